@@ -1,0 +1,39 @@
+"""Simulate, track and fit bioreactor models under uncertainty."""
+
+from bioreactor_jax import filters
+from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
+from bioreactor_jax.filters.estimation import Estimate, estimate
+from bioreactor_jax.identification.fitting import fit
+from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.io.experiment_file import load_experiment
+from bioreactor_jax.io.model_file import load_model, save_model
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.settings import configure
+from bioreactor_jax.simulation.ensemble import Simulation, simulate
+from bioreactor_jax.simulation.measurement import measure
+from bioreactor_jax.simulation.stepper import Status
+from bioreactor_jax.version import VERSION
+
+__version__ = VERSION
+
+__all__ = [
+    "BioreactorWarning",
+    "Estimate",
+    "Experiment",
+    "Fit",
+    "InputError",
+    "Model",
+    "NumericalError",
+    "Simulation",
+    "Status",
+    "configure",
+    "estimate",
+    "filters",
+    "fit",
+    "load_experiment",
+    "load_model",
+    "measure",
+    "save_model",
+    "simulate",
+]

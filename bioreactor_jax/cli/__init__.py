@@ -1,0 +1,55 @@
+"""The `bioreactor` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+from bioreactor_jax.cli import demo, estimate, fit, models, simulate
+from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
+from bioreactor_jax.settings import configure
+from bioreactor_jax.version import VERSION
+
+COMMANDS = (simulate, estimate, fit, models, demo)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bioreactor", description="Model bioreactors under uncertainty.")
+    parser.add_argument("--version", action="version", version=f"bioreactor_jax {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 bad input, 1 numerical failure."""
+    options = build_parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        # Commands print their results' warnings themselves, once.
+        with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
+            configure()
+            options.run(options)
+    except InputError as error:
+        return _fail(2, error)
+    except NumericalError as error:
+        return _fail(1, error)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return _fail(1, "out of memory. Ask for fewer paths, particles or times.")
+    except KeyboardInterrupt:
+        return _fail(130, "interrupted. Files that were already written are whole.")
+    return 0
+
+
+def _fail(status: int, message: object) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return status

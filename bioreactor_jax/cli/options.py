@@ -1,0 +1,81 @@
+"""The options that every computing command takes, and loading what they name."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.io.experiment_file import load_experiment
+from bioreactor_jax.io.model_file import load_model
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a number above zero, got {text}")
+    return float(text)
+
+
+def count(text: str) -> int:
+    """Accepts 1e5."""
+    if not positive(text).is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number, got {text}")
+    return int(float(text))
+
+
+def seed(text: str) -> int:
+    if not 0 <= int(text) < 2**63:
+        raise argparse.ArgumentTypeError(f"must lie between 0 and 2**63 - 1, got {text}")
+    return int(text)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a catalog name or a model file")
+
+
+def add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("common options").add_argument
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a value, such as D=0.3 or X.initial=2")
+    add("--seed", type=seed, default=0, help="for the random numbers (default 0)")
+    add("--out", type=Path, metavar="DIR", help="where to write (default results/COMMAND)")
+    add("--no-report", action="store_true", help="do not write report.html")
+
+
+def settings(options: argparse.Namespace) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for assignment in options.set:
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        if not name or not text:
+            raise InputError(f"--set needs NAME=VALUE, got '{assignment}'.")
+        try:
+            changes[name] = float(text)
+        except ValueError:
+            changes[name] = text
+    return changes
+
+
+def chosen_model(options: argparse.Namespace) -> Model:
+    model, changes = load_model(options.model), settings(options)
+    with located("--set"):
+        return model.set(changes)
+
+
+def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> Experiment:
+    """What the command line sets takes the place of what the experiment sets."""
+    run = load_experiment(path, model)
+    forced = set(map(model.resolve, settings(options)))
+    own: dict[str, Any] = run.formulas | run.numbers
+    clashes = [name for name in (*own, *run.schedules) if model.resolve(name) in forced]
+    if not clashes:
+        return run
+    return run.replace(
+        set={name: value for name, value in own.items() if name not in clashes},
+        inputs={name: schedule for name, schedule in run.schedules.items() if name not in clashes},
+        notes=[*run.notes, f"--set replaces what {Path(path).name} gives for {', '.join(clashes)}."],
+    )

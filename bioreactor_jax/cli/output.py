@@ -1,0 +1,86 @@
+"""Write a command's files, and tell the user where they are."""
+
+import argparse
+import platform
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io import files
+from bioreactor_jax.io.experiment_file import files_read_by
+from bioreactor_jax.io.result_files import json_text
+from bioreactor_jax.simulation.results import Trajectories
+from bioreactor_jax.version import VERSION
+
+
+class Output:
+    """Made before the work starts, so that a folder that cannot be used is refused before any time is spent."""
+
+    def __init__(
+        self, options: argparse.Namespace, data: Sequence[str], names: Sequence[str] = ("states.csv",)
+    ) -> None:
+        self.options = options
+        self.folder: Path = options.out or Path("results", options.command)
+        inputs = [Path(getattr(options, "model", "")), *(file for path in data for file in files_read_by(Path(path)))]
+        for target in (self.folder / name for name in (*names, "result.json", "report.html")):
+            if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+                raise InputError(f"{target} is an input, and would be overwritten. Choose another folder with --out.")
+        nearest = next(folder for folder in (self.folder, *self.folder.absolute().parents) if folder.exists())
+        if not nearest.is_dir():
+            raise InputError(f"--out needs a folder, but {nearest} is a file.")
+
+    def write(
+        self,
+        title: str,
+        facts: Mapping[str, Any],
+        *,
+        summary: str,
+        content: Mapping[str, Any],
+        texts: Mapping[str, str],
+        sections: Callable[[Any], list],
+        warnings: Sequence[str],
+        notes: Sequence[str] = (),
+    ) -> None:
+        """`sections` is handed the module that builds them, which is loaded only if a report is wanted."""
+        versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
+        given = {key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed")}
+        header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}
+        header |= {"seed": self.options.seed, "settings": given, "warnings": warnings, "notes": notes}
+        texts = {**texts, "result.json": json_text(header | dict(content))}
+        print(f"{title}\n{summary}")
+        for label, messages in (("note", notes), ("warning", warnings)):
+            for message in messages:
+                print(f"{label}: {message}", file=sys.stderr)
+        for name, text in texts.items():
+            files.write_text(self.folder / name, text)
+        print(f"Wrote {', '.join(texts)} in {self.folder}")
+        if not self.options.no_report:
+            from bioreactor_jax.report import page
+            from bioreactor_jax.report import sections as builders
+
+            facts = {**facts, "seed": self.options.seed, "bioreactor_jax": VERSION}
+            files.write_text(
+                self.folder / "report.html", page.render(title, facts, warnings, notes, sections(builders))
+            )
+            print(f"Report: {(self.folder / 'report.html').resolve()}")
+
+
+def final_state(result: Trajectories) -> dict[str, Any]:
+    last = int(np.argmax(result.times))
+    values = {name: {"mean": mean[last], "sd": result.sd[name][last]} for name, mean in result.mean.items()}
+    return {"final_time": result.times[last], "final": values}
+
+
+def final_lines(result: Trajectories) -> str:
+    final = final_state(result)
+    width = max(map(len, result.model.states))
+    lines = [f"At t = {final['final_time']:g} {result.model.time_unit}".rstrip() + ":"]
+    for name in result.model.states:
+        spread = f" ± {final['final'][name]['sd']:.3g}" if result.uncertain else ""
+        lines.append(f"  {name:{width}}  {final['final'][name]['mean']:.6g}{spread} {result.model.unit(name)}".rstrip())
+    return "\n".join(lines)

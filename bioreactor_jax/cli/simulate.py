@@ -1,0 +1,68 @@
+"""Simulate a model: one ODE solution, or an ensemble."""
+
+import argparse
+
+import jax
+import numpy as np
+
+from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.output import Output, final_lines, final_state
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.simulation.ensemble import simulate
+from bioreactor_jax.simulation.methods import METHODS
+
+MOST_ROWS = 10_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model(parser)
+    add = parser.add_argument
+    add("--until", type=shared.positive, metavar="T", help="the last time (default: the experiment's last sample)")
+    add("--every", type=shared.positive, metavar="DT", help="the time between rows (default T/100)")
+    add("--method", choices=METHODS, default="ode")
+    add("--paths", type=shared.count, metavar="N", help="the size of the ensemble (default 1000, or one ODE solution)")
+    add("--dt", type=shared.positive, metavar="H", help="a fixed step for a stochastic method (default: adaptive)")
+    add("--experiment", metavar="FILE", help="a data or experiment file whose settings, inputs and events apply")
+    shared.add_common(parser)
+
+
+def output_times(until: float, every: float | None) -> np.ndarray:
+    every = every or until / 100
+    if until / every > MOST_ROWS:
+        raise InputError(f"--every {every:g} would give {until / every:.2g} rows; the limit is {MOST_ROWS}.")
+    steps = np.arange(np.ceil(until / every * (1 - 1e-12)))
+    # Rounding makes 3 * 0.1 land on an event at 0.3, and read as 0.3.
+    return np.array([*(float(f"{time:.14g}") for time in steps * every), until])
+
+
+def run(options: argparse.Namespace) -> None:
+    model = shared.chosen_model(options)
+    experiment = shared.chosen_experiment(options.experiment, model, options) if options.experiment else None
+    until = options.until or (np.max(experiment.times, initial=0) if experiment else 0)
+    if not until:
+        raise InputError("say how long to simulate, with --until T.")
+    output = Output(options, [options.experiment] if experiment else [])
+    result = simulate(
+        model,
+        output_times(until, options.every),
+        experiment=experiment,
+        method=options.method,
+        paths=options.paths,
+        dt=options.dt,
+        key=options.seed,
+        progress=True,
+    )
+    result = jax.device_get(result)
+    health = result.health
+    counts = {"paths": health.status.size, "failed": np.count_nonzero(health.status), "clipped": health.clipped.sum()}
+    output.write(
+        f"Simulation of {model.name}",
+        {"method": options.method, "paths": counts["paths"], "step": options.dt or "adaptive"},
+        summary=final_lines(result),
+        content=counts | final_state(result),
+        texts={"states.csv": csv_text(result.columns())},
+        sections=lambda report: [*report.simulation_sections(result), report.model_section(result.model)],
+        warnings=result.warnings,
+        notes=experiment.notes if experiment else (),
+    )

@@ -1,0 +1,51 @@
+"""What the library raises and warns with."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """A model, file or argument is at fault. The message names the cause and the remedy."""
+
+
+class NumericalError(RuntimeError):
+    """The input was acceptable, but the computation gave no usable result."""
+
+
+class BioreactorWarning(UserWarning):
+    """A result was returned, but should be read with care."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """An error for a name that does not exist, which suggests the nearest one that does."""
+    known = list(choices)
+    by_case = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
+    message = f"unknown {kind} '{name}'."
+    if nearest:
+        return InputError(f"{message} Did you mean '{by_case[nearest[0]]}'?")
+    if not known:
+        return InputError(f"{message} There is none to choose from.")
+    return InputError(f"{message} Choose from: {', '.join(known[:30])}{', ...' if len(known) > 30 else ''}.")
+
+
+def checked_table(table: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """A copy of `table`, which must be a mapping, with no keys but `keys` if those are given."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"expected a table of `name = value`, got {table!r}.")
+    allowed = None if keys is None else list(keys)
+    for key in table:
+        if allowed is not None and key not in allowed:
+            raise unknown("key", key, allowed)
+    return dict(table)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

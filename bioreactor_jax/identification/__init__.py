@@ -1,0 +1,1 @@
+"""Fit parameters to data, and say how well the data determine them."""

@@ -1,0 +1,110 @@
+"""Levenberg-Marquardt within bounds, for many starts in lockstep."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bioreactor_jax.identification.output_error import Misfit, OutputError
+from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.compiler import outermost_jit
+from bioreactor_jax.numerics.trees import namespace, real_type, select
+
+STARTS_PER_BLOCK = 16
+# No step changes a value by more than the factor e^this, which keeps trials out of overflow and off plateaus.
+LONGEST_STEP = 1.5
+
+
+class Search(NamedTuple):
+    """The state of each start, on a first axis."""
+
+    point: Any
+    misfit: Misfit
+    damping: Any  # As a share of the largest curvature.
+    iterations: Any
+    idle: Any  # Accepted steps in a row that gained next to nothing.
+    converged: Any
+    failed: Any  # The model could not be solved at the start itself.
+
+    @property
+    def running(self) -> Any:
+        return ~(self.converged | self.failed)
+
+
+def begin(problem: OutputError, points: Any, damping: float = 1e-3) -> Search:
+    count, real = len(points), real_type()
+    readings = (count, problem.mask.size)
+    whole, no = np.zeros(count, np.int32), np.zeros(count, bool)
+    misfit = Misfit(
+        np.zeros(readings, real), np.ones(readings, real), np.zeros((*readings, points.shape[1]), real), whole
+    )
+    return Search(namespace(points).asarray(points, real), misfit, np.full(count, damping, real), whole, whole, no, no)
+
+
+@outermost_jit
+def iterate(problem: OutputError, search: Search, until: Any, tolerance: Any) -> Search:
+    """Go on until each start has converged or made `until` iterations. `tolerance` is a share of the cost."""
+
+    def one_block(shared: tuple, search: Search, _: Any) -> Search:
+        problem, until, tolerance = shared
+        low, high = problem.unknowns.box()
+
+        def active(search: Search) -> jax.Array:
+            return search.running & (search.iterations < until)
+
+        def step(search: Search) -> Search:
+            proposal = jax.vmap(_propose, (0, None, None))(search, low, high)
+            # A start that is done is solved at NaN, which takes no steps.
+            misfit = problem(jnp.where(active(search)[:, None], proposal[0], jnp.nan))
+            judged = jax.vmap(_judge, (0, 0, 0, None))(search, proposal, misfit, tolerance)
+            return jax.vmap(select)(active(search), judged, search)
+
+        return lax.while_loop(lambda search: active(search).any(), step, search)
+
+    return over_blocks(one_block, (problem, until, tolerance), search, len(search.point), STARTS_PER_BLOCK)
+
+
+def free_system(point: Any, misfit: Misfit, low: Any, high: Any) -> tuple[Any, Any]:
+    """Half the gradient and the Gauss-Newton curvature, without the unknowns that press against a bound."""
+    weighted = misfit.jacobian / misfit.sd[:, None]
+    gradient = (misfit.difference / misfit.sd) @ weighted
+    free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
+    return gradient * free, (weighted * free).T @ (weighted * free)
+
+
+def _propose(search: Search, low: jax.Array, high: jax.Array) -> tuple[jax.Array, ...]:
+    """The trial point, its damping, the gain expected from it, and the gain expected with no damping."""
+    gradient, curvature = free_system(search.point, search.misfit, low, high)
+    precision = jnp.finfo(gradient.dtype)
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
+    top = values[-1] + precision.tiny**0.5
+    values, along = jnp.maximum(values, precision.eps * top), gradient @ vectors
+    dampings = search.damping * 2.0 ** np.arange(100, dtype=gradient.dtype)
+    steps = -(along / (values + dampings[:, None] * top)) @ vectors.T
+    allowed = LONGEST_STEP * jnp.maximum(1, 0.1 * jnp.abs(search.point))
+    chosen = jnp.argmax(jnp.all(jnp.abs(steps) <= allowed, 1).at[-1].set(True))
+    trial = jnp.clip(search.point + steps[chosen], low, high)
+    step = trial - search.point
+    return trial, dampings[chosen], -step @ (2 * gradient + curvature @ step), jnp.sum(along**2 / values)
+
+
+def _judge(search: Search, proposal: tuple, misfit: Misfit, tolerance: Any) -> Search:
+    trial, damping, expected, attainable = proposal
+    first = search.iterations == 0
+    gain = misfit.gain_over(search.misfit)
+    accepted = misfit.usable & (gain > 0)
+    factor = jnp.where(accepted, jnp.clip(1 - (2 * gain / expected - 1) ** 3, 0.1, 2), 6)
+    negligible = tolerance * search.misfit.chi2
+    idle = jnp.where(accepted, (search.idle + 1) * (gain <= negligible), search.idle)
+    lost_in_noise = ~accepted & (expected > 0) & (expected <= 100 * negligible)
+    stood_still = jnp.max(jnp.abs(trial - search.point)) <= tolerance * 100
+    return Search(
+        *select(first | accepted, (trial, misfit), (search.point, search.misfit)),
+        damping=jnp.where(first, search.damping, jnp.maximum(damping * factor, 1e-18)),
+        iterations=search.iterations + 1,
+        idle=jnp.where(first, 0, idle),
+        converged=~first & ((attainable <= negligible) | (idle >= 3) | lost_in_noise | stood_still),
+        failed=first & ~misfit.usable,
+    )

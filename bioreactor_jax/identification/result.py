@@ -1,0 +1,154 @@
+"""The outcome of a fit."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.functions import COMPARISONS
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.results import Named, Result
+
+if TYPE_CHECKING:
+    import pandas
+
+LEVEL = 0.95
+
+
+class Parameter(NamedTuple):
+    """A fitted value, its standard error, and its 95% interval. Both are infinite where the data say nothing."""
+
+    value: float
+    sd: float
+    interval: tuple[float, float]
+
+
+class Starts(NamedTuple):
+    """Where each start ended. The chi2 of one that failed is NaN."""
+
+    values: Named
+    chi2: Any
+    failed: Any
+    status: Any
+    iterations: Any
+
+
+@record
+class Fit(Result):
+    """The result of `fit`.
+
+    Attributes
+    ----------
+    values, sd : {name: scalar}. A value fitted for each experiment is called `name[experiment]`.
+    parameters : {name: Parameter}, the same with intervals
+    covariance : array (names, names)
+    chi2 : the weighted sum of squares
+    log_likelihood : Gaussian, at the fitted values
+    readings : how many were fitted
+    model : the model with the fitted shared values
+    experiments : the experiments, with their own fitted values
+    residuals : for each experiment {sensor: array (samples,)}, reading less prediction, over the sensor's sd
+    starts : where each start ended
+    """
+
+    values: Named
+    sd: Named
+    covariance: Any
+    bounds: Named
+    chi2: Any
+    log_likelihood: Any
+    readings: Any
+    converged: Any
+    model: Model
+    experiments: tuple[Experiment, ...]
+    residuals: tuple[Named, ...]
+    starts: Starts
+    rescaled: bool = static()
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return int(self.readings) - len(self.values)
+
+    @property
+    def parameters(self) -> Named:
+        from scipy.special import stdtrit
+
+        quantile = stdtrit(self.degrees_of_freedom, (1 + LEVEL) / 2) if self.degrees_of_freedom > 0 else np.inf
+        table = Named()
+        for name, value in self.values.items():
+            sd, (low, high) = float(self.sd[name]), self.bounds[name]
+            interval = (float(max(value - quantile * sd, low)), float(min(value + quantile * sd, high)))
+            table[name] = Parameter(float(value), sd, interval)
+        return table
+
+    @property
+    def correlation(self) -> np.ndarray:
+        sd = np.array(list(self.sd.values()))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(np.outer(sd, sd)), np.asarray(self.covariance) / np.outer(sd, sd), np.nan)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each fitted value."""
+        import pandas
+
+        rows = {name: (row.value, row.sd, *row.interval) for name, row in self.parameters.items()}
+        return pandas.DataFrame.from_dict(rows, orient="index", columns=["value", "sd", "lower", "upper"])
+
+    @property
+    def failure(self) -> str | None:
+        if not np.all(self.starts.failed):
+            return None
+        reason = causes(self.starts.status) or "a prediction or its derivative is not finite"
+        return f"the model could not be solved at any start: {reason}. Try other starting values."
+
+    @property
+    def warnings(self) -> list[str]:
+        messages = []
+        if not self.converged:
+            messages.append("The optimiser stopped short of a minimum. Raise the iterations, or try more starts.")
+        if failed := np.count_nonzero(self.starts.failed):
+            messages.append(f"{failed} of {len(self.starts.chi2)} starts could not be solved, and were left out.")
+        if blind := [name for name, sd in self.sd.items() if np.isinf(sd)]:
+            messages.append(
+                f"The data do not determine {', '.join(blind)}: other values fit equally well. "
+                "Fix one of them, or add a sensor or an experiment."
+            )
+        if vague := [name for name, sd in self.sd.items() if 0 < abs(self.values[name]) < sd < np.inf]:
+            messages.append(f"Poorly determined, with a standard error above the value itself: {', '.join(vague)}.")
+        if held := [name for name, pair in self.bounds.items() if np.isclose(self.values[name], pair, 1e-9, 0).any()]:
+            messages.append(f"At a bound, where standard errors and intervals do not hold: {', '.join(held)}.")
+        return messages + self._misfit_warnings()
+
+    def _misfit_warnings(self) -> list[str]:
+        from scipy.special import chdtrc
+
+        messages, freedom, structure = [], self.degrees_of_freedom, self.model.structure
+        if not self.rescaled and freedom > 0 and chdtrc(freedom, float(self.chi2)) < 1e-3:
+            messages.append(
+                f"chi2 = {self.chi2:.4g} is far above its {freedom} degrees of freedom: the model misses something, "
+                "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "
+                f"widens them by {np.sqrt(self.chi2 / freedom):.3g}."
+            )
+        nodes = structure.reachable(structure.motion())
+        if any(node.operator in (*COMPARISONS, "floor", "ceil") and node.names & structure.moving for node in nodes):
+            messages.append(
+                "A rate switches on a state. If it jumps there, derivatives miss the shift of that moment, and the "
+                "fit and its errors may be off. Prefer min, max or a steep smooth law."
+            )
+        return messages
+
+    def __repr__(self) -> str:
+        if np.ndim(self.chi2) or not isinstance(self.chi2, np.ndarray | np.floating):
+            return f"Fit of {', '.join(self.values)}"
+        width = max(map(len, self.values))
+        lines = [f"{'':{width}}  {'value':>12}  {'sd':>10}  95% interval"]
+        for name, (value, sd, (low, high)) in self.parameters.items():
+            lines.append(
+                f"{name:{width}}  {value:12.6g}  {sd:10.3g}  {low:.5g} to {high:.5g} {self.unit(name)}".rstrip()
+            )
+        return "\n".join([*lines, f"chi2 = {self.chi2:.6g} from {self.readings} readings"])
+
+    def unit(self, name: str) -> str:
+        return self.model.unit(name.partition("[")[0])

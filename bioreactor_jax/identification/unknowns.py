@@ -1,0 +1,152 @@
+"""The values to be fitted, and the coordinates in which optimisers move them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.errors import InputError, located, unknown
+from bioreactor_jax.model.declaration import checked_bounds, slots
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, record, static
+from bioreactor_jax.simulation.methods import checked_count
+
+# Where bounds do not say, further starts lie within this factor of the first.
+START_FACTOR = 3.0
+
+
+@record
+class Unknowns:
+    """A value that keeps its sign moves as a logarithm; any other moves in units of `scale`.
+
+    `titles` are names in the model. `positions[e, k]` says which unknown holds `titles[k]` in experiment `e`.
+    """
+
+    start: Any
+    lower: Any
+    upper: Any
+    scale: Any
+    logarithmic: Any
+    labels: tuple[str, ...] = static()
+    titles: tuple[str, ...] = static()
+    positions: tuple[tuple[int, ...], ...] = static()
+
+    def values(self, point: Any) -> Any:
+        xp = namespace(self, point)
+        return self.scale * xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, point, 0)), point)
+
+    def slopes(self, point: Any) -> Any:
+        """The derivative of each value with respect to its coordinate."""
+        return namespace(self, point).where(self.logarithmic, self.values(point), self.scale)
+
+    def point(self, values: Any) -> Any:
+        xp = namespace(self, values)
+        with np.errstate(divide="ignore"):
+            return xp.where(self.logarithmic, xp.log(xp.abs(values / self.scale)), values / self.scale)
+
+    def box(self) -> tuple[Any, Any]:
+        xp = namespace(self)
+        ends = self.point(self.lower), self.point(self.upper)
+        return xp.minimum(*ends), xp.maximum(*ends)
+
+    def scattered(self, count: int, stream: Stream) -> Any:
+        """The start, then a Latin hypercube of other points: over the bounds where there are two."""
+        first = self.point(self.start)
+        if count == 1:
+            return first[None]
+        xp = namespace(self, stream)
+        low, high = self.box()
+        bounded, reach = xp.isfinite(low) & xp.isfinite(high), np.log(START_FACTOR)
+        low, high = (
+            xp.where(bounded, low, xp.maximum(low, first - reach)),
+            xp.where(bounded, high, xp.minimum(high, first + reach)),
+        )
+        draws = _uniforms(stream, (count - 1) * len(first))
+        order, offset = (draws if is_traced(draws) else np.asarray(draws)).reshape(2, count - 1, -1)
+        shares = (order.argsort(0) + offset) / (count - 1)
+        return namespace(shares, first).concatenate([first[None], low + (high - low) * shares])
+
+    def starting_points(self, starts: int | Mapping[str, Any], key: Any) -> Any:
+        if not isinstance(starts, Mapping):
+            return self.scattered(checked_count("starts", starts), Stream.from_key(0 if key is None else key))
+        for label in starts.keys() - self.labels:
+            raise unknown("free name", label, self.labels)
+        columns = [as_real(starts.get(label, first)) for label, first in zip(self.labels, self.start, strict=True)]
+        if len({column.shape for column in columns} - {()}) > 1:
+            raise InputError("every name in `starts` needs the same number of values.")
+        xp = namespace(columns)
+        values = xp.atleast_2d(xp.stack(xp.broadcast_arrays(*columns), -1))
+        if not is_traced(values, self):
+            for label, column, low, high in zip(self.labels, values.T, self.lower, self.upper, strict=True):
+                _check_inside(label, column, low, high)
+        return self.point(values)
+
+
+@jax.jit(static_argnums=1)
+def _uniforms(stream: Stream, count: int) -> jax.Array:
+    return jax.random.uniform(jax.random.wrap_key_data(jnp.asarray(stream.key), impl="threefry2x32"), (2, count))
+
+
+def _check_inside(label: str, values: Any, low: float, high: float) -> None:
+    if not np.all(inside := (low <= values) & (values <= high)):
+        value = np.atleast_1d(values)[~np.atleast_1d(inside)][0]
+        raise InputError(f"{label} starts at {value:g}, outside its bounds [{low:g}, {high:g}]. Change one of them.")
+
+
+def _names(model: Model, names: str | Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(map(model.resolve, [names] if isinstance(names, str) else names)))
+
+
+def _bounds(model: Model, title: str, start: Any, given: Mapping[str, Any]) -> tuple[Any, Any]:
+    entry, key = next((table, key) for slot, table, key in slots(model.structure.declaration) if slot == title)
+    declared = given.get(title, entry.get("bounds") if key in ("value", "initial") else None)
+    only_positive = key != "value" and not entry.get("signed", False)
+    if declared is not None:
+        with located(title):
+            low, high = checked_bounds(declared)
+        return max(low, 0) if only_positive else low, high
+    xp = namespace(start)
+    return xp.where(only_positive | (start > 0), 0, -np.inf), xp.where(start < 0, 0, np.inf)
+
+
+def choose_unknowns(
+    model: Model,
+    runs: Sequence[Experiment],
+    free: str | Iterable[str],
+    per_experiment: str | Iterable[str],
+    bounds: Mapping[str, Any],
+) -> Unknowns:
+    """A free name to which an experiment gives a value of its own is fitted for each experiment."""
+    apart = _names(model, per_experiment)
+    titles = list(dict.fromkeys(_names(model, free) + apart))
+    if not titles:
+        raise InputError("nothing to fit. Name the parameters, as in free=['mu_max', 'X.initial'].")
+    bounds = {model.resolve(name): pair for name, pair in bounds.items()}
+    models = [run.applied_to(model) for run in runs]
+    own = {model.resolve(name) for run in runs for name in run.numbers}
+    labels: list[str] = []
+    rows, columns = [], []
+    for title in titles:
+        if any(title not in applied.values for applied in models):
+            raise InputError(f"{title} is a formula or is not set, so it cannot be fitted. Give it a starting number.")
+        separate = len(runs) > 1 and (title in apart or title in own)
+        columns.append([len(labels) + index * separate for index in range(len(runs))])
+        for run, applied in list(zip(runs, models, strict=True))[: None if separate else 1]:
+            labels.append(f"{title}[{run.name}]" if separate else title)
+            start = applied.values[title]
+            rows.append((start, *_bounds(model, title, start, bounds)))
+            if not is_traced(start):
+                _check_inside(labels[-1], *rows[-1])
+    start, lower, upper = (as_real(list(column)) for column in zip(*rows, strict=True))
+    xp = namespace(start)
+    # A bound at zero that the user wrote can be reached; one that only keeps the sign cannot.
+    reaches_zero = (lower <= 0) & (upper >= 0) & xp.isfinite(upper - lower)
+    logarithmic = (start != 0) & (xp.sign(lower) * xp.sign(upper) >= 0) & ~reaches_zero
+    fallback = xp.where(xp.isfinite(upper - lower), (upper - lower) / 10, 1)
+    scale = xp.where(logarithmic, start, xp.where(start == 0, fallback, xp.abs(start)))
+    positions = tuple(zip(*columns, strict=True))
+    return Unknowns(start, lower, upper, scale, logarithmic, tuple(labels), tuple(titles), positions)

@@ -1,0 +1,1 @@
+"""Model, experiment, data and result files."""

@@ -1,0 +1,160 @@
+"""Make an experiment from a data file, an experiment file or a table in memory."""
+
+import datetime
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, checked_table, located
+from bioreactor_jax.io import files
+from bioreactor_jax.io.data_file import Data, model_seconds, read_data
+from bioreactor_jax.model.experiment import Experiment, Schedule
+from bioreactor_jax.model.model import Model
+
+KEYS = ("name", "start", "until", "set", "inputs", "data", "events")
+
+
+def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
+    """An experiment for `model`, with what was left out listed in its `notes`.
+
+    Parameters
+    ----------
+    source
+        A data file (CSV, TSV or a workbook), an experiment file (.toml), a DataFrame, or {column: array}.
+    options
+        For a single table, the keys of an experiment file and of its [[data]], such as `time="ts"`,
+        `columns={"X": "cX"}`, `until=8` or `set={"X.initial": 1.3}`. They replace an experiment file's own.
+    """
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path is not None and path.suffix.lower() == ".toml":
+        with located(path):
+            tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))) | options, KEYS)
+            sources = [_data_source(path, entry) for entry in _listed(tables, "data")]
+            data = [read_data(file, model, settings) for file, settings in sources]
+            return _assemble({"name": path.stem} | tables, data, model)
+    tables = {key: options.pop(key) for key in KEYS if key in options}
+    data = read_data(source if path is None else path, model, options)
+    return _assemble({"name": "run" if path is None else path.stem} | tables, [data], model)
+
+
+def files_read_by(path: Path) -> list[Path]:
+    """The file itself, and the data files that it names."""
+    if path.suffix.lower() != ".toml":
+        return [path]
+    tables = files.parse_toml(files.decode(files.read_bytes(path)))
+    return [path, *(_data_source(path, entry)[0] for entry in _listed(tables, "data"))]
+
+
+def _listed(tables: dict[str, Any], key: str) -> list:
+    entries = tables.get(key, [])
+    if not isinstance(entries, list | tuple | dict):
+        raise InputError(f"write each entry of '{key}' under a heading [[{key}]].")
+    return [entries] if isinstance(entries, dict) else list(entries)
+
+
+def _data_source(path: Path, entry: Any) -> tuple[Path, dict[str, Any]]:
+    options = checked_table(entry)
+    if not isinstance(options.get("file"), str):
+        raise InputError("each [[data]] needs a `file`.")
+    return path.parent / options.pop("file"), options
+
+
+class _Clock:
+    """Converts timestamps to the model's time."""
+
+    def __init__(self, start: Any, tables: list[Data], model: Model, notes: list[str]) -> None:
+        self.model, self.start = model, None if start is None else self._timestamp(start)
+        stamped = [data.times.min() for data in tables if not isinstance(data.times, np.ndarray)]
+        if self.start is None and stamped:
+            if len(stamped) < len(tables) or len({moment.tz is None for moment in stamped}) > 1:
+                raise InputError("the files tell time in different ways. Give the moment of time zero as `start`.")
+            self.start = min(stamped)
+            notes.append(f"Time zero is the first timestamp, {self.start}. Set `start` to choose another.")
+
+    @staticmethod
+    def _timestamp(moment: Any) -> Any:
+        import pandas
+
+        try:
+            return pandas.Timestamp(datetime.datetime.fromisoformat(str(moment)))
+        except ValueError:
+            raise InputError(f"expected a date and time such as 2020-11-24T10:06:00, got {moment!r}.") from None
+
+    def __call__(self, moments: Any) -> Any:
+        if isinstance(moments, datetime.date):
+            moments = self._timestamp(moments)
+        elif not hasattr(moments, "tz"):
+            return moments
+        if self.start is None:
+            raise InputError("a timestamp needs the moment of time zero. Give it as `start`.")
+        if (moments.tz is None) != (self.start.tz is None):
+            raise InputError("either `start` and all timestamps give a zone offset, or none does.")
+        return np.asarray((moments - self.start).total_seconds()) / model_seconds(self.model)
+
+
+def _assemble(tables: dict[str, Any], data: list[Data], model: Model) -> Experiment:
+    notes = [note for table in data for note in table.notes]
+    clock = _Clock(tables.get("start"), data, model, notes)
+    until = clock(tables.get("until", np.inf))
+    if isinstance(until, bool) or not isinstance(until, int | float | np.number | np.ndarray) or not until >= 0:
+        raise InputError(f"until must be a time of zero or more, got {until!r}.")
+    inputs = {name: _timed_rows(value, clock) for name, value in checked_table(tables.get("inputs", {})).items()}
+    sensors = [name for name in model.sensors if any(name in table.columns for table in data)]
+    all_times, readings = [np.zeros(0)], {name: [np.zeros(0)] for name in sensors}
+    for table in data:
+        with located(table.label):
+            times = clock(table.times)
+            for name in table.columns.keys() & model.inputs:
+                if name in inputs:
+                    raise InputError(f"the input {name} is given twice. Keep this column or the other source.")
+                inputs |= _input_column(name, times, table, model, notes)
+        kept = (times >= 0) & (times <= until)
+        if table.columns.keys() & sensors or not sensors:
+            all_times.append(times[kept])
+            for name in sensors:
+                readings[name].append(table.columns.get(name, np.full(len(times), np.nan))[kept])
+        left_out = [f"the column(s) {', '.join(table.unused)}"] * bool(table.unused)
+        left_out += [f"{early} sample(s) before time zero"] if (early := np.sum(times < 0)) else []
+        notes += [f"Left out of {Path(table.label).name}: {'; '.join(left_out)}."] * bool(left_out)
+    if data and not sum(map(len, all_times)):
+        raise InputError("no row lies between time zero and the end. Check `start` and `until`.")
+    run = Experiment(
+        np.concatenate(all_times),
+        {name: np.concatenate(parts) for name, parts in readings.items()},
+        inputs=inputs,
+        events=[_timed_event(event, clock) for event in _listed(tables, "events")],
+        set=flattened(checked_table(tables.get("set", {}))),
+        name=str(tables["name"]),
+        notes=notes,
+    )
+    run.applied_to(model)
+    return run
+
+
+def _input_column(name: str, times: np.ndarray, table: Data, model: Model, notes: list[str]) -> dict[str, Schedule]:
+    given = np.flatnonzero(~np.isnan(table.columns[name]))
+    given = given[np.argsort(times[given], kind="stable")]
+    if not len(given) or times[given[0]] > 0:
+        span = f"until t = {times[given[0]]:g}" if len(given) else "throughout"
+        notes.append(f"The column of {name} has no value at time zero, so the model's {model[name]} holds {span}.")
+    return {name: Schedule(times[given], table.columns[name][given])} if len(given) else {}
+
+
+def _timed_rows(value: Any, clock: _Clock) -> Any:
+    if isinstance(value, list) and all(isinstance(row, list) and row for row in value):
+        return [[clock(row[0]), *row[1:]] for row in value]
+    return value
+
+
+def _timed_event(event: Any, clock: _Clock) -> dict[str, Any]:
+    return {key: clock(value) if key == "time" else value for key, value in checked_table(event).items()}
+
+
+def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `X.initial = 1` as a table within a table."""
+    flat = {}
+    for key, value in table.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

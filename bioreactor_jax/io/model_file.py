@@ -1,0 +1,72 @@
+"""Read and write model files."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax import catalog
+from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.io import files
+from bioreactor_jax.model.declaration import KEYS
+from bioreactor_jax.model.model import Model
+
+
+def load_model(source: str | os.PathLike) -> Model:
+    """A model from the catalog, by name, or from a model file."""
+    path = Path(source)
+    if not path.is_file() and source in catalog.names():
+        path = catalog.path(str(source))
+    elif not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise unknown("model", source, catalog.names())
+    with located(source):
+        tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))), KEYS)
+        return Model(**{"name": path.stem, "species": {}} | tables)
+
+
+def save_model(model: Model, path: str | os.PathLike) -> None:
+    """Write a model file that `load_model` reads back to the same model."""
+    files.write_text(Path(path), model_text(model))
+
+
+def model_text(model: Model) -> str:
+    declaration = model.declaration()
+    if not declaration["noise"]["diffusion"]:
+        del declaration["noise"]["diffusion"]
+    lines = [f"format = {files.FORMAT}"]
+    lines += [f"{key} = {toml_value(text)}" for key, text in declaration.items() if text and isinstance(text, str)]
+    for section, table in declaration.items():
+        if isinstance(table, dict) and table:
+            lines += ["", f"[{section}]"]
+            for key, entry in table.items():
+                with located(f"[{section}] {key}"):
+                    lines.append(f"{_toml_key(key)} = {toml_value(entry if section == 'noise' else _shortest(entry))}")
+    return "\n".join(lines) + "\n"
+
+
+def _shortest(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    if "initial" in entry and np.all(entry["sd"] == 0):
+        entry = {key: value for key, value in entry.items() if key != "sd"}
+    return next(iter(entry.values())) if set(entry) in ({"value"}, {"initial"}, {"formula"}) else entry
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def toml_value(value: Any) -> str:
+    """A value on one line, as a person would write it in a model file."""
+    import tomli_w
+
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml_key(key)} = {toml_value(inner)}" for key, inner in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(toml_value, value)) + "]"
+    if callable(value) or np.ndim(value):
+        raise InputError("a model file holds formulas and single numbers, not Python functions or arrays.")
+    return tomli_w.dumps({"v": value if isinstance(value, str | bool) else float(value)})[len("v = ") : -1]

@@ -1,0 +1,1 @@
+"""The reactor model: formulas, the reaction scheme, sensors and experiments."""

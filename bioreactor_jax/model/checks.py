@@ -1,0 +1,94 @@
+"""Refuse impossible numbers before anything is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.declaration import VOLUME, slots
+from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.functions import LAWS
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.numerics.trees import is_traced
+
+_NOT_NEGATIVE = ("sd", "relative_sd", "washout", "dilution", "inflow", "outflow")
+_POSITIVE = ("size",)
+
+
+def batch_size(model: Model) -> int | None:
+    """How many values the model's arrays hold, or None if all its numbers are scalars."""
+    sizes = {title: len(value) for title, value in model.values.items() if np.ndim(value)}
+    if len(set(sizes.values())) > 1:
+        listed = ", ".join(f"{title} has {size}" for title, size in sizes.items())
+        raise InputError(f"arrays in a model give a value for each path, so their lengths must agree: {listed}.")
+    return next(iter(sizes.values()), None)
+
+
+def check_single(model: Model, task: str) -> None:
+    if batch_size(model) is not None:
+        title = next(title for title, value in model.values.items() if np.ndim(value))
+        raise InputError(f"{task} takes one value of each parameter, but {title} is an array. Use jax.vmap.")
+
+
+def check_start(model: Model) -> None:
+    """Check the model at its initial state. Traced numbers cannot be checked, and show up in a status instead."""
+    if is_traced(model):
+        return
+    batch_size(model)
+    structure = model.structure
+    with np.errstate(all="ignore"):
+        state = dynamics.initial_state(model, xp=np)
+        if is_traced(state):
+            return
+        for title, value, signed in zip(model.states, state, structure.signed, strict=True):
+            _require(f"{title}.initial", value, np.isfinite, "finite")
+            if title == VOLUME and title not in structure.declaration["species"]:
+                _require("the volume (V.initial)", value, lambda v: v > 0, "above zero")
+            elif not signed:
+                _require(f"{title}.initial", value, lambda v: v >= 0, "zero or more, unless it is `signed = true`")
+        scope = dynamics.evaluate(model, state, 0.0, np)
+        _check_settings(model, scope)
+        for node in structure.reachable(structure.motion()):
+            _check_law(node, scope)
+        for channel in structure.channels:
+            _check_finite(f"the rate of {channel.name}", channel.rate, scope)
+            for _, amount in channel.jump:
+                _check_finite(f"a coefficient of {channel.name}", amount, scope)
+        for title, drift, diffusion in zip(model.states, structure.extra_drift, structure.diffusion, strict=True):
+            _check_finite(f"the derivative of {title}", drift, scope)
+            _check_finite(f"the diffusion of {title}", diffusion, scope)
+
+
+def _require(label: str, value: Any, test: Callable, demand: str) -> None:
+    if not is_traced(value) and not np.all(passed := test(np.asarray(value))):
+        raise InputError(f"{label} must be {demand}; it is {np.asarray(value)[~passed].flat[0]:g}.")
+
+
+def _check_settings(model: Model, scope: Scope) -> None:
+    signed = dict(zip(model.states, model.structure.signed, strict=True))
+    for title, table, key in slots(model.structure.declaration):
+        if key not in table or title.startswith("noise.diffusion."):
+            continue
+        label = f"{title} = {table[key]}" if isinstance(table[key], str) else title
+        if key in _POSITIVE:
+            _require(label, scope[title], lambda v: v > 0, "above zero")
+        elif key in _NOT_NEGATIVE or (key == "feed" and not signed[title.removesuffix(".feed")]):
+            _require(label, scope[title], lambda v: v >= 0, "zero or more")
+
+
+def _check_law(node: Expression, scope: Scope) -> None:
+    if law := LAWS.get(node.operator):
+        for role, argument in zip(law.arguments, node.arguments, strict=True):
+            if role in law.constants:
+                label = f"{' and '.join(sorted(argument.names)) or role}, as {role} of {node.operator}(),"
+                _require(label, scope(argument), lambda v: v >= 0, "zero or more")
+
+
+def _check_finite(label: str, formula: Expression, scope: Scope) -> None:
+    value = scope(formula)
+    if not is_traced(value) and not np.isfinite(value).all():
+        used = ", ".join(f"{title} = {scope[title]}" for title in sorted(formula.names))
+        raise InputError(f"{label} is not finite at the start, where {used or 'it is a constant'}.")

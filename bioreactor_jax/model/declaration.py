@@ -1,0 +1,155 @@
+"""A model as its author wrote it: the tables of a model file, checked and in their long form."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.model.expression import TIME
+from bioreactor_jax.model.parser import LOGIC_WORDS, NAME
+
+Declaration = dict[str, Any]
+
+VOLUME = "V"
+TEXTS = ("name", "description", "time_unit")
+_LABELS = ("unit", "description")
+
+# For each table of named entries: the key that a bare value stands for, the keys that hold a number or a
+# formula and can be changed by name, and the other keys.
+_ENTRIES = {
+    "species": ("initial", ("initial", "sd", "feed", "washout"), ("signed", "bounds")),
+    "parameters": ("value", ("value",), ("bounds",)),
+    "inputs": ("value", ("value",), ("bounds",)),
+    "expressions": ("formula", (), ("formula",)),
+    "reactions": (None, ("size",), ("equation", "rate")),
+    "sensors": ("measures", ("sd", "relative_sd"), ("measures",)),
+}
+_REQUIRED = {"reactions": ("equation", "rate"), "sensors": ()}
+_FLOWS = ("dilution", "inflow", "outflow")
+_CHOICES = {"channels": ("coupled", "split")}
+KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise")
+
+
+def normalise(tables: Mapping[str, Any]) -> Declaration:
+    """A fresh copy with every short form written out. Raises InputError for a wrong key or kind of value."""
+    tables = checked_table(tables, KEYS)
+    declaration: Declaration = {key: _text(key, tables.get(key, "")) for key in TEXTS}
+    with located("[reactor]"):
+        declaration["reactor"] = _reactor(tables.get("reactor", {}))
+    for section in _ENTRIES:
+        with located(f"[{section}]"):
+            entries = checked_table(tables.get(section, {}))
+        declaration[section] = {}
+        for title, entry in entries.items():
+            with located(f"[{section}] {title}"):
+                declaration[section][_text("a name", title)] = _entry(section, entry)
+    if not declaration["species"]:
+        raise InputError("the model has no species. Give each one with its initial value under [species].")
+    _check_names(declaration)
+    with located("[derivatives]"):
+        declaration["derivatives"] = _by_state(declaration, tables.get("derivatives", {}))
+    with located("[noise]"):
+        declaration["noise"] = _noise(declaration, tables.get("noise", {}))
+    return declaration
+
+
+def state_entries(declaration: Declaration) -> dict[str, dict]:
+    """The species and, in a fed-batch, the volume."""
+    volume = declaration["reactor"].get("volume")
+    return declaration["species"] | ({} if volume is None else {VOLUME: volume})
+
+
+def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
+    """(name, table, key) for every place that can be set by name, whether it is filled or not."""
+    for section, (_, keys, _) in _ENTRIES.items():
+        prefix = "" if section in ("species", "parameters", "inputs") else f"{section}."
+        for title, entry in declaration[section].items():
+            for key in keys:
+                yield title if key == "value" else f"{prefix}{title}.{key}", entry, key
+    if "volume" in declaration["reactor"]:
+        for key in ("initial", "sd"):
+            yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
+    for key in _FLOWS:
+        yield f"reactor.{key}", declaration["reactor"], key
+    yield "noise.size", declaration["noise"], "size"
+    for title in state_entries(declaration):
+        yield f"noise.diffusion.{title}", declaration["noise"]["diffusion"], title
+
+
+def _text(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text, got {value!r}.")
+    return value
+
+
+def _entry(section: str, entry: Any) -> dict:
+    short, settable, others = _ENTRIES[section]
+    if short is not None and not isinstance(entry, Mapping):
+        entry = {short: entry}
+    entry = checked_table(entry, (*settable, *others, *_LABELS))
+    for key in _REQUIRED.get(section, (short,)):
+        if key not in entry:
+            raise InputError(f"'{key}' is missing.")
+    for key in entry.keys() & _LABELS:
+        _text(key, entry[key])
+    if not isinstance(entry.get("signed", False), bool):
+        raise InputError(f"signed must be true or false, got {entry['signed']!r}.")
+    if "bounds" in entry:
+        entry["bounds"] = checked_bounds(entry["bounds"])
+    if section == "species":
+        entry.setdefault("sd", 0.0)
+    return entry
+
+
+def checked_bounds(bounds: Any) -> list[float]:
+    try:
+        low, high = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise InputError(f"bounds must be [lower, upper] with lower < upper, got {bounds!r}.")
+    return [low, high]
+
+
+def _reactor(table: Any) -> dict:
+    reactor = checked_table(table, (*_FLOWS, "volume"))
+    if "volume" not in reactor:
+        if reactor.keys() & {"inflow", "outflow"}:
+            raise InputError("an inflow or outflow needs the initial `volume`.")
+        return reactor
+    if "dilution" in reactor:
+        raise InputError("give either `dilution` (continuous) or `volume` and `inflow` (fed-batch), not both.")
+    reactor["volume"] = checked_table(_entry("species", reactor["volume"]), ("initial", "sd", "bounds", *_LABELS))
+    return reactor
+
+
+def _by_state(declaration: Declaration, table: Any) -> dict:
+    table = checked_table(table)
+    for title in table:
+        if title not in state_entries(declaration):
+            raise unknown("species", title, state_entries(declaration))
+    return table
+
+
+def _noise(declaration: Declaration, table: Any) -> dict:
+    noise = checked_table(table, ("size", "diffusion", *_CHOICES))
+    for key, choices in _CHOICES.items():
+        if noise.get(key, choices[0]) not in choices:
+            raise unknown(f"kind of {key}", noise[key], choices)
+    noise["diffusion"] = _by_state(declaration, noise.get("diffusion", {}))
+    return noise
+
+
+def _check_names(declaration: Declaration) -> None:
+    owners = {TIME: "the time", **dict.fromkeys(LOGIC_WORDS, "a word of formulas")}
+    if "volume" in declaration["reactor"]:
+        owners[VOLUME] = "the volume of a fed-batch reactor"
+    for section in ("species", "parameters", "inputs", "expressions"):
+        for title in declaration[section]:
+            if not re.fullmatch(NAME, title):
+                raise InputError(f"[{section}] '{title}': a name is letters, digits and _, and starts with no digit.")
+            if title in owners:
+                raise InputError(f"[{section}] {title}: that name is already {owners[title]}. Rename it.")
+            owners[title] = f"in [{section}]"

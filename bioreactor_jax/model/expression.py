@@ -1,0 +1,69 @@
+"""Formulas as immutable trees."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+TIME = "t"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A node: `operator` applied to `arguments`.
+
+    The operator "number" holds its float in `value`, "name" its name, and "python" a user's function.
+    """
+
+    operator: str
+    arguments: tuple["Expression", ...] = ()
+    value: float | str | Callable | None = None
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.operator, self.arguments, self.value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The names that appear in this tree."""
+        if self.operator == "name":
+            return frozenset([str(self.value)])
+        return frozenset().union(*(argument.names for argument in self.arguments))
+
+    def nodes(self) -> Iterator["Expression"]:
+        pending = [self]
+        while pending:
+            yield (node := pending.pop())
+            pending.extend(node.arguments)
+
+    def __add__(self, other: "Expression") -> "Expression":
+        return other if self == ZERO else self if other == ZERO else call("add", self, other)
+
+    def __sub__(self, other: "Expression") -> "Expression":
+        return self + -other if ZERO in (self, other) else call("subtract", self, other)
+
+    def __mul__(self, other: "Expression") -> "Expression":
+        return other if self == ONE else self if other == ONE else call("multiply", self, other)
+
+    def __truediv__(self, other: "Expression") -> "Expression":
+        return call("divide", self, other)
+
+    def __neg__(self) -> "Expression":
+        return number(-self.value) if isinstance(self.value, float) else call("negative", self)
+
+
+def number(value: float) -> Expression:
+    return Expression("number", value=float(value))
+
+
+def name(text: str) -> Expression:
+    return Expression("name", value=text)
+
+
+def call(operator: str, *arguments: Expression) -> Expression:
+    return Expression(operator, arguments)
+
+
+ZERO, ONE = number(0), number(1)

@@ -1,0 +1,68 @@
+"""What a formula may call."""
+
+import functools
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.numerics import safe
+
+
+class Law(NamedTuple):
+    """A kinetic law: a formula in its arguments, of which `constants` cannot be negative."""
+
+    arguments: tuple[str, ...]
+    formula: str
+    constants: tuple[str, ...]
+
+
+LAWS = {
+    "monod": Law(("S", "mu_max", "Ks"), "mu_max * S / (Ks + S)", ("Ks",)),
+    "haldane": Law(("S", "mu0", "Ks", "Ki"), "mu0 * S / (Ks + S + S^2 * (1 / Ki))", ("Ks", "Ki")),
+    "contois": Law(("S", "X", "mu_max", "Kc"), "mu_max * S / (Kc * X + S)", ("Kc",)),
+    "hill": Law(("S", "mu_max", "K", "n"), "mu_max * S^n / (K^n + S^n)", ("K",)),
+    "tessier": Law(("S", "mu_max", "Ks"), "mu_max * (1 - exp(-S / Ks))", ("Ks",)),
+}
+
+_PLAIN = "exp log log10 abs floor ceil sin cos tan sinh cosh tanh arcsin arccos arctan".split()  # noqa: SIM905
+COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+
+# How many arguments each function takes. None stands for two or more.
+ARITY: dict[str, int | None] = {
+    **dict.fromkeys([*_PLAIN, "sqrt"], 1),
+    "min": None,
+    "max": None,
+    "where": 3,
+    **{title: len(law.arguments) for title, law in LAWS.items()},
+}
+
+
+@functools.cache
+def operations(xp: ModuleType) -> dict[str, Callable]:
+    """Every operator and function but the laws, for `numpy` or `jax.numpy`. Truth is one or zero."""
+
+    def truth(test: Callable) -> Callable:
+        return lambda *values: xp.where(test(*values), 1.0, 0.0)
+
+    def folded(pair: Callable) -> Callable:
+        return lambda *values: functools.reduce(pair, values)
+
+    def where(condition: Any, chosen: Any, other: Any) -> Any:
+        return xp.where(condition != 0, chosen, other)
+
+    return {
+        **{title: getattr(xp, title) for title in (*_PLAIN, "divide")},
+        **{title: truth(getattr(xp, title)) for title in (*COMPARISONS, "logical_and", "logical_or", "logical_not")},
+        "add": operator.add,
+        "subtract": operator.sub,
+        "multiply": operator.mul,
+        "negative": operator.neg,
+        "power": functools.partial(safe.power, xp=xp),
+        "sqrt": np.sqrt if xp is np else safe.sqrt,
+        "min": folded(xp.minimum),
+        "max": folded(xp.maximum),
+        "where": where,
+    }

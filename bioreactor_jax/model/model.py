@@ -1,0 +1,188 @@
+"""The model: a static structure, and numbers that are leaves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.model.declaration import Declaration, normalise, slots, state_entries
+from bioreactor_jax.model.structure import NUMBER, Structure
+from bioreactor_jax.numerics.trees import as_real, is_traced
+
+Table = Mapping[str, Any] | None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Model:
+    """A reactor, written as a reaction scheme. The arguments are the tables of a model file.
+
+    Wherever a formula can stand, so can a JAX function whose arguments are named after what it reads, such as
+    `lambda S, X, mu_max, Ks: mu_max * S / (Ks + S) * X`. A model is an immutable pytree whose leaves are its numbers.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     species={"X": 0.1, "S": 10},
+    ...     parameters={"mu_max": 0.4, "Ks": 0.5, "k": 2},
+    ...     reactions={"growth": {"equation": "k S -> X", "rate": "monod(S, mu_max, Ks) * X"}},
+    ... )
+    >>> float(model.set(mu_max=0.5)["mu_max"])
+    0.5
+    """
+
+    structure: Structure
+    values: dict[str, Any]
+    # True where only forward-mode derivatives can arrive, so that the loops need no rule of their own.
+    forward_only: bool = False
+
+    def __init__(
+        self,
+        *,
+        species: Mapping[str, Any],
+        parameters: Table = None,
+        inputs: Table = None,
+        expressions: Table = None,
+        reactions: Table = None,
+        derivatives: Table = None,
+        reactor: Table = None,
+        noise: Table = None,
+        sensors: Table = None,
+        name: str = "",
+        description: str = "",
+        time_unit: str = "",
+    ) -> None:
+        given = {key: value for key, value in locals().items() if key != "self" and value is not None}
+        declaration = normalise(given)
+        self.values = {}
+        for title, table, key in slots(declaration):
+            if key in table and not is_formula(table[key]):
+                self.values[title], table[key] = checked_number(title, table[key]), NUMBER
+        self.structure = Structure(declaration)
+
+    @property
+    def name(self) -> str:
+        return self.structure.declaration["name"]
+
+    @property
+    def time_unit(self) -> str:
+        return self.structure.declaration["time_unit"]
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the species and, in a fed-batch, of the volume."""
+        return self.structure.states
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        return tuple(sensor.name for sensor in self.structure.sensors)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(self.structure.declaration["inputs"])
+
+    def unit(self, name: str) -> str:
+        """The unit given for a species, parameter, input, expression or sensor, or an empty text."""
+        declaration = self.structure.declaration
+        title = name.removesuffix(".initial")
+        for section in (state_entries(declaration), *map(declaration.get, ("parameters", "inputs", "expressions"))):
+            if section and title in section:
+                return section[title].get("unit", "")
+        return self.sensor_unit(name) if name in declaration["sensors"] else ""
+
+    def sensor_unit(self, name: str) -> str:
+        entry = self.structure.declaration["sensors"][name]
+        measured = entry.get("measures", name)
+        return entry.get("unit") or (self.unit(measured) if measured in self.structure.quantities else "")
+
+    def __getitem__(self, name: str) -> Any:
+        """The number or the formula that is set under `name`."""
+        title = self.resolve(name)
+        if title in self.values:
+            return self.values[title]
+        return next(table.get(key) for slot, table, key in slots(self.structure.declaration) if slot == title)
+
+    def resolve(self, name: str) -> str:
+        """The full name of a setting: `gas.sd` is short for `sensors.gas.sd` unless `gas` is a species."""
+        if name in self.values:
+            return name
+        known = [title for title, _, _ in slots(self.structure.declaration)]
+        for title in (name, f"sensors.{name}", f"reactions.{name}"):
+            if title in known:
+                return title
+        if name in self.states:
+            raise InputError(f"'{name}' is a state. Its starting value is called '{name}.initial'.")
+        if name in self.structure.quantities:
+            raise InputError(f"'{name}' is an expression, computed from other values. Name one of those.")
+        raise unknown("parameter or setting", name, dict.fromkeys([*self.values, *known]))
+
+    def set(self, changes: Table = None, /, **more: Any) -> "Model":
+        """A copy with other values, as in `model.set({"X.initial": 2}, D=0.3)`.
+
+        A value is a number, an array with a number for each path of an ensemble, or a formula.
+        New numbers reuse compiled code; a formula changes the structure.
+        """
+        changed = {self.resolve(name): value for name, value in {**(changes or {}), **more}.items()}
+        if all(title in self.values and not is_formula(value) for title, value in changed.items()):
+            return self.bind({title: checked_number(title, value) for title, value in changed.items()})
+        declaration = self.declaration()
+        for title, table, key in slots(declaration):
+            if title in changed:
+                table[key] = changed[title]
+        return Model(**declaration)
+
+    def declaration(self) -> Declaration:
+        """The arguments that build this model again: edit them to make a variant."""
+        declaration = normalise(self.structure.declaration)
+        for title, table, key in slots(declaration):
+            if table.get(key) is NUMBER:
+                table[key] = self.values[title]
+        return declaration
+
+    def bind(self, values: Mapping[str, Any], *, forward_only: bool = False) -> "Model":
+        """`set` for kernels: full names, numbers only, and no checks."""
+        return self._assemble(self.structure, {**self.values, **values}, self.forward_only or forward_only)
+
+    @classmethod
+    def _assemble(cls, structure: Structure, values: dict[str, Any], forward_only: bool) -> "Model":
+        model = object.__new__(cls)
+        model.structure, model.values, model.forward_only = structure, values, forward_only
+        return model
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        children = [(jax.tree_util.DictKey(title), value) for title, value in self.values.items()]
+        return children, (self.structure, tuple(self.values), self.forward_only)
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        return list(self.values.values()), (self.structure, tuple(self.values), self.forward_only)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: list) -> "Model":
+        return cls._assemble(static[0], dict(zip(static[1], leaves, strict=True)), static[2])
+
+    def __repr__(self) -> str:
+        lines = [f"Model {self.name!r} with the states {', '.join(self.states)}"]
+        for title, entry in self.structure.declaration["reactions"].items():
+            lines.append(f"  {title}: {entry['equation']}   at   {entry['rate']}")
+        lines.append("  " + ", ".join(f"{title} = {self[title]}" for title in self.structure.sources))
+        return "\n".join(lines).rstrip()
+
+
+def is_formula(value: Any) -> bool:
+    return isinstance(value, str) or callable(value)
+
+
+def checked_number(title: str, value: Any) -> Any:
+    """A finite scalar, or a vector of them."""
+    try:
+        if isinstance(value, bool) or value is None:
+            raise TypeError
+        array = as_real(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{title} must be a number or a formula, got {value!r}.") from None
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"{title} must be one number, or one for each path; got the shape {array.shape}.")
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"{title} must be finite, got {value!r}.")
+    return array

@@ -1,0 +1,70 @@
+"""Evaluate formulas, each shared part once."""
+
+from collections.abc import Mapping, Set
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model.expression import Expression, name
+from bioreactor_jax.model.functions import LAWS, operations
+from bioreactor_jax.model.parser import parse_formula
+from bioreactor_jax.numerics import safe
+
+
+class Scope:
+    """The values of formulas, given `bindings` for some names and `definitions` for the rest.
+
+    Values are scalars, or arrays with a value per path. `moving` are the names that depend on the state.
+    """
+
+    def __init__(
+        self,
+        definitions: Mapping[str, Expression],
+        bindings: Mapping[str, Any],
+        moving: Set[str] = frozenset(),
+        xp: ModuleType = jnp,
+    ) -> None:
+        self.definitions, self.bindings, self.moving, self.xp = definitions, bindings, moving, xp
+        self.known: dict[Expression, Any] = {}
+
+    def __getitem__(self, title: str) -> Any:
+        return self(name(title))
+
+    def __call__(self, expression: Expression) -> Any:
+        if expression not in self.known:
+            self.known[expression] = self._compute(expression)
+        return self.known[expression]
+
+    def _compute(self, node: Expression) -> Any:
+        if node.operator == "number":
+            return node.value
+        if node.operator == "name":
+            title = str(node.value)
+            return self.bindings[title] if title in self.bindings else self(self.definitions[title])
+        values = [self(argument) for argument in node.arguments]
+        if node.operator == "python":
+            return _call_python(node, values)
+        if node.operator in LAWS:
+            law = LAWS[node.operator]
+            given = zip(law.arguments, node.arguments, strict=True)
+            moving = {title for title, argument in given if argument.names & self.moving}
+            return Scope({}, dict(zip(law.arguments, values, strict=True)), moving, self.xp)(parse_formula(law.formula))
+        if node.operator == "divide" and node.arguments[1].names & self.moving:
+            return safe.ratio(values[0], values[1], self.xp)  # An empty tank has no rate.
+        return operations(self.xp)[node.operator](*values)
+
+
+def _call_python(node: Expression, values: list) -> Any:
+    """The user writes for one state; the library maps that over paths."""
+    function: Any = node.value
+    titles = [argument.value for argument in node.arguments]
+
+    def one(*scalars: Any) -> Any:
+        result = function(**dict(zip(titles, scalars, strict=True)))
+        if jnp.ndim(result) != 0:
+            raise InputError(f"the function of ({', '.join(map(str, titles))}) must return one number.")
+        return result * 1.0
+
+    return jnp.vectorize(one)(*values) if values else one()

@@ -1,0 +1,1 @@
+"""Random streams, summaries, derivatives and other arithmetic that knows nothing of reactors."""

@@ -1,0 +1,70 @@
+"""Every measure that rests on how XLA compiles for the CPU. None of them changes a result.
+
+Setting BIOREACTOR_PLAIN_XLA=1 turns them all off, as any other back end does.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bioreactor_jax.numerics.trees import is_compiling, is_traced
+
+T = TypeVar("T")
+_WIDTH = "xla_cpu_prefer_vector_width"
+
+
+def _plain() -> bool:
+    return os.environ.get("BIOREACTOR_PLAIN_XLA", "0") != "0"
+
+
+def tuned_for_cpu() -> bool:
+    return jax.default_backend() == "cpu" and not _plain()
+
+
+def fence(always: jax.Array, stage: Callable[[], T]) -> T:
+    """Compute `stage` once, into memory. XLA would otherwise repeat it inside each of its consumers.
+
+    `always` must be true, but only at run time: fusion stops at a conditional that cannot be folded away.
+    """
+    if not tuned_for_cpu():
+        return stage()
+    stage = jax.jit(stage)  # Traced once, for its shapes and for the branch.
+    return lax.cond(always, stage, lambda: jax.tree.map(jnp.zeros_like, stage.eval_shape()))
+
+
+def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: Any) -> tuple:
+    """`fence` for two arrays of a 32-bit type that share their work.
+
+    XLA gives each array a loop of its own, so the two travel as the halves of one complex number.
+    """
+    if not tuned_for_cpu():
+        return stage()
+    pair = fence(always, lambda: lax.complex(*(lax.bitcast_convert_type(half, jnp.float32) for half in stage())))
+    return lax.bitcast_convert_type(lax.real(pair), dtype), lax.bitcast_convert_type(lax.imag(pair), dtype)
+
+
+def prefer_wide_vectors() -> None:
+    """Ask for the widest vector registers in all that this process compiles. It works only before JAX starts."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _WIDTH not in flags and not _plain() and _knows_width():
+        os.environ["XLA_FLAGS"] = f"{flags} --{_WIDTH}=512".strip()
+
+
+def _knows_width() -> bool:
+    """XLA aborts at a flag that it does not know, so the flag is kept to the versions that it was tested on."""
+    return jax.__version_info__ < (0, 13)
+
+
+def outermost_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, with the widest vector registers where nothing encloses it. Only then can it take options."""
+    nested, outermost = jax.jit(function), jax.jit(function, compiler_options={_WIDTH: 512})
+
+    def call(*arguments: Any) -> T:
+        wide = tuned_for_cpu() and _knows_width() and not is_traced(arguments) and not is_compiling()
+        return (outermost if wide else nested)(*arguments)
+
+    return call

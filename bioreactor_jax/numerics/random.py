@@ -1,0 +1,145 @@
+"""Counter-based random streams: a draw depends on the key, the path and the step, and on nothing else."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import threefry_2x32
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.numerics.compiler import fenced_pair
+
+u32, f32 = np.uint32, np.float32
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+
+class Purpose(enum.IntEnum):
+    """What a stream is forked for, so that no two uses share draws."""
+
+    INITIAL = 1
+    INTERVAL = 2
+    SEGMENT = 3
+    RESAMPLING = 4
+    SENSORS = 5
+    STARTS = 6
+
+
+def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that it compiles to one vector loop."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
+    for index in range(20):
+        bits = _ROTATIONS[index % 8]
+        a = lax.add(a, b)
+        b = lax.bitwise_xor(lax.bitwise_or(lax.shift_left(b, u32(bits)), lax.shift_right_logical(b, u32(32 - bits))), a)
+        if index % 4 == 3:
+            turn = index // 4 + 1
+            a, b = a + schedule[turn % 3], b + (schedule[(turn + 1) % 3] + u32(turn))
+    return a, b
+
+
+_threefry = jax.jit(threefry)
+
+
+class Stream(NamedTuple):
+    """The random numbers of consecutive paths, of which the first has the number `first_path`."""
+
+    key: jax.Array
+    first_path: jax.Array
+
+    @classmethod
+    def from_key(cls, key: Any) -> "Stream":
+        """From a JAX random key of any kind, or from a seed of up to 64 bits."""
+        words: Any
+        if isinstance(key, int | np.integer):
+            if not 0 <= key < 2**64:
+                raise InputError(f"a seed must lie between 0 and 2**64 - 1, got {key}.")
+            words = np.array(divmod(int(key), 2**32), u32)
+        else:
+            try:
+                words = jax.random.key_data(key)
+            except TypeError:
+                raise InputError(f"key must be a seed or come from jax.random.key(seed), got {key!r}.") from None
+            if words.ndim != 1:
+                raise InputError("key must be a single key. Use jax.vmap to run over several.")
+            if words.shape != (2,):
+                words = jax.random.bits(key, (2,), u32)
+        return cls(words, np.zeros((), u32))  # type: ignore[arg-type]
+
+    def fork(self, purpose: Purpose, index: Any = 0) -> "Stream":
+        """An independent stream for the same paths."""
+        counter = jnp.stack([u32(purpose), jnp.asarray(index).astype(u32)])
+        return self._replace(key=threefry_2x32(self.key, counter))  # JAX's own loop compiles faster.
+
+    def always(self, step: Any) -> jax.Array:
+        """True, in a way that the compiler cannot foresee. In a loop over `step`, `vmap` leaves it one flag."""
+        return self.key[0] != ~self.key[0] if isinstance(step, int) else step.astype(u32) != u32(2**32 - 1)
+
+    def words(self, step: Any, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
+        """Two arrays of uint32 with the shape (rows, paths). Every step of a stream must ask for the same rows."""
+
+        def hashed() -> tuple[jax.Array, jax.Array]:
+            path = self.first_path + lax.broadcasted_iota(u32, (rows, paths), 1)
+            draw = jnp.asarray(step).astype(u32) * u32(rows) + lax.broadcasted_iota(u32, (rows, paths), 0)
+            return _threefry(self.key, path, draw)
+
+        return fenced_pair(self.always(step), hashed, u32)
+
+    def normals(self, step: Any, count: int, paths: int) -> list[jax.Array]:
+        """`count` arrays of standard normals, in float32. Their tails end at 6.66."""
+        if count == 0:
+            return []
+        words = self.words(step, (count + 1) // 2, paths)
+        sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words), f32)
+        return [*sines, *cosines][:count]
+
+    def uniforms(self, step: Any, paths: int, dtype: Any) -> jax.Array:
+        """One uniform in [0, 1) for each path, with all the bits that `dtype` holds."""
+        high, low = (word[0] for word in self.words(step, 1, paths))
+        coarse = (high >> u32(8)).astype(dtype) * 2.0**-24
+        return coarse if dtype == f32 else coarse + (low >> u32(3)).astype(dtype) * 2.0**-53
+
+
+def horner(x: Any, coefficients: Sequence[Any]) -> Any:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def polynomial_fit(function: Callable, low: float, high: float, degree: int) -> list[np.float32]:
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=[low, high])
+    return [f32(coefficient) for coefficient in series.convert(kind=np.polynomial.Polynomial).coef[::-1]]
+
+
+_LOG = polynomial_fit(lambda t: np.log1p(t) / t, 0.5**0.5 - 1, 2**0.5 - 1, 8)
+_SINE = polynomial_fit(lambda s: np.sin(np.pi * np.sqrt(s)) / np.sqrt(s), 0, 0.25, 4)
+
+
+def uniform(word: jax.Array) -> jax.Array:
+    """A float32 in (0, 1] from the top 31 bits."""
+    return ((word >> u32(1)).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-31)
+
+
+def fast_log(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive float32, from multiplies and adds alone."""
+    bits = lax.bitcast_convert_type(x, np.int32)
+    exponent = (bits - np.int32(0x3F3504F3)) >> np.int32(23)
+    rest = lax.bitcast_convert_type(bits - (exponent << np.int32(23)), f32) - f32(1)
+    return exponent.astype(f32) * f32(np.log(2)) + rest * horner(rest, _LOG)
+
+
+def _sine_of_turn(word: jax.Array) -> jax.Array:
+    half_turns = lax.bitcast_convert_type(word, np.int32).astype(f32) * f32(2.0**-31)
+    folded = jnp.maximum(jnp.minimum(half_turns, 1 - half_turns), -1 - half_turns)
+    return folded * horner(folded * folded, _SINE)
+
+
+@jax.jit
+def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    radius = jnp.sqrt(-2 * fast_log(uniform(first)))
+    return radius * _sine_of_turn(second), radius * _sine_of_turn(second + u32(1 << 30))

@@ -1,0 +1,39 @@
+"""Roots, powers and ratios whose values and derivatives stay finite at zero.
+
+Where the true slope at zero is infinite, the slope taken is zero. Negative arguments still give NaN.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@jax.custom_jvp
+def sqrt(x: Any) -> jax.Array:
+    return jnp.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    root = sqrt(primals[0])
+    zero = root == 0
+    return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
+
+
+def power(base: Any, exponent: Any, xp: ModuleType = jnp) -> Any:
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+        return xp.asarray(base) ** int(exponent)
+    vanishes = (base == 0) & (exponent > 0)
+    return xp.where(vanishes, base * (exponent == 1), xp.power(xp.where(vanishes, 1.0, base), exponent))
+
+
+def ratio(top: Any, bottom: Any, xp: ModuleType = jnp) -> Any:
+    """top / bottom, with 0 / 0 taken as 0."""
+    return xp.divide(top, xp.where((top == 0) & (bottom == 0), 1.0, bottom))
+
+
+def floor_at_zero(x: Any, xp: ModuleType = jnp) -> Any:
+    """max(x, 0) that keeps NaN, and has slope one at zero."""
+    return xp.where(x < 0, 0.0, x)

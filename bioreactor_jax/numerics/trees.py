@@ -1,0 +1,56 @@
+"""Pytree records, and helpers for values that may or may not be traced."""
+
+import dataclasses
+from types import ModuleType
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a record as structure: changing it compiles anew."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def record(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_compiling() -> bool:
+    """Whether this runs inside `jax.jit` or a JAX loop, where even known values give traced results."""
+    return is_traced(jax.device_put(np.False_))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy where the values are known, which spares a compilation for each small operation."""
+    return jnp if is_traced(trees) else np
+
+
+def real_type() -> np.dtype:
+    """float64 if JAX has it turned on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_real(value: Any) -> Any:
+    """An array with an explicit type, so that neither an integer nor a weak type causes a new trace."""
+    return jnp.asarray(value, real_type()) if is_traced(value) else np.asarray(value, np.float64)
+
+
+def select(condition: Any, chosen: T, other: T) -> T:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], tree)

@@ -1,0 +1,46 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+
+@dataclass
+class Section:
+    """A heading, with any of a sentence, a figure, a table whose first row is its header, and a listing."""
+
+    title: str
+    text: str = ""
+    figure: Any = None
+    table: Sequence[Sequence[Any]] = ()
+    listing: str = ""
+
+
+def _picture(figure: Any) -> str:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(content, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str | int | np.integer):
+        return str(value)
+    return "–" if np.isnan(value) else f"{float(value):.5g}".replace("inf", "∞")
+
+
+def render(
+    title: str, facts: Mapping[str, Any], cautions: Sequence[str], notes: Sequence[str], sections: Sequence[Section]
+) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"picture": _picture, "cell": _cell}
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+    return template.render(title=title, facts=facts, cautions=cautions, notes=notes, sections=sections)

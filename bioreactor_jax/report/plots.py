@@ -1,0 +1,155 @@
+"""Figures of results."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from bioreactor_jax.filters.estimation import Estimate
+from bioreactor_jax.identification.prediction import Curves, fitted_curves
+from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.simulation.results import Trajectories
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#59636e"
+MOST_PANELS = 48
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # Names and units are the user's text.
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+}
+
+NewFigure = Callable[..., Figure]
+
+
+@contextmanager
+def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[tuple[Figure, list]]:
+    """A grid of axes, with one legend above them."""
+    columns = columns or (2 if count == 4 else min(count, 3))
+    rows = math.ceil(count / columns)
+    with matplotlib.rc_context(_STYLE):
+        figure = new(figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), 2.4 * rows + 0.4), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        yield figure, axes
+        entries = {label: line for one in axes for line, label in zip(*one.get_legend_handles_labels(), strict=True)}
+        if len(entries) > 1:
+            figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=min(len(entries), 5))
+
+
+def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
+    axes.set_title(f"{title} ({unit})" if unit else title)
+    axes.set_xlabel(f"time ({model.time_unit})" if model.time_unit else "time")
+
+
+def draw_trajectory(axes: Any, result: Trajectories, name: str, label: str) -> None:
+    order = np.argsort(result.times)
+    times = np.asarray(result.times)[order]
+    if result.uncertain and len(result.quantiles) > 1:
+        low, *_, high = result.quantiles
+        edges = [np.asarray(result.quantiles[level][name])[order] for level in (low, high)]
+        axes.fill_between(times, *edges, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * (high - low):.3g}% band")
+    marker = "." if len(times) < 3 else None
+    axes.plot(times, np.asarray(result.mean[name])[order], color=BLUE, linewidth=1.5, marker=marker, label=label)
+
+
+def draw_points(axes: Any, times: Any, values: Any, label: str | None = "measured") -> None:
+    size = 3.5 if np.count_nonzero(~np.isnan(values)) < 150 else 1.5
+    axes.plot(times, values, "o", color=ORANGE, markersize=size, markeredgewidth=0, label=label)
+
+
+def _draw_scores(axes: Any, times: Any, scores: Any) -> None:
+    axes.axhspan(-2, 2, color=GREY, alpha=0.1, linewidth=0)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    draw_points(axes, times, scores, None)
+
+
+def states_figure(result: Trajectories, new: NewFigure = Figure, truth: Trajectories | None = None) -> Figure:
+    """Every quantity, with the readings of any sensor that measures it directly."""
+    names, run = list(result.mean)[:MOST_PANELS], result.experiment
+    direct = {sensor.name: sensor.measures.value for sensor in result.model.structure.sensors}
+    with panels(len(names), new) as (figure, grid):
+        for axes, name in zip(grid, names, strict=True):
+            draw_trajectory(axes, result, name, "estimate" if isinstance(result, Estimate) else "mean")
+            for sensor in run.measured:
+                if direct[sensor] == name:
+                    draw_points(axes, run.times, run.samples[sensor])
+            if truth is not None:
+                axes.plot(truth.times, truth.mean[name], "--", color="black", linewidth=1, label="simulated truth")
+            label_axes(axes, result.model, name, result.model.unit(name))
+    return figure
+
+
+def innovations_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
+    """For each sensor, its readings over their predictions, and the innovations."""
+    run, model = result.experiment, result.model
+    order = np.argsort(run.times)
+    times, sized = np.asarray(run.times)[order], bool(np.isfinite(result.effective_size).all())
+    with panels(2 * len(run.measured) + sized, new, 2) as (figure, grid):
+        for sensor, left, right in zip(run.measured, grid[::2], grid[1::2], strict=False):
+            mean, sd = (np.asarray(part[sensor])[order] for part in (result.predicted, result.predicted_sd))
+            left.fill_between(times, mean - 2 * sd, mean + 2 * sd, color=BLUE, alpha=0.2, linewidth=0, label="± 2 sd")
+            left.plot(times, mean, color=BLUE, linewidth=1, label="predicted before the reading")
+            draw_points(left, run.times, run.samples[sensor])
+            label_axes(left, model, sensor, model.sensor_unit(sensor))
+            _draw_scores(right, run.times, result.innovations[sensor])
+            label_axes(right, model, f"{sensor}: innovation", "sd")
+        if sized:
+            grid[-1].plot(times, np.asarray(result.effective_size)[order], color=GREY, linewidth=1)
+            grid[-1].set_ylim(bottom=0)
+            label_axes(grid[-1], model, "effective number of particles")
+    return figure
+
+
+def _measured(fit: Fit) -> list[tuple[int, str, str]]:
+    """(experiment, sensor, title) for each panel."""
+    several = len(fit.experiments) > 1
+    found = [
+        (i, s, f"{run.name}: {s}" if several else s) for i, run in enumerate(fit.experiments) for s in run.measured
+    ]
+    return found[:MOST_PANELS]
+
+
+def fit_figure(fit: Fit, curves: Sequence[Curves], new: NewFigure = Figure) -> Figure:
+    with panels(len(_measured(fit)), new) as (figure, grid):
+        for axes, (index, sensor, title) in zip(grid, _measured(fit), strict=True):
+            draw_trajectory(axes, curves[index].sensors, sensor, "fit")
+            draw_points(axes, fit.experiments[index].times, fit.experiments[index].samples[sensor])
+            label_axes(axes, fit.model, title, fit.model.sensor_unit(sensor))
+    return figure
+
+
+def residuals_figure(fit: Fit, new: NewFigure = Figure) -> Figure:
+    scale = np.sqrt(fit.chi2 / fit.degrees_of_freedom) if fit.rescaled and fit.chi2 > 0 else 1
+    with panels(len(_measured(fit)), new) as (figure, grid):
+        for axes, (index, sensor, title) in zip(grid, _measured(fit), strict=True):
+            _draw_scores(axes, fit.experiments[index].times, fit.residuals[index][sensor] / scale)
+            label_axes(axes, fit.model, title, "sd")
+    return figure
+
+
+def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new: NewFigure = Figure) -> Figure:
+    with panels(1, new) as (figure, [axes]):
+        for label, values in lines.items():
+            axes.plot(x, values, label=label)
+        axes.set(title=title, xlabel=across)
+    return figure
+
+
+def plot_result(result: Any) -> Figure:
+    """Through pyplot, so that a notebook or `pyplot.show()` displays it."""
+    from matplotlib import pyplot
+
+    if isinstance(result, Fit):
+        return fit_figure(result, fitted_curves(result), pyplot.figure)
+    return states_figure(result, pyplot.figure)

@@ -1,0 +1,72 @@
+"""What the report says about each kind of result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bioreactor_jax.filters.estimation import Estimate
+from bioreactor_jax.identification.prediction import Curves
+from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.io.model_file import model_text
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.report import plots
+from bioreactor_jax.report.page import Section
+from bioreactor_jax.simulation.results import Trajectories
+
+
+def model_section(model: Model) -> Section:
+    return Section("Model", model.structure.declaration["description"], listing=model_text(model))
+
+
+def final_values(result: Trajectories) -> Section:
+    last = int(np.argmax(result.times))
+    parts = {"value": result.mean}
+    if result.uncertain:
+        parts = {"mean": result.mean, "sd": result.sd} | {f"{100 * q:g}%": band for q, band in result.quantiles.items()}
+    rows = [[name, *(part[name][last] for part in parts.values()), result.model.unit(name)] for name in result.mean]
+    return Section(f"At t = {result.times[last]:g} {result.model.time_unit}", table=[["", *parts, "unit"], *rows])
+
+
+def simulation_sections(result: Trajectories) -> list[Section]:
+    text = "The mean over paths, and the band that holds 90% of them at each time." if result.uncertain else ""
+    return [Section("Trajectories", text, plots.states_figure(result)), final_values(result)]
+
+
+def estimate_sections(result: Estimate) -> list[Section]:
+    sections = [
+        Section("Estimated states", "Each point uses the readings up to its time.", plots.states_figure(result))
+    ]
+    if result.experiment.measured:
+        text = "If the model and its noise levels are right, about 95% of the innovations lie in the grey band, with no pattern."
+        sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result)))
+    return [*sections, final_values(result)]
+
+
+def parameter_section(fit: Fit) -> Section:
+    source = "the scatter of the residuals" if fit.rescaled else "the sensors' declared noise"
+    rows = [[name, row.value, row.sd, *row.interval, fit.unit(name)] for name, row in fit.parameters.items()]
+    header = ["", "value", "standard error", "95% from", "to", "unit"]
+    return Section(
+        "Fitted values", f"Errors and intervals are linearised, and rest on {source}.", table=[header, *rows]
+    )
+
+
+def fit_sections(fit: Fit, curves: Sequence[Curves]) -> list[Section]:
+    banded = "The band is the uncertainty of the curve that comes from the fitted values, without sensor noise."
+    sections = [
+        parameter_section(fit),
+        Section("Data and fit", banded if curves[0].sensors.uncertain else "", plots.fit_figure(fit, curves)),
+        Section(
+            "Residuals",
+            "Reading less fit. A good model leaves about 95% in the grey band, with no pattern in time.",
+            plots.residuals_figure(fit),
+        ),
+    ]
+    if 1 < len(fit.values) <= 15:
+        rows = [[name, *row] for name, row in zip(fit.values, fit.correlation.round(2), strict=True)]
+        text = "Near 1 or -1, the data determine only a combination of the two values."
+        sections.append(Section("Correlations", text, table=[["", *fit.values], *rows]))
+    if len(fit.starts.chi2) > 1:
+        reached = np.count_nonzero(np.asarray(fit.starts.chi2) <= fit.chi2 * (1 + 1e-3) + 1e-6)
+        sections.append(Section("Starts", f"{reached} of {len(fit.starts.chi2)} starts reached the best fit."))
+    return sections

@@ -1,0 +1,55 @@
+"""The one call that changes JAX's global settings."""
+
+import os
+import warnings
+from pathlib import Path
+
+import jax
+
+from bioreactor_jax.errors import BioreactorWarning
+from bioreactor_jax.numerics.compiler import prefer_wide_vectors
+
+
+def configure(*, float64: bool = True, cores: int | None = None, cache: bool | str | os.PathLike = True) -> None:
+    """Turn on float64, all CPU cores and a compilation cache. Call it before any other JAX work.
+
+    Parameters
+    ----------
+    float64
+        Compute in double precision. Fits need it.
+    cores
+        How many CPU devices share an ensemble. By default, every core that this process may use.
+    cache
+        A folder for compiled code, or False for none. By default `JAX_COMPILATION_CACHE_DIR` if that is
+        set, else `bioreactor_jax` in the user's cache folder.
+    """
+    jax.config.update("jax_enable_x64", float64)
+    prefer_wide_vectors()
+    if cores is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError:
+        if jax.default_backend() == "cpu" and jax.local_device_count() != cores:
+            warnings.warn(
+                "JAX has already started, so the number of cores stays as it is. Call configure() first.",
+                BioreactorWarning,
+                stacklevel=2,
+            )
+    folder = _cache_folder(cache)
+    if folder is not None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _cache_folder(cache: bool | str | os.PathLike) -> Path | None:
+    if cache is False:
+        return None
+    if cache is True:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        cache = os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "bioreactor_jax"
+    try:
+        Path(cache).mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None  # A read-only home costs compile time and nothing else.
+    return Path(cache)

@@ -1,0 +1,1 @@
+"""The timeline, the steppers, and ensembles of paths."""

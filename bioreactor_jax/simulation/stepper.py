@@ -1,0 +1,115 @@
+"""What all steppers share: their contract, their health record, and how they cross an interval."""
+
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import SINCE, State
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.compiler import tuned_for_cpu
+from bioreactor_jax.numerics.derivatives import through_jacobian
+from bioreactor_jax.numerics.random import Purpose, Stream
+
+
+class Status(enum.IntEnum):
+    """How a path ended. A failed path is NaN from then on, and the other paths go on."""
+
+    OK = 0
+    NOT_FINITE = 1
+    TOO_MANY_STEPS = 2
+
+
+class Health(NamedTuple):
+    """What happened to each path."""
+
+    status: jax.Array
+    clipped: jax.Array  # Steps at which a species had to be held at zero.
+    coarseness: jax.Array  # The largest ratio of a fixed step to the longest acceptable one.
+
+    @classmethod
+    def fresh(cls, shape: tuple[int, ...]) -> "Health":
+        return cls(jnp.zeros(shape, np.int32), jnp.zeros(shape, np.int32), jnp.zeros(shape, np.float32))
+
+    def then(self, later: "Health") -> "Health":
+        return Health(
+            jnp.where(self.status == 0, later.status, self.status),
+            self.clipped + later.clipped,
+            jnp.fmax(self.coarseness, later.coarseness),
+        )
+
+
+class Stepper:
+    """A way to move paths through time. A state holds a vector of paths for each name, or a scalar for one path."""
+
+    # Paths that are stepped together on a CPU: few enough to stay in its cache.
+    block = 4096
+
+    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+        """Cross a stretch of time in which no input or formula switches. Its ends may differ between paths."""
+        raise NotImplementedError
+
+
+def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    """Move every path from `start` to `end`. The result does not depend on how the paths are divided."""
+    cross = _cross if model.forward_only else _differentiable_cross
+    if jnp.ndim(state[0]) == 0 or not tuned_for_cpu():
+        return cross(stepper, model, state, start, end, stream)
+    varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+
+    def one_block(shared: tuple, own: tuple, first: jax.Array) -> tuple[State, Health]:
+        stepper, model, start, end, stream = shared
+        stream = stream._replace(first_path=stream.first_path + first)
+        return cross(stepper, model.bind(own[0]), own[1], start, end, stream)
+
+    shared = (stepper, model.bind(dict.fromkeys(varied, 0.0)), start, end, stream)
+    # A single device has only XLA's threads to reach the other cores, and they need long arrays.
+    block = stepper.block if jax.local_device_count() > 1 else 64 * stepper.block
+    return over_blocks(one_block, shared, (varied, state), len(state[0]), block)
+
+
+def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    if not model.structure.switches:
+        return _settle(*stepper.integrate(model, state, start, end, stream))
+    # Sorting before clipping keeps the derivative with respect to a switch that falls on `end`.
+    moments = jnp.sort(jnp.stack(jnp.broadcast_arrays(*dynamics.switch_times(model), np.inf)), axis=0)
+    ends = jnp.where(moments <= start, start, jnp.where(moments <= end, moments, end))
+
+    def segment(carry: tuple, stop: tuple) -> tuple[tuple, None]:
+        state, health, since = carry
+        fork = stream.fork(Purpose.SEGMENT, stop[0])
+        state, later = _settle(*stepper.integrate(model.bind({SINCE: since}), state, since, stop[1], fork))
+        return (state, health.then(later), stop[1]), None
+
+    first = (state, Health.fresh(jnp.shape(state[0])), dynamics.like(start, ends[0]))
+    return lax.scan(segment, first, (np.arange(len(ends)), ends))[0][:2]
+
+
+_differentiable_cross = through_jacobian(_cross, per_path=True)
+
+
+def _settle(state: State, health: Health) -> tuple[State, Health]:
+    broken = (health.status == 0) & ~dynamics.all_finite(state)
+    status = jnp.where(broken, np.int32(Status.NOT_FINITE), health.status)
+    return tuple(jnp.where(status == 0, value, jnp.nan) for value in state), health._replace(status=status)
+
+
+def largest(values: Any) -> jax.Array:
+    """For each path, the maximum over states."""
+    return functools.reduce(jnp.maximum, values)
+
+
+def typical_sizes(model: Model) -> State:
+    """A size for each state, from which tolerances near zero are taken.
+
+    It is the initial value, or for a state that starts at zero the smallest of the others, and at most one.
+    """
+    sizes = [jnp.abs(value) for value in dynamics.initial_state(lax.stop_gradient(model))]
+    smallest = functools.reduce(jnp.minimum, [jnp.where(size > 0, size, 1) for size in sizes], 1.0)
+    return tuple(jnp.where(size > 0, size, smallest) for size in sizes)

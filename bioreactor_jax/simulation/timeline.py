@@ -1,0 +1,172 @@
+"""Samples, input switches and events, merged into one grid of knots that every stepper lands on."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.experiment import Event, Experiment, Schedule
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, take
+
+
+class Knot(NamedTuple):
+    """What happens from `start` to `time`: the state moves, then it is sampled, then an event may follow.
+
+    A timeline holds the same fields, with the knots on a first axis.
+    """
+
+    number: Any
+    start: Any
+    time: Any
+    held: dict[str, Any]  # The inputs on the way; NaN stands for the model's own value.
+    inputs: dict[str, Any]  # The inputs from `time` on.
+    sampled: Any  # Whether a result is wanted here.
+    readings: Any  # One for each sensor of the model, and zero where `mask` is false.
+    mask: Any
+    event: dict[str, dict[str, Any]]  # By kind and name; NaN where nothing happens.
+
+    def before(self, model: Model) -> Model:
+        return _holding(model, self.held)
+
+    def at(self, model: Model) -> Model:
+        return _holding(model, self.inputs)
+
+
+class Timeline(NamedTuple):
+    knots: Knot
+    rows: Any  # The knot of each sample, in the experiment's order.
+
+
+def _holding(model: Model, inputs: dict[str, Any]) -> Model:
+    xp = namespace(model, inputs)
+    return model.bind({title: xp.where(xp.isnan(u), model.values[title], u) for title, u in inputs.items()})
+
+
+def build_timeline(model: Model, run: Experiment) -> Timeline:
+    """At equal times, inputs switch first, then samples are taken, then events follow in the order given.
+
+    Times may be traced, and results can then be differentiated with respect to them.
+    """
+    if not len(run.times):
+        raise InputError(f"there are no sample times in '{run.name}'.")
+    schedules = _all_schedules(model, run)
+    groups = [*(schedule.times for schedule in schedules.values()), run.times, as_real([e.time for e in run.events])]
+    xp = namespace(groups)
+    moments = xp.concatenate(groups)
+    order = xp.argsort(moments, stable=True)
+    times = xp.where(moments[order] < 0, 0, moments[order])
+    edges = np.cumsum([0, *map(len, groups)])
+    member = [(order >= low) & (order < high) for low, high in itertools.pairwise(edges)]
+    position = [xp.where(inside, order - low, -1) for inside, low in zip(member, edges, strict=False)]
+
+    inputs, first_inputs = {}, {}
+    for (title, schedule), inside in zip(schedules.items(), member, strict=False):
+        inputs[title] = _pick(schedule.values, xp.cumsum(inside) - 1)
+        first_inputs[title] = _pick(schedule.values, xp.sum(inside & (times <= 0), keepdims=True) - 1)
+    missing = np.full(len(run.times), np.nan)
+    columns = [_pick(run.samples.get(sensor, missing), position[-2]) for sensor in model.sensors]
+    readings = namespace(columns).stack(columns, -1) if columns else np.zeros((len(times), 0))
+    event = _event_columns(model, run.events, position[-1])
+
+    kept: Any = slice(None)
+    if xp is np:
+        # A switch needs no knot of its own where another follows at once, and nothing matters after the last sample.
+        wanted = member[-2] | member[-1] | np.append(np.diff(times) > 0, True)
+        kept = np.flatnonzero(wanted[: np.flatnonzero(member[-2])[-1] + 1])
+    times, inputs, readings, event, sample = take((times, inputs, readings, event, position[-2]), kept)
+    mask = ~namespace(readings).isnan(readings)
+    knots = Knot(
+        number=np.arange(len(times), dtype=np.int32),
+        start=xp.concatenate([xp.zeros(1), times[:-1]]),
+        time=times,
+        held={title: namespace(u).concatenate([first_inputs[title], u[:-1]]) for title, u in inputs.items()},
+        inputs=inputs,
+        sampled=sample >= 0,
+        readings=namespace(readings).where(mask, readings, 0),
+        mask=mask,
+        event=event,
+    )
+    return Timeline(knots, xp.argsort(sample)[-len(run.times) :].astype(np.int32))
+
+
+def _pick(values: Any, index: Any) -> Any:
+    """values[index], and NaN where the index is -1."""
+    xp = namespace(values, index)
+    return xp.concatenate([values, xp.full(1, np.nan)])[index]
+
+
+def _all_schedules(model: Model, run: Experiment) -> dict[str, Schedule]:
+    """An event that sets an input or a parameter is one more switch in its schedule."""
+    schedules = dict(run.schedules)
+    for title in sorted({title for event in run.events for title in event.set}.difference(model.states)):
+        pairs = [(event.time, event.set[title]) for event in run.events if title in event.set]
+        earlier = schedules.get(title, Schedule(np.zeros(0), np.zeros(0)))
+        times, values = (
+            namespace(old, new).concatenate([old, as_real(new)])
+            for old, new in zip(earlier, zip(*pairs, strict=True), strict=True)
+        )
+        schedules[title] = take(Schedule(times, values), namespace(times).argsort(times, stable=True))
+    return schedules
+
+
+def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[str, dict[str, Any]]:
+    columns: dict[str, dict[str, Any]] = {}
+    for kind in Event._fields[1:]:
+        tables = [getattr(event, kind) for event in events]
+        for title in {title for table in tables for title in table}.intersection(["volume", *model.states]):
+            columns.setdefault(kind, {})[title] = _pick(as_real([table.get(title, np.nan) for table in tables]), index)
+    return columns
+
+
+def apply_event(model: Model, state: State, knot: Knot, *, clip: bool = True) -> State:
+    """The state just after the knot. Withdrawing all of the volume makes it NaN."""
+    if not knot.event:
+        return state
+    named = dict(zip(model.states, state, strict=True))
+
+    def amount(kind: str, title: str) -> Any:
+        value = knot.event.get(kind, {}).get(title, 0.0)
+        return jnp.where(jnp.isnan(value), 0, value)
+
+    if "withdraw" in knot.event:
+        left = named[VOLUME] - amount("withdraw", VOLUME)
+        named[VOLUME] = jnp.where(left > 0, left, jnp.nan)
+    if "dose" in knot.event:
+        named[VOLUME] = named[VOLUME] + amount("dose", "volume")
+        share = amount("dose", "volume") / named[VOLUME]
+        for title in model.structure.declaration["species"]:
+            named[title] = named[title] + share * (amount("dose", title) - named[title])
+    for title in knot.event.get("add", {}):
+        named[title] = named[title] + amount("add", title)
+    for title, value in knot.event.get("set", {}).items():
+        named[title] = jnp.where(jnp.isnan(value), named[title], value)
+    return dynamics.non_negative(model, tuple(named.values())) if clip else tuple(named.values())
+
+
+def padded(knots: Knot, length: int) -> Knot:
+    """Add knots at which no time passes and nothing happens."""
+    extra = length - len(knots.time)
+    last = take(knots, np.full(extra, -1))
+    idle = last._replace(
+        start=last.time,
+        held=last.inputs,
+        sampled=np.zeros(extra, bool),
+        mask=np.zeros(last.mask.shape, bool),
+        event=jax.tree.map(lambda column: np.full(extra, np.nan), last.event),
+    )
+    return jax.tree.map(lambda a, b: namespace(a, b).concatenate([a, b]), knots, idle)
+
+
+def distinct_rows(timeline: Timeline) -> Timeline:
+    """One row for each sample time, in order, taken after the last replicate. Traced times keep every row."""
+    if is_traced(timeline.rows):
+        return timeline._replace(rows=jnp.sort(timeline.rows))
+    rows = np.sort(timeline.rows)
+    return timeline._replace(rows=rows[np.append(np.diff(timeline.knots.time[rows]) > 0, True)])
