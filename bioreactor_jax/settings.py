@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from bioreactor_jax.errors import BioreactorWarning
-from bioreactor_jax.numerics.compiler import prefer_wide_vectors
+from bioreactor_jax.numerics.compiler import tune_process
 
 
 def configure(*, float64: bool = True, cores: int | None = None, cache: bool | str | os.PathLike = True) -> None:
@@ -24,7 +24,7 @@ def configure(*, float64: bool = True, cores: int | None = None, cache: bool | s
         set, else `bioreactor_jax` in the user's cache folder.
     """
     jax.config.update("jax_enable_x64", float64)
-    prefer_wide_vectors()
+    tune_process()
     if cores is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:

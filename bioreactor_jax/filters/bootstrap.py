@@ -112,7 +112,7 @@ def _derivative_only(value: jax.Array) -> jax.Array:
     return jnp.zeros_like(value)
 
 
-_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), *tangents))
+_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), tangents[0]))
 
 
 def particle(

@@ -23,10 +23,10 @@ from bioreactor_jax.simulation.timeline import Knot, Timeline, apply_event, padd
 class Misfit(NamedTuple):
     """At each of several points. A missing reading has a difference of zero and an sd of one."""
 
-    difference: jax.Array  # (points, readings): prediction less reading.
-    sd: jax.Array
-    jacobian: jax.Array  # (points, readings, unknowns), of the difference.
-    status: jax.Array  # (points,)
+    difference: Any  # (points, readings): prediction less reading.
+    sd: Any
+    jacobian: Any  # (points, readings, unknowns), of the difference.
+    status: Any  # (points,)
 
     @property
     def chi2(self) -> jax.Array:

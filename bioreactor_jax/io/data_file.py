@@ -100,8 +100,9 @@ def _chosen_columns(table: Table, time: int, model: Model, mapping: dict | None)
             claims.setdefault(index, []).append(name)
     if not claims:
         raise InputError(
-            f"no column is named after a sensor or an input. The model has {', '.join(known) or 'none'}; the table has "
-            f"{', '.join(filter(None, table.headings))}. Rename them, or pair them with `columns` in an experiment file."
+            f"no column is named after a sensor or an input. The model has {', '.join(known) or 'none'}; "
+            f"the table has {', '.join(filter(None, table.headings))}. "
+            "Rename them, or pair them with `columns` in an experiment file."
         )
     return {_claimant(table.headings[index], names): (index, {}) for index, names in claims.items()}
 

@@ -35,8 +35,8 @@ def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
             data = [read_data(file, model, settings) for file, settings in sources]
             return _assemble({"name": path.stem} | tables, data, model)
     tables = {key: options.pop(key) for key in KEYS if key in options}
-    data = read_data(source if path is None else path, model, options)
-    return _assemble({"name": "run" if path is None else path.stem} | tables, [data], model)
+    table = read_data(source if path is None else path, model, options)
+    return _assemble({"name": "run" if path is None else path.stem} | tables, [table], model)
 
 
 def files_read_by(path: Path) -> list[Path]:
@@ -154,7 +154,7 @@ def _timed_event(event: Any, clock: _Clock) -> dict[str, Any]:
 
 def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads an unquoted `X.initial = 1` as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

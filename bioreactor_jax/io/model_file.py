@@ -24,7 +24,8 @@ def load_model(source: str | os.PathLike) -> Model:
         raise unknown("model", source, catalog.names())
     with located(source):
         tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))), KEYS)
-        return Model(**{"name": path.stem, "species": {}} | tables)
+        defaults: dict[str, Any] = {"name": path.stem, "species": {}}
+        return Model(**defaults | tables)
 
 
 def save_model(model: Model, path: str | os.PathLike) -> None:

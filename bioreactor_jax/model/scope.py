@@ -59,12 +59,12 @@ class Scope:
 def _call_python(node: Expression, values: list) -> Any:
     """The user writes for one state; the library maps that over paths."""
     function: Any = node.value
-    titles = [argument.value for argument in node.arguments]
+    titles = [str(argument.value) for argument in node.arguments]
 
     def one(*scalars: Any) -> Any:
         result = function(**dict(zip(titles, scalars, strict=True)))
         if jnp.ndim(result) != 0:
-            raise InputError(f"the function of ({', '.join(map(str, titles))}) must return one number.")
+            raise InputError(f"the function of ({', '.join(titles)}) must return one number.")
         return result * 1.0
 
     return jnp.vectorize(one)(*values) if values else one()

@@ -36,7 +36,7 @@ def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: 
         share = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, lax.axis_index("blocks") * each, each), whole)
         return lax.all_gather(local(shared, share), "blocks", tiled=True)
 
-    run = local
+    run: Callable = local
     if len(devices) > 1:
         # No sharded array may leave this function: XLA partitions a running sum into quadratic time.
         mesh, whole = Mesh(np.array(devices), ("blocks",)), PartitionSpec()

@@ -14,7 +14,15 @@ from jax import lax
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 
 T = TypeVar("T")
-_WIDTH = "xla_cpu_prefer_vector_width"
+
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_FLAGS = {
+    **_OPTIONS,
+    # XLA ends the process if one core waits 40 s for another, which a block of slow paths can cause.
+    "xla_cpu_collective_call_warn_stuck_timeout_seconds": 10**7,
+    "xla_cpu_collective_call_terminate_timeout_seconds": 10**7,
+    "xla_cpu_collective_timeout_seconds": 10**7,
+}
 
 
 def _plain() -> bool:
@@ -47,24 +55,25 @@ def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Arra
     return lax.bitcast_convert_type(lax.real(pair), dtype), lax.bitcast_convert_type(lax.imag(pair), dtype)
 
 
-def prefer_wide_vectors() -> None:
-    """Ask for the widest vector registers in all that this process compiles. It works only before JAX starts."""
+def tune_process() -> None:
+    """Apply the compiler options to all that this process compiles. It works only before JAX starts."""
     flags = os.environ.get("XLA_FLAGS", "")
-    if _WIDTH not in flags and not _plain() and _knows_width():
-        os.environ["XLA_FLAGS"] = f"{flags} --{_WIDTH}=512".strip()
+    if _knows_options() and not _plain():
+        missing = [f"--{name}={value}" for name, value in _FLAGS.items() if name not in flags]
+        os.environ["XLA_FLAGS"] = " ".join([*missing, flags]).strip()
 
 
-def _knows_width() -> bool:
-    """XLA aborts at a flag that it does not know, so the flag is kept to the versions that it was tested on."""
+def _knows_options() -> bool:
+    """XLA aborts at a flag that it does not know, so the options are kept to the versions that were tested."""
     return jax.__version_info__ < (0, 13)
 
 
 def outermost_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, with the widest vector registers where nothing encloses it. Only then can it take options."""
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options={_WIDTH: 512})
+    """`jax.jit`, with the compiler options where nothing encloses it, since only then can it take them."""
+    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=_OPTIONS)
 
     def call(*arguments: Any) -> T:
-        wide = tuned_for_cpu() and _knows_width() and not is_traced(arguments) and not is_compiling()
-        return (outermost if wide else nested)(*arguments)
+        tuned = tuned_for_cpu() and _knows_options() and not is_traced(arguments) and not is_compiling()
+        return (outermost if tuned else nested)(*arguments)
 
     return call

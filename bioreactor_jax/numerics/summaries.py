@@ -1,6 +1,6 @@
 """Moments and quantiles of weighted samples, in time proportional to their number."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,6 @@ from jax import lax
 
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.blocks import over_blocks
-
-u32 = np.uint32
 
 
 class Summary(NamedTuple):
@@ -35,46 +33,46 @@ def summarise(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) 
 
     def one_row(weights: jax.Array, row: jax.Array, _: jax.Array) -> Summary:
         mean, variance = moments(row, weights)
-        found = quantiles(row[0], weights, levels, mean[0]) if levels else jnp.zeros(0, row.dtype)
+        found = quantiles(row[0], weights, levels) if levels else jnp.zeros(0, row.dtype)
         return Summary(mean, safe.sqrt(variance), jnp.where(jnp.isnan(mean), jnp.nan, found)[None])
 
     return over_blocks(one_row, weights, values, len(values), 1, spread=values.shape[1] >= 20_000)
 
 
-def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], centre: jax.Array) -> jax.Array:
-    """For each level, the least value with at least that weight at or below it, to float32 resolution.
+def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> jax.Array:
+    """For each level, the least value with at least that weight at or below it, to a relative 1e-7.
 
-    This is a radix selection, since sorting on the CPU would cost more than the simulation.
+    This is a radix selection on the leading bits, since sorting on the CPU would cost more than the simulation.
     """
-    scale = jnp.where(jnp.isfinite(centre) & (centre != 0), jnp.abs(centre), 1)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(values / scale).astype(np.float32), u32)
-    keys = jnp.where(bits >> 31 == 0, bits | u32(1 << 31), ~bits)
+    size = 8 * values.dtype.itemsize
+    word = np.dtype(f"uint{size}").type
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), word)
+    keys = jnp.where(bits >> word(size - 1) == 0, bits | word(1 << (size - 1)), ~bits)
     mass = lax.stop_gradient(weights)
-    width = 11 if values.size >= 20_000 else 8 if values.size >= 2000 else 4
-    bins, count = 1 << width, len(levels)
+    width = 12 if values.size >= 30_000 else 9 if values.size >= 3000 else 4
+    bins, count, turns = 1 << width, len(levels), -(-36 // width)
+
+    def leading(turn: Any) -> jax.Array:
+        return keys & ~(word(2**size - 1) >> jnp.asarray(turn * width).astype(word))
 
     def narrow(turn: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         prefixes, wanted = found
-        known = (turn * width).astype(u32)
-        leading = keys & ~(u32(2**32 - 1) >> known)
+        known = (turn * width).astype(word)
         slot = jnp.full(keys.shape, count, np.int32)
         for level in reversed(range(count)):
-            slot = jnp.where(leading == prefixes[level], level, slot)
-        digit = ((keys << known) >> u32(32 - width)).astype(np.int32)
-        histogram = (
-            jnp.zeros((count + 1) * bins, mass.dtype).at[slot * bins + digit].add(mass, mode="promise_in_bounds")
-        )
+            slot = jnp.where(leading(turn) == prefixes[level], level, slot)
+        place = slot * bins + ((keys << known) >> word(size - width)).astype(np.int32)
+        histogram = jnp.zeros((count + 1) * bins, mass.dtype).at[place].add(mass, mode="promise_in_bounds")
         histogram = histogram.reshape(-1, bins)[jnp.argmax(prefixes[:, None] == prefixes, 1)]
         below = jnp.cumsum(histogram, 1)
-        occupied = histogram > 0
-        last = bins - 1 - jnp.argmax(occupied[:, ::-1], 1)
-        reached = occupied & (below >= wanted[:, None])
-        chosen = jnp.where(reached.any(1), jnp.argmax(reached, 1), last)
+        reached = (histogram > 0) & (below >= jnp.minimum(wanted, below[:, -1] * (1 - margin))[:, None])
+        chosen = jnp.argmax(reached, 1)
         skipped = jnp.take_along_axis(below - histogram, chosen[:, None], 1)[:, 0]
-        return prefixes | ((chosen.astype(u32) << u32(32 - width)) >> known), wanted - skipped
+        return prefixes | ((chosen.astype(word) << word(size - width)) >> known), wanted - skipped
 
-    wanted = jnp.asarray(levels, mass.dtype) * (1 - 1e-12)
-    prefixes, _ = lax.fori_loop(0, -(-32 // width), narrow, (jnp.zeros(count, u32), wanted))
+    margin = 1e-12 if size == 64 else 1e-6  # For the rounding of sums of weights.
+    wanted = jnp.asarray(levels, mass.dtype) * mass.sum() * (1 - margin)
+    prefixes, _ = lax.fori_loop(0, turns, narrow, (jnp.zeros(count, word), wanted))
     # Reading the sample itself restores its precision and its derivative.
-    holders = jnp.where((keys == prefixes[:, None]) & (mass > 0), lax.iota(np.int32, keys.size), 0).max(1)
+    holders = jnp.where((leading(turns) == prefixes[:, None]) & (mass > 0), lax.iota(np.int32, keys.size), 0).max(1)
     return values[holders]

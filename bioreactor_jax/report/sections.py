@@ -37,7 +37,7 @@ def estimate_sections(result: Estimate) -> list[Section]:
         Section("Estimated states", "Each point uses the readings up to its time.", plots.states_figure(result))
     ]
     if result.experiment.measured:
-        text = "If the model and its noise levels are right, about 95% of the innovations lie in the grey band, with no pattern."
+        text = "A right model leaves about 95% of the innovations in the grey band, with no pattern."
         sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result)))
     return [*sections, final_values(result)]
 

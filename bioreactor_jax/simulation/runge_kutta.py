@@ -1,6 +1,5 @@
 """The explicit ODE solver: Dormand-Prince 5(4), with a step size of its own for each path."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -60,9 +59,10 @@ class RungeKutta(Stepper):
             shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.5
             last = now.step * 1.01 >= end - now.time
             step = jnp.where(last, end - now.time, now.step)
-            new, slopes, stuck = _stages(model, now.state, now.slope, now.time, step)
+            new, slopes, stuck, dipped = _stages(model, now.state, now.slope, now.time, step)
             error = error_ratio(step * _combine(_ERROR, slopes), now.state, new, floors, self.rtol)
-            error = jnp.where(jnp.isnan(error), np.inf, error)
+            # The error estimate can miss a species that touches zero and recovers within the step.
+            error = jnp.where(jnp.isnan(error) | (dipped & ~stuck), np.inf, error)
             # A jump in the drift is crossed by the shortest step that time can resolve.
             accepted = now.running & ((error <= 1) | (now.step <= shortest))
             factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(error)), 0.1, 5.0)
@@ -96,10 +96,10 @@ def lower_limits(model: Model, state: Any) -> np.ndarray:
 
 
 def held_drift(model: Model, state: jax.Array, time: Any) -> tuple[jax.Array, jax.Array]:
-    """The drift of stacked states, less any part that would take a species below zero, and whether there was one."""
+    """The drift of stacked states, less any part that would take a species below zero, and where there was one."""
     slopes = jnp.stack(dynamics.drift(model, tuple(state), time))
     stuck = (state <= lower_limits(model, state)) & (slopes < 0)
-    return jnp.where(stuck, 0, slopes), functools.reduce(jnp.logical_or, stuck)
+    return jnp.where(stuck, 0, slopes), stuck
 
 
 def _combine(weights: Any, slopes: jax.Array) -> jax.Array:
@@ -107,17 +107,19 @@ def _combine(weights: Any, slopes: jax.Array) -> jax.Array:
 
 
 def _stages(model: Model, state: jax.Array, slope: jax.Array, time: Any, step: Any) -> tuple:
-    """The state after the step, the seven slopes, and whether the last had to be held."""
+    """The state after the step, the seven slopes, whether the last was held, and whether any was newly held."""
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
         number, node, weights = row
         new = state + step * _combine(weights, carry[1])
         slope, stuck = held_drift(model, new, time + node * step)
-        return (new, lax.dynamic_update_index_in_dim(carry[1], slope, number, 0), stuck), None
+        slopes = lax.dynamic_update_index_in_dim(carry[1], slope, number, 0)
+        return (new, slopes, largest(stuck), carry[3] | largest(stuck & (state > 0))), None
 
     slopes = jnp.concatenate([slope[None], jnp.zeros((6, *slope.shape), slope.dtype)])
     rows = (np.arange(1, 7, dtype=np.uint32), _NODES.astype(state.dtype), _WEIGHTS.astype(state.dtype))
-    return lax.scan(stage, (state, slopes, jnp.zeros(state.shape[1:], bool)), rows)[0]
+    no = jnp.zeros(state.shape[1:], bool)
+    return lax.scan(stage, (state, slopes, no, no), rows)[0]
 
 
 def _size(old: jax.Array, new: jax.Array, floor: jax.Array) -> jax.Array:

@@ -111,5 +111,5 @@ def typical_sizes(model: Model) -> State:
     It is the initial value, or for a state that starts at zero the smallest of the others, and at most one.
     """
     sizes = [jnp.abs(value) for value in dynamics.initial_state(lax.stop_gradient(model))]
-    smallest = functools.reduce(jnp.minimum, [jnp.where(size > 0, size, 1) for size in sizes], 1.0)
+    smallest = jnp.minimum(functools.reduce(jnp.minimum, [jnp.where(size > 0, size, 1) for size in sizes]), 1)
     return tuple(jnp.where(size > 0, size, smallest) for size in sizes)

@@ -1,0 +1,113 @@
+import json
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas
+import pytest
+
+import bioreactor_jax as bj
+from bioreactor_jax.cli import main
+from tests.models import monod
+
+HOSTILE = '<script src="http://example.invalid/x"></script> $\\frac{$'
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bj.save_model(monod(name=HOSTILE, noise={"size": 1e4}).set({"X.sd": 0.01}), "model.toml")
+    (tmp_path / "run.csv").write_text("time,X,S,pH\n2,0.22,9.8,7\n4,0.45,9.3,7\n6,1.0,8.2,7\n6,0.95,,7\n8,2.05,6.1,7\n")
+
+
+def run(command):
+    assert main([*command.split(), "--out", "out"]) == 0
+    with open("out/result.json") as file:
+        return json.load(file, parse_constant=pytest.fail), pandas.read_csv("out/states.csv")
+
+
+def assert_report():
+    with open("out/report.html", encoding="utf-8") as file:
+        page = file.read()
+    assert "<script" not in page
+    assert "&lt;script" in page
+    assert set(re.findall(r'<[^>]*(?:src|href)="(\w+):', page)) == {"data"}
+
+
+def test_simulate():
+    result, states = run("simulate model.toml --until 1 --every 0.3 --set mu_max=0.5 --set X.initial=2 --seed 7")
+    assert list(states) == ["time", "X", "S"]
+    assert list(states["time"]) == [0, 0.3, 0.6, 0.9, 1]
+    expected = bj.simulate(monod().set({"mu_max": 0.5, "X.initial": 2}), states["time"]).mean["X"]
+    np.testing.assert_allclose(states["X"], expected, rtol=1e-13)
+    assert (result["seed"], result["settings"]["until"], result["versions"]["bioreactor_jax"]) == (7, 1, bj.__version__)
+    assert_report()
+
+
+def test_estimate(capsys):
+    result, states = run("estimate model.toml run.csv --method pf --particles 1e3 --dt 0.05")
+    assert list(states["time"]) == [2, 4, 6, 8]
+    assert (states["X_q05"] < states["X"]).all()
+    assert (states["X"] < states["X_q95"]).all()
+    assert np.isfinite(result["log_likelihood"])
+    assert capsys.readouterr().err.count("pH") == 1
+    assert_report()
+
+
+def test_fit_writes_a_model_that_runs_and_is_never_overwritten(capsys):
+    result, states = run("fit model.toml run.csv --free mu_max,X.initial --starts 3 --set mu_max=0.2")
+    row = result["parameters"]["mu_max"]
+    assert row["interval"][0] < 0.4 < row["interval"][1]
+    assert bj.load_model("out/model.toml")["mu_max"] == row["value"]
+    assert states["X"].iloc[-1] == pytest.approx(2.05, abs=0.05)
+    assert_report()
+    assert main(["fit", "out/model.toml", "run.csv", "--free", "mu_max", "--out", "out"]) == 2
+    assert "is an input" in capsys.readouterr().err
+
+
+def test_models_prints_a_file_to_edit(capsys, tmp_path):
+    assert main(["models"]) == 0
+    assert "yeast_overflow" in capsys.readouterr().out
+    assert main(["models", "am2"]) == 0
+    (tmp_path / "mine.toml").write_text(capsys.readouterr().out, "utf-8")
+    assert bj.load_model("mine.toml").states == ("X1", "S1", "X2", "S2")
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("simulate am3 --until 1", 2, "Did you mean 'am2'"),
+        ("simulate absent.toml --until 1", 2, "absent.toml: cannot read"),
+        ("simulate run.csv --until 1", 2, "not valid TOML"),
+        ("simulate am2", 2, "--until"),
+        ("simulate am2 --until 1 --set Dd=1", 2, "'Dd'"),
+        ("simulate am2 --until 1 --set D=fast", 2, "'fast'"),
+        ("simulate am2 --until 1 --set X1.initial=-1", 2, "X1.initial"),
+        ("simulate am2 --until 1 --set Ks1=Ks2 --set Ks2=Ks1", 2, "circular"),
+        ("simulate am2 --until 1 --out run.csv", 2, "is a file"),
+        ("estimate am2 run.csv", 2, "no column is named after a sensor"),
+        ("fit model.toml run.csv --free mu", 2, "'mu'"),
+        (
+            "simulate model.toml --until 1 --every 0.3 --set mu_max=1/(0.5-t)^2 --set Y=1e308",
+            1,
+            "failed before t = 0.6",
+        ),
+    ],
+)
+def test_faults_get_a_message_and_a_status(command, status, message, capsys):
+    assert main(command.split()) == status
+    assert message in capsys.readouterr().err
+    assert not os.path.exists("results")
+
+
+def test_demo_in_a_process_of_its_own(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "bioreactor_jax", "demo"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert str(tmp_path / "results/demo/report.html") in done.stdout
+    result = json.loads((tmp_path / "results/demo/result.json").read_text())
+    assert result["simulated"]
+    assert max(result["biomass_rmse"].values()) < 0.05  # The sd of the prior.
+    for name, row in result["parameters"].items():
+        assert abs(row["value"] - bj.load_model("am2")[name]) < 4.5 * row["sd"]

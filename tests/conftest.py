@@ -1,0 +1,22 @@
+import os
+
+import pytest
+
+import bioreactor_jax as bj
+from experiments.common import data_folder
+
+
+def pytest_configure(config):
+    # Two devices on any machine, so that work is really divided; and a cache that is not the user's.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("compiled"))
+    os.environ["MPLBACKEND"] = "Agg"
+    bj.configure(cores=2)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = data_folder()
+    if not folder.is_dir():
+        reason = f"the published data sets are not in {folder}; point BIOREACTOR_DATA at them"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder

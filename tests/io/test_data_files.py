@@ -1,0 +1,116 @@
+import numpy as np
+import pandas
+import pytest
+
+import bioreactor_jax as bj
+from tests.models import monod
+
+CLEAN = "time,X,S\n0,0.1,10\n1.5,,9.25\n26,0.083,-0.002\n"
+EXPECTED = [[0, 1.5, 26], [0.1, np.nan, 0.083], [10, 9.25, -0.002]]
+
+
+def load(tmp_path, content, name="run.csv", **options):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return bj.load_experiment(tmp_path / name, monod(), **options)
+
+
+def assert_expected(run):
+    np.testing.assert_allclose([run.times, run.samples["X"], run.samples["S"]], EXPECTED, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        "Größe µ\n\nT;x;s\n0;0,1;10\n1,5;n/a;9,25\n;;\n26;8,3E-02;-,002\n".encode("cp1252"),
+        'time,X,S\n0,"0,1",10\n"1,5",NA,"9,25"\n26,"0,083","-0,002"\n',
+        " S [g/l] , Time (min) ,X (g L-1),remark\n10,0,.1,a\n9.25,90,-,b\n-.002,1560,.083\n",
+        "time,X,S\nd,g/L,g/L\n0,0.1,10\n0.0625,#N/A,9.25\n1.0833333333333333,0.083,-0.002\n",
+        "time,X,S\n00:00,0.1,10\n01:30,,9.25\n26:00,0.083,-0.002\n",
+        "time;X;S\n01.02.2021 22:00;0.1;10\n01.02.2021 23:30;;9.25\n03.02.2021;0.083;-0.002\n",
+        "time,X,S\n1/30/2021 10:00 PM,0.1,10\n1/30/2021 11:30 PM,,9.25\n2/1/2021 12:00 AM,0.083,-0.002\n",
+        "time,X,S\n2021-03-27T12:00+01:00,0.1,10\n2021-03-27T13:30+01:00,,9.25\n2021-03-28T15:00+02:00,0.083,-0.002\n",
+    ],
+)
+def test_ordinary_files_read_like_the_clean_one(tmp_path, content):
+    assert_expected(load(tmp_path, content))
+
+
+def test_workbooks_frames_and_arrays(tmp_path):
+    columns = dict(zip(("time", "X", "S"), EXPECTED, strict=True))
+    frame = pandas.DataFrame(columns)
+    frame.to_excel(tmp_path / "run.xlsx", index=False, startrow=2)
+    for source in (tmp_path / "run.xlsx", frame, frame.set_index("time"), columns):
+        assert_expected(bj.load_experiment(source, monod()))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("hour,X\n1,2\n", "no column called 'time' or 't'.*'hour', 'X'"),
+        ("time,OD\n1,2\n", "no column is named after a sensor.*OD"),
+        ("time,X\n1,2\n2,oops\n", "run.csv: row 3, column 'X': 'oops' is not a number"),
+        ("time,X\n1,inf\n", "'inf' is not a number"),
+        ("time,X\n1,2\n,3\n", "row 3.*no time"),
+        ("time,X,X\n1,2,3\n", "could be column 2"),
+        ('time,X\n1,"1,234"\n', "row 2, column 'X'.*decimal"),
+        ("time,X\n1,2,5\n", "decimal commas"),
+        ("time,X\n01/02/2021 10:00,1\n", "row 2, column 'time'.*day_first"),
+        ("time,X [mg/L]\n1,2\n", "mg/L.*g/L.*scale = 0.001"),
+        ("time,X\n", "no rows"),
+        ("", "no column called"),
+        ("time,X,D\n0,1,0.1\n1,1,-0.1\n", "dilution = D must be zero or more"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    with pytest.raises(bj.InputError, match=message):
+        load(tmp_path, content)
+
+
+def test_what_is_left_out_gets_one_note_and_inputs_are_held(tmp_path):
+    run = load(tmp_path, "t,D,X,pH\n2,0.3,2,7\n-1,0.1,9,7\n1,,1,7\n")
+    assert run.notes == ("Left out of run.csv: the column(s) pH; 1 sample(s) before time zero.",)
+    np.testing.assert_array_equal([run.times, run.samples["X"]], [[2, 1], [2, 1]])
+    np.testing.assert_array_equal(run.schedules["D"], [[-1, 2], [0.1, 0.3]])
+
+
+def test_experiment_file(tmp_path):
+    (tmp_path / "offline.csv").write_text("ts;cX\n24.11.2020 10:36;1500\n24.11.2020 18:06;9000\n")
+    (tmp_path / "online.csv").write_text("time,S\n0.25,8\n")
+    text = """
+        format = 1
+        start = 2020-11-24T10:06:00
+        until = 5.8
+        set = { "X.initial" = 1.34, S.initial = 7 }
+        [inputs]
+        D = [[0, 0], [2020-11-24T12:06:00, 0.1]]
+        [[data]]
+        file = "offline.csv"
+        time = "ts"
+        columns = { X = { column = "cX", scale = 0.001 } }
+        [[data]]
+        file = "online.csv"
+        [[events]]
+        time = 3.0
+        add = { S = 4.0 }
+    """
+    run = load(tmp_path, text, "run.toml")
+    np.testing.assert_array_equal([run.times, *run.samples.values()], [[0.5, 0.25], [1.5, np.nan], [np.nan, 8]])
+    np.testing.assert_array_equal(run.schedules["D"].times, [0, 2])
+    assert (run.numbers, run.events[0].add) == ({"X.initial": 1.34, "S.initial": 7}, {"S": 4})
+    for old, new, message in [
+        ('"cX"', '"cZ"', "unknown column 'cZ'"),
+        ("until", "untill", "Did you mean 'until'"),
+        ("{ S = 4.0 }", "{ Q = 4.0 }", "unknown species 'Q'"),
+        ("add = { S = 4.0 }", "withdraw = 0.1", "needs a reactor with a `volume`"),
+        ("format = 1", "format = 2", "format 2"),
+        ("online.csv", "absent.csv", "absent.csv: cannot read"),
+    ]:
+        with pytest.raises(bj.InputError, match=message):
+            load(tmp_path, text.replace(old, new), "run.toml")

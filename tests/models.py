@@ -1,0 +1,67 @@
+"""Models and comparisons that several test files share. Equal structures are compiled once."""
+
+import numpy as np
+
+import bioreactor_jax as bj
+
+
+def monod(**tables):
+    """A batch culture, unless D is set."""
+    return bj.Model(
+        **{
+            "time_unit": "h",
+            "reactor": {"dilution": "D"},
+            "species": {"X": {"initial": 0.1, "unit": "g/L"}, "S": {"initial": 10, "feed": 10, "unit": "g/L"}},
+            "parameters": {"mu_max": 0.4, "Ks": 0.5, "Y": 0.5},
+            "inputs": {"D": 0},
+            "reactions": {"growth": {"equation": "(1 / Y) S -> X", "rate": "monod(S, mu_max, Ks) * X"}},
+            "sensors": {"X": {"sd": 0.05}, "S": {"sd": 0.1}},
+        }
+        | tables
+    )
+
+
+def lag():
+    """y' = u - k y + c dW, read with noise. Everything about it is known in closed form."""
+    return bj.Model(
+        species={"y": {"initial": 0, "signed": True}},
+        parameters={"k": 1, "c": 0},
+        inputs={"u": 0},
+        derivatives={"y": "u - k * y"},
+        noise={"diffusion": {"y": "c"}},
+        sensors={"y": {"sd": 0.1}, "twice": {"measures": "2 * y", "sd": 0.3}},
+    )
+
+
+def kalman(times, readings, *, k, c, sd, mean=0.0, variance=0.0, dt=None):
+    """The textbook filter for `lag` with u = 0: exact, or for Euler steps of dt. Rows of (mean, variance, log p)."""
+    rows, now = [], 0.0
+    for time, reading in zip(times, readings, strict=True):
+        if dt is None:
+            decay = np.exp(-k * (time - now))
+            added = c**2 * ((1 - decay**2) / (2 * k) if k else time - now)
+            mean, variance = mean * decay, variance * decay**2 + added
+        for _ in range(0 if dt is None else round((time - now) / dt)):
+            mean, variance = mean * (1 - k * dt), variance * (1 - k * dt) ** 2 + c**2 * dt
+        now, score = time, 0.0
+        if not np.isnan(reading):
+            total = variance + sd**2
+            score = -0.5 * ((reading - mean) ** 2 / total + np.log(2 * np.pi * total))
+            mean, variance = mean + variance / total * (reading - mean), variance * sd**2 / total
+        rows.append((mean, variance, score))
+    return np.array(rows)
+
+
+def fixed_start(model):
+    return model.set({f"{name}.sd": 0 for name in model.states})
+
+
+def last(named, names):
+    return np.array([named[name][-1] for name in names])
+
+
+def assert_moments(result, mean, sd, reference_paths):
+    """Within 4.5 combined standard errors at the last time."""
+    names, spread = result.model.states, np.sqrt(1 / result.health.status.size + 1 / reference_paths)
+    np.testing.assert_array_less(np.abs(last(result.mean, names) - mean), 4.5 * spread * np.array(sd))
+    np.testing.assert_array_less(np.abs(last(result.sd, names) - sd), 4.5 * spread * np.array(sd) / np.sqrt(2))
