@@ -53,6 +53,61 @@ def diffusion(paths: int, steps: int) -> np.ndarray:
     return states
 
 
+@parallel
+def tau_leap(paths, steps, size, leap):
+    states, scale, draw = np.empty((paths, 4)), size * leap, np.random.poisson
+    for path in numba.prange(paths):
+        x1, s1, x2, s2 = START
+        for _ in range(steps):
+            rates = _rates(x1, s1, x2, s2)
+            first, second = draw(rates[0] * scale), draw(rates[1] * scale)
+            x1 += (first - draw(rates[2] * scale)) / size
+            s1 += (draw(rates[6] * scale) - draw(rates[3] * scale) - 42 * first) / size
+            x2 += (second - draw(rates[4] * scale)) / size
+            s2 += (draw(rates[7] * scale) - draw(rates[5] * scale) + 116 * first - 268 * second) / size
+        states[path, 0], states[path, 1], states[path, 2], states[path, 3] = x1, s1, x2, s2
+    return states
+
+
+@serial
+def _gillespie(states, size, until, generator):
+    one = 1 / size
+    for row in states:
+        (x1, s1, x2, s2), time = START, 0.0
+        while True:
+            a = _rates(x1, s1, x2, s2)
+            total = a[0] + a[1] + a[2] + a[3] + a[4] + a[5] + a[6] + a[7]
+            time += generator.standard_exponential() * one / total
+            if time > until:
+                break
+            level = generator.random() * total
+            if level < a[7]:  # The most frequent channels come first.
+                s2 += one
+            elif level < a[7] + a[6]:
+                s1 += one
+            elif level < a[7] + a[6] + a[5]:
+                s2 -= one
+            elif level < a[7] + a[6] + a[5] + a[3]:
+                s1 -= one
+            elif level < total - a[0] - a[1] - a[2]:
+                x2 -= one
+            elif level < total - a[0] - a[1]:
+                x1 -= one
+            elif level < total - a[0]:
+                x2, s2 = x2 + one, s2 - 268 * one
+            else:
+                x1, s1, s2 = x1 + one, s1 - 42 * one, s2 + 116 * one
+        row[0], row[1], row[2], row[3] = x1, s1, x2, s2
+
+
+@parallel
+def gillespie(paths, size, until, both):
+    states, half = np.empty((paths, 4)), paths // 2
+    for thread in numba.prange(2):
+        _gillespie(states[thread * half : (thread + 1) * half], size, until, both[np.int64(thread)])
+    return states
+
+
 @serial
 def particle_filter(count, readings, both):
     states, spare, edges, log_likelihood = np.empty((count, 4)), np.empty((count, 4)), np.empty(count), 0.0

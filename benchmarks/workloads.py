@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import bioreactor_jax as bj
 from benchmarks import numba_peer
@@ -18,7 +19,7 @@ def _ensemble(model: bj.Model, until: float, **options: object) -> np.ndarray:
     return np.concatenate([*result.mean.values(), *result.sd.values()])
 
 
-def _sampling_error(sd: list[float], paths: int) -> np.ndarray:
+def _sampling_error(sd: ArrayLike, paths: int) -> np.ndarray:
     """4.5 standard errors of the difference between two ensembles."""
     return 4.5 * np.tile(sd, 2) * np.sqrt(2 / paths)
 
@@ -33,6 +34,32 @@ def sde() -> Workload:
     return Workload("SDE ensemble: 1e5 paths x 1000 steps", paths * steps, "path-steps", contenders, tolerance)
 
 
+def _whole_yields(size: float) -> bj.Model:
+    return digester().set({"k1": 42, "k2": 116, "noise.size": size})
+
+
+def tau_leap(size: float) -> Workload:
+    model, paths, steps, leap = _whole_yields(size), 10_000, 200, 0.002
+    contenders = {
+        OURS: lambda: _ensemble(model, steps * leap, method="tau-leap", paths=paths, dt=leap),
+        "Numba": lambda: _moments(numba_peer.tau_leap(paths, steps, size, leap)),
+    }
+    tolerance = _sampling_error(np.array([0.007, 0.18, 0.011, 1.7]) * np.sqrt(1e3 / size), paths)
+    return Workload(
+        f"Tau-leap at size {size:g}: 1e4 paths x 200 leaps", paths * steps * 8, "draws", contenders, tolerance
+    )
+
+
+def gillespie() -> Workload:
+    model, paths = _whole_yields(1e3), 4000
+    contenders = {
+        OURS: lambda: _ensemble(model, 1.0, method="ssa", paths=paths),
+        "Numba": lambda: _moments(numba_peer.gillespie(paths, 1e3, 1.0, numba_peer.generators(0))),
+    }
+    tolerance = _sampling_error([0.011, 0.21, 0.013, 1.6], paths)
+    return Workload("Gillespie: 4000 paths x 39,400 events", paths * 39_430, "events", contenders, tolerance)
+
+
 def particle_filter(particles: int = 100_000) -> Workload:
     model, run = digester(), observations(100)
     estimator = bj.filters.particle(particles, dt=STEP, threshold=1)
@@ -45,4 +72,11 @@ def particle_filter(particles: int = 100_000) -> Workload:
     return Workload(title, particles * 1000, "particle-steps", contenders, 60 / particles**0.5)
 
 
-WORKLOADS = {"sde": sde, "filter": particle_filter, "small-filter": lambda: particle_filter(1000)}
+WORKLOADS = {
+    "sde": sde,
+    "tau-leap-low": lambda: tau_leap(1e3),
+    "tau-leap-high": lambda: tau_leap(1.5e5),
+    "gillespie": gillespie,
+    "filter": particle_filter,
+    "small-filter": lambda: particle_filter(1000),
+}

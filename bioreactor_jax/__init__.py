@@ -10,8 +10,9 @@ from bioreactor_jax.io.model_file import load_model, save_model
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.settings import configure
-from bioreactor_jax.simulation.ensemble import Simulation, simulate
+from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure
+from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.stepper import Status
 from bioreactor_jax.version import VERSION
 

@@ -1,6 +1,7 @@
 """What the library raises and warns with."""
 
 import difflib
+import importlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -29,6 +30,14 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     if not known:
         return InputError(f"{message} There is none to choose from.")
     return InputError(f"{message} Choose from: {', '.join(known[:30])}{', ...' if len(known) > 30 else ''}.")
+
+
+def optional_module(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f'{purpose} needs an extra. In the source folder, run: pip install ".[{extra}]"') from None
 
 
 def checked_table(table: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:

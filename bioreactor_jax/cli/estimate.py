@@ -9,6 +9,7 @@ from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.simulation.methods import STEPPERS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help="a data file or an experiment file")
     add("--method", choices=["pf"], default="pf", help="pf: the particle filter")
     add("--particles", type=shared.count, default=2000, metavar="N", help="default 2000")
+    add("--stepper", choices=STEPPERS, default="sde", help="how particles move between samples (default sde)")
     add("--dt", type=shared.positive, metavar="H", help="a fixed step between samples (default: adaptive)")
     shared.add_common(parser)
 
@@ -25,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.data, model, options)
     output = Output(options, [options.data])
-    estimator = filters.particle(options.particles, dt=options.dt)
+    estimator = filters.particle(options.particles, method=options.stepper, dt=options.dt)
     result = jax.device_get(estimate(model, experiment, estimator, key=options.seed, progress=True))
     output.write(
         f"State estimate for {model.name}",

@@ -15,6 +15,7 @@ from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.model.declaration import SOLVERS
 
 OPTIMISERS = ("lm", "adam", "lbfgs")
 
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--starts", type=shared.count, default=1, metavar="N", help="how many starting points (default 1)")
     add("--optimiser", choices=OPTIMISERS, default="lm", help="default lm: Levenberg-Marquardt")
     add("--iterations", type=shared.count, metavar="N", help="the most for each start")
+    add("--solver", choices=SOLVERS, help="the ODE solver (default: the model's choice, or explicit)")
     add("--rescale", action="store_true", help="take the size of the noise from the residuals")
     shared.add_common(parser)
 
@@ -85,6 +87,7 @@ def run(options: argparse.Namespace) -> None:
         optimiser=_optimiser(options.optimiser, options.iterations),
         iterations=options.iterations,
         rescale=options.rescale,
+        solver=options.solver,
         progress=True,
     )
     curves = fitted_curves(result)

@@ -36,7 +36,7 @@ def names(text: str) -> list[str]:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a catalog name or a model file")
+    parser.add_argument("model", metavar="MODEL", help="a catalog name, a model file or an SBML file")
 
 
 def add_common(parser: argparse.ArgumentParser) -> None:
@@ -47,12 +47,19 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add("--no-report", action="store_true", help="do not write report.html")
 
 
-def settings(options: argparse.Namespace) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
-    for assignment in options.set:
+def assignments(flag: str, given: list[str]) -> dict[str, str]:
+    pairs = {}
+    for assignment in given:
         name, _, text = (part.strip() for part in assignment.partition("="))
         if not name or not text:
-            raise InputError(f"--set needs NAME=VALUE, got '{assignment}'.")
+            raise InputError(f"{flag} needs NAME=VALUE, got '{assignment}'.")
+        pairs[name] = text
+    return pairs
+
+
+def settings(options: argparse.Namespace) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for name, text in assignments("--set", options.set).items():
         try:
             changes[name] = float(text)
         except ValueError:

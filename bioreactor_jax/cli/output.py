@@ -78,9 +78,10 @@ def final_state(result: Trajectories) -> dict[str, Any]:
 
 def final_lines(result: Trajectories) -> str:
     final = final_state(result)
-    width = max(map(len, result.model.states))
+    shown = [name for name in result.model.states if name in result.mean] or list(result.mean)
+    width = max(map(len, shown))
     lines = [f"At t = {final['final_time']:g} {result.model.time_unit}".rstrip() + ":"]
-    for name in result.model.states:
+    for name in shown:
         spread = f" ± {final['final'][name]['sd']:.3g}" if result.uncertain else ""
         lines.append(f"  {name:{width}}  {final['final'][name]['mean']:.6g}{spread} {result.model.unit(name)}".rstrip())
     return "\n".join(lines)

@@ -9,6 +9,7 @@ from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.methods import METHODS
 
@@ -23,6 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="ode")
     add("--paths", type=shared.count, metavar="N", help="the size of the ensemble (default 1000, or one ODE solution)")
     add("--dt", type=shared.positive, metavar="H", help="a fixed step for a stochastic method (default: adaptive)")
+    add("--solver", choices=SOLVERS, help="the ODE solver (default: the model's choice, or explicit)")
+    add("--max-steps", type=shared.count, metavar="N", help="the most adaptive steps or events between two rows")
+    add("--watch", action="append", default=[], metavar="NAME=CONDITION", help="time the first passage: 'lost=X<0.01'")
     add("--experiment", metavar="FILE", help="a data or experiment file whose settings, inputs and events apply")
     shared.add_common(parser)
 
@@ -51,18 +55,27 @@ def run(options: argparse.Namespace) -> None:
         paths=options.paths,
         dt=options.dt,
         key=options.seed,
+        solver=options.solver,
+        max_steps=options.max_steps,
+        watch=shared.assignments("--watch", options.watch),
         progress=True,
     )
     result = jax.device_get(result)
     health = result.health
     counts = {"paths": health.status.size, "failed": np.count_nonzero(health.status), "clipped": health.clipped.sum()}
+    watched = {name: result.first_passage(name) for name in result.passage_times}
+    answers = {name: {key: answer._asdict() for key, answer in row._asdict().items()} for name, row in watched.items()}
+    lines = [f"{name}: probability {row.probability}, median time {row.median_time}" for name, row in watched.items()]
     output.write(
         f"Simulation of {model.name}",
         {"method": options.method, "paths": counts["paths"], "step": options.dt or "adaptive"},
-        summary=final_lines(result),
-        content=counts | final_state(result),
+        summary="\n".join([final_lines(result), *lines]),
+        content=counts | final_state(result) | {"watch": answers},
         texts={"states.csv": csv_text(result.columns())},
-        sections=lambda report: [*report.simulation_sections(result), report.model_section(result.model)],
+        sections=lambda report: [
+            *report.simulation_sections(result),
+            report.model_section(experiment.applied_to(model) if experiment else model),
+        ],
         warnings=result.warnings,
         notes=experiment.notes if experiment else (),
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.filters.contract import StepInfo
 from bioreactor_jax.filters.resampling import systematic
 from bioreactor_jax.model import dynamics, sensors
@@ -18,10 +18,12 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import moments, summarise
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
-from bioreactor_jax.simulation.ensemble import cross_to, draw_initial
-from bioreactor_jax.simulation.methods import checked_count, choose_stepper
+from bioreactor_jax.simulation.event_budget import check_event_budget
+from bioreactor_jax.simulation.gillespie import Gillespie
+from bioreactor_jax.simulation.methods import STEPPERS, check_step_count, checked_count, choose_stepper
+from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import BANDS, checked_levels
-from bioreactor_jax.simulation.stepper import Health, Stepper
+from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
@@ -38,17 +40,21 @@ class ParticleFilter:
     count: int = static()
     levels: tuple[float, ...] = static()
 
+    def check(self, model: Model, knots: Knot) -> None:
+        check_step_count(getattr(self.stepper, "dt", None), knots.time)
+        if isinstance(self.stepper.suited_to(model), Gillespie):
+            check_event_budget(model, knots, self.count)
+
     def init(self, model: Model, key: Any) -> ParticleState:
         if key is None:
             raise InputError("a particle filter needs random numbers: pass key=jax.random.key(0), or a seed.")
         stream = key if isinstance(key, Stream) else Stream.from_key(key)
-        particles = draw_initial(model, stream, self.count)
+        particles = draw_initial(model, self.stepper, stream, self.count)
         return ParticleState(particles, dynamics.like(-np.log(self.count), particles[0]), stream)
 
     def step(self, model: Model, state: ParticleState, knot: Knot) -> tuple[ParticleState, StepInfo]:
-        particles, health = cross_to(knot, self.stepper, model, state.particles, state.stream)
-        model = knot.at(model)
-        predictions = sensors.predict(model, particles, knot.time)
+        particles, health = cross_to(knot, self.stepper.suited_to(model), model, state.particles, state.stream)
+        predictions = sensors.predict(knot.at(model), particles, knot.time)
         scores = [
             jnp.where(knot.mask[index], prediction.log_density(knot.readings[index]), 0)
             for index, prediction in enumerate(predictions)
@@ -62,7 +68,7 @@ class ParticleFilter:
         log_weights, weights = jnp.where(possible, log_weights, prior), jnp.where(possible, weights, jnp.exp(prior))
         effective_size = jnp.where(possible, 1 / jnp.sum(weights**2), 0)
 
-        summary = summarise(dynamics.quantities(model, particles, knot.time), weights, self.levels)
+        summary = summarise(dynamics.quantities(knot.at(model), particles, knot.time), weights, self.levels)
         predicted, predicted_sd = _predictive(predictions, jnp.exp(prior))
         info = StepInfo(
             summary=jax.tree.map(lambda part: jnp.where(kept > -np.inf, part, jnp.nan), summary),
@@ -71,7 +77,7 @@ class ParticleFilter:
             predicted_sd=predicted_sd,
             effective_size=effective_size,
             lost=jnp.where(working.all(), 0, -jnp.expm1(kept)),
-            health=Health(health.status.max(), health.clipped.sum(dtype=np.int32), jnp.nanmax(health.coarseness)),
+            health=health.overall(),
         )
         particles, log_weights = lax.cond(
             knot.mask.any() & possible & (effective_size <= self.threshold * self.count * (1 + 1e-6)),
@@ -138,5 +144,7 @@ def particle(
     """
     if not is_traced(threshold) and not 0 <= threshold <= 1:
         raise InputError(f"threshold is a share of the particles, from 0 to 1; got {threshold}.")
+    if method not in STEPPERS:
+        raise unknown("method for particles", method, STEPPERS)
     count = checked_count("particles", particles, 2)
     return ParticleFilter(choose_stepper(method, dt), as_real(threshold), count, checked_levels(quantiles))

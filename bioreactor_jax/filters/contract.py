@@ -29,6 +29,9 @@ class Estimator(Protocol):
     def levels(self) -> tuple[float, ...]:
         """The quantiles that it reports."""
 
+    def check(self, model: Model, knots: Knot) -> None:
+        """Raise InputError, before anything is compiled, if this estimator cannot work on the run."""
+
     def init(self, model: Model, key: Any) -> Any:
         """The estimator's state at time zero, from the model's initial law."""
 

@@ -54,7 +54,7 @@ class Estimate(Trajectories):
 
     @property
     def failure(self) -> str | None:
-        dead = np.isnan(np.asarray(self.mean[self.model.states[0]]))
+        dead = np.isnan(list(self.mean.values())).all(0)
         if not dead.any():
             return None
         reason = causes(self.health.status) or "a sensor's formula is not finite"
@@ -141,6 +141,7 @@ def estimate(
     check_noise_levels(model, experiment.measured)
     timeline = build_timeline(model, experiment)
     check_start(take(timeline.knots, 0).before(model))
+    estimator.check(model, timeline.knots)
     stream = None if key is None else Stream.from_key(key)
     task = _Filtering(estimator, stream, distinct_rows(timeline).rows, timeline.rows)
     result = drive(task, model, timeline.knots, "Estimating" if progress else None)

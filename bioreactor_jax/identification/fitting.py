@@ -43,6 +43,7 @@ def fit(
     optimiser: Any = None,
     iterations: int | None = None,
     rescale: bool = False,
+    solver: str | None = None,
     max_steps: int = 50_000,
     progress: bool = False,
 ) -> Fit:
@@ -70,12 +71,13 @@ def fit(
     rescale
         Take the sensors' noise levels as relative weights only, and their common factor from the residuals.
         This is always so when no sensor declares a level.
-    max_steps
-        The most solver steps between two times, beyond which a trial counts as failed.
+    solver, max_steps
+        The ODE solver, as in `simulate`, and the most steps between two times, beyond which a trial counts as failed.
     progress
         Show a progress bar.
     """
     _warn_of_float32()
+    model = model if solver is None else Model(**model.declaration() | {"solver": solver})
     runs = _distinctly_named([experiments] if isinstance(experiments, Experiment) else list(experiments))
     unknowns = choose_unknowns(model, runs, free, per_experiment, bounds or {})
     models = [run.applied_to(model) for run in runs]
@@ -83,7 +85,7 @@ def fit(
     weighted = _check(unknowns, models, runs)
     for applied, timeline in zip(models, timelines, strict=True):
         check_start(take(timeline.knots, 0).before(applied))
-    problem = output_error(unknowns, models, timelines, choose_stepper("ode", max_steps=max_steps))
+    problem = output_error(unknowns, models, timelines, choose_stepper("ode", max_steps=max_steps).suited_to(model))
     rescale = rescale or not weighted
     if not is_traced(problem.mask) and (readings := problem.mask.sum()) < len(unknowns.labels) + rescale:
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")
@@ -118,7 +120,11 @@ def _distinctly_named(runs: list[Experiment]) -> list[Experiment]:
 def _check(unknowns: Unknowns, models: list[Model], runs: list[Experiment]) -> bool:
     """Raise for what least squares cannot do, and say whether the sensors declare their noise."""
     for title in unknowns.titles:
-        if title.startswith(("noise.", "sensors.")) or title.endswith((".sd", ".size")):
+        if (
+            title.startswith(("noise.", "sensors."))
+            or title.endswith((".sd", ".size", "flow_size"))
+            or ".sizes." in title
+        ):
             raise InputError(f"least squares cannot fit the noise level {title}.")
     for model, run in zip(models, runs, strict=True):
         check_single(model, "fit")

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.identification.unknowns import Unknowns
-from bioreactor_jax.model import dynamics, sensors
+from bioreactor_jax.model import dynamics, sensors, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import namespace, record, static, take
 from bioreactor_jax.simulation.driver import walk
-from bioreactor_jax.simulation.ensemble import cross_to
+from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.timeline import Knot, Timeline, apply_event, padded
 
@@ -59,7 +59,7 @@ class _Readings:
     count: int = static()
 
     def begin(self, model: Model, first: Knot) -> State:
-        return tuple(jnp.broadcast_to(value, (self.count,)) for value in dynamics.initial_state(first.before(model)))
+        return triggers.starting_state(first.before(model), (self.count,))
 
     def visit(self, model: Model, state: State, knot: Knot) -> tuple[State, tuple]:
         state, health = cross_to(knot, self.stepper, model, state, Stream.from_key(0))

@@ -57,8 +57,7 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
 
 def _with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
     declaration = model.declaration()
-    prefix = "_" + max(model.structure.quantities + model.structure.sources, key=len)
-    names = {sensor: f"{prefix}{index}" for index, sensor in enumerate(model.sensors)}
+    names = {sensor: model.unused_name(f"reading_{index}") for index, sensor in enumerate(model.sensors)}
     for sensor, name in names.items():
         declaration["expressions"][name] = declaration["sensors"][sensor].get("measures", sensor)
     return Model(**declaration), names

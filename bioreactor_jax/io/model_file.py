@@ -11,21 +11,23 @@ import numpy as np
 from bioreactor_jax import catalog
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io import files
+from bioreactor_jax.io.sbml import sbml_tables
 from bioreactor_jax.model.declaration import KEYS
 from bioreactor_jax.model.model import Model
 
 
 def load_model(source: str | os.PathLike) -> Model:
-    """A model from the catalog, by name, or from a model file."""
+    """A model from the catalog, by name, from a model file, or from an SBML file."""
     path = Path(source)
     if not path.is_file() and source in catalog.names():
         path = catalog.path(str(source))
     elif not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("model", source, catalog.names())
     with located(source):
-        tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))), KEYS)
-        defaults: dict[str, Any] = {"name": path.stem, "species": {}}
-        return Model(**defaults | tables)
+        text = files.decode(files.read_bytes(path))
+        tables = sbml_tables(text) if text.lstrip().startswith("<") else checked_table(files.parse_toml(text), KEYS)
+        tables.setdefault("name", path.stem)
+        return Model(**tables)
 
 
 def save_model(model: Model, path: str | os.PathLike) -> None:

@@ -15,7 +15,7 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import is_traced
 
 _NOT_NEGATIVE = ("sd", "relative_sd", "washout", "dilution", "inflow", "outflow")
-_POSITIVE = ("size",)
+_POSITIVE = ("size", "inflow_size", "outflow_size")
 
 
 def batch_size(model: Model) -> int | None:
@@ -45,7 +45,7 @@ def check_start(model: Model) -> None:
             return
         for title, value, signed in zip(model.states, state, structure.signed, strict=True):
             _require(f"{title}.initial", value, np.isfinite, "finite")
-            if title == VOLUME and title not in structure.declaration["species"]:
+            if title == VOLUME and "volume" in structure.declaration["reactor"]:
                 _require("the volume (V.initial)", value, lambda v: v > 0, "above zero")
             elif not signed:
                 _require(f"{title}.initial", value, lambda v: v >= 0, "zero or more, unless it is `signed = true`")
@@ -73,7 +73,7 @@ def _check_settings(model: Model, scope: Scope) -> None:
         if key not in table or title.startswith("noise.diffusion."):
             continue
         label = f"{title} = {table[key]}" if isinstance(table[key], str) else title
-        if key in _POSITIVE:
+        if key in _POSITIVE or ".sizes." in title:
             _require(label, scope[title], lambda v: v > 0, "above zero")
         elif key in _NOT_NEGATIVE or (key == "feed" and not signed[title.removesuffix(".feed")]):
             _require(label, scope[title], lambda v: v >= 0, "zero or more")

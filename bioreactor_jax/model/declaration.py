@@ -13,22 +13,26 @@ from bioreactor_jax.model.parser import LOGIC_WORDS, NAME
 Declaration = dict[str, Any]
 
 VOLUME = "V"
-TEXTS = ("name", "description", "time_unit")
+TEXTS = ("name", "description", "time_unit", "solver")
+SOLVERS = ("explicit", "stiff")
 _LABELS = ("unit", "description")
 
 # For each table of named entries: the key that a bare value stands for, the keys that hold a number or a
 # formula and can be changed by name, and the other keys.
 _ENTRIES = {
-    "species": ("initial", ("initial", "sd", "feed", "washout"), ("signed", "bounds")),
+    "species": ("initial", ("initial", "sd", "feed", "washout", "inflow_size", "outflow_size"), ("signed", "bounds")),
+    "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "report")),
     "parameters": ("value", ("value",), ("bounds",)),
     "inputs": ("value", ("value",), ("bounds",)),
-    "expressions": ("formula", (), ("formula",)),
-    "reactions": (None, ("size",), ("equation", "rate")),
+    "expressions": ("formula", (), ("formula", "report")),
+    "reactions": (None, ("size",), ("equation", "rate", "sizes")),
+    "events": (None, (), ("when", "set", "at_start", "in_turn", "persistent")),
     "sensors": ("measures", ("sd", "relative_sd"), ("measures",)),
 }
-_REQUIRED = {"reactions": ("equation", "rate"), "sensors": ()}
+_REQUIRED = {"reactions": ("equation", "rate"), "events": ("when", "set"), "sensors": ()}
+_SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
 _FLOWS = ("dilution", "inflow", "outflow")
-_CHOICES = {"channels": ("coupled", "split")}
+_CHOICES = {"channels": ("coupled", "split"), "flows": ("split", "coupled")}
 KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise")
 
 
@@ -45,7 +49,9 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
         for title, entry in entries.items():
             with located(f"[{section}] {title}"):
                 declaration[section][_text("a name", title)] = _entry(section, entry)
-    if not declaration["species"]:
+    if declaration["solver"] not in ("", *SOLVERS):
+        raise unknown("solver", declaration["solver"], SOLVERS)
+    if not state_entries(declaration):
         raise InputError("the model has no species. Give each one with its initial value under [species].")
     _check_names(declaration)
     with located("[derivatives]"):
@@ -56,18 +62,21 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
 
 
 def state_entries(declaration: Declaration) -> dict[str, dict]:
-    """The species and, in a fed-batch, the volume."""
+    """The species, in a fed-batch the volume, and the variables."""
     volume = declaration["reactor"].get("volume")
-    return declaration["species"] | ({} if volume is None else {VOLUME: volume})
+    return declaration["species"] | ({} if volume is None else {VOLUME: volume}) | declaration["variables"]
 
 
 def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
     """(name, table, key) for every place that can be set by name, whether it is filled or not."""
     for section, (_, keys, _) in _ENTRIES.items():
-        prefix = "" if section in ("species", "parameters", "inputs") else f"{section}."
+        prefix = "" if section in ("species", "variables", "parameters", "inputs") else f"{section}."
         for title, entry in declaration[section].items():
             for key in keys:
                 yield title if key == "value" else f"{prefix}{title}.{key}", entry, key
+    for title, entry in declaration["reactions"].items():
+        for species in entry.get("sizes", ()):
+            yield f"reactions.{title}.sizes.{species}", entry["sizes"], species
     if "volume" in declaration["reactor"]:
         for key in ("initial", "sd"):
             yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
@@ -94,12 +103,17 @@ def _entry(section: str, entry: Any) -> dict:
             raise InputError(f"'{key}' is missing.")
     for key in entry.keys() & _LABELS:
         _text(key, entry[key])
-    if not isinstance(entry.get("signed", False), bool):
-        raise InputError(f"signed must be true or false, got {entry['signed']!r}.")
+    for key in entry.keys() & _SWITCHES:
+        if not isinstance(entry[key], bool):
+            raise InputError(f"{key} must be true or false, got {entry[key]!r}.")
+    for key in entry.keys() & {"sizes", "set"}:
+        entry[key] = checked_table(entry[key])
     if "bounds" in entry:
         entry["bounds"] = checked_bounds(entry["bounds"])
-    if section == "species":
+    if section in ("species", "variables"):
         entry.setdefault("sd", 0.0)
+    if section == "variables":
+        entry.setdefault("signed", True)
     return entry
 
 
@@ -139,6 +153,12 @@ def _noise(declaration: Declaration, table: Any) -> dict:
         if noise.get(key, choices[0]) not in choices:
             raise unknown(f"kind of {key}", noise[key], choices)
     noise["diffusion"] = _by_state(declaration, noise.get("diffusion", {}))
+    for title, entry in declaration["reactions"].items():
+        if _by_state(declaration, entry.get("sizes", {})) and noise.get("channels") != "split":
+            raise InputError(f'the `sizes` of the reaction {title} need channels = "split".')
+    for title, entry in declaration["species"].items():
+        if entry.keys() & {"inflow_size", "outflow_size"} and noise.get("flows") == "coupled":
+            raise InputError(f'with flows = "coupled", the flows of {title} have no size of their own.')
     return noise
 
 
@@ -146,7 +166,7 @@ def _check_names(declaration: Declaration) -> None:
     owners = {TIME: "the time", **dict.fromkeys(LOGIC_WORDS, "a word of formulas")}
     if "volume" in declaration["reactor"]:
         owners[VOLUME] = "the volume of a fed-batch reactor"
-    for section in ("species", "parameters", "inputs", "expressions"):
+    for section in ("species", "variables", "parameters", "inputs", "expressions"):
         for title in declaration[section]:
             if not re.fullmatch(NAME, title):
                 raise InputError(f"[{section}] '{title}': a name is letters, digits and _, and starts with no digit.")

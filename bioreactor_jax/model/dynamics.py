@@ -34,8 +34,8 @@ def non_negative(model: Model, state: Sequence[Any], xp: ModuleType = jnp) -> St
     return tuple(value if signed else safe.floor_at_zero(value, xp) for value, signed in pairs)
 
 
-def any_negative(model: Model, state: State) -> jax.Array:
-    tests = [value < 0 for value, signed in zip(state, model.structure.signed, strict=True) if not signed]
+def any_negative(model: Model, state: State, margin: float = 0.0) -> jax.Array:
+    tests = [value < -margin for value, signed in zip(state, model.structure.signed, strict=True) if not signed]
     return functools.reduce(jnp.logical_or, tests, jnp.zeros(jnp.shape(state[0]), bool))
 
 
@@ -68,9 +68,9 @@ def switch_times(model: Model) -> list[jax.Array]:
     return [moment for _, _, moment in _switch_lines(model)]
 
 
-def evaluate(model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp) -> Scope:
-    """The model's formulas at `state`, in which a species below zero counts as zero."""
-    named = dict(zip(model.states, non_negative(model, state, xp), strict=True))
+def evaluate(model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
+    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off."""
+    named = dict(zip(model.states, non_negative(model, state, xp) if clip else state, strict=True))
     scope = _scope(model, {**named, TIME: time}, xp)
     if SINCE in model.values:
         # No stage of a step may see the value that a switch at its end brings.
@@ -102,17 +102,12 @@ def _scaled(scope: Scope, amount: Expression, value: Any) -> Any:
     return value if amount == ONE else -value if amount == -ONE else scope(amount) * value
 
 
-def change(model: Model, scope: Scope, extents: Sequence[Any]) -> list[list[Any]]:
-    """For each state, the terms by which it moves when each channel advances by its extent, which may be None."""
+def drift_in(model: Model, scope: Scope, included: Sequence[bool] | None = None) -> list[Any]:
+    """The drift from the extra terms and from the channels, or from those of them that are `included`."""
     terms: list[list[Any]] = [[] for _ in model.states]
-    for channel, extent in zip(model.structure.channels, extents, strict=True):
-        for index, amount in channel.jump if extent is not None else ():
-            terms[index].append(_scaled(scope, amount, extent))
-    return terms
-
-
-def drift_in(model: Model, scope: Scope) -> list[Any]:
-    terms = change(model, scope, [scope(channel.rate) for channel in model.structure.channels])
+    for number, channel in enumerate(model.structure.channels):
+        for index, amount in channel.jump if included is None or included[number] else ():
+            terms[index].append(_scaled(scope, amount, scope(channel.rate)))
     extras = model.structure.extra_drift
     return [total(own + ([] if extra == ZERO else [scope(extra)])) for own, extra in zip(terms, extras, strict=True)]
 

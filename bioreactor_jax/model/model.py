@@ -8,6 +8,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.declaration import Declaration, normalise, slots, state_entries
+from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.numerics.trees import as_real, is_traced
 
@@ -40,18 +41,21 @@ class Model:
     def __init__(
         self,
         *,
-        species: Mapping[str, Any],
+        species: Table = None,
+        variables: Table = None,
         parameters: Table = None,
         inputs: Table = None,
         expressions: Table = None,
         reactions: Table = None,
         derivatives: Table = None,
+        events: Table = None,
         reactor: Table = None,
         noise: Table = None,
         sensors: Table = None,
         name: str = "",
         description: str = "",
         time_unit: str = "",
+        solver: str = "",
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self" and value is not None}
         declaration = normalise(given)
@@ -71,7 +75,7 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of the species and, in a fed-batch, of the volume."""
+        """The names of the species, of the volume in a fed-batch, and of the variables."""
         return self.structure.states
 
     @property
@@ -140,6 +144,13 @@ class Model:
                 table[key] = self.values[title]
         return declaration
 
+    def unused_name(self, stem: str) -> str:
+        """`stem`, lengthened until nothing in the model has that name."""
+        taken = {*self.states, *self.structure.sources, *self.structure.definitions}
+        while stem in taken:
+            stem += "_"
+        return stem
+
     def bind(self, values: Mapping[str, Any], *, forward_only: bool = False) -> "Model":
         """`set` for kernels: full names, numbers only, and no checks."""
         return self._assemble(self.structure, {**self.values, **values}, self.forward_only or forward_only)
@@ -170,7 +181,7 @@ class Model:
 
 
 def is_formula(value: Any) -> bool:
-    return isinstance(value, str) or callable(value)
+    return isinstance(value, str | Expression) or callable(value)
 
 
 def checked_number(title: str, value: Any) -> Any:

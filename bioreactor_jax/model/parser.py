@@ -41,6 +41,8 @@ Side = tuple[tuple[str, Expression], ...]
 
 def as_expression(formula: Any) -> Expression:
     """From text, from a number, or from a function whose arguments are named after what it reads."""
+    if isinstance(formula, Expression):
+        return formula
     if isinstance(formula, str):
         return parse_formula(formula)
     if callable(formula):

@@ -1,5 +1,7 @@
 """Evaluate formulas, each shared part once."""
 
+import functools
+import operator
 from collections.abc import Mapping, Set
 from types import ModuleType
 from typing import Any
@@ -43,6 +45,8 @@ class Scope:
         if node.operator == "name":
             title = str(node.value)
             return self.bindings[title] if title in self.bindings else self(self.definitions[title])
+        if node.operator == "multiply" and (product := self._hoisted(node)) is not None:
+            return product
         values = [self(argument) for argument in node.arguments]
         if node.operator == "python":
             return _call_python(node, values)
@@ -54,6 +58,19 @@ class Scope:
         if node.operator == "divide" and node.arguments[1].names & self.moving:
             return safe.ratio(values[0], values[1], self.xp)  # An empty tank has no rate.
         return operations(self.xp)[node.operator](*values)
+
+    def _hoisted(self, product: Expression) -> Any:
+        """Multiply the factors that are the same for all paths first, if there are several, so that it is done once."""
+        factors, pending = [], [product]
+        while pending:
+            node = pending.pop()
+            pending.extend(node.arguments) if node.operator == "multiply" else factors.append(node)
+        fixed = [factor for factor in factors if not factor.names & self.moving]
+        if not 1 < len(fixed) < len(factors):
+            return None
+        return functools.reduce(
+            operator.mul, map(self, fixed + [factor for factor in factors if factor.names & self.moving])
+        )
 
 
 def _call_python(node: Expression, values: list) -> Any:

@@ -8,43 +8,23 @@ from typing import Any, NamedTuple
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
-from bioreactor_jax.model.parser import Side, as_expression, parse_equation
+from bioreactor_jax.model.functions import COMPARISONS
+from bioreactor_jax.model.parser import as_expression, parse_equation
+from bioreactor_jax.model.scheme import Reaction, flow_channels, reaction_channels
 from bioreactor_jax.model.switches import find_switches
 
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
 
 
-class Reaction(NamedTuple):
-    """A line of the scheme. A species on both sides is a catalyst."""
+class Trigger(NamedTuple):
+    """An event of the model. `assignments` holds (index of a state, its new value)."""
 
-    name: str
-    reactants: Side
-    products: Side
-    rate: Expression
-
-    @property
-    def net(self) -> dict[str, Expression]:
-        """This reaction's column of the yield matrix, without its zeros."""
-        column: dict[str, Expression] = {}
-        for side, sign in ((self.reactants, number(-1)), (self.products, ONE)):
-            for species, coefficient in side:
-                term = coefficient if sign == ONE else -coefficient
-                before = column.get(species, ZERO)
-                if isinstance(before.value, float) and isinstance(term.value, float):
-                    column[species] = number(before.value + term.value)
-                else:
-                    column[species] = before + term
-        return {species: term for species, term in column.items() if term != ZERO}
-
-
-class Channel(NamedTuple):
-    """The state moves by jump / size, at size times the rate. With no size, the channel is free of noise."""
-
-    name: str
-    rate: Expression
-    jump: tuple[tuple[int, Expression], ...]
-    size: Expression | None
+    when: Expression
+    assignments: tuple[tuple[int, Expression], ...]
+    at_start: bool  # Whether it fires if its condition holds from the start.
+    in_turn: bool  # Whether its values see what earlier events of the same moment have set.
+    persistent: bool  # Whether it still fires if those have made its condition false.
 
 
 class Sensor(NamedTuple):
@@ -66,7 +46,8 @@ class Structure:
         entries = state_entries(declaration)
         self.states = tuple(entries)
         self.signed = tuple(entry.get("signed", False) for entry in entries.values())
-        self.quantities = (*self.states, *declaration["expressions"])
+        named = entries | declaration["expressions"]
+        self.quantities = tuple(title for title, entry in named.items() if entry.get("report", True))
         self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._filled = {title for title, table, key in slots(declaration) if key in table}
 
@@ -79,7 +60,9 @@ class Structure:
 
         self.reactions = tuple(self._reaction(title, entry) for title, entry in declaration["reactions"].items())
         self.dilution = self._dilution()
-        self.channels = (*self._reaction_channels(), *self._flow_channels())
+        flows = () if self.dilution is None else flow_channels(declaration, self.dilution, self._slot)
+        self.channels = (*reaction_channels(declaration, self.reactions, self._slot), *flows)
+        self.triggers = tuple(self._trigger(title, entry) for title, entry in declaration["events"].items())
         self.extra_drift = tuple(map(self._extra_drift, self.states))
         self.diffusion = tuple(self._slot(f"noise.diffusion.{state}") or ZERO for state in self.states)
         self.sensors = tuple(self._sensor(title, entry) for title, entry in declaration["sensors"].items())
@@ -90,7 +73,9 @@ class Structure:
         starts = {state: {f"{state}.initial", f"{state}.sd"} for state in self.states}
         start_order = _in_order({title: formula.names for title, formula in self.definitions.items()} | starts)
         self.initial_order = tuple(title for title in start_order if title in starts)
-        self.switches = find_switches(self.reachable(self.motion()), self.definitions, self.moving, self.timed)
+        nodes = self.reachable([*self.motion(), *(trigger.when for trigger in self.triggers)])
+        self.switches = find_switches(nodes, self.definitions, self.moving, self.timed)
+        self._study_triggers()
 
     def __hash__(self) -> int:
         return self._hash
@@ -120,11 +105,25 @@ class Structure:
                     pending.append(self.definitions[str(node.value)])
         return list(seen)
 
+    def depends_on(self, formulas: Iterable[Expression], names: Iterable[str]) -> bool:
+        """Whether `formulas` read any of `names`. The time does not count where it only flips a known switch."""
+        steady, wanted, pending, seen = {switch.test for switch in self.switches}, set(names), list(formulas), set()
+        while pending:
+            if (node := pending.pop()) not in seen and node not in steady:
+                seen.add(node)
+                if node.operator == "name" and node.value in wanted:
+                    return True
+                defined = node.operator == "name" and node.value in self.definitions
+                pending.extend([self.definitions[str(node.value)]] if defined else node.arguments)
+        return False
+
     @property
     def _public(self) -> tuple[str, ...]:
-        return (*self.quantities, *self.sources, TIME)
+        return (*self.states, *self.declaration["expressions"], *self.sources, TIME)
 
     def _read(self, place: str, formula: Any) -> Expression:
+        if isinstance(formula, Expression):  # Built by the library, from names that a user cannot write.
+            return formula
         with located(place):
             return self._known(as_expression(formula))
 
@@ -160,29 +159,31 @@ class Structure:
                 raise InputError(f"[species] {species} has a feed, but [reactor] gives no `dilution` or `inflow`.")
         return dilution
 
-    def _reaction_channels(self) -> Iterable[Channel]:
-        for reaction in self.reactions:
-            size = self._slot(f"reactions.{reaction.name}.size") or self._slot("noise.size")
-            jump = tuple((self.states.index(species), amount) for species, amount in reaction.net.items())
-            if self.declaration["noise"].get("channels") == "split":
-                for index, amount in jump:
-                    yield Channel(f"reaction '{reaction.name}'", amount * reaction.rate, ((index, ONE),), size)
-            elif jump:
-                yield Channel(f"reaction '{reaction.name}'", reaction.rate, jump, size)
+    def _trigger(self, title: str, entry: dict) -> Trigger:
+        with located(f"[events] {title}"):
+            for target in entry["set"].keys() - self.states:
+                if target in self.sources:
+                    raise InputError(f"an event sets states only. Move '{target}' to [variables].")
+                raise unknown("state", target, self.states)
+            values = tuple((self.states.index(state), self._read(state, new)) for state, new in entry["set"].items())
+            flags = (entry.get("at_start", True), entry.get("in_turn", False), entry.get("persistent", True))
+            return Trigger(self._read("when", entry["when"]), values, *flags)
 
-    def _flow_channels(self) -> Iterable[Channel]:
-        if self.dilution is None:
-            return
-        size = self._slot("noise.size")
-        for index, species in enumerate(self.declaration["species"]):
-            if feed := self._slot(f"{species}.feed"):
-                yield Channel(f"the inflow of {species}", self.dilution * feed, ((index, ONE),), size)
-            leaving = (self._slot(f"{species}.washout") or ONE) * self.dilution * name(species)
-            yield Channel(f"the outflow of {species}", leaving, ((index, -ONE),), size)
+    def _study_triggers(self) -> None:
+        tests = self.reachable(trigger.when for trigger in self.triggers)
+        clocked = {switch.test for switch in self.switches}
+        # The comparisons that steppers must watch, since their moment is not known beforehand.
+        self.thresholds = tuple(
+            node.arguments[0] - node.arguments[1]
+            for node in tests
+            if node.operator in COMPARISONS and node.names & (self.moving | self.timed) and node not in clocked
+        )
+        targets = {self.states[index] for trigger in self.triggers for index, _ in trigger.assignments}
+        self.cascades = len(self.triggers) > 1 and any(node.value in targets for node in tests)
 
     def _extra_drift(self, state: str) -> Expression:
         drift = self._read(f"[derivatives] {state}", self.declaration["derivatives"].get(state, 0))
-        if state not in self.declaration["species"]:
+        if state == VOLUME and "volume" in self.declaration["reactor"]:
             drift = drift + (self._slot("reactor.inflow") or ZERO) - (self._slot("reactor.outflow") or ZERO)
         return drift
 

@@ -38,7 +38,7 @@ def find_switches(
     switches = []
     for node in nodes:
         if node.operator in (*COMPARISONS, "min", "max"):
-            flips = node.operator.startswith(("less", "greater"))
+            flips = node.operator in COMPARISONS
             switches.append(Switch(node.arguments[0] - node.arguments[1], node if flips else None))
         elif node.operator in _BENDS and node.arguments[0].value != TIME:
             switches.append(Switch(node.arguments[0], None))

@@ -25,7 +25,8 @@ class Purpose(enum.IntEnum):
     SEGMENT = 3
     RESAMPLING = 4
     SENSORS = 5
-    STARTS = 6
+    JUMPS = 6
+    WIENER = 7
 
 
 def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
@@ -97,6 +98,17 @@ class Stream(NamedTuple):
         sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words), f32)
         return [*sines, *cosines][:count]
 
+    def three_point(self, step: Any, count: int, paths: int) -> list[jax.Array]:
+        """0 or ±√3, with the first five moments of a standard normal. A word gives six, as digits in base six."""
+        if count == 0:
+            return []
+        first, second = self.words(step, -(-count // 12), paths)
+        digits = [
+            word * u32(6**place) for pair in zip(first, second, strict=True) for word in pair for place in range(6)
+        ]
+        root, sixth = f32(3**0.5), 2**32 // 6
+        return [jnp.where(d < u32(sixth), root, jnp.where(d < u32(2 * sixth), -root, f32(0))) for d in digits[:count]]
+
     def uniforms(self, step: Any, paths: int, dtype: Any) -> jax.Array:
         """One uniform in [0, 1) for each path, with all the bits that `dtype` holds."""
         high, low = (word[0] for word in self.words(step, 1, paths))
@@ -123,6 +135,13 @@ _SINE = polynomial_fit(lambda s: np.sin(np.pi * np.sqrt(s)) / np.sqrt(s), 0, 0.2
 def uniform(word: jax.Array) -> jax.Array:
     """A float32 in (0, 1] from the top 31 bits."""
     return ((word >> u32(1)).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-31)
+
+
+def fine_uniform(word: jax.Array, dtype: Any) -> jax.Array:
+    """A uniform in (0, 1) from all 32 bits, if `dtype` can hold them."""
+    if dtype == f32:
+        return ((word >> u32(9)).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-23)
+    return lax.bitcast_convert_type(word, np.int32).astype(dtype) * 2.0**-32 + (0.5 + 2.0**-33)
 
 
 def fast_log(x: jax.Array) -> jax.Array:

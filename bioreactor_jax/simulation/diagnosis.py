@@ -13,7 +13,7 @@ _CAUSES = {
     ),
     Status.TOO_MANY_STEPS: (
         "the solver ran out of steps between two times. The model is probably stiff there, or chatters at a "
-        "switch: raise max_steps, or ask for more times"
+        "switch: for an ODE use solver='stiff' (--solver stiff), else raise max_steps or ask for more times"
     ),
 }
 

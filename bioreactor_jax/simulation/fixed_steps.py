@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.simulation.stepper import Health
@@ -42,7 +42,11 @@ def march(model: Model, state: State, start: Any, end: Any, dt: Any, move: Move)
         # Clipping what the last step left, not this one's result, keeps the count out of the costly fusions.
         state, clipped = carry
         own_length = length if count.ndim == 0 else jnp.where(number < count, length, 0)
-        moved, cut = move(dynamics.non_negative(model, state), start + number * length, own_length, number)
+        old, time = dynamics.non_negative(model, state), start + number * length
+        moved, cut = move(old, time, own_length, number)
+        if model.structure.thresholds:
+            cut = cut | dynamics.any_negative(model, moved)
+            moved = triggers.after_step(model, old, time, moved, time + own_length)
         return moved, clipped + (dynamics.any_negative(model, state) | cut)
 
     def group(carry: tuple) -> tuple:

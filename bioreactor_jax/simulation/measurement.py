@@ -13,7 +13,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import take
-from bioreactor_jax.simulation.ensemble import Simulation
+from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.timeline import Knot, build_timeline
 
 
@@ -43,7 +43,7 @@ def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None =
     values = simulation.mean if simulation.paths is None else take(simulation.paths, path)
     model = model.bind(take({title: value for title, value in model.values.items() if np.ndim(value)}, path))
     timeline = build_timeline(model, run)
-    state = tuple(values[name] for name in model.states)
+    state = tuple(values.get(name, np.full(len(run.times), np.nan)) for name in model.states)
     readings = _read(model, state, take(timeline.knots, timeline.rows), Stream.from_key(key))
     return run.replace(samples={name: readings[model.sensors.index(name)] for name in chosen}, name="simulated")
 

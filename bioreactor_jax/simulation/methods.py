@@ -5,12 +5,25 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type
 from bioreactor_jax.simulation.diffusion import AdaptiveDiffusion, EulerMaruyama
-from bioreactor_jax.simulation.runge_kutta import RungeKutta
+from bioreactor_jax.simulation.gillespie import Gillespie
+from bioreactor_jax.simulation.ode import OdeSolver
 from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.tau_leap import TauLeap
 
-METHODS = ("ode", "sde")
+# The settings that each method takes, and its default for `max_steps`.
+_SETTINGS = {
+    "ode": (("rtol", "solver"), 200_000),
+    "sde": (("dt", "sampler"), 1_000_000),
+    "tau-leap": (("dt", "sampler"), 1_000_000),
+    "ssa": ((), 1_000_000_000),
+    "lna": (("rtol",), 200_000),
+}
+_SAMPLERS = {"sde": ("gaussian", "weak"), "tau-leap": ("fast", "exact")}
+METHODS = tuple(_SETTINGS)
+STEPPERS = METHODS[:-1]
 
 
 def checked_count(label: str, value: Any, least: int = 1) -> int:
@@ -28,20 +41,40 @@ def checked_positive(label: str, value: Any) -> Any:
     return value
 
 
-def choose_stepper(method: str, dt: Any = None, rtol: Any = None, max_steps: int | None = None) -> Stepper:
+def choose_stepper(
+    method: str,
+    dt: Any = None,
+    *,
+    rtol: Any = None,
+    solver: str | None = None,
+    sampler: str | None = None,
+    max_steps: int | None = None,
+) -> Stepper:
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    limit = np.int32(checked_count("max_steps", 1_000_000 if max_steps is None else max_steps))
-    if method == "ode":
-        if dt is not None:
-            raise InputError("the ODE solver chooses its own steps. Leave out dt, or choose a stochastic method.")
-        default = 1e-8 if real_type() == np.float64 else 1e-6
-        return RungeKutta(checked_positive("rtol", default if rtol is None else rtol), limit)
-    if rtol is not None:
-        raise InputError(f"rtol belongs to the ODE solver. The accuracy of '{method}' is set by dt.")
-    return AdaptiveDiffusion(limit) if dt is None else EulerMaruyama(checked_positive("dt", dt))
+    accepted, most = _SETTINGS[method]
+    for label, value in {"dt": dt, "rtol": rtol, "solver": solver, "sampler": sampler}.items():
+        if value is not None and label not in accepted:
+            takers = [other for other, (labels, _) in _SETTINGS.items() if label in labels]
+            raise InputError(f"the method '{method}' takes no {label}, which belongs to {' and '.join(takers)}.")
+    if solver not in (None, *SOLVERS):
+        raise unknown("solver", solver, SOLVERS)
+    if sampler is not None and sampler not in _SAMPLERS[method]:
+        raise unknown(f"sampler for {method}", sampler, _SAMPLERS[method])
+    if sampler == "exact" and real_type() != np.float64:
+        raise InputError("the exact Poisson sampler needs float64. Call bioreactor_jax.configure() first.")
+    limit = np.int32(checked_count("max_steps", most if max_steps is None else max_steps))
+    dt = None if dt is None else checked_positive("dt", dt)
+    if method == "ssa":
+        return Gillespie(limit)
+    if method == "tau-leap":
+        return TauLeap(dt, limit, sampler == "exact")
+    if method == "sde":
+        return AdaptiveDiffusion(limit, sampler == "weak") if dt is None else EulerMaruyama(dt, sampler == "weak")
+    default = 1e-8 if real_type() == np.float64 else 1e-6
+    return OdeSolver(checked_positive("rtol", default if rtol is None else rtol), limit, solver)
 
 
 def check_step_count(dt: Any, horizon: Any) -> None:
-    if dt is not None and not is_traced(dt, horizon) and (steps := np.max(horizon) / dt) > 1e9:
+    if dt is not None and not is_traced(dt, horizon) and (steps := np.max(horizon, initial=0) / dt) > 1e9:
         raise InputError(f"dt = {dt:g} would take {steps:.2g} steps. Raise it, or leave it out.")

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import SINCE, State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.blocks import over_blocks
 from bioreactor_jax.numerics.compiler import tuned_for_cpu
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.trees import select
 
 
 class Status(enum.IntEnum):
@@ -31,18 +33,24 @@ class Health(NamedTuple):
 
     status: jax.Array
     clipped: jax.Array  # Steps at which a species had to be held at zero.
-    coarseness: jax.Array  # The largest ratio of a fixed step to the longest acceptable one.
+    coarseness: jax.Array  # The largest ratio of a step to the longest acceptable one.
+    steps: jax.Array  # Taken by an adaptive method; for Gillespie's, the events. A float, which cannot overflow.
 
     @classmethod
     def fresh(cls, shape: tuple[int, ...]) -> "Health":
-        return cls(jnp.zeros(shape, np.int32), jnp.zeros(shape, np.int32), jnp.zeros(shape, np.float32))
+        return cls(*(jnp.zeros(shape, kind) for kind in (np.int32, np.int32, np.float32, np.float32)))
 
     def then(self, later: "Health") -> "Health":
         return Health(
             jnp.where(self.status == 0, later.status, self.status),
             self.clipped + later.clipped,
             jnp.fmax(self.coarseness, later.coarseness),
+            self.steps + later.steps,
         )
+
+    def overall(self) -> "Health":
+        """One record for all paths."""
+        return Health(self.status.max(), self.clipped.sum(dtype=np.int32), self.coarseness.max(), self.steps.max())
 
 
 class Stepper:
@@ -50,6 +58,11 @@ class Stepper:
 
     # Paths that are stepped together on a CPU: few enough to stay in its cache.
     block = 4096
+    jumps = False
+
+    def suited_to(self, model: Model) -> "Stepper":
+        """This stepper with the defaults that the model chooses. Raises InputError if it cannot run the model."""
+        return self
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         """Cross a stretch of time in which no input or formula switches. Its ends may differ between paths."""
@@ -74,21 +87,41 @@ def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, 
     return over_blocks(one_block, shared, (varied, state), len(state[0]), block)
 
 
-def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+def over_segments(model: Model, state: Any, start: Any, end: Any, shape: tuple, cross: Callable) -> tuple[Any, Health]:
+    """Cut an interval where formulas switch, and call `cross(model, state, start, end, number)` for each part."""
     if not model.structure.switches:
-        return _settle(*stepper.integrate(model, state, start, end, stream))
+        return cross(model, state, start, end, None)
     # Sorting before clipping keeps the derivative with respect to a switch that falls on `end`.
     moments = jnp.sort(jnp.stack(jnp.broadcast_arrays(*dynamics.switch_times(model), np.inf)), axis=0)
     ends = jnp.where(moments <= start, start, jnp.where(moments <= end, moments, end))
 
     def segment(carry: tuple, stop: tuple) -> tuple[tuple, None]:
         state, health, since = carry
-        fork = stream.fork(Purpose.SEGMENT, stop[0])
-        state, later = _settle(*stepper.integrate(model.bind({SINCE: since}), state, since, stop[1], fork))
+        state, later = cross(model.bind({SINCE: since}), state, since, stop[1], stop[0])
         return (state, health.then(later), stop[1]), None
 
-    first = (state, Health.fresh(jnp.shape(state[0])), dynamics.like(start, ends[0]))
-    return lax.scan(segment, first, (np.arange(len(ends)), ends))[0][:2]
+    return lax.scan(segment, (state, Health.fresh(shape), dynamics.like(start, ends[0])), (np.arange(len(ends)), ends))[
+        0
+    ][:2]
+
+
+def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def part(inside: Model, state: State, start: Any, end: Any, number: Any) -> tuple[State, Health]:
+        if number is None:
+            return _settle(*stepper.integrate(inside, state, start, end, stream))
+        # `t > 3` turns true just after a boundary, and `t >= 3` on it.
+        state = clocked_events(model, inside, state, start, end > start)
+        state, health = stepper.integrate(inside, state, start, end, stream.fork(Purpose.SEGMENT, number))
+        return _settle(clocked_events(inside, model, state, end, end > start), health)
+
+    return over_segments(model, state, start, end, jnp.shape(state[0]), part)
+
+
+def clocked_events(before: Model, after: Model, state: State, time: Any, active: Any) -> State:
+    """Fire the events whose condition turns true between two readings of the same moment."""
+    if not before.structure.triggers:
+        return state
+    return select(active, triggers.react(after, triggers.conditions(before, state, time), state, time), state)
 
 
 _differentiable_cross = through_jacobian(_cross, per_path=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Event, Experiment, Schedule
@@ -127,8 +127,16 @@ def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[
 
 def apply_event(model: Model, state: State, knot: Knot, *, clip: bool = True) -> State:
     """The state just after the knot. Withdrawing all of the volume makes it NaN."""
-    if not knot.event:
-        return state
+    moved = _dosed(model, state, knot) if knot.event else state
+    moved = dynamics.non_negative(model, moved) if clip and knot.event else moved
+    if model.structure.triggers and (knot.event or knot.inputs):
+        return triggers.react(
+            knot.at(model), triggers.conditions(knot.before(model), state, knot.time), moved, knot.time
+        )
+    return moved
+
+
+def _dosed(model: Model, state: State, knot: Knot) -> State:
     named = dict(zip(model.states, state, strict=True))
 
     def amount(kind: str, title: str) -> Any:
@@ -147,7 +155,7 @@ def apply_event(model: Model, state: State, knot: Knot, *, clip: bool = True) ->
         named[title] = named[title] + amount("add", title)
     for title, value in knot.event.get("set", {}).items():
         named[title] = jnp.where(jnp.isnan(value), named[title], value)
-    return dynamics.non_negative(model, tuple(named.values())) if clip else tuple(named.values())
+    return tuple(named.values())
 
 
 def padded(knots: Knot, length: int) -> Knot:

@@ -109,3 +109,62 @@ def test_importing_has_no_side_effects():
         "assert not {'matplotlib', 'pandas', 'rich', 'jinja2', 'optax', 'diffrax'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "drift", "upper"),
+    [
+        ("chemostat_jumps", 100, [0.3028571, -2.4685714], [0.3828571, 0, 4.4685714]),
+        (
+            "am2_coupled",
+            1e3,
+            [0.3707317, -22.8682927, -0.6542538, 256.0229547],
+            [
+                1.9707317,
+                -27.6682927,
+                0.8,
+                294.2829268,
+                814.9073171,
+                1.6,
+                -7273.8731707,
+                0.9457462,
+                -37.4599721,
+                83662.0042317,
+            ],
+        ),
+        (
+            "am2b_split",
+            1e5,
+            [-0.1, 3, -0.0278802, -3.5236866, 1.1405991],
+            np.diag([2.5, 27, 1.2721198, 18.4836866, 12.1805991])[np.triu_indices(5)],
+        ),
+        (
+            "am2b_coupled",
+            1e5,
+            [-0.1, 3, -0.0278802, -3.5236866, 1.1405991],
+            np.r_[
+                [2.5, -10, 0, 6.48, -1.7],
+                [267, 0, -150, -70],
+                [1.2721198, -10.0036866, 2.8605991],
+                [253.1472811, -10.4184332],
+                57.4229954,
+            ],
+        ),
+    ],
+)
+def test_reference_coefficients(name, size, drift, upper):
+    found, covariance = coefficients(bj.load_model(name))
+    np.testing.assert_allclose(found, drift, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(size * covariance[np.triu_indices(len(found))], upper, rtol=1e-6, atol=1e-7)
+
+
+def test_each_channel_may_have_its_own_size():
+    tables = (
+        bj.load_model("chemostat_jumps")
+        .set({"S.inflow_size": 3, "X.outflow_size": 4, "S.outflow_size": 5})
+        .declaration()
+    )
+    tables["reactions"]["growth"]["sizes"] = {"X": 1, "S": 2}
+    growth = 0.3 * 4 / 14 * 4
+    expected = np.diag([growth + 0.04 / 4, 10 * growth / 2 + 1 / 3 + 0.04 / 5])
+    np.testing.assert_allclose(coefficients(bj.Model(**tables))[1], expected)

@@ -164,4 +164,4 @@ def test_the_program_does_not_grow_with_the_number_of_samples():
         program = jax.jit(lambda model: bj.simulate(model, np.linspace(0, 9, samples)).mean).lower(monod())
         return program.as_text().count("\n")
 
-    assert size(10_000) == size(10)
+    assert size(10_000) <= size(10)

@@ -1,0 +1,85 @@
+"""The loop of every method that chooses its own steps. Paths move in lockstep, each with its own clock."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bioreactor_jax.numerics.trees import real_type, select
+from bioreactor_jax.simulation.stepper import Health, Status
+
+
+class Progress(NamedTuple):
+    time: jax.Array
+    step: jax.Array  # The length to try next.
+    state: Any  # A pytree whose leaves have the paths on their last axis.
+    running: jax.Array
+    clipped: jax.Array
+    steps: jax.Array
+    attempts: jax.Array  # The same for all paths, and so the counter of their random streams.
+
+
+class Trial(NamedTuple):
+    state: Any
+    acceptable: Any
+    next_step: jax.Array
+    clipped: Any = False
+    elapsed: Any = None  # If the trial may have stopped short of the length that it was given.
+
+
+def adapt(
+    attempt: Callable[[Progress, jax.Array], Trial],
+    state: Any,
+    start: Any,
+    end: Any,
+    shape: tuple[int, ...],
+    max_steps: Any,
+    *,
+    limit: Callable[[Progress], jax.Array] | None = None,
+    first_share: float = 1.0,
+) -> tuple[Any, Health]:
+    """Call `attempt(progress, length)` until every path is at `end`. `limit` caps the length beforehand."""
+    precision = jnp.finfo(real_type())
+
+    def finite(state: Any) -> jax.Array:
+        rows = [row for leaf in jax.tree.leaves(state) for row in (leaf if shape and leaf.ndim > 1 else [leaf])]
+        return jnp.isfinite(sum(0 * row if shape else 0 * row.sum() for row in lax.stop_gradient(rows)))
+
+    def body(now: Progress) -> Progress:
+        shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.5
+        wanted = jnp.maximum(now.step if limit is None else jnp.fmin(now.step, limit(now)), shortest)
+        last = wanted * 1.01 >= end - now.time
+        length = jnp.where(last, end - now.time, lax.stop_gradient(wanted))
+        trial = attempt(now, length)
+        # A jump in the drift is crossed by the shortest step that time can resolve.
+        accepted = now.running & (trial.acceptable | (wanted <= shortest))
+        if trial.elapsed is not None:
+            last, length = last & (trial.elapsed >= length), trial.elapsed
+        state = select(accepted, trial.state, now.state)
+        return Progress(
+            jnp.where(accepted, now.time + length, now.time),
+            lax.stop_gradient(trial.next_step),
+            state,
+            now.running & ~(accepted & last) & finite(state),
+            now.clipped + (accepted & trial.clipped),
+            now.steps + accepted,
+            now.attempts + 1,
+        )
+
+    time, health = jnp.broadcast_to(jnp.asarray(start, real_type()), shape), Health.fresh(shape)
+    # Even an empty interval takes a step, which carries the derivative with respect to its ends.
+    step = lax.stop_gradient(end - time) * first_share
+    first = Progress(time, step, state, finite(state), health.clipped, health.clipped, jnp.int32(0))
+    final = lax.while_loop(lambda now: now.running.any() & (now.attempts < max_steps), body, first)
+    status = jnp.where(final.running, np.int32(Status.TOO_MANY_STEPS), health.status)
+    return final.state, health._replace(status=status, clipped=final.clipped, steps=final.steps.astype(np.float32))
+
+
+def next_step(length: jax.Array, error: jax.Array, order: int) -> jax.Array:
+    """From the error of a step over its tolerance, where that error grows as the length to the power `order`."""
+    error = jnp.where(jnp.isnan(error), np.inf, lax.stop_gradient(error))
+    shrink = lax.rsqrt(error) if order == 2 else jnp.exp(jnp.log(error) * (-1 / order))
+    return length * jnp.clip(0.9 * shrink, 0.1, 5.0)

@@ -1,0 +1,67 @@
+"""Statistics of a sample of paths, each with its Monte Carlo standard error."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Answer(NamedTuple):
+    value: Any
+    error: Any
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return repr(self)
+        return f"{self.value:.4g} ± {self.error:.2g}" if np.isfinite(self.value) else "not reached"
+
+
+class Density(NamedTuple):
+    """A histogram that integrates to one."""
+
+    centres: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+
+
+class Passage(NamedTuple):
+    """Whether a condition was met by the last time, when half of all paths had met it, and when those did that did."""
+
+    probability: Answer
+    median_time: Answer
+    mean_time: Answer
+
+
+def mean(sample: np.ndarray) -> Answer:
+    if len(sample) < 2:
+        return Answer(float(sample[0]) if len(sample) else np.nan, np.nan)
+    return Answer(float(sample.mean()), float(sample.std(ddof=1) / np.sqrt(len(sample))))
+
+
+def share(hits: Any, count: int) -> Answer:
+    """The error is that of the posterior under a flat prior, which is not zero when nothing was seen."""
+    smoothed = (hits + 1) / (count + 2)
+    return Answer(hits / count, np.sqrt(smoothed * (1 - smoothed) / (count + 3)))
+
+
+def quantile(sample: np.ndarray, level: float) -> Answer:
+    """The error comes from the order statistics two binomial standard deviations to either side."""
+    reach = 2 * np.sqrt(level * (1 - level) / len(sample))
+    low, value, high = np.quantile(sample, np.clip([level - reach, level, level + reach], 0, 1), method="inverted_cdf")
+    return Answer(float(value), float(high - low) / 4 if np.isfinite(high) else np.inf)
+
+
+def density(sample: np.ndarray, bins: Any = None) -> Density:
+    """By default, bins hold whole numbers of lattice points, since counts would alias on any others."""
+    if bins is None:
+        distinct = np.unique(sample)
+        spacing = np.diff(distinct).min() if len(distinct) > 1 else 1.0
+        width = spacing * np.ceil(max(np.ptp(sample) / (2 * len(sample) ** (1 / 3)), spacing) / spacing - 1e-6)
+        bins = distinct[0] - spacing / 2 + width * np.arange((np.ptp(sample) + spacing / 2) // width + 2)
+    hits, edges = np.histogram(sample, bins)
+    value, error = share(hits, len(sample))
+    return Density((edges[1:] + edges[:-1]) / 2, value / np.diff(edges), error / np.diff(edges))
+
+
+def passage(times: np.ndarray) -> Passage:
+    reached = np.isfinite(times)
+    return Passage(share(np.count_nonzero(reached), len(times)), quantile(times, 0.5), mean(times[reached]))

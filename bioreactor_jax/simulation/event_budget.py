@@ -1,0 +1,44 @@
+"""Refuse, before it starts, an exact simulation that could not finish."""
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model.dynamics import total
+from bioreactor_jax.model.expression import ONE, call
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type
+from bioreactor_jax.simulation.driver import drive
+from bioreactor_jax.simulation.jumps import Jumps
+from bioreactor_jax.simulation.methods import choose_stepper
+from bioreactor_jax.simulation.paths import Paths
+from bioreactor_jax.simulation.timeline import Knot
+
+# Either takes over ten minutes on two cores. In float32, time cannot resolve more events than the third.
+MOST_PER_PATH, MOST_IN_ALL, MOST_IN_FLOAT32 = 3e8, 1e11, 1e6
+
+
+def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
+    """The number of events is foreseen by integrating the total intensity along the ODE."""
+    if is_traced(model, knots) or is_compiling():
+        return
+    model = model.bind({title: np.mean(value) for title, value in model.values.items()})
+    declaration, counter = model.declaration(), model.unused_name("events")
+    declaration["variables"][counter] = 1.0
+    declaration["derivatives"][counter] = total(
+        [call("abs", c.rate * (c.size or ONE)) for c in Jumps.of(model).channels]
+    )
+    counting = Model(**declaration)
+    stepper = choose_stepper("ode", rtol=1e-3, max_steps=20_000).suited_to(counting)
+    rows = np.arange(len(knots.time))
+    expected = np.asarray(
+        drive(Paths(stepper, Stream.from_key(0), rows, None, False, (), False), counting, knots).mean[counter]
+    )
+    events = np.max(expected[np.isfinite(expected)], initial=0)
+    if events > MOST_PER_PATH or events * paths > MOST_IN_ALL:
+        raise InputError(
+            f"Gillespie's method would need about {events:.1e} events for each of {paths} path(s). At this scale "
+            "use the method 'tau-leap' or 'sde', or a smaller noise.size. To run it all the same, set max_steps."
+        )
+    if real_type() == np.float32 and np.nanmax(np.diff(expected, prepend=0), initial=0) > MOST_IN_FLOAT32:
+        raise InputError("float32 cannot time so many events. Call bioreactor_jax.configure(), or use 'tau-leap'.")

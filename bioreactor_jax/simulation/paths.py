@@ -1,0 +1,77 @@
+"""Walk one path or many along a timeline, summarising as they go."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.summaries import Summary, summarise
+from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.simulation.jumps import Jumps
+from bioreactor_jax.simulation.outcome import Simulation, assemble
+from bioreactor_jax.simulation.stepper import Health, Stepper, advance
+from bioreactor_jax.simulation.timeline import Knot, apply_event
+
+
+def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
+    """From the initial law. A jump method starts from whole counts, so that a species can die out."""
+    state = triggers.starting_state(model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths))
+    if not stepper.jumps:
+        return state
+    scale, species = Jumps.of(model).scale, model.structure.declaration["species"]
+    drawn = [title in species and model.values.get(f"{title}.sd", 1) > 0 for title in model.states]
+    return tuple(
+        jnp.where(own, jnp.round(value * scale) / scale, value) for own, value in zip(drawn, state, strict=True)
+    )
+
+
+def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: Stream) -> tuple[State, Health]:
+    fork = stream.fork(Purpose.INTERVAL, knot.number)
+    return advance(stepper, knot.before(model), state, knot.start, knot.time, fork)
+
+
+@record
+class Paths:
+    stepper: Stepper
+    stream: Stream
+    rows: jax.Array
+    count: int | None = static()
+    draw: bool = static()
+    levels: tuple[float, ...] = static()
+    keep: bool = static()
+
+    def begin(self, model: Model, first: Knot) -> tuple[State, State, Health]:
+        model, shape = first.before(model), () if self.count is None else (self.count,)
+        state = (
+            draw_initial(model, self.stepper, self.stream, *shape)
+            if self.draw
+            else triggers.starting_state(model, shape)
+        )
+        return state, state if first.event else (), Health.fresh(shape)
+
+    def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
+        state, _, health = carry
+        state, later = cross_to(knot, self.stepper, model, state, self.stream)
+        health = health.then(later)
+        values = dynamics.quantities(knot.at(model), state, knot.time)
+        alive = jnp.sum(health.status == 0, dtype=np.int32)
+        output = (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
+        return (apply_event(model, state, knot), state if knot.event else (), health), output
+
+    def _summary(self, values: jax.Array, working: jax.Array, alive: jax.Array) -> Summary:
+        if self.count in (None, 1):
+            values = values.reshape(-1)
+            return Summary(values, jnp.zeros_like(values), jnp.repeat(values[:, None], len(self.levels), 1))
+        number = alive.astype(values.dtype)
+        summary = summarise(values, working / jnp.maximum(number, 1), self.levels)
+        summary = summary._replace(sd=summary.sd * jnp.sqrt(number / jnp.maximum(number - 1, 1)))
+        return jax.tree.map(lambda part: jnp.where(alive > 0, part, jnp.nan), summary)
+
+    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> Simulation:
+        state, before_event, health = carry
+        return assemble(
+            model, knots, self.rows, outputs, before_event or state, health, self.levels, (self.count or 1) > 1
+        )

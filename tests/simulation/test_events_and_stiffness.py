@@ -1,0 +1,79 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.integrate import solve_ivp
+
+import bioreactor_jax as bj
+from tests.models import lag, monod
+
+HARVESTED = bj.Model(
+    species={"X": 1},
+    parameters={"mu": 0.5, "full": 4},
+    derivatives={"X": "mu * X"},
+    events={"harvest": {"when": "X > full", "set": {"X": "X / 4"}}},
+)
+
+
+@pytest.mark.parametrize("solver", ["explicit", "stiff"])
+def test_an_event_on_a_state_is_located(solver):
+    result = bj.simulate(HARVESTED, [7.0], solver=solver, watch={"high": "X > 3"})
+    np.testing.assert_allclose(result.mean["X"], np.exp(3.5) / 16, rtol=1e-6)
+    np.testing.assert_allclose(result.passage_times["high"], 2 * np.log(3), rtol=1e-6)
+
+
+def test_the_derivative_follows_the_moment_of_an_event():
+    model = bj.Model(**HARVESTED.declaration() | {"events": {"reset": {"when": "X > full", "set": {"X": 1}}}})
+    gradient = jax.grad(lambda model: bj.simulate(model, [4.0]).mean["X"][0])(model)
+    np.testing.assert_allclose([gradient["full"], gradient["mu"]], [-np.exp(2) / 16, np.exp(2)], rtol=1e-5)
+
+
+def test_timed_events_cascades_and_the_start():
+    events = {
+        "on": {"when": "t >= 1", "set": {"a": "a + 1"}},
+        "after": {"when": "t > 1", "set": {"b": "b + 1"}},
+        "follower": {"when": "a == 1", "set": {"c": "c + 1"}},
+        "first": {"when": "t < 5", "set": {"d": "d + 1"}},
+        "never": {"when": "t < 5", "set": {"d": 9}, "at_start": False},
+    }
+    result = bj.simulate(bj.Model(variables=dict.fromkeys("abcd", 0), events=events), [0, 1, 1, 2])
+    np.testing.assert_array_equal(list(result.mean.values()), [[0, 1, 1, 1], [0, 0, 0, 1], [0, 1, 1, 1], [1, 1, 1, 1]])
+
+
+def test_a_diffusion_does_not_step_over_a_threshold():
+    result = bj.simulate(
+        lag().set(k=0, c=1), [1.0], method="sde", paths=10_000, key=0, quantiles=(), watch={"hit": "y > 1"}
+    )
+    probability = result.first_passage("hit").probability
+    assert abs(probability.value - 2 * stats.norm.sf(1)) < 4.5 * probability.error
+
+
+def test_the_stiff_solver_on_robertsons_problem():
+    reactions = {
+        "slow": {"equation": "A -> B", "rate": "0.04 * A"},
+        "fast": {"equation": "2 B -> B + C", "rate": "3e7 * B^2"},
+        "back": {"equation": "B + C -> A + C", "rate": "1e4 * B * C"},
+    }
+    model, times = bj.Model(species={"A": 1, "B": 0, "C": 0}, reactions=reactions, solver="stiff"), [40, 1e5]
+
+    def slope(_, y):
+        slow, fast, back = 0.04 * y[0], 3e7 * y[1] ** 2, 1e4 * y[1] * y[2]
+        return [back - slow, slow - fast - back, fast]
+
+    exact = solve_ivp(slope, (0, 1e5), [1, 0, 0], "Radau", times, rtol=1e-11, atol=1e-16).y
+    np.testing.assert_allclose(list(bj.simulate(model, times).mean.values()), exact, rtol=1e-6)
+    with pytest.warns(bj.BioreactorWarning, match="solver='stiff'"):
+        np.testing.assert_allclose(
+            list(bj.simulate(model, [40], solver="explicit").mean.values()), exact[:, :1], rtol=1e-6
+        )
+
+
+@pytest.mark.slow
+def test_the_stiff_solver_in_a_batch_and_in_a_fit():
+    result = bj.simulate(monod().set(Ks=[1e-6, 0.5]), [5, 30], solver="stiff", keep_paths=True)
+    np.testing.assert_allclose(result.paths["X"][0], [0.1 * np.exp(2), 5.1], rtol=1e-5)
+    times = np.linspace(0.1, 2, 5)
+    fitted = bj.fit(
+        lag().set(k=3e5, u=1), bj.Experiment(times, {"y": np.full(5, 1e-6)}), "k", solver="stiff", rescale=True
+    )
+    assert fitted.values["k"] == pytest.approx(1e6, rel=1e-6)
