@@ -32,7 +32,7 @@ def compare(workload: Workload, rounds: int) -> None:
         if not np.all(np.abs(statistics - first[OURS][1]) <= workload.tolerance):
             raise SystemExit(f"{workload.title}: {name} gives {statistics}, but {OURS} gives {first[OURS][1]}.")
     seconds = np.array([[_timed(contender)[0] for contender in workload.contenders.values()] for _ in range(rounds)])
-    print(f"\n{workload.title}\n  statistics: {np.round(first[OURS][1], 4)}")
+    print(f"\n{workload.title}\n  statistics: {np.round(first[OURS][1].ravel()[:8], 4)}")
     for name, own in zip(workload.contenders, seconds.T, strict=True):
         ratios = own / seconds[:, 0]
         speed = f"{workload.work / np.median(own) / 1e6:8.2f} M {workload.unit}/s"

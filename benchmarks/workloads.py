@@ -1,13 +1,14 @@
 """The workloads, each through the public interface."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 import bioreactor_jax as bj
 from benchmarks import numba_peer
 from benchmarks.harness import OURS, Workload
-from benchmarks.problem import STEP, digester, observations, readings
+from benchmarks.problem import STEP, digester, discrete_digester, observations, readings
 
 
 def _moments(states: np.ndarray) -> np.ndarray:
@@ -72,7 +73,26 @@ def particle_filter(particles: int = 100_000) -> Workload:
     return Workload(title, particles * 1000, "particle-steps", contenders, 60 / particles**0.5)
 
 
+def unscented(runs: int | None) -> Workload:
+    """Both sides are handed the same discrete model, and return the last mean and the log-likelihood."""
+    from benchmarks import dynamax_peer
+
+    system, estimator, single = discrete_digester(), bj.filters.ukf(kappa=1.0), readings(observations(1000))
+    data = single if runs is None else single + 1e-4 * np.arange(runs)[:, None, None]
+
+    @jax.jit
+    def ours(system: bj.filters.StateSpace, data: jax.Array) -> jax.Array:
+        result = system.filter(data, estimator)
+        return jnp.append(result.mean[..., -1, :], result.log_likelihood[..., None], -1)
+
+    theirs = dynamax_peer.unscented(system, batched=runs is not None)
+    contenders = {OURS: lambda: ours(system, data), "dynamax": lambda: theirs(data)}
+    return Workload(f"Unscented filter: {runs or 1} run(s) x 1000 steps", 1000 * (runs or 1), "steps", contenders, 1e-3)
+
+
 WORKLOADS = {
+    "ukf": lambda: unscented(None),
+    "ukf-batch": lambda: unscented(1000),
     "sde": sde,
     "tau-leap-low": lambda: tau_leap(1e3),
     "tau-leap-high": lambda: tau_leap(1.5e5),

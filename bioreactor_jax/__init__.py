@@ -2,9 +2,12 @@
 
 from bioreactor_jax import filters
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
-from bioreactor_jax.filters.estimation import Estimate, estimate
+from bioreactor_jax.filters.estimation import estimate
+from bioreactor_jax.filters.forecasting import forecast
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.io.checkpoint import resume
 from bioreactor_jax.io.experiment_file import load_experiment
 from bioreactor_jax.io.model_file import load_model, save_model
 from bioreactor_jax.model.experiment import Experiment
@@ -32,9 +35,11 @@ __all__ = [
     "estimate",
     "filters",
     "fit",
+    "forecast",
     "load_experiment",
     "load_model",
     "measure",
+    "resume",
     "save_model",
     "simulate",
 ]

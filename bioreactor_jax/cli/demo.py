@@ -10,7 +10,8 @@ from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.fit import fit_content
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.filters.estimation import Estimate, estimate
+from bioreactor_jax.filters.estimation import estimate
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit

@@ -1,10 +1,14 @@
 """What every filter and observer offers."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot
@@ -14,26 +18,46 @@ class StepInfo(NamedTuple):
     """What an estimator knows after the readings of one knot."""
 
     summary: Summary  # Of the model's states and named expressions.
-    log_likelihood: jax.Array  # Of these readings, given the earlier ones.
-    predicted: jax.Array  # The mean of each sensor's reading, before it was seen.
-    predicted_sd: jax.Array
-    effective_size: jax.Array  # Of the particles; infinite for an estimator that has none.
-    lost: jax.Array  # The share of the estimate's weight whose paths failed.
+    log_likelihood: Any  # Of these readings, given the earlier ones.
+    predicted: Any  # The mean of each sensor's reading, before it was seen.
+    predicted_sd: Any
+    used: Any  # For each sensor, whether its reading was taken in as a number: not missing, skipped or censored.
+    effective_size: Any  # Of the particles; infinite for an estimator that has none.
+    lost: Any  # The share of the estimate's weight whose paths failed.
     health: Health  # One value for all paths.
+    probabilities: Any = None  # Of the members of a bank, by name.
+    trace: Any = None  # What a smoother needs of this step.
 
 
-class Estimator(Protocol):
+class Estimator:
     """A pytree with a pair of pure functions. The same pair runs over a file, or live, a knot at a time."""
 
-    @property
-    def levels(self) -> tuple[float, ...]:
-        """The quantiles that it reports."""
+    levels: tuple[float, ...]  # The quantiles that it reports.
 
-    def check(self, model: Model, knots: Knot) -> None:
-        """Raise InputError, before anything is compiled, if this estimator cannot work on the run."""
-
-    def init(self, model: Model, key: Any) -> Any:
+    def init(self, model: Model, key: Any = None) -> Any:
         """The estimator's state at time zero, from the model's initial law."""
+        raise NotImplementedError
 
     def step(self, model: Model, state: Any, knot: Knot) -> tuple[Any, StepInfo]:
         """Move to the knot, take in its readings, report, and then apply its event."""
+        raise NotImplementedError
+
+    def begin(self, model: Model, first: Knot, key: Any) -> Any:
+        """`init`, under the inputs with which a timeline starts."""
+        return self.init(first.before(model), key)
+
+    def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Estimator":
+        """This estimator, ready for a run. Raises InputError, before anything is compiled, if it cannot work on it."""
+        return self
+
+    def draw(self, model: Model, state: Any, stream: Stream, paths: int) -> State:
+        """States drawn from the estimate."""
+        raise InputError("this estimator gives no law to draw from, so it cannot start a forecast.")
+
+    def tracing(self) -> "Estimator":
+        """This estimator, leaving a `trace` at each step."""
+        raise InputError("this estimator has no smoother. Use a Gaussian or a particle filter.")
+
+    def smooth(self, model: Model, steps: StepInfo, knots: Knot, lag: int | None) -> tuple[Summary, jax.Array]:
+        """The summary and the effective size at each knot, given later readings too."""
+        raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Draw ancestors in proportion to their weights, in time proportional to their number."""
+"""Draw ancestors in proportion to their weights. The result is sorted."""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,44 @@ from jax import lax
 from bioreactor_jax.numerics.random import Stream
 
 
-def systematic(weights: jax.Array, stream: Stream) -> jax.Array:
-    """One uniform shifts an even comb."""
+def _edges(weights: jax.Array, total: int | jax.Array) -> jax.Array:
     edges = jnp.cumsum(weights)
-    return _from_ends(jnp.ceil(edges * (len(weights) / edges[-1]) - stream.uniforms(0, 1, weights.dtype)))
+    return edges * (total / jnp.maximum(edges[-1], jnp.finfo(edges.dtype).tiny))
 
 
 def _from_ends(ends: jax.Array) -> jax.Array:
     """Ancestors, from the position at which each particle's offspring end: mark those, then count the marks."""
-    marks = jnp.zeros(len(ends), np.int32).at[ends[:-1].astype(np.int32)].add(1, mode="drop")
-    return lax.cumsum(marks)
+    return lax.cumsum(jnp.zeros(len(ends), np.int32).at[ends[:-1].astype(np.int32)].add(1, mode="drop"))
+
+
+def systematic(weights: jax.Array, stream: Stream) -> jax.Array:
+    """One uniform shifts an even comb."""
+    return _from_ends(jnp.ceil(_edges(weights, len(weights)) - stream.uniforms(0, 1, weights.dtype)))
+
+
+def stratified(weights: jax.Array, stream: Stream) -> jax.Array:
+    """Each tooth of the comb has a uniform of its own."""
+    edges = _edges(weights, len(weights))
+    whole = jnp.minimum(edges.astype(np.int32), len(weights) - 1)
+    return _from_ends(whole + (stream.uniforms(0, len(weights), weights.dtype)[whole] < edges - whole))
+
+
+def _independent_ends(weights: jax.Array, stream: Stream, draws: int | jax.Array) -> jax.Array:
+    chosen = jnp.searchsorted(_edges(weights, 1), stream.uniforms(0, len(weights), weights.dtype), side="right")
+    counted = (np.arange(len(weights)) < draws).astype(np.int32)
+    return lax.cumsum(jnp.zeros(len(weights), np.int32).at[chosen].add(counted, mode="clip"))
+
+
+def multinomial(weights: jax.Array, stream: Stream) -> jax.Array:
+    """Independent draws. This and `residual` search, so they take N log N."""
+    return _from_ends(_independent_ends(weights, stream, len(weights)))
+
+
+def residual(weights: jax.Array, stream: Stream) -> jax.Array:
+    """Each particle keeps the whole part of its expected offspring, and the rest are drawn independently."""
+    expected = weights * (len(weights) / weights.sum())
+    sure = lax.cumsum(jnp.floor(expected).astype(np.int32))
+    return _from_ends(sure + _independent_ends(expected - jnp.floor(expected), stream, len(weights) - sure[-1]))
+
+
+SCHEMES = {scheme.__name__: scheme for scheme in (systematic, stratified, residual, multinomial)}

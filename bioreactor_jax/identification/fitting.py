@@ -19,7 +19,7 @@ from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
 from bioreactor_jax.model.checks import check_single, check_start
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.sensors import check_noise_levels, has_noise_level
+from bioreactor_jax.model.sensors import check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.numerics.trees import as_real, is_compiling, is_traced, namespace, real_type, take
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.simulation.methods import checked_count, choose_stepper
@@ -77,7 +77,6 @@ def fit(
         Show a progress bar.
     """
     _warn_of_float32()
-    model = model if solver is None else Model(**model.declaration() | {"solver": solver})
     runs = _distinctly_named([experiments] if isinstance(experiments, Experiment) else list(experiments))
     unknowns = choose_unknowns(model, runs, free, per_experiment, bounds or {})
     models = [run.applied_to(model) for run in runs]
@@ -85,7 +84,9 @@ def fit(
     weighted = _check(unknowns, models, runs)
     for applied, timeline in zip(models, timelines, strict=True):
         check_start(take(timeline.knots, 0).before(applied))
-    problem = output_error(unknowns, models, timelines, choose_stepper("ode", max_steps=max_steps).suited_to(model))
+    problem = output_error(
+        unknowns, models, timelines, choose_stepper("ode", solver=solver, max_steps=max_steps).suited_to(model)
+    )
     rescale = rescale or not weighted
     if not is_traced(problem.mask) and (readings := problem.mask.sum()) < len(unknowns.labels) + rescale:
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")
@@ -121,13 +122,14 @@ def _check(unknowns: Unknowns, models: list[Model], runs: list[Experiment]) -> b
     """Raise for what least squares cannot do, and say whether the sensors declare their noise."""
     for title in unknowns.titles:
         if (
-            title.startswith(("noise.", "sensors."))
+            (title.startswith(("noise.", "sensors.")) and not title.endswith((".lag", ".lag_initial")))
             or title.endswith((".sd", ".size", "flow_size"))
             or ".sizes." in title
         ):
             raise InputError(f"least squares cannot fit the noise level {title}.")
     for model, run in zip(models, runs, strict=True):
         check_single(model, "fit")
+        check_readings(model, run.times, run.samples)
         if not run.measured:
             raise InputError(f"the experiment '{run.name}' has no readings to fit.")
     pairs = list(zip(models, runs, strict=True))
@@ -149,9 +151,7 @@ def _on_host(tree: Any) -> Any:
 
 def _best(search: Search) -> Any:
     xp = namespace(search)
-    with np.errstate(all="ignore"):
-        deviance = search.misfit.chi2 + 2 * xp.log(search.misfit.sd).sum(-1)
-    return xp.argmin(xp.where(search.failed, np.inf, deviance))
+    return xp.argmax(xp.where(search.failed, -np.inf, search.misfit.log_likelihood))
 
 
 def _by_levenberg_marquardt(problem: OutputError, points: Any, limit: int, progress: bool) -> tuple[Search, Search]:
@@ -205,7 +205,7 @@ def _conclude(
         chi2 = xp.where(best.failed, np.nan, misfit.chi2)[()]
         factor = chi2 / (readings - len(labels)) if rescale else 1.0
         variance = chi2 / readings if rescale else 1.0
-        log_likelihood = -0.5 * (chi2 / variance + readings * xp.log(2 * np.pi * variance)) - xp.log(misfit.sd).sum()
+        log_likelihood = misfit.log_likelihood + 0.5 * (chi2 - chi2 / variance - readings * xp.log(variance))
         information = information_from(xp.where(best.failed, 0, misfit.jacobian / misfit.sd[:, None]))
         slopes = unknowns.slopes(best.point)
         covariance = factor * information.covariance * xp.outer(slopes, slopes)

@@ -37,9 +37,8 @@ def begin(problem: OutputError, points: Any, damping: float = 1e-3) -> Search:
     count, real = len(points), real_type()
     readings = (count, problem.mask.size)
     whole, no = np.zeros(count, np.int32), np.zeros(count, bool)
-    misfit = Misfit(
-        np.zeros(readings, real), np.ones(readings, real), np.zeros((*readings, points.shape[1]), real), whole
-    )
+    jacobian = np.zeros((*readings, points.shape[1]), real)
+    misfit = Misfit(np.zeros(readings, real), np.ones(readings, real), jacobian, whole, np.zeros(count, real))
     return Search(namespace(points).asarray(points, real), misfit, np.full(count, damping, real), whole, whole, no, no)
 
 

@@ -27,6 +27,7 @@ class Misfit(NamedTuple):
     sd: Any
     jacobian: Any  # (points, readings, unknowns), of the difference.
     status: Any  # (points,)
+    log_likelihood: Any
 
     @property
     def chi2(self) -> jax.Array:
@@ -64,16 +65,19 @@ class _Readings:
     def visit(self, model: Model, state: State, knot: Knot) -> tuple[State, tuple]:
         state, health = cross_to(knot, self.stepper, model, state, Stream.from_key(0))
         predictions = sensors.predict(knot.at(model), state, knot.time)
-        pairs = list(zip(predictions, knot.readings, strict=True))
-        difference = jnp.stack([prediction.value - reading for prediction, reading in pairs])
-        sd = jnp.stack([dynamics.like(prediction.spread(reading), state[0]) for prediction, reading in pairs])
+        # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
+        pairs = list(zip(predictions, jnp.where(knot.mask, knot.readings, 1), strict=True))
+        rows = [(*law.misfit(reading), law.log_density(reading)) for law, reading in pairs]
+        difference, sd, density = (
+            jnp.stack([dynamics.like(part, state[0]) for part in own]) for own in zip(*rows, strict=True)
+        )
         mask = knot.mask[:, None]
-        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), health.status)
+        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), health.status, jnp.where(mask, density, 0))
         return apply_event(model, state, knot), output
 
     def finish(self, model: Model, state: State, outputs: tuple, knots: Knot) -> tuple:
-        difference, sd, status = outputs
-        return difference.reshape(-1, self.count).T, (sd.reshape(-1, self.count).T, status.max(0))
+        difference, sd, status, density = outputs
+        return difference.reshape(-1, self.count).T, (sd.reshape(-1, self.count).T, status.max(0), density.sum((0, 1)))
 
 
 @record
@@ -99,8 +103,10 @@ class OutputError:
                 return walk(_Readings(self.stepper, len(points)), model, group.knots)
 
             placing = jax.nn.one_hot(group.positions, points.shape[1], dtype=points.dtype)
-            difference, columns, (sd, status) = along_directions(moved, jnp.zeros(len(placing), points.dtype))
-            return Misfit(difference, sd, jnp.einsum("kpr,ku->pru", columns, placing), status[:, None])
+            difference, columns, (sd, status, density) = along_directions(moved, jnp.zeros(len(placing), points.dtype))
+            return Misfit(
+                difference, sd, jnp.einsum("kpr,ku->pru", columns, placing), status[:, None], density[:, None]
+            )
 
         parts = []
         for group in self.groups:
@@ -109,7 +115,7 @@ class OutputError:
             else:
                 parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(of_one)(group)))
         joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *parts)
-        return joined._replace(status=joined.status.max(1))
+        return joined._replace(status=joined.status.max(1), log_likelihood=joined.log_likelihood.sum(1))
 
 
 def output_error(

@@ -58,8 +58,8 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
 def _with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
     declaration = model.declaration()
     names = {sensor: model.unused_name(f"reading_{index}") for index, sensor in enumerate(model.sensors)}
-    for sensor, name in names.items():
-        declaration["expressions"][name] = declaration["sensors"][sensor].get("measures", sensor)
+    for sensor in model.structure.sensors:
+        declaration["expressions"][names[sensor.name]] = sensor.measures
     return Model(**declaration), names
 
 

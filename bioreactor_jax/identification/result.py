@@ -125,7 +125,8 @@ class Fit(Result):
         from scipy.special import chdtrc
 
         messages, freedom, structure = [], self.degrees_of_freedom, self.model.structure
-        if not self.rescaled and freedom > 0 and chdtrc(freedom, float(self.chi2)) < 1e-3:
+        gaussian = all(sensor.freedom is None for sensor in structure.sensors)
+        if gaussian and not self.rescaled and freedom > 0 and chdtrc(freedom, float(self.chi2)) < 1e-3:
             messages.append(
                 f"chi2 = {self.chi2:.4g} is far above its {freedom} degrees of freedom: the model misses something, "
                 "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "

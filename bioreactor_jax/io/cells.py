@@ -49,9 +49,15 @@ def _decimal_mark(table: Table, index: int, cells: list[str]) -> str:
     )
 
 
-def numbers(table: Table, index: int, decimal: str | None = None) -> np.ndarray:
-    """A column as floats, with NaN for what is missing."""
+def below_detection(table: Table, index: int) -> np.ndarray:
+    """Which cells are written as `<0.05`."""
+    return np.array([cell.startswith(("<", "≤")) for cell in table.column(index)], bool)
+
+
+def numbers(table: Table, index: int, decimal: str | None = None, limits: bool = False) -> np.ndarray:
+    """A column as floats, with NaN for what is missing. With `limits`, a cell such as `<0.05` reads as its limit."""
     cells = [cell.replace("−", "-") for cell in table.column(index)]
+    cells = [re.sub(r"^(<=?|≤)\s*(?=.)", "", cell) for cell in cells] if limits else cells
     mark = decimal or _decimal_mark(table, index, cells)
     values = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):

@@ -30,6 +30,7 @@ class Data:
     columns: dict[str, np.ndarray]
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    limits: dict[str, float] = field(default_factory=dict)
 
 
 def model_seconds(model: Model) -> float:
@@ -61,6 +62,8 @@ def read_data(source: Any, model: Model, options: dict[str, Any]) -> Data:
         for name, (index, scaling) in _chosen_columns(table, time, model, options.get("columns")).items():
             used.add(index)
             data.columns[name] = _values(table, index, scaling, name, model, options, data.notes)
+            if (below := cells.below_detection(table, index)).any():
+                data.limits[name] = _detection_limit(table, index, data.columns[name], below)
         data.unused = [heading for index, heading in enumerate(table.headings) if heading and index not in used]
         _check_row_lengths(table)
         return _without_untimed_rows(table, time, data)
@@ -128,7 +131,19 @@ def _values(
             setting = f'columns = {{ {name} = {{ column = "{table.headings[index]}", scale = {scale} }} }}'
             raise InputError(f"{message}. Convert it in an experiment file: {setting}")
         notes.append(f"{message[0].upper()}{message[1:]}; its numbers were taken as they are.")
-    return cells.numbers(table, index, options.get("decimal")) * scaling.get("scale", 1) + scaling.get("offset", 0)
+    return cells.numbers(table, index, options.get("decimal"), name in model.sensors) * scaling.get(
+        "scale", 1
+    ) + scaling.get("offset", 0)
+
+
+def _detection_limit(table: Table, index: int, values: np.ndarray, below: np.ndarray) -> float:
+    limit = values[below][0]
+    if (odd := np.where(below, values != limit, values < limit)).any():
+        raise InputError(
+            f"{table.place(int(odd.argmax()), index)}: this does not agree with the column's detection limit, "
+            f"{limit:g}. A sensor has one limit: declare a second sensor for the other method."
+        )
+    return float(limit)
 
 
 def _check_row_lengths(table: Table) -> None:

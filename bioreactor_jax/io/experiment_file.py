@@ -125,12 +125,20 @@ def _assemble(tables: dict[str, Any], data: list[Data], model: Model) -> Experim
         {name: np.concatenate(parts) for name, parts in readings.items()},
         inputs=inputs,
         events=[_timed_event(event, clock) for event in _listed(tables, "events")],
-        set=flattened(checked_table(tables.get("set", {}))),
+        set=_detection_limits(data) | flattened(checked_table(tables.get("set", {}))),
         name=str(tables["name"]),
         notes=notes,
     )
     run.applied_to(model)
     return run
+
+
+def _detection_limits(data: list[Data]) -> dict[str, float]:
+    limits: dict[str, float] = {}
+    for name, limit in (pair for table in data for pair in table.limits.items()):
+        if limits.setdefault(f"sensors.{name}.detection_limit", limit) != limit:
+            raise InputError(f"the files give different detection limits for {name}. Declare a sensor for each.")
+    return limits
 
 
 def _input_column(name: str, times: np.ndarray, table: Data, model: Model, notes: list[str]) -> dict[str, Schedule]:

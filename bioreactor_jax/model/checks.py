@@ -14,8 +14,8 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import is_traced
 
-_NOT_NEGATIVE = ("sd", "relative_sd", "washout", "dilution", "inflow", "outflow")
-_POSITIVE = ("size", "inflow_size", "outflow_size")
+_NOT_NEGATIVE = ("sd", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "dilution", "inflow", "outflow")
+_POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees_of_freedom")
 
 
 def batch_size(model: Model) -> int | None:
@@ -43,13 +43,13 @@ def check_start(model: Model) -> None:
         state = dynamics.initial_state(model, xp=np)
         if is_traced(state):
             return
+        scope = dynamics.evaluate(model, state, 0.0, np)
         for title, value, signed in zip(model.states, state, structure.signed, strict=True):
             _require(f"{title}.initial", value, np.isfinite, "finite")
             if title == VOLUME and "volume" in structure.declaration["reactor"]:
                 _require("the volume (V.initial)", value, lambda v: v > 0, "above zero")
             elif not signed:
                 _require(f"{title}.initial", value, lambda v: v >= 0, "zero or more, unless it is `signed = true`")
-        scope = dynamics.evaluate(model, state, 0.0, np)
         _check_settings(model, scope)
         for node in structure.reachable(structure.motion()):
             _check_law(node, scope)

@@ -17,6 +17,12 @@ TEXTS = ("name", "description", "time_unit", "solver")
 SOLVERS = ("explicit", "stiff")
 _LABELS = ("unit", "description")
 
+_SENSOR_SETTINGS = (
+    *("sd", "relative_sd", "degrees_of_freedom", "detection_limit"),
+    *("lag", "lag_initial", "bias_sd", "bias_time", "bias_initial_sd"),
+)
+_SENSOR_NOISES = ("normal", "log-normal", "student-t")
+
 # For each table of named entries: the key that a bare value stands for, the keys that hold a number or a
 # formula and can be changed by name, and the other keys.
 _ENTRIES = {
@@ -27,7 +33,7 @@ _ENTRIES = {
     "expressions": ("formula", (), ("formula", "report")),
     "reactions": (None, ("size",), ("equation", "rate", "sizes")),
     "events": (None, (), ("when", "set", "at_start", "in_turn", "persistent")),
-    "sensors": ("measures", ("sd", "relative_sd"), ("measures",)),
+    "sensors": ("measures", _SENSOR_SETTINGS, ("measures", "noise")),
 }
 _REQUIRED = {"reactions": ("equation", "rate"), "events": ("when", "set"), "sensors": ()}
 _SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
@@ -112,9 +118,25 @@ def _entry(section: str, entry: Any) -> dict:
         entry["bounds"] = checked_bounds(entry["bounds"])
     if section in ("species", "variables"):
         entry.setdefault("sd", 0.0)
+    if section == "sensors":
+        _check_sensor(entry)
     if section == "variables":
         entry.setdefault("signed", True)
     return entry
+
+
+def _check_sensor(entry: dict) -> None:
+    noise = entry.get("noise", "student-t" if "degrees_of_freedom" in entry else "normal")
+    if noise not in _SENSOR_NOISES:
+        raise unknown("noise", noise, _SENSOR_NOISES)
+    if (noise == "student-t") != ("degrees_of_freedom" in entry):
+        raise InputError('noise = "student-t" and `degrees_of_freedom` go together.')
+    if noise == "log-normal" and ("sd" in entry or "relative_sd" not in entry):
+        raise InputError("log-normal noise takes `relative_sd`, the sd of the logarithm, and no `sd`.")
+    if "lag_initial" in entry and "lag" not in entry:
+        raise InputError("`lag_initial` needs a `lag`.")
+    if entry.keys() & {"bias_time", "bias_initial_sd"} and "bias_sd" not in entry:
+        raise InputError("a bias needs its size, `bias_sd`.")
 
 
 def checked_bounds(bounds: Any) -> list[float]:

@@ -93,7 +93,8 @@ class Model:
         for section in (state_entries(declaration), *map(declaration.get, ("parameters", "inputs", "expressions"))):
             if section and title in section:
                 return section[title].get("unit", "")
-        return self.sensor_unit(name) if name in declaration["sensors"] else ""
+        sensor = name if name in declaration["sensors"] else name.removesuffix("_bias").removesuffix("_lagged")
+        return self.sensor_unit(sensor) if sensor in declaration["sensors"] else ""
 
     def sensor_unit(self, name: str) -> str:
         entry = self.structure.declaration["sensors"][name]

@@ -1,49 +1,126 @@
 """What the sensors would read, and how likely a reading is."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special, stats
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.dynamics import State, evaluate, like, total
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Sensor
 from bioreactor_jax.numerics import safe
-from bioreactor_jax.numerics.trees import is_traced
+from bioreactor_jax.numerics.trees import is_traced, record, static
+
+HALF_LOG_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 
 
-class Prediction(NamedTuple):
-    """The law of one sensor's reading, given the state. With no noise level declared, `sd` is one."""
+@record
+class Prediction:
+    """The law of one sensor's reading, given the state: value + sd * noise, or value * exp(sd * noise).
+
+    The noise is Student's t if there is a `freedom`, else standard normal. A reading at or below `limit` says
+    only that it was that low.
+    """
 
     value: jax.Array
-    sd: jax.Array
+    absolute: Any
+    relative: Any
+    freedom: Any
+    limit: Any
+    logarithmic: bool = static()
+
+    def sd_at(self, value: Any) -> jax.Array:
+        """One, if the sensor declares no level."""
+        if self.logarithmic:
+            return jnp.abs(self.relative)
+        parts = [] if self.absolute is None else [self.absolute]
+        parts += [] if self.relative is None else [self.relative * value]
+        sd = safe.sqrt(total([part**2 for part in parts])) if len(parts) == 2 else jnp.abs(total(parts or [1.0]))
+        return jnp.asarray(sd, self.value.dtype)
 
     def spread(self, reading: Any) -> jax.Array:
-        """`sd`, kept above zero where purely relative noise meets a prediction of zero."""
-        floor = jnp.maximum(1e-7 * jnp.abs(reading), jnp.finfo(self.sd.dtype).tiny ** 0.25)
-        return jnp.where(self.sd == 0, floor, self.sd)
+        """The sd, kept above zero where purely relative noise meets a prediction of zero."""
+        sd = self.sd_at(self.value)
+        return jnp.where(sd == 0, jnp.maximum(1e-7 * jnp.abs(reading), jnp.finfo(sd.dtype).tiny ** 0.25), sd)
+
+    def scaled(self, value: Any) -> Any:
+        """On the scale on which the noise is added."""
+        return jnp.log(jnp.maximum(value, jnp.finfo(self.value.dtype).tiny)) if self.logarithmic else value
+
+    def censored(self, reading: Any) -> Any:
+        return False if self.limit is None else reading <= self.limit
+
+    def _score(self, reading: Any) -> jax.Array:
+        reading = reading if self.limit is None else jnp.maximum(reading, self.limit)
+        return (self.scaled(reading) - self.scaled(self.value)) / self.spread(reading)
+
+    def _log_below(self, score: jax.Array) -> jax.Array:
+        if self.freedom is None:
+            return special.log_ndtr(score)
+        score = jnp.where(jnp.abs(score) < 1e-3, jnp.where(score < 0, -1e-3, 1e-3), score)
+        tail = 0.5 * special.betainc(self.freedom / 2, 0.5, self.freedom / (self.freedom + score**2))
+        return jnp.log(jnp.where(score < 0, tail, 1 - tail))
 
     def log_density(self, reading: Any) -> jax.Array:
+        score = self._score(reading)
+        standard = -0.5 * score**2 - HALF_LOG_TWO_PI if self.freedom is None else stats.t.logpdf(score, self.freedom)
+        density = standard - jnp.log(self.spread(reading)) - (self.scaled(reading) if self.logarithmic else 0)
+        return density if self.limit is None else jnp.where(self.censored(reading), self._log_below(score), density)
+
+    def misfit(self, reading: Any) -> tuple[jax.Array, jax.Array]:
+        """A difference and an sd whose ratio, squared, is -2 log-likelihood less a constant."""
         sd = self.spread(reading)
-        return -0.5 * ((reading - self.value) / sd) ** 2 - jnp.log(sd) - 0.5 * float(np.log(2 * np.pi))
+        if self.freedom is None and self.limit is None:
+            return self.scaled(self.value) - self.scaled(reading), sd
+        score = self._score(reading)
+        deviate = -score
+        if self.freedom is not None:
+            ratio = jnp.maximum(score**2 / self.freedom, 1e-12)
+            deviate = deviate * jnp.sqrt((1 + 1 / self.freedom) * jnp.log1p(ratio) / ratio)
+        if self.limit is not None:
+            deviate = jnp.where(self.censored(reading), safe.sqrt(-2 * self._log_below(score)), deviate)
+        return deviate * sd, sd
+
+    def moments(self) -> tuple[jax.Array, jax.Array]:
+        """The mean and variance of the reading. Where Student's t has no variance, ten times its scale squared."""
+        variance = self.sd_at(self.value) ** 2
+        if self.logarithmic:
+            return self.value * jnp.exp(variance / 2), self.value**2 * jnp.exp(variance) * jnp.expm1(variance)
+        return self.value, variance * self.variance_factor
+
+    @property
+    def variance_factor(self) -> Any:
+        return 1.0 if self.freedom is None else self.freedom / jnp.maximum(self.freedom - 2, self.freedom / 10)
 
     def draw(self, key: jax.Array) -> jax.Array:
-        return self.value + self.sd * jax.random.normal(key, self.value.shape, self.value.dtype)
+        shape, dtype = self.value.shape, self.value.dtype
+        noise = (
+            jax.random.normal(key, shape, dtype)
+            if self.freedom is None
+            else jax.random.t(key, self.freedom, shape, dtype)
+        )
+        noise = noise * self.sd_at(self.value)
+        reading = self.value * jnp.exp(noise) if self.logarithmic else self.value + noise
+        return reading if self.limit is None else jnp.maximum(reading, self.limit)
 
 
 def predict(model: Model, state: State, time: Any) -> list[Prediction]:
     scope = evaluate(model, state, time)
-    predictions = []
-    for sensor in model.structure.sensors:
-        value = like(scope(sensor.measures), state[0])
-        parts = [] if sensor.sd is None else [scope(sensor.sd)]
-        parts += [] if sensor.relative_sd is None else [scope(sensor.relative_sd) * value]
-        sd = safe.sqrt(total([part**2 for part in parts])) if len(parts) == 2 else jnp.abs(total(parts or [1.0]))
-        predictions.append(Prediction(value, jnp.asarray(sd, value.dtype)))
-    return predictions
+    return [
+        Prediction(
+            like(scope(sensor.measures), state[0]),
+            *(
+                None if part is None else scope(part)
+                for part in (sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit)
+            ),
+            logarithmic=sensor.logarithmic,  # type: ignore[misc]
+        )
+        for sensor in model.structure.sensors
+    ]
 
 
 def has_noise_level(sensor: Sensor) -> bool:
@@ -57,3 +134,13 @@ def check_noise_levels(model: Model, used: Iterable[str]) -> None:
         levels = [model.values.get(title, 1.0) for title in given]
         if sensor.name in used and not is_traced(levels) and not any(np.any(level) for level in levels):
             raise InputError(f"the sensor '{sensor.name}' needs a noise level: give it `sd` or `relative_sd` above 0.")
+
+
+def check_readings(model: Model, times: Any, samples: Mapping[str, Any]) -> None:
+    for sensor in model.structure.sensors:
+        readings = samples.get(sensor.name, np.zeros(0))
+        if sensor.logarithmic and sensor.limit is None and not is_traced(times, readings) and (readings <= 0).any():
+            raise InputError(
+                f"the log-normal sensor '{sensor.name}' reads zero or less at t = {times[np.argmax(readings <= 0)]:g}. "
+                "Give it a detection_limit, or normal noise."
+            )

@@ -11,6 +11,7 @@ from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, n
 from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.parser import as_expression, parse_equation
 from bioreactor_jax.model.scheme import Reaction, flow_channels, reaction_channels
+from bioreactor_jax.model.sensor_states import with_sensor_states
 from bioreactor_jax.model.switches import find_switches
 
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
@@ -34,6 +35,9 @@ class Sensor(NamedTuple):
     measures: Expression
     sd: Expression | None
     relative_sd: Expression | None
+    freedom: Expression | None
+    limit: Expression | None
+    logarithmic: bool
 
 
 class Structure:
@@ -43,12 +47,14 @@ class Structure:
         self.declaration = declaration
         self._key = _frozen(declaration)
         self._hash = hash(self._key)
+        self.sources = (*declaration["parameters"], *declaration["inputs"])
+        self._public = (*state_entries(declaration), *declaration["expressions"], *self.sources, TIME)
+        self._tables = declaration = with_sensor_states(declaration, self._read)
         entries = state_entries(declaration)
         self.states = tuple(entries)
         self.signed = tuple(entry.get("signed", False) for entry in entries.values())
         named = entries | declaration["expressions"]
         self.quantities = tuple(title for title, entry in named.items() if entry.get("report", True))
-        self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._filled = {title for title, table, key in slots(declaration) if key in table}
 
         self.definitions: dict[str, Expression] = {} if "pi" in self._public else {"pi": number(math.pi)}
@@ -117,10 +123,6 @@ class Structure:
                 pending.extend([self.definitions[str(node.value)]] if defined else node.arguments)
         return False
 
-    @property
-    def _public(self) -> tuple[str, ...]:
-        return (*self.states, *self.declaration["expressions"], *self.sources, TIME)
-
     def _read(self, place: str, formula: Any) -> Expression:
         if isinstance(formula, Expression):  # Built by the library, from names that a user cannot write.
             return formula
@@ -182,14 +184,15 @@ class Structure:
         self.cascades = len(self.triggers) > 1 and any(node.value in targets for node in tests)
 
     def _extra_drift(self, state: str) -> Expression:
-        drift = self._read(f"[derivatives] {state}", self.declaration["derivatives"].get(state, 0))
+        drift = self._read(f"[derivatives] {state}", self._tables["derivatives"].get(state, 0))
         if state == VOLUME and "volume" in self.declaration["reactor"]:
             drift = drift + (self._slot("reactor.inflow") or ZERO) - (self._slot("reactor.outflow") or ZERO)
         return drift
 
     def _sensor(self, title: str, entry: dict) -> Sensor:
-        measures = self._read(f"[sensors] {title}: measures", entry.get("measures", title))
-        return Sensor(title, measures, *(self._slot(f"sensors.{title}.{key}") for key in ("sd", "relative_sd")))
+        keys = ("sd", "relative_sd", "degrees_of_freedom", "detection_limit")
+        sd, relative_sd, freedom, limit = (self._slot(f"sensors.{title}.{key}") for key in keys)
+        return Sensor(title, entry["measures"], sd, relative_sd, freedom, limit, entry.get("noise") == "log-normal")
 
 
 def _in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:

@@ -27,6 +27,8 @@ class Purpose(enum.IntEnum):
     SENSORS = 5
     JUMPS = 6
     WIENER = 7
+    FORECAST = 8
+    MEMBER = 9
 
 
 def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
@@ -55,6 +57,8 @@ class Stream(NamedTuple):
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
         """From a JAX random key of any kind, or from a seed of up to 64 bits."""
+        if isinstance(key, Stream):
+            return key
         words: Any
         if isinstance(key, int | np.integer):
             if not 0 <= key < 2**64:

@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from bioreactor_jax.filters.estimation import Estimate
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bioreactor_jax.filters.estimation import Estimate
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
@@ -33,12 +33,19 @@ def simulation_sections(result: Trajectories) -> list[Section]:
 
 
 def estimate_sections(result: Estimate) -> list[Section]:
-    sections = [
-        Section("Estimated states", "Each point uses the readings up to its time.", plots.states_figure(result))
-    ]
+    text = "Each point uses later readings too." if result.smoothed else "Each point uses the readings up to its time."
+    sections = [Section("Estimated states", text, plots.states_figure(result))]
+    if result.probabilities:
+        figure = plots.lines_figure(result.times, result.probabilities, "probability", "time")
+        sections.append(Section("Which model fits", figure=figure))
     if result.experiment.measured:
-        text = "A right model leaves about 95% of the innovations in the grey band, with no pattern."
-        sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result)))
+        text = (
+            "A right model leaves about 95% of the innovations in the grey band, with a mean of 0, an RMS of 1 and no "
+            "pattern. Each p is the chance of innovations at least so large, or so correlated, if it is right."
+        )
+        header = ["sensor", "readings", "mean", "RMS", "p (size)", "autocorrelation", "p (whiteness)"]
+        rows = [[name, row.count, *np.round(row[1:], 3)] for name, row in result.diagnostics.items()]
+        sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result), [header, *rows]))
     return [*sections, final_values(result)]
 
 

@@ -69,7 +69,8 @@ def _relative_bend(first: Any, middle: Any, final: Any, old: Any, new: Any, size
 
 def noise_limit(model: Model, sources: list, state: State, time: Any, end: Any) -> Any:
     """The longest step that noise and thresholds allow. It is at most an eighth of the time run by `end`."""
-    structure, limit = model.structure, np.inf
+    structure = model.structure
+    limit: Any = np.inf
     for index, size in enumerate(typical_sizes(model)):
         variance = [rate * direction[index] ** 2 for rate, direction in sources if index in direction]
         is_species = model.states[index] in structure.declaration["species"]

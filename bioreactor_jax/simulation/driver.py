@@ -1,5 +1,7 @@
 """The one loop over a timeline, for simulations and estimators alike."""
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import jax
@@ -51,19 +53,33 @@ def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) ->
     """`walk`, compiled and differentiable. A label for `progress` shows a bar, unless something is traced."""
     if progress is None or is_traced(task, model, knots) or is_compiling():
         return walk(task, model, knots) if model.forward_only else _compiled_walk(task, model, knots)
-    model = model.bind({}, forward_only=True)
+    model, pieces = model.bind({}, forward_only=True), []
+    carry, size = begin(task, model, knots), -(-len(knots.time) // PROGRESS_UPDATES)
+    for _, later, outputs in in_pieces(task, model, carry, knots, 0, size, progress):
+        carry = later
+        pieces.append(outputs)
+    return finish(task, model, carry, jax.tree.map(lambda *parts: np.concatenate(parts), *pieces), knots)
+
+
+def in_pieces(task: Task, model: Model, carry: Any, knots: Knot, first: int, size: int, label: str) -> Iterator[tuple]:
+    """Walk on from the knot `first`. Yields how many knots are done, the carry, and the outputs of each piece."""
     count = len(knots.time)
-    size = -(-count // PROGRESS_UPDATES)
-    filled = padded(knots, count + -count % size)
-    pieces = []
-    with progress_bar(progress, count) as done:
-        carry = _begin(task, model, take(knots, 0))
-        for first in range(0, count, size):
-            positions = np.arange(first, first + size)
-            carry, outputs = _piece(task, model, carry, take(filled, positions), positions < count)
-            pieces.append(jax.device_get(outputs))
+    filled = padded(knots, count + size)
+    with progress_bar(label, count - first) as done:
+        for start in range(first, count, size):
+            positions = np.arange(start, start + size)
+            carry, outputs = _piece(_without_rows(task), model, carry, take(filled, positions), positions < count)
+            yield min(start + size, count), carry, take(jax.device_get(outputs), slice(count - start))
             done(size)
-    return _finish(task, model, carry, jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces), knots)
+
+
+def _without_rows(task: Any) -> Any:
+    """Only `finish` reads the rows, whose number would otherwise compile a piece anew whenever the data grow."""
+    return dataclasses.replace(task, **{name: None for name in vars(task) if name.endswith("rows")})
+
+
+def begin(task: Task, model: Model, knots: Knot) -> Any:
+    return _begin(_without_rows(task), model, take(knots, 0))
 
 
 @jax.jit
@@ -81,5 +97,5 @@ def _piece(task: Task, model: Model, carry: Any, knots: Knot, real: jax.Array) -
 
 
 @jax.jit
-def _finish(task: Task, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
+def finish(task: Task, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
     return task.finish(model, carry, outputs, knots)

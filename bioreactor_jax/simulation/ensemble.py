@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.model.checks import batch_size, check_single, check_start
 from bioreactor_jax.model.experiment import Experiment
-from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.model import Model, checked_number
+from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import namespace, take
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
-from bioreactor_jax.simulation.linear_noise import LinearNoise, check_smooth
+from bioreactor_jax.simulation.linear_noise import LinearNoise
 from bioreactor_jax.simulation.methods import check_step_count, checked_count, choose_stepper
+from bioreactor_jax.simulation.moments import MomentSolver, check_smooth
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
-from bioreactor_jax.simulation.timeline import build_timeline
+from bioreactor_jax.simulation.timeline import build_timeline, timeline_from
 
 DEFAULT_PATHS = 1000
 
@@ -29,6 +31,7 @@ def simulate(
     times: Any = None,
     *,
     experiment: Experiment | None = None,
+    origin: tuple[float, Mapping[str, Any]] | None = None,
     method: str = "ode",
     paths: int | None = None,
     dt: float | None = None,
@@ -52,6 +55,8 @@ def simulate(
         When to report, in the model's time unit. By default, the experiment's sample times.
     experiment
         Its settings, inputs and events apply.
+    origin : (time, {state: number or array (paths,)})
+        Start there, in place of the initial law at time zero.
     method
         "ode", "sde" (the diffusion), "tau-leap", "ssa" (Gillespie) or "lna" (the linear noise approximation).
     paths
@@ -87,24 +92,32 @@ def simulate(
     stepper: Any = choose_stepper(method, dt, rtol=rtol, solver=solver, sampler=sampler, max_steps=max_steps)
     stepper, levels = stepper.suited_to(model), checked_levels(quantiles)
     check_step_count(dt, run.times)
-    timeline = build_timeline(model, run)
+    timeline = build_timeline(model, run) if origin is None else timeline_from(origin[0], model, run)
+    given = None if origin is None else _given_states(model, origin[1], clocks.values())
     check_start(take(timeline.knots, 0).before(model))
 
     task: Task
     if method == "lna":
-        if paths is not None or keep_paths:
-            raise InputError("the linear noise approximation has no paths. Leave out `paths` and `keep_paths`.")
+        if paths is not None or keep_paths or given:
+            raise InputError("the linear noise approximation has no paths. Leave out paths, keep_paths and origin.")
         check_single(model, "the linear noise approximation")
         check_smooth(model, "the linear noise approximation")
-        task = LinearNoise(stepper, timeline.rows, levels)
+        task = LinearNoise(MomentSolver(None, stepper.rtol, stepper.max_steps, LINEARISATION), timeline.rows, levels)
     else:
         draw = method != "ode" or paths is not None
-        count = _path_count(model, paths, DEFAULT_PATHS if draw else None)
+        count = _path_count(
+            model.bind({f"origin {name}": value for name, value in (given or {}).items()}),
+            paths,
+            DEFAULT_PATHS if draw else None,
+        )
         if draw and key is None:
             raise InputError("an ensemble needs random numbers: pass key=jax.random.key(0), or a seed.")
         if method == "ssa" and max_steps is None:
-            check_event_budget(model, timeline.knots, count or 1)
-        task = Paths(stepper, Stream.from_key(key if draw else 0), timeline.rows, count, draw, levels, keep_paths)
+            starts = {f"{name}.initial": value for name, value in (given or {}).items()}
+            check_event_budget(model.bind(starts), timeline.knots, count or 1)
+        task = Paths(
+            stepper, Stream.from_key(key if draw else 0), timeline.rows, count, draw, levels, keep_paths, given
+        )
 
     result = drive(task, model, timeline.knots, "Simulating" if progress else None)
     passages = {name: result.final[clock] for name, clock in clocks.items()}
@@ -113,6 +126,13 @@ def simulate(
     result = dataclasses.replace(result, model=model, experiment=run, passage_times=passages, method=label)
     result.announce()
     return result
+
+
+def _given_states(model: Model, states: Mapping[str, Any], clocks: Iterable[str]) -> dict[str, Any]:
+    given = checked_table(states, model.states) | dict.fromkeys(clocks, -1.0)
+    if missing := [name for name in model.states if name not in given]:
+        raise InputError(f"origin needs a value for every state, and has none for {', '.join(missing)}.")
+    return {name: checked_number(name, value) for name, value in given.items()}
 
 
 def _watching(model: Model, conditions: Mapping[str, Any]) -> tuple[Model, dict[str, str]]:

@@ -37,9 +37,9 @@ class OdeSolver(Stepper):
         resolution = 1e-3 * self.rtol * lax.stop_gradient(end)  # Of the moment of an event.
 
         def attempt(now: Progress, length: jax.Array) -> Trial:
-            old = now.state[0]
+            old, old_slope = now.state
             scheme = _implicit_step if self.solver == "stiff" else _explicit_step
-            new, slope, error, held, crossed = scheme(model, *now.state, now.time, length, floors)
+            new, slope, error, held, crossed = scheme(model, old, old_slope, now.time, length, floors)
             error = error_ratio(error, old, new, floors, self.rtol)
             new = jnp.where(new < lower_limits(model, new), 0, new)
             trial = Trial((new, slope), error <= 1, next_step(length, error, 5), held)

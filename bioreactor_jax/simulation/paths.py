@@ -1,5 +1,7 @@
 """Walk one path or many along a timeline, summarising as they go."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,16 @@ def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> 
     )
 
 
+def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Any) -> State:
+    """Of the events whose condition holds already, only those that set unreported states, as `watch` does, fire."""
+    state = tuple(jnp.broadcast_to(given[title], shape) for title in model.states)
+    reported = {model.states.index(title) for title in model.structure.quantities if title in model.states}
+    before = [
+        jnp.full(shape, any(i in reported for i, _ in trigger.assignments)) for trigger in model.structure.triggers
+    ]
+    return triggers.react(model, tuple(before), state, time) if before else state
+
+
 def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: Stream) -> tuple[State, Health]:
     fork = stream.fork(Purpose.INTERVAL, knot.number)
     return advance(stepper, knot.before(model), state, knot.start, knot.time, fork)
@@ -37,19 +49,21 @@ def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: S
 class Paths:
     stepper: Stepper
     stream: Stream
-    rows: jax.Array
+    rows: Any
     count: int | None = static()
     draw: bool = static()
     levels: tuple[float, ...] = static()
     keep: bool = static()
+    given: dict[str, Any] | None = None  # States to start from, in place of the initial law.
 
     def begin(self, model: Model, first: Knot) -> tuple[State, State, Health]:
         model, shape = first.before(model), () if self.count is None else (self.count,)
-        state = (
-            draw_initial(model, self.stepper, self.stream, *shape)
-            if self.draw
-            else triggers.starting_state(model, shape)
-        )
+        if self.given is not None:
+            state = _placed(model, self.given, shape, first.start)
+        elif self.draw:
+            state = draw_initial(model, self.stepper, self.stream, *shape)
+        else:
+            state = triggers.starting_state(model, shape)
         return state, state if first.event else (), Health.fresh(shape)
 
     def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:

@@ -39,7 +39,7 @@ def by_name(names: Iterable[Any], rows: Iterable[Any]) -> Named:
     return Named(zip(names, rows, strict=True))
 
 
-def named_summary(model: Model, summary: Summary, levels: Sequence[float]) -> dict[str, Named]:
+def named_summary(model: Model, summary: Summary, levels: Sequence[float]) -> dict[str, Any]:
     """The fields of `Trajectories`, from a summary that has time on its first axis."""
     names = model.structure.quantities
     bands = Named((level, by_name(names, summary.quantiles[:, :, index].T)) for index, level in enumerate(levels))

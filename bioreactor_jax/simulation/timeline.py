@@ -96,6 +96,16 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
     return Timeline(knots, xp.argsort(sample)[-len(run.times) :].astype(np.int32))
 
 
+def timeline_from(start: float, model: Model, run: Experiment) -> Timeline:
+    """The part of the timeline that follows a sample at `start`."""
+    if is_traced(start, run.times) or not 0 <= start <= run.times.min(initial=np.inf):
+        raise InputError(f"the times must be known numbers, and none may lie before the start at t = {start:g}.")
+    knots, rows = build_timeline(model, run.replace(times=np.append(start, run.times)))
+    if is_traced(rows):
+        raise InputError("a later start needs known times for all inputs and events.")
+    return Timeline(take(knots, slice(rows[0] + 1, None)), rows[1:] - rows[0] - 1)
+
+
 def _pick(values: Any, index: Any) -> Any:
     """values[index], and NaN where the index is -1."""
     xp = namespace(values, index)

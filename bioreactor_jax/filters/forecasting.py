@@ -1,0 +1,67 @@
+"""Simulate onward from an estimate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.model.experiment import Experiment, Schedule
+from bioreactor_jax.model.model import Model, Table
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import is_traced, namespace
+from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS, simulate
+from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.outcome import Simulation
+
+
+def forecast(
+    estimate: Estimate,
+    times: Any,
+    *,
+    key: Any,
+    inputs: Table = None,
+    events: Sequence[Mapping[str, Any]] = (),
+    paths: int = DEFAULT_PATHS,
+    method: str = "sde",
+    **options: Any,
+) -> Simulation:
+    """An ensemble that starts from the estimate at its last sample, under a planned feed.
+
+    Parameters
+    ----------
+    times : array (times,)
+        On the experiment's own clock, and not before its last sample.
+    inputs, events
+        The plan, written as for an `Experiment`. A number holds from the last sample on. Inputs that the plan does
+        not name, and the experiment's own later events, go on as the experiment has them.
+    key, paths, method, options
+        As for `simulate`, such as `dt` and `watch`.
+    """
+    if is_traced(estimate.times):
+        raise InputError("a forecast must know when the estimate ends. Make the estimate outside jax.jit.")
+    now, run, plan = float(np.max(estimate.times)), estimate.experiment, Experiment(inputs=inputs, events=events)
+    planned = plan.schedules | {name: Schedule(np.array([now]), value[None]) for name, value in plan.numbers.items()}
+    schedules = {name: schedule for name, schedule in run.schedules.items() if name not in plan.formulas}
+    for name, later in planned.items():
+        earlier = schedules.get(name, Schedule(np.zeros(0), np.zeros(0)))
+        kept = np.flatnonzero(np.asarray(earlier.times) < (now if is_traced(later.times) else later.times[0]))
+        schedules[name] = Schedule(
+            *(namespace(a, b).concatenate([a[kept], b]) for a, b in zip(earlier, later, strict=True))
+        )
+    future = run.replace(inputs=schedules, set=plan.formulas)
+    future.events += plan.events
+    states = _draw(
+        estimate.estimator, estimate.model, estimate.state, Stream.from_key(key), checked_count("paths", paths)
+    )
+    origin = (now, dict(zip(estimate.model.states, states, strict=True)))
+    return simulate(
+        estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=key, **options
+    )
+
+
+@jax.jit(static_argnums=4)
+def _draw(estimator: Any, model: Model, state: Any, stream: Stream, paths: int) -> tuple:
+    return estimator.draw(model, state, stream, paths)

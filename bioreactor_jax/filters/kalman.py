@@ -1,0 +1,217 @@
+"""Extended and sigma-point Kalman filters for a reactor model."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters import evidence as laws
+from bioreactor_jax.filters.contract import Estimator, StepInfo
+from bioreactor_jax.model import dynamics, sensors
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics.gaussian import (
+    LINEARISATION,
+    Belief,
+    Rule,
+    Transform,
+    condition,
+    gaussian_evidence,
+    smoothed,
+)
+from bioreactor_jax.numerics.matrices import cholesky, gram
+from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.trees import as_real, real_type, record, select, static, take
+from bioreactor_jax.simulation import moments
+from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive
+from bioreactor_jax.simulation.results import BANDS, checked_levels
+from bioreactor_jax.simulation.timeline import Knot
+
+
+@record
+class GaussianFilter(Estimator):
+    """Its state is a mean and a triangular root of the covariance. Sensors are taken in one after the other."""
+
+    solver: moments.MomentSolver
+    log: bool = static()
+    levels: tuple[float, ...] = static()
+    traced: bool = static(default=False)
+
+    @property
+    def rule(self) -> Rule:
+        return self.solver.rule
+
+    def prepared(self, model: Model, run: Experiment, knots: Knot) -> "GaussianFilter":
+        moments.check_smooth(model, "a Gaussian filter")
+        check_step_count(self.solver.dt, knots.time)
+        return self
+
+    def init(self, model: Model, key: Any = None) -> Belief:
+        belief = moments.initial_belief(model)
+        return belief._replace(link=belief.root) if self.traced else belief
+
+    def step(self, model: Model, state: Belief, knot: Knot) -> tuple[Belief, StepInfo]:
+        predicted, health = self.solver.cross_to(knot, model, state)
+        belief, now, rows = predicted._replace(link=None), knot.at(model), []
+        for index in range(len(model.sensors)):
+            belief, row = self._update(now, belief, knot, index)
+            rows.append(row)
+        log_densities, means, sds, used = (jnp.stack(column) for column in zip(*rows, strict=True))
+        if self.traced:
+            belief = belief._replace(root=cholesky(gram(belief.root)))
+        info = StepInfo(
+            summary=moments.gaussian_summary(now, self.rule, belief, knot.time, self.levels),
+            log_likelihood=jnp.where(health.status == 0, log_densities.sum(), jnp.nan),
+            predicted=means,
+            predicted_sd=sds,
+            used=used,
+            effective_size=jnp.asarray(np.inf, real_type()),
+            lost=jnp.zeros((), real_type()),
+            health=health,
+            trace=(predicted, belief) if self.traced else None,
+        )
+        return moments.after_event(model, belief._replace(link=belief.root if self.traced else None), knot), info
+
+    def _update(self, model: Model, belief: Belief, knot: Knot, index: int) -> tuple[Belief, tuple]:
+        law = sensors.predict(model, tuple(belief.mean[:, 0]), knot.time)[index]
+        if self.log and law.absolute is None and law.relative is not None:
+            law = dataclasses.replace(law, logarithmic=True)
+        reading, present = knot.readings[index], knot.mask[index]
+        censored = law.censored(reading)
+        reading = reading if law.limit is None else jnp.maximum(reading, law.limit)
+        if law.logarithmic:
+            present = present & (reading > 0) & (law.value > 0)
+        reading = jnp.where(present, reading, law.value)
+
+        def signal(state: Any) -> list:
+            value = sensors.predict(model, tuple(state), knot.time)[index].value
+            return [law.scaled(jnp.maximum(value, 0.01 * law.value)) if law.logarithmic else value]
+
+        transform = Transform(self.rule, signal, belief, noises=1)
+        mean, variance = transform.mean[0, 0], jnp.sum(transform.slope**2)
+        # Relative noise on a signal near zero would pass for a perfect sensor, so the signal's own spread is its floor.
+        noise = law.sd_at(jnp.maximum(jnp.abs(law.value), safe.sqrt(variance))) ** 2
+        residual = safe.floor_at_zero(transform.residual[0, 0])
+        surprise = law.scaled(reading) - mean
+        if law.freedom is None:
+            evidence = gaussian_evidence(surprise, variance, noise + residual)
+        else:
+            evidence = laws.student(surprise, variance + residual, noise, law.freedom)
+            evidence = evidence._replace(noise=evidence.noise + residual)
+        if law.logarithmic:
+            evidence = evidence._replace(log_density=evidence.log_density - law.scaled(reading))
+        if law.limit is not None:
+            evidence = select(censored, laws.below_limit(surprise, variance, noise + residual), evidence)
+        evidence = evidence.only_if(present)
+        updated = moments.with_mean_clipped(model, condition(belief, transform.slope, evidence))[0]
+
+        total = variance + residual + noise * law.variance_factor
+        if law.logarithmic:
+            mean, total = jnp.exp(mean + total / 2), jnp.exp(2 * mean + total) * jnp.expm1(total)
+        return select(present, updated, belief), (
+            evidence.log_density,
+            mean,
+            safe.sqrt(total),
+            present & ~jnp.asarray(censored),
+        )
+
+    def draw(self, model: Model, state: Belief, stream: Stream, paths: int) -> State:
+        normals = jnp.stack(stream.fork(Purpose.FORECAST).normals(0, len(model.states), paths))
+        return dynamics.non_negative(model, tuple(state.mean + state.root @ normals.astype(state.root.dtype)))
+
+    def tracing(self) -> "GaussianFilter":
+        return dataclasses.replace(self, traced=True)
+
+    def smooth(self, model: Model, steps: StepInfo, knots: Knot, lag: int | None) -> tuple[Summary, jax.Array]:
+        if lag is not None:
+            raise InputError("a Gaussian smoother uses all readings. Leave out `lag`.")
+
+        def back(later: Belief, pair: tuple[Belief, Belief]) -> tuple[Belief, Belief]:
+            belief = moments.with_mean_clipped(model, smoothed(*pair, later))[0]
+            return belief, belief
+
+        predicted, filtered = steps.trace
+        pairs = (take(filtered, slice(None, -1)), take(predicted, slice(1, None)))
+        beliefs = lax.scan(back, take(filtered, -1), pairs, reverse=True)[1]
+        beliefs = jax.tree.map(lambda earlier, all_: jnp.concatenate([earlier, all_[-1:]]), beliefs, filtered)
+
+        def summary(belief: Belief, knot: Knot) -> Summary:
+            return moments.gaussian_summary(knot.at(model), self.rule, belief, knot.time, self.levels)
+
+        return jax.vmap(summary)(beliefs, knots), steps.effective_size
+
+
+def _filter(rule: Rule, dt: Any, log: bool, quantiles: Iterable[float], first_order: bool = False) -> GaussianFilter:
+    rtol = as_real(1e-7 if real_type() == np.float64 else 1e-4)
+    step = None if dt is None else checked_positive("dt", dt)
+    return GaussianFilter(
+        moments.MomentSolver(step, rtol, np.int32(200_000), rule, first_order), log, checked_levels(quantiles)
+    )
+
+
+def ekf(
+    *, dt: float | None = None, log: bool = False, first_order: bool = False, quantiles: Iterable[float] = BANDS
+) -> GaussianFilter:
+    """The extended Kalman filter. For a linear model it is the Kalman filter.
+
+    Parameters
+    ----------
+    dt
+        Take Euler steps of at most this length. By default the mean and covariance are solved with error control.
+    log
+        Take in the logarithm of each sensor whose noise is purely relative. Readings of zero or less are skipped.
+    first_order
+        With `dt`, step the covariance by P + (F P + P F' + Q) dt, to compare with publications that do.
+    quantiles
+        The levels to report.
+    """
+    if first_order and dt is None:
+        raise InputError("first_order describes an Euler step, so it needs dt.")
+    return _filter(LINEARISATION, dt, log, quantiles, first_order)
+
+
+def ukf(
+    *,
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float | None = None,
+    rank: int | None = None,
+    dt: float | None = None,
+    log: bool = False,
+    quantiles: Iterable[float] = BANDS,
+) -> GaussianFilter:
+    """The unscented Kalman filter.
+
+    Parameters
+    ----------
+    alpha, beta, kappa
+        Of the scaled unscented transform. With no `kappa`, the points lie as they would for a state augmented
+        by its noise, with kappa = 0.
+    rank
+        Place points along only this many principal directions, which is cheaper for a large state.
+    dt, log, quantiles
+        As for `ekf`.
+    """
+    rank = None if rank is None else checked_count("rank", rank)
+    rule = Rule("unscented", float(checked_positive("alpha", alpha)), float(beta), kappa, rank=rank)
+    return _filter(rule, dt, log, quantiles)
+
+
+def cubature(*, dt: float | None = None, log: bool = False, quantiles: Iterable[float] = BANDS) -> GaussianFilter:
+    """The cubature Kalman filter: two points of equal weight for each state. The arguments are those of `ekf`."""
+    return _filter(Rule("unscented"), dt, log, quantiles)
+
+
+def gauss_hermite(
+    order: int = 3, *, dt: float | None = None, log: bool = False, quantiles: Iterable[float] = BANDS
+) -> GaussianFilter:
+    """The Gauss-Hermite Kalman filter, with order^states points. The other arguments are those of `ekf`."""
+    return _filter(Rule("gauss-hermite", order=checked_count("order", order, 2)), dt, log, quantiles)

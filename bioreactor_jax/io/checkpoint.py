@@ -1,0 +1,165 @@
+"""Carry an estimate forward as its data grow."""
+
+import hashlib
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.filters.estimation import Drifting, Job, prepare
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.io import files
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import real_type, take
+from bioreactor_jax.simulation import driver
+
+KNOTS_PER_PIECE = 16
+
+
+class _Saved(NamedTuple):
+    """The knots that were taken in, as rows of numbers; the leaves of their outputs; and states by how many knots
+    they have seen."""
+
+    knots: np.ndarray
+    outputs: list[np.ndarray]
+    states: dict[int, list[np.ndarray]]
+
+
+def resume(
+    checkpoint: str | os.PathLike,
+    model: Model,
+    experiment: Experiment,
+    estimator: Estimator,
+    *,
+    key: Any = None,
+    drifting: Drifting = (),
+) -> Estimate:
+    """`estimate`, taking up only what has changed since the last call with this checkpoint file.
+
+    The result is that of one pass over the whole experiment. If a reading arrives late or is corrected, the work
+    goes back to a saved state before it. A checkpoint of another model, estimator or key is refused.
+    """
+    result, _ = resume_and_count(Path(checkpoint), prepare(model, experiment, estimator, key, drifting))
+    result.announce()
+    return result
+
+
+def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
+    """The estimate, and how many knots had to be worked through."""
+    task, model, knots = job.task, job.model.bind({}, forward_only=True), job.knots
+    identity, rows = _identity(job), _as_rows(job)
+    state_form = jax.eval_shape(task.begin, model, take(knots, 0))
+    output_form = jax.eval_shape(task.visit, model, state_form, take(knots, 0))[1]
+    with located(path):
+        saved = _read(path, identity) if path.exists() else _Saved(rows[:0], [], {})
+    first = max(
+        (seen for seen in saved.states if np.array_equal(saved.knots[:seen], rows[:seen], equal_nan=True)), default=0
+    )
+    states = {seen: leaves for seen, leaves in saved.states.items() if seen <= first}
+    parts = [[leaf[:first] for leaf in saved.outputs]] if first else []
+    carry = (
+        jax.tree.unflatten(jax.tree.structure(state_form), states[first]) if first else driver.begin(task, model, knots)
+    )
+    for seen, later, outputs in driver.in_pieces(task, model, carry, knots, first, KNOTS_PER_PIECE, "Estimating"):
+        carry = later
+        parts.append(jax.tree.leaves(outputs))
+        states = _thinned(states | {seen: jax.device_get(jax.tree.leaves(carry))})
+    joined = [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+    _write(path, identity, _Saved(rows, joined, states))
+    result = driver.finish(task, model, carry, jax.tree.unflatten(jax.tree.structure(output_form), joined), knots)
+    return job.completed(result), len(rows) - first
+
+
+def _thinned(states: dict[int, Any]) -> dict[int, Any]:
+    """Keep states whose spacing grows with their age, so that going back costs about as much as the delay."""
+    *earlier, newest = sorted(states)
+    kept = [0]
+    for seen, following in zip(earlier, [*earlier[1:], newest], strict=False):
+        if following - kept[-1] > newest - following:
+            kept.append(seen)
+    return {seen: states[seen] for seen in (*kept[1:], newest)}
+
+
+def _as_rows(job: Job) -> np.ndarray:
+    leaves = jax.tree.leaves(job.knots)
+    return np.column_stack([np.asarray(leaf, float).reshape(len(job.knots.time), -1) for leaf in leaves])
+
+
+def _described(value: Any) -> Any:
+    """What a value is, in a form that stays the same from one process to the next."""
+    if isinstance(value, Model):
+        return _described(value.declaration())
+    if isinstance(value, dict):
+        return [[key, _described(inner)] for key, inner in value.items() if key not in ("name", "description", "unit")]
+    if isinstance(value, list | tuple):
+        return [_described(inner) for inner in value]
+    if hasattr(value, "__code__"):
+        return [
+            value.__code__.co_code.hex(),
+            value.__code__.co_names,
+            [c for c in value.__code__.co_consts if np.isscalar(c)],
+        ]
+    if hasattr(value, "__dataclass_fields__"):
+        return [type(value).__name__, [_described(getattr(value, field)) for field in value.__dataclass_fields__]]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def _identity(job: Job) -> dict[str, str]:
+    parts = {
+        "model": job.model,
+        "estimator": job.task.estimator,
+        "seed": job.task.stream,
+        "precision": real_type().name,
+    }
+    identity = {
+        key: hashlib.sha256(json.dumps(_described(value), default=repr).encode()).hexdigest()
+        for key, value in parts.items()
+    }
+    return identity | {"layout": str(jax.tree.structure(job.knots))}
+
+
+def _read(path: Path, identity: dict[str, str]) -> _Saved:
+    try:
+        with np.load(io.BytesIO(files.read_bytes(path)), allow_pickle=False) as archive:
+            header, arrays = json.loads(archive["header"].tobytes()), dict(archive)
+        if header["format"] != files.FORMAT:
+            raise InputError(f"the checkpoint has format {header['format']}, and this version reads {files.FORMAT}.")
+        for key in ("model", "estimator", "seed", "precision"):
+            if header[key] != identity[key]:
+                raise InputError(
+                    f"this checkpoint was made with another {key}. Use another file, or delete it to start anew."
+                )
+        # New inputs or kinds of event are no fault, but nothing that was saved can be compared with them.
+        kept = header["states"] if header["layout"] == identity["layout"] else []
+        states = {seen: [arrays[f"state {seen} {leaf}"] for leaf in range(header["leaves"])] for seen in kept}
+        return _Saved(arrays["knots"], [arrays[f"output {leaf}"] for leaf in range(header["outputs"])], states)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError("this is not a checkpoint, or it is damaged. It was left as it is.") from None
+
+
+def _write(path: Path, identity: dict[str, str], saved: _Saved) -> None:
+    sizes = {
+        "states": list(saved.states),
+        "leaves": len(next(iter(saved.states.values()))),
+        "outputs": len(saved.outputs),
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps({"format": files.FORMAT} | identity | sizes).encode(), np.uint8)
+    }
+    arrays |= {"knots": saved.knots} | {f"output {leaf}": values for leaf, values in enumerate(saved.outputs)}
+    arrays |= {
+        f"state {seen} {leaf}": values for seen, leaves in saved.states.items() for leaf, values in enumerate(leaves)
+    }
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    files.write_bytes(path, content.getvalue())

@@ -1,0 +1,208 @@
+"""The Gaussian core: push a belief through a function by some rule, and condition it on a reading."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.numerics import matrices
+from bioreactor_jax.numerics.matrices import Matrix, column, entries_of, gram, like
+from bioreactor_jax.numerics.trees import real_type
+
+MOST_POINTS = 100_000
+# Up to this many points times states squared, matrices are held entry by entry.
+MOST_UNROLLED = 300
+
+# From a value for each state to a value for each output. The values are arrays of any one shape.
+Function = Callable[[Sequence[Any]], Sequence[Any]]
+# Computes a stage of the work. Batches of runs use it to keep XLA from repeating stages.
+Stage = Callable[[Callable[[], Any]], Any]
+
+
+def directly(stage: Callable[[], Any]) -> Any:
+    return stage()
+
+
+class Belief(NamedTuple):
+    """The law of x = mean + root ξ for a standard normal ξ. For smoothing, `link` is Cov(x, an earlier ξ)."""
+
+    mean: Matrix
+    root: Matrix
+    link: Matrix | None = None
+
+
+class Rule(NamedTuple):
+    """How to take an expectation: by "linearisation", or at "unscented" or "gauss-hermite" points.
+
+    A `kappa` of None places the points as if the noise were a part of the state. With a `rank`, points lie along
+    that many principal directions only.
+    """
+
+    kind: str
+    alpha: float = 1.0
+    beta: float = 0.0
+    kappa: float | None = 0.0
+    order: int = 3
+    rank: int | None = None
+
+    def points(self, size: int, noises: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Standard points as columns, and their weights for the mean and for the covariance."""
+        size = min(size, self.rank or size)
+        if self.kind == "gauss-hermite":
+            if self.order**size > MOST_POINTS:
+                raise InputError(f"Gauss-Hermite needs {self.order}^{size} points here. Use the unscented filter.")
+            nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
+            grid = np.array(list(itertools.product(range(self.order), repeat=size))).T
+            products = (weights / weights.sum())[grid].prod(0)
+            return nodes[grid], products, products
+        reach = self.alpha**2 * (size + (noises if self.kappa is None else self.kappa))
+        if not reach > 0:
+            raise InputError(f"kappa must be above minus the number of states, {-size}.")
+        weights = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
+        axes = reach**0.5 * np.eye(size)
+        return (
+            np.c_[np.zeros(size), axes, -axes],
+            weights,
+            weights + np.eye(2 * size + 1)[0] * (1 - self.alpha**2 + self.beta),
+        )
+
+    def apart(self, size: int) -> bool:
+        """Whether a state of this size is best held entry by entry."""
+        return (
+            self.rank is None
+            and (self.order**size if self.kind == "gauss-hermite" else 2 * size + 1) * size**2 <= MOST_UNROLLED
+        )
+
+
+LINEARISATION = Rule("linearisation")
+
+
+class Transform:
+    """function(x) ≈ mean + slope ξ + a residual that is independent of ξ, for x drawn from the belief.
+
+    `noises` is how many standard normals will be added to the result. Under a reduced rank the directions that are
+    left out have no effect on the function, or pass through it unchanged if it is a `motion` of the state.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        function: Function,
+        belief: Belief,
+        noises: int = 0,
+        motion: bool = False,
+        stage: Stage = directly,
+    ) -> None:
+        self.belief, root = belief, belief.root
+        self._passed: Matrix | None = None
+        if rule.kind == "linearisation":
+            mean = tuple(entries_of(belief.mean))
+            along = jax.vmap(
+                lambda tangent: jax.jvp(lambda x: list(function(x)), (mean,), (tangent,)), out_axes=(None, 0)
+            )
+            directions = [
+                jnp.broadcast_to(row.T, (*jnp.shape(x), len(row))).T
+                for row, x in zip(matrices.rows_of(root), mean, strict=True)
+            ]
+            value, slopes = stage(lambda: along(tuple(directions)))
+            self.mean, self._deviations = column(root, value), like(root, slopes)
+            self._points, self._weights, self._spread_weights = like(root, np.eye(root.shape[1])), None, None
+            return
+        points, weights, spread_weights = rule.points(root.shape[1], noises)
+        self._points = like(root, points)
+        if len(points) < root.shape[1]:
+            principal = _principal_axes(root)
+            self._points = principal[:, : len(points)] @ self._points
+            rest = principal[:, len(points) :]
+            self._passed = root @ rest @ rest.T if motion else None
+        self._weights, self._spread_weights = like(root, weights[None]), like(root, spread_weights[None])
+        inputs = stage(lambda: matrices.rows_of(root @ self._points + belief.mean))
+        values = like(root, stage(lambda: [jnp.broadcast_to(value, inputs[0].shape) for value in function(inputs)]))
+        # Differences from one of the values keep a constant exactly constant.
+        offsets = values - values[:, :1]
+        shift = stage(lambda: offsets @ self._weights.T)
+        self.mean, self._deviations = values[:, :1] + shift, offsets - shift
+
+    @cached_property
+    def slope(self) -> Matrix:
+        if self._weights is None:
+            return self._deviations
+        slope = self._deviations @ (self._points * self._weights).T
+        return slope if self._passed is None else slope + self._passed
+
+    @property
+    def covariance(self) -> Matrix:
+        covariance = gram(self._deviations, self._spread_weights)
+        return covariance if self._passed is None else covariance + gram(self._passed)
+
+    @property
+    def variances(self) -> jax.Array:
+        squares = matrices.array(self._deviations) ** 2
+        return (squares if self._weights is None else squares * matrices.array(self._spread_weights)).sum(1)
+
+    @property
+    def residual(self) -> Matrix:
+        """The covariance of the residual, from the residuals themselves: a difference would lose a sharp sensor."""
+        if self._weights is None:
+            return like(self.mean, np.zeros((self.mean.shape[0],) * 2))
+        return gram(self._deviations - self.slope @ self._points, self._spread_weights)
+
+    def moved(self, added: Matrix | None = None, stage: Stage = directly) -> Belief:
+        """The belief about the function's value, plus independent noise with the covariance `added`."""
+        covariance = stage(lambda: self.covariance if added is None else self.covariance + added)
+        link = self.belief.link
+        if link is not None:
+            size = link.shape[0]  # Any further columns of the root are noise.
+            link = self.slope[:, :size] @ matrices.solve_lower(self.belief.root[:size, :size], link)
+        return Belief(self.mean, stage(lambda: matrices.cholesky(covariance)), link)
+
+
+def _principal_axes(root: jax.Array) -> jax.Array:
+    """The directions of ξ, as columns, in falling order of how much of the correlation matrix they explain."""
+    root = jax.lax.stop_gradient(root)
+    sd = jnp.linalg.norm(root, axis=1, keepdims=True)
+    return jnp.linalg.eigh(gram((root / jnp.where(sd == 0, 1, sd)).T))[1][:, ::-1]
+
+
+class Evidence(NamedTuple):
+    """What a reading says about a Gaussian signal: its log-density, the slope of that in the signal's mean, and the
+    variance of the Gaussian noise that would say as much."""
+
+    log_density: Any
+    score: Any
+    noise: Any
+
+    def only_if(self, present: Any) -> "Evidence":
+        return Evidence(
+            jnp.where(present, self.log_density, 0),
+            jnp.where(present, self.score, 0),
+            jnp.where(present, self.noise, np.inf),
+        )
+
+
+def gaussian_evidence(surprise: Any, variance: Any, noise: Any) -> Evidence:
+    total = jnp.maximum(variance + noise, float(jnp.finfo(real_type()).tiny) ** 0.4)
+    return Evidence(-0.5 * (surprise**2 / total + jnp.log(2 * np.pi * total)), surprise / total, noise)
+
+
+def condition(belief: Belief, slope: Matrix, evidence: Evidence) -> Belief:
+    """Take in evidence about the signal slope ξ, where `slope` is one row."""
+    mean = belief.mean + belief.root @ slope.T * evidence.score
+    return Belief(mean, matrices.conditioned_root(belief.root, slope, evidence.noise))
+
+
+def smoothed(filtered: Belief, predicted: Belief, later: Belief) -> Belief:
+    """A Rauch-Tung-Striebel step, from the next prediction, whose `link` is to `filtered`, and its smoothed belief."""
+    coupling = matrices.solve_lower(predicted.root, predicted.link)
+    gain = filtered.root @ coupling.T
+    identity = like(coupling, np.eye(coupling.shape[0]))
+    unexplained = filtered.root @ matrices.cholesky(identity - gram(coupling.T))
+    mean = filtered.mean + gain @ matrices.solve_lower(predicted.root, later.mean - predicted.mean)
+    return Belief(
+        mean, matrices.cholesky(gram(unexplained) + gram(gain @ matrices.solve_lower(predicted.root, later.root)))
+    )
