@@ -1,6 +1,7 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
-from bioreactor_jax import filters
+from bioreactor_jax import filters, identification
+from bioreactor_jax.analysis.identifiability import identifiability
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast
@@ -10,6 +11,7 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.checkpoint import resume
 from bioreactor_jax.io.experiment_file import load_experiment
 from bioreactor_jax.io.model_file import load_model, save_model
+from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.settings import configure
@@ -36,8 +38,11 @@ __all__ = [
     "filters",
     "fit",
     "forecast",
+    "identifiability",
+    "identification",
     "load_experiment",
     "load_model",
+    "load_petab",
     "measure",
     "resume",
     "save_model",

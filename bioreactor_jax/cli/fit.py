@@ -7,40 +7,74 @@ from typing import Any
 
 import numpy as np
 
+from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.estimate import GAUSSIAN
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.identification import bootstrap, evaluate, profile
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
+from bioreactor_jax.identification.readers import LOSSES
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.search import falling_adam
 from bioreactor_jax.io.model_file import model_text
+from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.simulation.methods import STEPPERS
 
-OPTIMISERS = ("lm", "adam", "lbfgs")
+OPTIMISERS = ("adam", "lbfgs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
     add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help="data files or experiment files, one for each run")
+    add(
+        "data",
+        nargs="*",
+        metavar="DATA",
+        help="data files or experiment files, one for each run; none for a PEtab problem",
+    )
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "default": [], "metavar": "NAMES"}
     add("--free", **listed, help="what to fit, such as mu_max,Ks,X.initial")
     add("--per-experiment", **listed, help="what to fit for each run apart")
+    add("--evaluate", action="store_true", help="only score the values as they stand")
+    add(
+        "--method",
+        choices=["ode", "pf", *GAUSSIAN],
+        default="ode",
+        help="a filter's likelihood allows for process noise",
+    )
+    add("--dt", type=shared.positive, metavar="H", help="the filter's step (default: adaptive)")
+    add("--particles", type=shared.count, default=1000, metavar="N", help="default 1000")
+    add("--stepper", choices=STEPPERS, default="sde", help="how particles move (default sde)")
+    add("--likelihood", action="store_true", help="maximise the ODE's likelihood in place of least squares")
+    add("--loss", choices=LOSSES, default="squared", help="huber and cauchy resist outliers")
+    add("--profile", action="store_true", help="add profile-likelihood intervals")
+    add("--bootstrap", type=shared.count, metavar="N", help="add intervals from N simulated copies")
     add("--starts", type=shared.count, default=1, metavar="N", help="how many starting points (default 1)")
-    add("--optimiser", choices=OPTIMISERS, default="lm", help="default lm: Levenberg-Marquardt")
+    add("--optimiser", choices=OPTIMISERS, help="default: Levenberg-Marquardt, or Adam with --method pf")
     add("--iterations", type=shared.count, metavar="N", help="the most for each start")
     add("--solver", choices=SOLVERS, help="the ODE solver (default: the model's choice, or explicit)")
     add("--rescale", action="store_true", help="take the size of the noise from the residuals")
     shared.add_common(parser)
 
 
-def _optimiser(name: str, iterations: int | None) -> Any:
-    if name == "lm":
-        return None
-    import optax
+def _optimiser(name: str | None, iterations: int | None) -> Any:
+    if name == "lbfgs":
+        import optax
 
-    return optax.lbfgs() if name == "lbfgs" else optax.adam(optax.cosine_decay_schedule(0.05, iterations or 1000))
+        return optax.lbfgs()
+    return falling_adam(iterations or 1000) if name == "adam" else None
+
+
+def _estimator(options: argparse.Namespace) -> Any:
+    if options.method == "pf":
+        return filters.particle(options.particles, method=options.stepper, dt=options.dt, quantiles=())
+    return None if options.method == "ode" else GAUSSIAN[options.method](dt=options.dt, quantiles=())
 
 
 def fit_content(result: Fit) -> dict[str, Any]:
@@ -50,6 +84,8 @@ def fit_content(result: Fit) -> dict[str, Any]:
         "log_likelihood": result.log_likelihood,
         "readings": result.readings,
         "converged": result.converged,
+        "aic": result.aic,
+        "null_directions": result.null_directions,
         "correlation": result.correlation,
         "starts": {"chi2": result.starts.chi2, "failed": result.starts.failed},
     }
@@ -66,41 +102,109 @@ def _states(result: Fit, curves: Sequence[Curves]) -> dict[str, np.ndarray]:
     return {title: np.concatenate([part[title] for part in parts]) for title in parts[0]}
 
 
-def run(options: argparse.Namespace) -> None:
+def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[str], list]:
+    """The model, the runs, the free names, and the files that were read."""
+    if Path(options.model).suffix.lower() in (".yaml", ".yml"):
+        if options.data:
+            raise InputError("a PEtab problem names its own data. Leave out the data files.")
+        problem = load_petab(options.model)
+        model = problem.model.set(shared.settings(options))
+        return (
+            _with_a_working_solver(model, problem.experiments),
+            problem.experiments,
+            options.free or problem.free,
+            problem.files,
+        )
     model = shared.chosen_model(options)
-    if not options.free and not options.per_experiment:
-        raise InputError("say what to fit, as in --free mu_max,Ks,X.initial.")
+    if not options.data or not (options.free or options.per_experiment or options.evaluate):
+        raise InputError("give the data files, and say what to fit, as in: run.csv --free mu_max,Ks,X.initial")
     runs = [shared.chosen_experiment(path, model, options) for path in options.data]
     if len({run.name for run in runs}) < len(runs):
         runs = [
             run.replace(name=f"{Path(path).parent.name}/{run.name}")
             for run, path in zip(runs, options.data, strict=True)
         ]
-    output = Output(options, options.data, ("states.csv", "model.toml"))
+    return model, runs, options.free, options.data
+
+
+def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
+    """PEtab has no way to say that a model is stiff."""
+    try:
+        evaluate(model, runs, max_steps=5000)
+    except NumericalError:
+        return Model(**model.declaration() | {"solver": "stiff"})  # type: ignore[arg-type]
+    return model
+
+
+def _evaluate(model: Model, runs: list[Experiment], output: Output) -> None:
+    score = evaluate(model, runs)
+    facts = {"readings": score.readings, "chi2": score.chi2, "log_likelihood": score.log_likelihood}
+    output.write(
+        f"Score of {model.name}",
+        facts,
+        summary="\n".join(f"{label} = {value:.10g}" for label, value in facts.items()),
+        content=facts,
+        texts={},
+        sections=lambda report: [report.model_section(model)],
+        warnings=(),
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    model, runs, free, sources = _task(options)
+    output = Output(options, sources, ("states.csv", "model.toml"))
+    if options.solver:
+        model = Model(**model.declaration() | {"solver": options.solver})
+    if options.evaluate:
+        return _evaluate(model, runs, output)
     result = fit(
         model,
         runs,
-        options.free,
+        free,
         per_experiment=options.per_experiment,
+        estimator=_estimator(options),
+        likelihood=options.likelihood or not options.data,
+        loss=options.loss,
+        rescale=options.rescale,
         starts=options.starts,
         key=options.seed,
         optimiser=_optimiser(options.optimiser, options.iterations),
         iterations=options.iterations,
-        rescale=options.rescale,
-        solver=options.solver,
         progress=True,
     )
-    curves = fitted_curves(result)
+    curves, content, lines = fitted_curves(result), fit_content(result), [repr(result)]
+    profiles = profile(result) if options.profile else {}
+    for name, row in profiles.items():
+        content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
+        ends = ["open" if unbounded else f"{end:.5g}" for end, unbounded in zip(row.interval, row.open, strict=True)]
+        lines.append(f"profile of {name}: {' to '.join(ends)}")
+    if options.bootstrap:
+        copies = bootstrap(result, options.bootstrap, key=options.seed)
+        for name, (low, high) in copies.interval.items():
+            content["parameters"][name] |= {"bootstrap_sd": copies.sd[name], "bootstrap_interval": (low, high)}
+            lines.append(
+                f"bootstrap of {name}: {low:.5g} to {high:.5g}, from {options.bootstrap - copies.failed} copies"
+            )
     notes = [f"{run.name}: {note}" if len(runs) > 1 else note for run in runs for note in run.notes]
     if apart := [name for name in result.values if "[" in name]:
         notes.append(f"model.toml holds the shared values only. See result.json for {', '.join(apart)}.")
+
+    def sections(report: Any) -> list:
+        profiled = [report.profile_section(profiles)] if profiles else []
+        return [*report.fit_sections(result, curves), *profiled, report.model_section(result.model)]
+
     output.write(
         f"Fit of {model.name}",
-        {"data": ", ".join(run.name for run in runs), "readings": result.readings, "chi2": result.chi2},
-        summary=repr(result),
-        content=fit_content(result),
+        {
+            "data": ", ".join(run.name for run in runs),
+            "readings": result.readings,
+            "chi2": result.chi2,
+            "AIC": result.aic,
+        },
+        summary="\n".join(lines),
+        content=content,
         texts={"model.toml": model_text(result.model), "states.csv": csv_text(_states(result, curves))},
-        sections=lambda report: [*report.fit_sections(result, curves), report.model_section(result.model)],
+        sections=sections,
         warnings=result.warnings,
         notes=notes,
     )

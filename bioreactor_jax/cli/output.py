@@ -22,7 +22,7 @@ class Output:
     """Made before the work starts, so that a folder that cannot be used is refused before any time is spent."""
 
     def __init__(
-        self, options: argparse.Namespace, data: Sequence[str], names: Sequence[str] = ("states.csv",)
+        self, options: argparse.Namespace, data: Sequence[str | Path], names: Sequence[str] = ("states.csv",)
     ) -> None:
         self.options = options
         self.folder: Path = options.out or Path("results", options.command)

@@ -96,7 +96,7 @@ class _Bound:
 
             return lax.fori_loop(0, count, step, carry), Health.fresh(())
 
-        cloud, bound = over_segments(knot.before(model), carry, knot.start, knot.time, (), part)[0]
+        cloud, bound = over_segments(knot.before(model), carry, knot.start, knot.time, Health.fresh(()), part)[0]
         bound = _informed(bound, jax.vmap(_reading_information, (None, 1, None))(knot.at(model), cloud, knot).mean(0))
         slope = jax.jacfwd(lambda x: jnp.stack(apply_event(model, tuple(x), knot)))(cloud.mean(1))
         return (jnp.stack(apply_event(model, tuple(cloud), knot)), slope @ bound @ slope.T), jnp.diag(bound)

@@ -10,7 +10,7 @@ CAP = 4.0
 
 
 class Diagnosis(NamedTuple):
-    count: int
+    readings: int
     mean: float
     rms: float  # One, if the filter's uncertainty is right.
     consistency: float  # The probability of innovations at least this large.

@@ -1,6 +1,7 @@
 """The particle filter and its smoother."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, moments, summarise
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, select, static
@@ -28,6 +30,7 @@ from bioreactor_jax.simulation.methods import STEPPERS, check_step_count, checke
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.tau_leap import TauLeap
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
@@ -42,6 +45,7 @@ class ParticleState(NamedTuple):
 class ParticleFilter(Estimator):
     stepper: Stepper
     threshold: Any
+    alpha: Any
     count: int = static()
     scheme: str = static()
     tempered: bool = static()
@@ -65,12 +69,14 @@ class ParticleFilter(Estimator):
     def step(self, model: Model, state: ParticleState, knot: Knot) -> tuple[ParticleState, StepInfo]:
         moved, health = cross_to(knot, self.stepper.suited_to(model), model, state.particles, state.stream)
         now, stream = knot.at(model), state.stream.fork(Purpose.RESAMPLING, knot.number)
+        state = state._replace(log_weights=self._remembered(state.log_weights, knot, health.log_probability))
         predictions = sensors.predict(now, moved, knot.time)
         score = _score(predictions, knot)
         working = (health.status == 0) & ~jnp.isnan(score)
         prior, prior_weights, kept = normalised(jnp.where(working, state.log_weights, -np.inf))
 
-        particles, parents, sufficed = moved, state.parents, True
+        particles, parents = moved, state.parents
+        sufficed: Any = True
         if self.tempered:
 
             def score_of(particles: State) -> jax.Array:
@@ -113,6 +119,15 @@ class ParticleFilter(Estimator):
         )
         return ParticleState(apply_event(model, particles, knot), log_weights, state.stream, parents), info
 
+    def _remembered(self, log_weights: jax.Array, knot: Knot, of_jumps: Any) -> jax.Array:
+        """The same values, whose derivatives are discounted at each reading and joined by that of the jumps."""
+        memory = derivative_only(log_weights)
+        log_weights = log_weights + jnp.where(knot.mask.any(), self.alpha - 1, 0) * memory
+        if of_jumps is None:
+            return log_weights
+        # Its mean is zero in expectation, so taking that out removes noise only.
+        return log_weights + of_jumps - lax.stop_gradient(jnp.exp(log_weights)) @ of_jumps
+
     def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int) -> State:
         edges = jnp.cumsum(jnp.exp(state.log_weights))
         uniforms = stream.fork(Purpose.FORECAST).uniforms(0, paths, edges.dtype)
@@ -129,8 +144,8 @@ class ParticleFilter(Estimator):
         def handed_back(later: jax.Array, parents: jax.Array) -> jax.Array:
             return jnp.zeros_like(later).at[parents].add(later)
 
-        def at_lag(knot: jax.Array) -> jax.Array:
-            def back(own: jax.Array, later: jax.Array) -> tuple[jax.Array, None]:
+        def at_lag(knot: jax.Array, lag: int) -> jax.Array:
+            def back(own: jax.Array, later: Any) -> tuple[jax.Array, None]:
                 return jnp.where(later <= last, handed_back(own, parents[later]), own), None
 
             return lax.scan(back, weights[jnp.minimum(knot + lag, last)], knot + np.arange(lag, 0, -1))[0]
@@ -140,8 +155,8 @@ class ParticleFilter(Estimator):
                 lambda own, parents: (handed_back(own, parents), own), weights[-1], parents, reverse=True
             )[1]
         else:
-            inherited = lax.map(at_lag, np.arange(last + 1))
-        summary = lax.map(lambda pair: summarise(*pair, self.levels), (values, inherited))
+            inherited = lax.map(functools.partial(at_lag, lag=lag), np.arange(last + 1))
+        summary = lax.map(lambda pair: summarise(pair[0], pair[1], self.levels), (values, inherited))
         return summary, jnp.minimum(jax.vmap(effective_size)(inherited), steps.effective_size)
 
 
@@ -165,6 +180,7 @@ def particle(
     threshold: float = 0.5,
     resampling: str = "systematic",
     tempered: bool = False,
+    alpha: float = 1.0,
     quantiles: Iterable[float] = BANDS,
 ) -> ParticleFilter:
     """The bootstrap particle filter.
@@ -183,11 +199,15 @@ def particle(
     tempered
         Take in a reading by stages, and spread the particles after each resampling. This is the remedy for a
         sharp sensor, a wide prior or little process noise. The spreading smooths the law, less so with more particles.
+    alpha
+        Changes only the gradient of the likelihood (MOP-alpha; Tan, Hooker and Ionides 2024). At 1 it approaches the
+        score as particles grow. Less forgets the past: less noise on a long run, for a bias.
     quantiles
         The levels to report; `()` saves their cost.
     """
-    if not is_traced(threshold) and not 0 <= threshold <= 1:
-        raise InputError(f"threshold is a share of the particles, from 0 to 1; got {threshold}.")
+    for label, share in (("threshold", threshold), ("alpha", alpha)):
+        if not is_traced(share) and not 0 <= share <= 1:
+            raise InputError(f"{label} is a share, from 0 to 1; got {share}.")
     if method not in STEPPERS:
         raise unknown("method for particles", method, STEPPERS)
     if resampling not in SCHEMES:
@@ -195,4 +215,8 @@ def particle(
     stepper, count = choose_stepper(method, dt), checked_count("particles", particles, 2)
     if tempered and stepper.jumps:
         raise InputError("tempering moves particles off whole counts. Use it with the method 'sde' or 'ode'.")
-    return ParticleFilter(stepper, as_real(threshold), count, resampling, tempered, checked_levels(quantiles))
+    if isinstance(stepper, TauLeap):
+        stepper = dataclasses.replace(stepper, scored=dt is not None)
+    return ParticleFilter(
+        stepper, as_real(threshold), as_real(alpha), count, resampling, tempered, checked_levels(quantiles)
+    )

@@ -89,7 +89,7 @@ class Estimate(Trajectories):
                 times = _listed(np.unique(np.asarray(self.experiment.times)[far]))
                 messages.append(f"'{sensor}' is more than {OUTLIER:g} sd from its prediction at t = {times}.")
             messages += diagnosis.warnings(sensor)
-            skipped = np.count_nonzero(~np.isnan(self.experiment.samples[sensor])) - diagnosis.count
+            skipped = np.count_nonzero(~np.isnan(self.experiment.samples[sensor])) - diagnosis.readings
             if skipped and laws[sensor].limit is None:
                 messages.append(
                     f"{skipped} reading(s) of '{sensor}' were skipped: they, or their predictions, have no logarithm."

@@ -55,7 +55,7 @@ def temper(
     """
     count = len(log_weights)
 
-    def stage(carry: tuple, number: jax.Array) -> tuple[tuple, None]:
+    def stage(carry: tuple, number: Any) -> tuple[tuple, None]:
         particles, log_weights, score, left, ancestors, done = carry
 
         def go_on() -> tuple:
@@ -63,9 +63,9 @@ def temper(
 
             def partly() -> tuple:
                 power = _affordable_power(log_weights, score, left, wanted)
-                *weighted, log_total = normalised(log_weights + power * score)
+                shifted, weights, log_total = normalised(log_weights + power * score)
                 fork = stream.fork(Purpose.SEGMENT, number)
-                chosen, even, parents = resample(scheme, particles, *weighted, fork)
+                chosen, even, parents = resample(scheme, particles, shifted, weights, fork)
                 moved = spread_out(model, chosen, fork.fork(Purpose.WIENER))
                 return moved, even + log_total, score_of(moved), left - power, ancestors[parents], done
 

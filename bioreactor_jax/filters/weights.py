@@ -9,6 +9,7 @@ from jax import lax
 
 from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Stream
 
 
@@ -23,15 +24,6 @@ def normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]
 
 def effective_size(weights: jax.Array) -> jax.Array:
     return 1 / jnp.sum(weights**2)
-
-
-@jax.custom_jvp
-def derivative_only(value: jax.Array) -> jax.Array:
-    """Zero, with the derivative of `value`."""
-    return jnp.zeros_like(value)
-
-
-derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
 
 
 def gathered(values: Any, ancestors: jax.Array) -> Any:

@@ -1,6 +1,5 @@
-"""Fit a model to experiments by weighted least squares."""
+"""Fit a model to experiments."""
 
-import dataclasses
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,25 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning, InputError
-from bioreactor_jax.identification import gradient_descent, levenberg_marquardt
+from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
+from bioreactor_jax.filters.bank import Bank
+from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.levenberg_marquardt import Search
-from bioreactor_jax.identification.output_error import OutputError, output_error
+from bioreactor_jax.identification.problem import Problem, build_problem
+from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader
 from bioreactor_jax.identification.result import Fit, Starts
+from bioreactor_jax.identification.search import minimise
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
 from bioreactor_jax.model.checks import check_single, check_start
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings, has_noise_level
-from bioreactor_jax.numerics.trees import as_real, is_compiling, is_traced, namespace, real_type, take
-from bioreactor_jax.progress import progress_bar
-from bioreactor_jax.simulation.methods import checked_count, choose_stepper
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, real_type, take
+from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import by_name
-from bioreactor_jax.simulation.timeline import build_timeline
+from bioreactor_jax.simulation.timeline import Timeline, build_timeline
 
-# (the solver's rtol, the gain that counts as nothing) while all starts search, then while the best is polished.
-_ACCURACY = {"float64": ((1e-7, 1e-7), (1e-10, 1e-13)), "float32": ((1e-5, 1e-5), (1e-6, 1e-7))}
 _warned_of_float32 = False
 
 
@@ -38,16 +39,19 @@ def fit(
     *,
     per_experiment: str | Iterable[str] = (),
     bounds: Mapping[str, Sequence[float]] | None = None,
+    estimator: Estimator | None = None,
+    likelihood: bool = False,
+    loss: str = "squared",
+    rescale: bool = False,
     starts: int | Mapping[str, Any] = 1,
     key: Any = None,
     optimiser: Any = None,
     iterations: int | None = None,
-    rescale: bool = False,
     solver: str | None = None,
     max_steps: int = 50_000,
     progress: bool = False,
 ) -> Fit:
-    """Fit parameters and initial values to data, by least squares on the ODE, weighted by the sensors' noise.
+    """Fit parameters and initial values to data: by least squares on the ODE, or by maximum likelihood.
 
     Parameters
     ----------
@@ -56,49 +60,60 @@ def fit(
     experiments
         One or several.
     free
-        Names such as "mu_max" or "X.initial", shared by all experiments. A name to which an experiment gives a
-        value of its own is fitted for each.
+        Names such as "mu_max", "X.initial" or "noise.size", shared by all experiments. A name to which an
+        experiment gives a value of its own is fitted for each.
     per_experiment
         Names fitted for each experiment.
     bounds : {name: (lower, upper)}
         In place of the model's. A value with no bounds keeps its sign.
-    starts, key
-        How many starts to run at once, with the key or seed that scatters them; or {name: array (starts,)}.
-    optimiser
-        Any optax optimiser, in place of Levenberg-Marquardt. It moves logarithms, so 0.05 is a step of 5%.
-    iterations
-        The most for each start: by default 300, or 1000 for an optax optimiser.
+    estimator
+        Maximise the likelihood that this filter gives, which allows for process noise and can fit it.
+    likelihood
+        Maximise the ODE's likelihood in place of least squares. This is always so when a sensor's noise is free.
+    loss
+        "huber" or "cauchy" make least squares robust to outliers.
     rescale
         Take the sensors' noise levels as relative weights only, and their common factor from the residuals.
         This is always so when no sensor declares a level.
+    starts, key
+        How many starts to run at once, with the key or seed that scatters them; or {name: array (starts,)}.
+    optimiser
+        Any optax optimiser. It moves logarithms, so 0.05 is a step of 5%. The default is Levenberg-Marquardt on the
+        Fisher information, and Adam with a falling step for a particle filter.
+    iterations
+        The most for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
     solver, max_steps
         The ODE solver, as in `simulate`, and the most steps between two times, beyond which a trial counts as failed.
     progress
         Show a progress bar.
     """
     _warn_of_float32()
-    runs = _distinctly_named([experiments] if isinstance(experiments, Experiment) else list(experiments))
+    runs, models, timelines, weighted = checked_runs(model, experiments)
     unknowns = choose_unknowns(model, runs, free, per_experiment, bounds or {})
-    models = [run.applied_to(model) for run in runs]
-    timelines = [build_timeline(applied, run) for applied, run in zip(models, runs, strict=True)]
-    weighted = _check(unknowns, models, runs)
-    for applied, timeline in zip(models, timelines, strict=True):
-        check_start(take(timeline.knots, 0).before(applied))
-    problem = output_error(
-        unknowns, models, timelines, choose_stepper("ode", solver=solver, max_steps=max_steps).suited_to(model)
-    )
+    likelihood = likelihood or estimator is not None or _frees_sensor_noise(unknowns, models[0])
     rescale = rescale or not weighted
+    if loss not in LOSSES:
+        raise unknown("loss", loss, LOSSES)
+    if likelihood + rescale + (loss != "squared") > 1:
+        raise InputError(
+            "maximum likelihood, `rescale` and a robust loss exclude each other, and all but `rescale` need the sensors' sd."
+        )
+    reader: Any
+    if estimator is None:
+        _check_no_process_noise(unknowns)
+        reader = OdeReader(choose_stepper("ode", solver=solver, max_steps=max_steps).suited_to(model), loss)
+    else:
+        for applied, run, timeline in zip(models, runs, timelines, strict=True):
+            if isinstance(estimator.prepared(applied, run, timeline.knots), Bank):
+                raise InputError("fit takes a single filter. Fit each rival model apart, and use `compare`.")
+        reader = FilterReader(estimator, Stream.from_key(0 if key is None else key))
+    problem = build_problem(unknowns, models, timelines, reader, likelihood)
     if not is_traced(problem.mask) and (readings := problem.mask.sum()) < len(unknowns.labels) + rescale:
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")
 
     points = unknowns.starting_points(starts, key)
-    limit = checked_count("iterations", (300 if optimiser is None else 1000) if iterations is None else iterations)
     progress = progress and not is_traced(problem, points) and not is_compiling()
-    if optimiser is None:
-        search, best = _by_levenberg_marquardt(problem, points, limit, progress)
-    else:
-        search, best = _by_optax(problem, points, optimiser, limit, progress)
-    result = _conclude(model, runs, problem, search, best, rescale)
+    result = _conclude(model, runs, problem, *minimise(problem, points, optimiser, iterations, progress), rescale)
     result.announce()
     return result
 
@@ -111,92 +126,45 @@ def _warn_of_float32() -> None:
         warnings.warn(message, BioreactorWarning, stacklevel=3)
 
 
-def _distinctly_named(runs: list[Experiment]) -> list[Experiment]:
+def checked_runs(
+    model: Model, experiments: Experiment | Sequence[Experiment]
+) -> tuple[list[Experiment], list[Model], list[Timeline], bool]:
+    """The runs with distinct names, the model and the timeline of each, and whether the sensors declare their noise."""
+    runs = [experiments] if isinstance(experiments, Experiment) else list(experiments)
     if not runs or not all(isinstance(run, Experiment) for run in runs):
-        raise InputError("fit needs one or more experiments, as made by load_experiment().")
+        raise InputError("expected one or more experiments, as made by load_experiment().")
     counts = Counter(run.name for run in runs)
-    return [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
-
-
-def _check(unknowns: Unknowns, models: list[Model], runs: list[Experiment]) -> bool:
-    """Raise for what least squares cannot do, and say whether the sensors declare their noise."""
-    for title in unknowns.titles:
-        if (
-            (title.startswith(("noise.", "sensors.")) and not title.endswith((".lag", ".lag_initial")))
-            or title.endswith((".sd", ".size", "flow_size"))
-            or ".sizes." in title
-        ):
-            raise InputError(f"least squares cannot fit the noise level {title}.")
-    for model, run in zip(models, runs, strict=True):
-        check_single(model, "fit")
-        check_readings(model, run.times, run.samples)
+    runs = [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
+    pairs = [(run.applied_to(model), run) for run in runs]
+    weighted = any(has_noise_level(s) for own, run in pairs for s in own.structure.sensors if s.name in run.measured)
+    timelines = []
+    for own, run in pairs:
+        check_single(own, "a fit")
+        check_readings(own, run.times, run.samples)
+        check_noise_levels(own, run.measured if weighted else ())
         if not run.measured:
             raise InputError(f"the experiment '{run.name}' has no readings to fit.")
-    pairs = list(zip(models, runs, strict=True))
-    weighted = any(
-        has_noise_level(s) for model, run in pairs for s in model.structure.sensors if s.name in run.measured
-    )
-    for model, run in pairs if weighted else ():
-        check_noise_levels(model, run.measured)
-    return weighted
+        timelines.append(build_timeline(own, run))
+        check_start(take(timelines[-1].knots, 0).before(own))
+    return runs, [own for own, _ in pairs], timelines, weighted
 
 
-def _with_rtol(problem: OutputError, rtol: float) -> OutputError:
-    return dataclasses.replace(problem, stepper=dataclasses.replace(problem.stepper, rtol=as_real(rtol)))  # type: ignore[type-var]
+def _frees_sensor_noise(unknowns: Unknowns, model: Model) -> bool:
+    levels = [part for s in model.structure.sensors for part in (s.sd, s.relative_sd, s.freedom) if part is not None]
+    return model.structure.depends_on(levels, unknowns.titles)
 
 
-def _on_host(tree: Any) -> Any:
-    return tree if is_traced(tree) else jax.device_get(tree)
-
-
-def _best(search: Search) -> Any:
-    xp = namespace(search)
-    return xp.argmax(xp.where(search.failed, -np.inf, search.misfit.log_likelihood))
-
-
-def _by_levenberg_marquardt(problem: OutputError, points: Any, limit: int, progress: bool) -> tuple[Search, Search]:
-    (rough_rtol, rough), (fine_rtol, fine) = _ACCURACY[real_type().name]
-
-    def iterate(rtol: float, search: Search, until: int, tolerance: float) -> Search:
-        arguments = (_with_rtol(problem, rtol), search, np.int32(until), as_real(tolerance))
-        return _on_host(levenberg_marquardt.iterate(*arguments))
-
-    search = levenberg_marquardt.begin(problem, points)
-    if progress:
-        with progress_bar("Fitting", len(points)) as done:
-            for until in range(5, limit + 5, 5):
-                before, search = search.running.sum(), iterate(rough_rtol, search, min(until, limit), rough)
-                done(before - search.running.sum())
-                if not search.running.any():
-                    break
-    else:
-        search = iterate(rough_rtol, search, limit, rough)
-    # The polish keeps the shape of the search, and so its compiled code, with every other start switched off.
-    leader = _best(search)
-    polish = levenberg_marquardt.begin(problem, search.point, 1e-10)._replace(failed=np.arange(len(points)) != leader)
-    polished = take(iterate(fine_rtol, polish, limit, fine), leader)
-    xp = namespace(polished)
-    return search, jax.tree.map(lambda a, b: xp.where(polished.failed, a, b), take(search, leader), polished)
-
-
-def _by_optax(problem: OutputError, points: Any, optimiser: Any, limit: int, progress: bool) -> tuple[Search, Search]:
-    if not hasattr(optimiser, "update"):
-        raise InputError(f"optimiser must be one from optax, such as optax.adam(0.05); got {optimiser!r}.")
-    carry = gradient_descent.begin(optimiser, levenberg_marquardt.begin(problem, points))
-    if progress:
-        with progress_bar("Fitting", limit) as done:
-            for first in range(0, limit, 20):
-                steps = min(20, limit - first)
-                carry = jax.block_until_ready(gradient_descent.iterate(optimiser, problem, carry, steps))
-                done(steps)
-    else:
-        carry = gradient_descent.iterate(optimiser, problem, carry, limit)
-    search = _on_host(carry[0])
-    return search, take(search, _best(search))
+def _check_no_process_noise(unknowns: Unknowns) -> None:
+    for title in unknowns.titles:
+        of_process = title.startswith("noise.") or title.endswith((".sd", ".size", "flow_size")) or ".sizes." in title
+        if ".bias_" in title or (of_process and not title.startswith("sensors.")):
+            raise InputError(
+                f"the ODE knows nothing of {title}. To fit it, pass an estimator such as filters.ukf() (--method ukf)."
+            )
 
 
 def _conclude(
-    model: Model, runs: list[Experiment], problem: OutputError, search: Search, best: Search, rescale: bool
+    model: Model, runs: list[Experiment], problem: Problem, search: Search, best: Search, rescale: bool
 ) -> Fit:
     unknowns, xp = problem.unknowns, namespace(best, problem)
     labels, readings = unknowns.labels, problem.mask.sum()
@@ -206,17 +174,26 @@ def _conclude(
         factor = chi2 / (readings - len(labels)) if rescale else 1.0
         variance = chi2 / readings if rescale else 1.0
         log_likelihood = misfit.log_likelihood + 0.5 * (chi2 - chi2 / variance - readings * xp.log(variance))
-        information = information_from(xp.where(best.failed, 0, misfit.jacobian / misfit.sd[:, None]))
+        information = information_from(xp.nan_to_num(xp.where(best.failed, 0, misfit.root_information)))
         slopes = unknowns.slopes(best.point)
         covariance = factor * information.covariance * xp.outer(slopes, slopes)
         sd = xp.where(information.undetermined, np.inf, xp.sqrt(xp.diag(covariance)))
         gradient, _ = levenberg_marquardt.free_system(best.point, misfit, *unknowns.box())
-        near = gradient @ information.covariance @ gradient <= 0.01 * factor
+        # The square of the distance to the optimum, in standard errors. A particle filter's gradient has noise.
+        near = gradient @ information.covariance @ gradient <= (len(labels) if problem.random else 0.01 * factor)
         residuals = xp.where(problem.mask, -misfit.difference / misfit.sd, np.nan)
-        start_chi2 = xp.where(search.failed, np.nan, search.misfit.chi2)
+        ends = (xp.where(search.failed, np.nan, part) for part in (search.misfit.chi2, search.misfit.cost))
+        starts = Starts(
+            by_name(labels, unknowns.values(search.point).T),
+            next(ends),
+            next(ends),
+            search.failed,
+            search.misfit.status,
+            search.iterations,
+        )
 
     values = xp.clip(unknowns.values(best.point), unknowns.lower, unknowns.upper)
-    shared = {title: values[labels.index(title)] for title in unknowns.titles if title in labels}
+    fitted_model, fitted_runs = placed(model, runs, unknowns, values)
     return Fit(
         values=by_name(labels, values),
         sd=by_name(labels, sd),
@@ -226,23 +203,27 @@ def _conclude(
         log_likelihood=log_likelihood,
         readings=readings,
         converged=best.converged | near,
-        model=model.set(shared),
-        experiments=tuple(
-            _with_values(model, run, dict(zip(unknowns.titles, values[np.array(own)], strict=True)), shared)
-            for run, own in zip(runs, unknowns.positions, strict=True)
-        ),
+        model=fitted_model,
+        experiments=fitted_runs,
         residuals=tuple(by_name(model.sensors, residuals[place].T) for place in problem.places),
-        starts=Starts(
-            by_name(labels, unknowns.values(search.point).T),
-            start_chi2,
-            search.failed,
-            search.misfit.status,
-            search.iterations,
-        ),
+        starts=starts,
+        problem=problem,
+        point=best.point,
+        misfit=misfit,
         rescaled=rescale,
     )
 
 
-def _with_values(model: Model, run: Experiment, fitted: dict[str, Any], shared: Mapping[str, Any]) -> Experiment:
-    kept = {name: value for name, value in run.numbers.items() if model.resolve(name) not in fitted}
-    return run.replace(set=run.formulas | kept | {title: v for title, v in fitted.items() if title not in shared})
+def placed(
+    model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: Any
+) -> tuple[Model, tuple[Experiment, ...]]:
+    """The model with the shared values, and each experiment with its own."""
+    shared = {title: values[unknowns.labels.index(title)] for title in unknowns.titles if title in unknowns.labels}
+    changed = []
+    for run, positions in zip(runs, unknowns.positions, strict=True):
+        kept = {name: value for name, value in run.numbers.items() if model.resolve(name) not in unknowns.titles}
+        own = {
+            title: values[index] for title, index in zip(unknowns.titles, positions, strict=True) if title not in shared
+        }
+        changed.append(run.replace(set=run.formulas | kept | own))
+    return model.set(shared), tuple(changed)

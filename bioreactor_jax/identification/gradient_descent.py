@@ -1,4 +1,4 @@
-"""Drive any optax optimiser over a least-squares problem."""
+"""Drive any optax optimiser over a problem."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bioreactor_jax.identification.levenberg_marquardt import Search
-from bioreactor_jax.identification.output_error import Misfit, OutputError
+from bioreactor_jax.identification.levenberg_marquardt import Search, free_system
+from bioreactor_jax.identification.misfit import Misfit
+from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.numerics.trees import select, take
 
 
@@ -16,45 +17,46 @@ def begin(optimiser: Any, search: Search) -> tuple:
     return search, search.point, jax.vmap(optimiser.init)(search.point), jnp.ones_like(search.damping)
 
 
-def _misfit(problem: OutputError, point: jax.Array) -> Misfit:
-    return take(problem(point[None]), 0)
-
-
 def _cost(misfit: Misfit, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.sum((misfit.difference / sd) ** 2), 2 * (misfit.difference / sd**2) @ misfit.jacobian
+    """The value and the gradient, with the weights of least squares held at `sd`."""
+    held = misfit._replace(sd=sd)
+    return held.chi2 if misfit.score is None else held.cost, 2 * held.gradient
 
 
 @jax.jit(static_argnums=0)
-def iterate(optimiser: Any, problem: OutputError, carry: tuple, steps: Any) -> tuple:
+def iterate(optimiser: Any, problem: Problem, carry: tuple, steps: Any) -> tuple:
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
-    low, high = problem.unknowns.box()
-
-    @jax.custom_jvp
-    def cost(point: jax.Array, sd: jax.Array) -> jax.Array:
-        return _cost(_misfit(problem, jnp.clip(point, low, high)), sd)[0]
-
-    @cost.defjvp
-    def cost_and_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-        inside = jnp.clip(primals[0], low, high)
-        value, gradient = _cost(_misfit(problem, inside), primals[1])
-        return value, jnp.where(inside == primals[0], gradient, 0) @ tangents[0]
 
     def step(_: Any, carry: tuple) -> tuple:
         best, point, state, share = carry
-        misfit = _misfit(problem, point)
-        first = best.iterations == 0
-        better = first | (misfit.usable & (misfit.gain_over(best.misfit) > 0))
+
+        def misfit_at(point: jax.Array, turn: Any) -> Misfit:
+            return take(problem(point[None], turn), 0)
+
+        @jax.custom_jvp
+        def cost(point: jax.Array, sd: jax.Array, box: tuple, turn: Any) -> jax.Array:
+            return _cost(misfit_at(jnp.clip(point, *box), turn), sd)[0]
+
+        @cost.defjvp
+        def cost_and_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+            point, sd, box, turn = primals
+            value, gradient = _cost(misfit_at(jnp.clip(point, *box), turn), sd)
+            return value, jnp.where(jnp.clip(point, *box) == point, gradient, 0) @ tangents[0]
+
+        turn, box = best.iterations, (best.low, best.high)
+        misfit = misfit_at(point, turn)
+        # The best of many noisy values is only the luckiest, so there the latest point stands.
+        better = (turn == 0) | (misfit.usable & (problem.random | (misfit.gain_over(best.misfit) > 0)))
         best = select(better, best._replace(point=point, misfit=misfit), best)
-        best = best._replace(iterations=best.iterations + 1, failed=best.failed | (first & ~misfit.usable))
+        best = best._replace(iterations=turn + 1, failed=best.failed | ((turn == 0) & ~misfit.usable))
         # After a trial that cannot be solved, go back to the best point and take shorter steps.
         point, misfit, share = select(misfit.usable, (point, misfit, share), (best.point, best.misfit, share / 2))
-        value, gradient = _cost(misfit, misfit.sd)
-        gradient = jnp.where(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)), 0, gradient)
+        value, gradient = _cost(misfit, misfit.sd)[0], 2 * free_system(point, misfit, *box)[0]
         update, state = optimiser.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=lambda trial: cost(trial, misfit.sd)
+            gradient, state, point, value=value, grad=gradient, value_fn=lambda trial: cost(trial, misfit.sd, box, turn)
         )
-        return best, jnp.clip(point + share * update, low, high), state, share
+        return best, jnp.clip(point + share * update, *box), state, share
 
-    return jax.vmap(lambda carry: lax.fori_loop(0, steps, step, carry))(carry)
+    return lax.map(lambda carry: lax.fori_loop(0, steps, step, carry), carry)

@@ -17,29 +17,42 @@ CURVE_POINTS = 150
 
 
 class Curves(NamedTuple):
-    """The first rows are the experiment's own sample times; an even grid follows. `mean` is the best fit."""
+    """Of the states and named expressions, and of what the sensors measure. `mean` is the best fit."""
 
     states: Trajectories
     sensors: Trajectories
 
 
+def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -> Curves:
+    """The fitted ODE, with the bands that the uncertainty of the fitted values gives it. They hold no sensor noise.
+
+    `experiment` is by default the first that was fitted; it may be a new one. There are no bands if the data leave
+    some value undetermined.
+    """
+    run = experiment or fit.experiments[0]
+    own = {label.removesuffix(f"[{run.name}]"): column for label, column in _draws(fit).items()}
+    kept = set(map(fit.model.resolve, run.formulas | run.numbers)) - {title for title in own if title not in fit.values}
+    model = run.applied_to(fit.model).set(
+        {title: row for title, row in own.items() if "[" not in title and title not in kept}
+    )
+    model, readings = _with_sensors_reported(model)
+    times = run.times if times is None else times
+    solver = getattr(getattr(fit.problem.reader, "stepper", None), "solver", None)
+    with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
+        result = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), solver=solver)
+    assert result.paths is not None
+    states = {name: result.paths[name] for name in fit.model.structure.quantities}
+    sensors = {sensor: result.paths[name] for sensor, name in readings.items()}
+    return Curves(*(_summarised(fit.model, run, np.asarray(result.times), part) for part in (states, sensors)))
+
+
 def fitted_curves(fit: Fit) -> list[Curves]:
-    """One for each experiment. There are no bands if the data leave some value undetermined."""
-    values = _draws(fit)
+    """For each experiment, at its own sample times and then on an even grid."""
     points = max(len(run.times) for run in fit.experiments) + CURVE_POINTS  # One length compiles once.
-    curves = []
-    for run in fit.experiments:
-        own = {label.removesuffix(f"[{run.name}]"): column for label, column in values.items()}
-        model = run.applied_to(fit.model).set({title: column for title, column in own.items() if "[" not in title})
-        model, readings = _with_sensors_reported(model)
-        times = np.concatenate([run.times, np.linspace(0, np.max(run.times), points - len(run.times))])
-        with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
-            paths = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=()).paths
-        assert paths is not None
-        states = {name: paths[name] for name in fit.model.structure.quantities}
-        sensors = {sensor: paths[name] for sensor, name in readings.items()}
-        curves.append(Curves(*(_summarised(fit.model, run, times, part) for part in (states, sensors))))
-    return curves
+    grids = [
+        np.append(run.times, np.linspace(0, np.max(run.times), points - len(run.times))) for run in fit.experiments
+    ]
+    return [predict(fit, times, run) for times, run in zip(grids, fit.experiments, strict=True)]
 
 
 def _draws(fit: Fit) -> dict[str, np.ndarray]:

@@ -4,12 +4,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bioreactor_jax.identification.information import information_from
+from bioreactor_jax.identification.misfit import Misfit
+from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.diagnosis import causes
-from bioreactor_jax.simulation.results import Named, Result
+from bioreactor_jax.simulation.results import Named, Result, by_name
 
 if TYPE_CHECKING:
     import pandas
@@ -26,10 +29,11 @@ class Parameter(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Where each start ended. The chi2 of one that failed is NaN."""
+    """Where each start ended. `cost` is -2 log-likelihood up to a constant. Both it and chi2 are NaN for a failure."""
 
     values: Named
     chi2: Any
+    cost: Any
     failed: Any
     status: Any
     iterations: Any
@@ -45,12 +49,13 @@ class Fit(Result):
     parameters : {name: Parameter}, the same with intervals
     covariance : array (names, names)
     chi2 : the weighted sum of squares
-    log_likelihood : Gaussian, at the fitted values
+    log_likelihood : at the fitted values
     readings : how many were fitted
     model : the model with the fitted shared values
     experiments : the experiments, with their own fitted values
     residuals : for each experiment {sensor: array (samples,)}, reading less prediction, over the sensor's sd
     starts : where each start ended
+    problem, point, misfit : the optimiser's own view, from which `bioreactor_jax.identification` goes on
     """
 
     values: Named
@@ -65,6 +70,9 @@ class Fit(Result):
     experiments: tuple[Experiment, ...]
     residuals: tuple[Named, ...]
     starts: Starts
+    problem: Problem
+    point: Any
+    misfit: Misfit
     rescaled: bool = static()
 
     @property
@@ -82,6 +90,45 @@ class Fit(Result):
             interval = (float(max(value - quantile * sd, low)), float(min(value + quantile * sd, high)))
             table[name] = Parameter(float(value), sd, interval)
         return table
+
+    @property
+    def noise_factor(self) -> float:
+        """By how much the sensors' variances were rescaled."""
+        return float(self.chi2) / self.degrees_of_freedom if self.rescaled else 1.0
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A rescaled noise counts as one more fitted value."""
+        return 2 * (len(self.values) + self.rescaled - float(self.log_likelihood))
+
+    @property
+    def information(self) -> np.ndarray:
+        """The Fisher information, (names, names)."""
+        root = self.misfit.root_information / self.problem.unknowns.slopes(self.point)
+        return root.T @ root / self.noise_factor
+
+    @property
+    def null_directions(self) -> list[Named]:
+        """Changes that leave the fit as it is. Each holds shares of the values, with the largest equal to one."""
+        null = information_from(self.misfit.root_information).null_directions
+        values = np.array(list(self.values.values()))
+        shares = null[null.any(1)] * self.problem.unknowns.slopes(self.point) / np.where(values == 0, 1, values)
+        shares = [row / row[np.abs(row).argmax()] for row in shares]
+        return [
+            Named((name, float(own)) for name, own in zip(self.values, row, strict=True) if abs(own) > 1e-3)
+            for row in shares
+        ]
+
+    @property
+    def sensitivities(self) -> tuple[Named, ...]:
+        """For each experiment {sensor: array (samples, names)}: the derivative of each reading's prediction.
+
+        That of a log-normal sensor is of the logarithm. Where the fit is robust, it is discounted as the reading is.
+        """
+        slopes = np.where(
+            self.problem.mask[:, None], self.misfit.jacobian / self.problem.unknowns.slopes(self.point), np.nan
+        )
+        return tuple(by_name(self.model.sensors, slopes[place].swapaxes(0, 1)) for place in self.problem.places)
 
     @property
     def correlation(self) -> np.ndarray:
@@ -111,8 +158,11 @@ class Fit(Result):
         if failed := np.count_nonzero(self.starts.failed):
             messages.append(f"{failed} of {len(self.starts.chi2)} starts could not be solved, and were left out.")
         if blind := [name for name, sd in self.sd.items() if np.isinf(sd)]:
+            changes = "; ".join(
+                ", ".join(f"{name} {share:+.2g}%" for name, share in row.items()) for row in self.null_directions
+            )
             messages.append(
-                f"The data do not determine {', '.join(blind)}: other values fit equally well. "
+                f"The data do not determine {', '.join(blind)}: these changes fit equally well: {changes}. "
                 "Fix one of them, or add a sensor or an experiment."
             )
         if vague := [name for name, sd in self.sd.items() if 0 < abs(self.values[name]) < sd < np.inf]:
@@ -126,7 +176,13 @@ class Fit(Result):
 
         messages, freedom, structure = [], self.degrees_of_freedom, self.model.structure
         gaussian = all(sensor.freedom is None for sensor in structure.sensors)
-        if gaussian and not self.rescaled and freedom > 0 and chdtrc(freedom, float(self.chi2)) < 1e-3:
+        if (
+            gaussian
+            and getattr(self.problem.reader, "loss", "squared") == "squared"
+            and not self.rescaled
+            and freedom > 0
+            and chdtrc(freedom, float(self.chi2)) < 1e-3
+        ):
             messages.append(
                 f"chi2 = {self.chi2:.4g} is far above its {freedom} degrees of freedom: the model misses something, "
                 "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError, located, unknown
@@ -88,7 +87,7 @@ class Unknowns:
 
 @jax.jit(static_argnums=1)
 def _uniforms(stream: Stream, count: int) -> jax.Array:
-    return jax.random.uniform(jax.random.wrap_key_data(jnp.asarray(stream.key), impl="threefry2x32"), (2, count))
+    return jax.random.uniform(stream.jax_key(), (2, count))
 
 
 def _check_inside(label: str, values: Any, low: float, high: float) -> None:

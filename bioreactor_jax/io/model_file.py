@@ -46,7 +46,9 @@ def model_text(model: Model) -> str:
             lines += ["", f"[{section}]"]
             for key, entry in table.items():
                 with located(f"[{section}] {key}"):
-                    lines.append(f"{_toml_key(key)} = {toml_value(entry if section == 'noise' else _shortest(entry))}")
+                    lines.append(
+                        f"{_toml_key(key)} = {toml_value(entry if section in ('noise', 'start') else _shortest(entry))}"
+                    )
     return "\n".join(lines) + "\n"
 
 

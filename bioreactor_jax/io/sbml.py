@@ -14,6 +14,10 @@ _DECORATIVE_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
 def sbml_tables(text: str) -> dict[str, Any]:
+    return read_sbml(text).finished()
+
+
+def read_sbml(text: str) -> "Importer":
     libsbml = optional_module("libsbml", "sbml", "Reading SBML")
     if re.search(r"<!(DOCTYPE|ENTITY)", text):
         raise InputError("an SBML file has no use for a DOCTYPE or entities, and one with them is not read.")
@@ -25,7 +29,7 @@ def sbml_tables(text: str) -> dict[str, Any]:
     if document.getModel() is None:
         raise InputError("the file holds no SBML model.")
     _refuse_unsupported(document)
-    return _Importer(libsbml, document.getModel()).tables
+    return Importer(libsbml, document)
 
 
 def _refuse_unsupported(document: Any) -> None:
@@ -51,9 +55,12 @@ def _bare(formula: str) -> str:
     return formula
 
 
-class _Importer:
-    def __init__(self, libsbml: Any, model: Any) -> None:
-        self.libsbml, self.model, self.spell = libsbml, model, Speller(libsbml, model, self.symbol)
+class Importer:
+    """Holds the tables of the model, and spells SBML's symbols for whoever adds to them."""
+
+    def __init__(self, libsbml: Any, document: Any) -> None:
+        self.document, model = document, document.getModel()  # The document owns the model's memory.
+        self.model, self.spell = model, Speller(libsbml, model, self.symbol)
         references = [
             ref for r in model.getListOfReactions() for ref in (*r.getListOfReactants(), *r.getListOfProducts())
         ]
@@ -89,7 +96,6 @@ class _Importer:
         for key, value in self.values.items():
             with located(f"'{key}'"):
                 self.add_value(key, value)
-        self.drop_what_is_unused()
         if "item" in (model.getSubstanceUnits(), *(s.getSubstanceUnits() for s in model.getListOfSpecies())):
             self.tables["noise"] = {"size": 1}
 
@@ -172,8 +178,8 @@ class _Importer:
             return key not in self.values or key in self.assigned or key in self.rated or key in self.reset
         return kind == "NAME_TIME" or any(self.varies(node.getChild(index)) for index in range(node.getNumChildren()))
 
-    def drop_what_is_unused(self) -> None:
-        """A size or value may be left unset, and a reaction's rate unnamed, as long as no formula reads it."""
+    def finished(self) -> dict[str, Any]:
+        """The tables, less what is unused. A size or value may be left unset, and a reaction's rate unnamed, as long as no formula reads it."""
         for reaction in self.model.getListOfReactions():
             if reaction.getId() not in self.used:
                 del self.tables["expressions"][self.names[reaction.getId()]]
@@ -184,6 +190,7 @@ class _Importer:
                     if key in self.used or section == "variables":
                         raise InputError(f"'{key}' has no value.")
                     del self.tables[section][self.names[key]]
+        return self.tables
 
     def side(self, references: Any) -> str:
         terms = []

@@ -26,10 +26,14 @@ _SENSOR_NOISES = ("normal", "log-normal", "student-t")
 # For each table of named entries: the key that a bare value stands for, the keys that hold a number or a
 # formula and can be changed by name, and the other keys.
 _ENTRIES = {
-    "species": ("initial", ("initial", "sd", "feed", "washout", "inflow_size", "outflow_size"), ("signed", "bounds")),
-    "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "report")),
-    "parameters": ("value", ("value",), ("bounds",)),
-    "inputs": ("value", ("value",), ("bounds",)),
+    "species": (
+        "initial",
+        ("initial", "sd", "feed", "washout", "inflow_size", "outflow_size"),
+        ("signed", "bounds", "prior"),
+    ),
+    "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "prior", "report")),
+    "parameters": ("value", ("value",), ("bounds", "prior")),
+    "inputs": ("value", ("value",), ("bounds", "prior")),
     "expressions": ("formula", (), ("formula", "report")),
     "reactions": (None, ("size",), ("equation", "rate", "sizes")),
     "events": (None, (), ("when", "set", "at_start", "in_turn", "persistent")),
@@ -39,7 +43,8 @@ _REQUIRED = {"reactions": ("equation", "rate"), "events": ("when", "set"), "sens
 _SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
 _FLOWS = ("dilution", "inflow", "outflow")
 _CHOICES = {"channels": ("coupled", "split"), "flows": ("split", "coupled")}
-KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise")
+KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise", "start")
+_PRIORS = {"normal": ("mean", "sd"), "log-normal": ("median", "sd"), "uniform": (), "log-uniform": ()}
 
 
 def normalise(tables: Mapping[str, Any]) -> Declaration:
@@ -64,6 +69,8 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
         declaration["derivatives"] = _by_state(declaration, tables.get("derivatives", {}))
     with located("[noise]"):
         declaration["noise"] = _noise(declaration, tables.get("noise", {}))
+    with located("[start]"):
+        declaration["start"] = _start(declaration, tables.get("start", {}))
     return declaration
 
 
@@ -88,6 +95,8 @@ def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
             yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
     for key in _FLOWS:
         yield f"reactor.{key}", declaration["reactor"], key
+    if declaration["start"]:
+        yield "start.steady", declaration["start"], "steady"
     yield "noise.size", declaration["noise"], "size"
     for title in state_entries(declaration):
         yield f"noise.diffusion.{title}", declaration["noise"]["diffusion"], title
@@ -118,11 +127,39 @@ def _entry(section: str, entry: Any) -> dict:
         entry["bounds"] = checked_bounds(entry["bounds"])
     if section in ("species", "variables"):
         entry.setdefault("sd", 0.0)
+    if "prior" in entry:
+        with located("prior"):
+            entry["prior"] = _prior(entry["prior"])
     if section == "sensors":
         _check_sensor(entry)
     if section == "variables":
         entry.setdefault("signed", True)
     return entry
+
+
+def _prior(table: Any) -> dict:
+    law = checked_table(table).get("law")
+    if law not in tuple(_PRIORS):
+        raise unknown("law", law, _PRIORS)
+    prior = checked_table(table, ("law", *_PRIORS[law]))
+    for key in _PRIORS[law]:
+        if not isinstance(prior.get(key), int | float) or not (-np.inf if key == "mean" else 0) < prior[key] < np.inf:
+            raise InputError(f"a {law} prior needs `{key}`, a finite number{'' if key == 'mean' else ' above zero'}.")
+    return prior
+
+
+def _start(declaration: Declaration, table: Any) -> dict:
+    if not (start := checked_table(table, ("steady", "before", "set"))):
+        return {}
+    before, sources = checked_table(start.get("before", {})), (*declaration["parameters"], *declaration["inputs"])
+    for title in before.keys() - sources:
+        raise unknown("parameter or input", title, sources)
+    steady = start.get("steady", True)
+    return {
+        "steady": float(steady) if isinstance(steady, bool) else steady,
+        "before": before,
+        "set": _by_state(declaration, start.get("set", {})),
+    }
 
 
 def _check_sensor(entry: dict) -> None:
@@ -157,7 +194,9 @@ def _reactor(table: Any) -> dict:
         return reactor
     if "dilution" in reactor:
         raise InputError("give either `dilution` (continuous) or `volume` and `inflow` (fed-batch), not both.")
-    reactor["volume"] = checked_table(_entry("species", reactor["volume"]), ("initial", "sd", "bounds", *_LABELS))
+    reactor["volume"] = checked_table(
+        _entry("species", reactor["volume"]), ("initial", "sd", "bounds", "prior", *_LABELS)
+    )
     return reactor
 
 

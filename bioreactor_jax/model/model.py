@@ -52,6 +52,7 @@ class Model:
         reactor: Table = None,
         noise: Table = None,
         sensors: Table = None,
+        start: Table = None,
         name: str = "",
         description: str = "",
         time_unit: str = "",

@@ -96,30 +96,34 @@ class Prediction:
     def variance_factor(self) -> Any:
         return 1.0 if self.freedom is None else self.freedom / jnp.maximum(self.freedom - 2, self.freedom / 10)
 
-    def draw(self, key: jax.Array) -> jax.Array:
+    def draw(self, key: jax.Array, factor: Any = 1.0) -> jax.Array:
         shape, dtype = self.value.shape, self.value.dtype
         noise = (
             jax.random.normal(key, shape, dtype)
             if self.freedom is None
             else jax.random.t(key, self.freedom, shape, dtype)
         )
-        noise = noise * self.sd_at(self.value)
+        noise = factor * noise * self.sd_at(self.value)
         reading = self.value * jnp.exp(noise) if self.logarithmic else self.value + noise
         return reading if self.limit is None else jnp.maximum(reading, self.limit)
 
 
 def predict(model: Model, state: State, time: Any) -> list[Prediction]:
     scope = evaluate(model, state, time)
+
+    def level(formula: Any) -> Any:
+        return None if formula is None else scope(formula)
+
     return [
         Prediction(
-            like(scope(sensor.measures), state[0]),
-            *(
-                None if part is None else scope(part)
-                for part in (sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit)
-            ),
-            logarithmic=sensor.logarithmic,  # type: ignore[misc]
+            like(scope(s.measures), state[0]),
+            level(s.sd),
+            level(s.relative_sd),
+            level(s.freedom),
+            level(s.limit),
+            s.logarithmic,
         )
-        for sensor in model.structure.sensors
+        for s in model.structure.sensors
     ]
 
 

@@ -73,6 +73,12 @@ class Structure:
         self.diffusion = tuple(self._slot(f"noise.diffusion.{state}") or ZERO for state in self.states)
         self.sensors = tuple(self._sensor(title, entry) for title, entry in declaration["sensors"].items())
 
+        start = {key: declaration["start"].get(key, {}).items() for key in ("before", "set")}
+        self.settling = tuple((title, self._read(f"[start] {title}", value)) for title, value in start["before"])
+        self.resets = tuple(
+            (self.states.index(title), self._read(f"[start] {title}", value)) for title, value in start["set"]
+        )
+
         order = _in_order({title: formula.names for title, formula in self.definitions.items()})
         self.moving = self._dependents(self.states, order)
         self.timed = self._dependents([TIME], order)

@@ -1,7 +1,7 @@
 """The model's own events, each of which fires when its condition turns from false to true."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,16 +60,6 @@ def after_step(model: Model, old: State, old_time: Any, new: State, new_time: An
     if not model.structure.thresholds:
         return new
     return react(model, conditions(model, old, old_time), new, new_time)
-
-
-def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
-    """The initial state, after the events that fire at time zero."""
-    state = tuple(jnp.broadcast_to(value, shape) for value in dynamics.initial_state(model, normals))
-    if not model.structure.triggers:
-        return state
-    return react(
-        model, tuple(jnp.full(shape, not trigger.at_start) for trigger in model.structure.triggers), state, 0.0
-    )
 
 
 def gaps(model: Model, state: State, time: Any) -> tuple[list[jax.Array], Callable[[Any, Any], list[jax.Array]]]:

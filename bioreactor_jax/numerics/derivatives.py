@@ -28,6 +28,15 @@ def _reduce(size: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array
     return (value.max(0) if batched[0] else value), False
 
 
+@jax.custom_jvp
+def derivative_only(value: jax.Array) -> jax.Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.zeros_like(value)
+
+
+derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
+
+
 def along_directions(function: Callable[[jax.Array], Any], point: jax.Array) -> tuple[Any, Any, Any]:
     """Value, Jacobian (with the axis of `point` first) and extras of a function that returns (value, extras)."""
     return jax.vmap(

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-_ELEMENTWISE = frozenset(
-    ["add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "square", "pow", "integer_pow", "sin", "cos", "tanh", "logistic", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "convert_element_type"]
-)
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "pow", "integer_pow", "sqrt", "rsqrt"),
+    *("exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "logistic"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "convert_element_type"),
+}
 _REARRANGEMENTS: dict[str, Callable] = {
     "slice": lambda x, start_indices, limit_indices, strides: x[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))

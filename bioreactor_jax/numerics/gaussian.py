@@ -99,6 +99,7 @@ class Transform:
         stage: Stage = directly,
     ) -> None:
         self.belief, root = belief, belief.root
+        self._weights: Matrix
         self._passed: Matrix | None = None
         if rule.kind == "linearisation":
             mean = tuple(entries_of(belief.mean))

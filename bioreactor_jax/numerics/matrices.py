@@ -149,7 +149,8 @@ def ldl(square: Matrix) -> tuple[Matrix, Matrix]:
     """A unit lower triangle U and a row d >= 0 with U diag(d) U' = square, which may be singular."""
     size = square.shape[0]
     if isinstance(square, Entries):
-        unit, pivots = np.eye(size).tolist(), []
+        unit = np.eye(size).tolist()
+        pivots: list[Any] = []
         for j in range(size):
             scaled = list(map(_times, unit[j], pivots))
             pivot, reciprocal = _pivot(_minus(square[j, j], _dot(unit[j], scaled)), jnp.abs(square[j, j]))
@@ -158,7 +159,7 @@ def ldl(square: Matrix) -> tuple[Matrix, Matrix]:
             pivots.append(pivot)
         return Entries(unit), Entries([pivots])
 
-    def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple]:
+    def eliminate(rest: jax.Array, j: Any) -> tuple[jax.Array, tuple]:
         pivot, reciprocal = _pivot(rest[j, j], jnp.abs(square[j, j]))
         below = jnp.where(np.arange(size) == j, 1, jnp.where(np.arange(size) > j, rest[j] * reciprocal, 0))
         return rest - pivot * jnp.outer(below, below), (below, pivot)
@@ -197,7 +198,9 @@ def conditioned_root(root: Matrix, slope: Matrix, noise: Any) -> Matrix:
         later = jnp.concatenate([totals[:, 1:], jnp.ones_like(totals[:, :1])], 1)
         sums = jnp.pad(lax.cumsum(root * slope, 1, reverse=True)[:, 1:], ((0, 0), (0, 1)))
         return (root * later - sums * slope * precision) * lax.rsqrt(totals) * lax.rsqrt(later)
-    total, reciprocal, running, columns = 1.0, 1.0, Entries([[0.0] * root.shape[0]]), []
+    total: Any = 1.0
+    reciprocal: Any = 1.0
+    running, columns = Entries([[0.0] * root.shape[0]]), []
     for own, weight in reversed(list(zip(root.T.rows, slope.rows[0], strict=True))):
         later, later_reciprocal, total = total, reciprocal, total + precision * weight**2
         reciprocal = lax.rsqrt(total)

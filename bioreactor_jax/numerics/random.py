@@ -80,6 +80,10 @@ class Stream(NamedTuple):
         counter = jnp.stack([u32(purpose), jnp.asarray(index).astype(u32)])
         return self._replace(key=threefry_2x32(self.key, counter))  # JAX's own loop compiles faster.
 
+    def jax_key(self) -> jax.Array:
+        """For `jax.random`, where speed does not matter."""
+        return jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
+
     def always(self, step: Any) -> jax.Array:
         """True, in a way that the compiler cannot foresee. In a loop over `step`, `vmap` leaves it one flag."""
         return self.key[0] != ~self.key[0] if isinstance(step, int) else step.astype(u32) != u32(2**32 - 1)

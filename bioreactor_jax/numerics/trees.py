@@ -31,6 +31,11 @@ def is_compiling() -> bool:
     return is_traced(jax.device_put(np.False_))
 
 
+def on_host(tree: T) -> T:
+    """As NumPy arrays, unless it is traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def namespace(*trees: Any) -> ModuleType:
     """NumPy where the values are known, which spares a compilation for each small operation."""
     return jnp if is_traced(trees) else np

@@ -138,6 +138,19 @@ def residuals_figure(fit: Fit, new: NewFigure = Figure) -> Figure:
     return figure
 
 
+def profiles_figure(profiles: Mapping[str, Any], new: NewFigure = Figure) -> Figure:
+    with panels(min(len(profiles), MOST_PANELS), new) as (figure, grid):
+        for axes, (name, row) in zip(grid, profiles.items(), strict=False):
+            axes.plot(row.values, row.rise, ".-", color=BLUE)
+            axes.axhline(row.threshold, color=ORANGE, linewidth=1)
+            wide = row.values.min() > 0 and row.values.max() > 30 * row.values.min()
+            axes.set(
+                title=name, ylabel="-2 log ratio", xscale="log" if wide else "linear", ylim=(-0.2, 2 * row.threshold)
+            )
+            axes.xaxis.set_major_formatter("{x:.4g}")
+    return figure
+
+
 def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new: NewFigure = Figure) -> Figure:
     with panels(1, new) as (figure, [axes]):
         for label, values in lines.items():

@@ -1,11 +1,12 @@
 """What the report says about each kind of result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves
+from bioreactor_jax.identification.profiles import Profile
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.model import Model
@@ -44,13 +45,13 @@ def estimate_sections(result: Estimate) -> list[Section]:
             "pattern. Each p is the chance of innovations at least so large, or so correlated, if it is right."
         )
         header = ["sensor", "readings", "mean", "RMS", "p (size)", "autocorrelation", "p (whiteness)"]
-        rows = [[name, row.count, *np.round(row[1:], 3)] for name, row in result.diagnostics.items()]
+        rows = [[name, row.readings, *np.round(row[1:], 3)] for name, row in result.diagnostics.items()]
         sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result), [header, *rows]))
     return [*sections, final_values(result)]
 
 
 def parameter_section(fit: Fit) -> Section:
-    source = "the scatter of the residuals" if fit.rescaled else "the sensors' declared noise"
+    source = "the scatter of the residuals" if fit.rescaled else "the model's noise levels"
     rows = [[name, row.value, row.sd, *row.interval, fit.unit(name)] for name, row in fit.parameters.items()]
     header = ["", "value", "standard error", "95% from", "to", "unit"]
     return Section(
@@ -74,6 +75,15 @@ def fit_sections(fit: Fit, curves: Sequence[Curves]) -> list[Section]:
         text = "Near 1 or -1, the data determine only a combination of the two values."
         sections.append(Section("Correlations", text, table=[["", *fit.values], *rows]))
     if len(fit.starts.chi2) > 1:
-        reached = np.count_nonzero(np.asarray(fit.starts.chi2) <= fit.chi2 * (1 + 1e-3) + 1e-6)
+        reached = np.count_nonzero(fit.starts.cost <= np.nanmin(fit.starts.cost) + 0.01 * fit.noise_factor + 1e-9)
         sections.append(Section("Starts", f"{reached} of {len(fit.starts.chi2)} starts reached the best fit."))
     return sections
+
+
+def profile_section(profiles: Mapping[str, Profile]) -> Section:
+    rows = [
+        [name, *("open" if unbounded else end for end, unbounded in zip(row.interval, row.open, strict=True))]
+        for name, row in profiles.items()
+    ]
+    text = "Each value is held in turn and the others are fitted again. The 95% interval is where the curve is below the line."
+    return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])

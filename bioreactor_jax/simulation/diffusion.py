@@ -53,13 +53,13 @@ class EulerMaruyama(Stepper):
     weak: bool = static(default=False)
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, bool]:
+        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, bool, None]:
             scope = dynamics.evaluate(model, state, time, clip=False)
             kicks = _noise(model, scope, length, self.weak, stream, number, len(state[0]))
             parts = zip(state, dynamics.drift_in(model, scope), kicks, strict=True)
-            return tuple(value + slope * length + kick for value, slope, kick in parts), False
+            return tuple(value + slope * length + kick for value, slope, kick in parts), False, None
 
-        return march(model, state, start, end, self.dt, move)
+        return march(model, state, start, end, self.dt, move, self.fresh_health(state))
 
 
 def _relative_bend(first: Any, middle: Any, final: Any, old: Any, new: Any, size: Any) -> jax.Array:

@@ -15,8 +15,8 @@ from bioreactor_jax.simulation.stepper import Health
 
 STEPS_BETWEEN_CHECKS = 32
 
-# (state, time, step length, step number) -> the next state, and whether the move had to be cut short.
-Move = Callable[[State, Any, Any, jax.Array], tuple[State, Any]]
+# (state, time, step length, step number) -> the next state, and the Health's `clipped` and `log_probability` of the move.
+Move = Callable[[State, Any, Any, jax.Array], tuple[State, Any, Any]]
 
 
 def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:
@@ -34,29 +34,39 @@ def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
     return (lax.stop_gradient(step) * jnp.maximum(fastest, 10 * growth)).astype(np.float32)
 
 
-def march(model: Model, state: State, start: Any, end: Any, dt: Any, move: Move) -> tuple[State, Health]:
+def march(
+    model: Model, state: State, start: Any, end: Any, dt: Any, move: Move, health: Health
+) -> tuple[State, Health]:
     count, length = equal_steps(start, end, dt)
     most = count.max()
 
     def step(number: jax.Array, carry: tuple) -> tuple:
         # Clipping what the last step left, not this one's result, keeps the count out of the costly fusions.
-        state, clipped = carry
+        state, clipped, log_probability = carry
         own_length = length if count.ndim == 0 else jnp.where(number < count, length, 0)
         old, time = dynamics.non_negative(model, state), start + number * length
-        moved, cut = move(old, time, own_length, number)
+        moved, cut, drawn = move(old, time, own_length, number)
         if model.structure.thresholds:
             cut = cut | dynamics.any_negative(model, moved)
             moved = triggers.after_step(model, old, time, moved, time + own_length)
-        return moved, clipped + (dynamics.any_negative(model, state) | cut)
+        return (
+            moved,
+            clipped + (dynamics.any_negative(model, state) | cut),
+            None if drawn is None else log_probability + drawn,
+        )
 
     def group(carry: tuple) -> tuple:
         first, state, health = carry
         seen = coarseness(model, dynamics.non_negative(model, state), start + first * length, length)
         stop = jnp.minimum(first + STEPS_BETWEEN_CHECKS, most)
-        state, clipped = lax.fori_loop(first, stop, step, (state, health.clipped))
-        return stop, state, health._replace(clipped=clipped, coarseness=jnp.fmax(health.coarseness, seen))
+        state, clipped, drawn = lax.fori_loop(first, stop, step, (state, health.clipped, health.log_probability))
+        return (
+            stop,
+            state,
+            health._replace(clipped=clipped, coarseness=jnp.fmax(health.coarseness, seen), log_probability=drawn),
+        )
 
-    first = (np.int32(0), state, Health.fresh(jnp.shape(state[0])))
+    first = (np.int32(0), state, health)
     _, state, health = lax.while_loop(lambda carry: carry[0] < most, group, first)
     clipped = health.clipped + dynamics.any_negative(model, state)
     return dynamics.non_negative(model, state), health._replace(clipped=clipped)

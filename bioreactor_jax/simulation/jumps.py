@@ -55,9 +55,8 @@ class Jumps(NamedTuple):
     def to_counts(self, state: State) -> State:
         def whole(count: jax.Array) -> jax.Array:
             nearest = jnp.round(count)
-            return jnp.where(
-                jnp.abs(count - nearest) <= 4 * jnp.finfo(count.dtype).eps * jnp.abs(count), nearest, count
-            )
+            close = jnp.abs(count - nearest) <= 4 * jnp.finfo(count.dtype).eps * jnp.abs(count)
+            return count + jax.lax.stop_gradient(jnp.where(close, nearest - count, 0))
 
         return tuple(whole(value * self.scale) for value in state)
 
@@ -131,4 +130,7 @@ def without_derivative(values: Any) -> Any:
 
 @without_derivative.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError("a path of jumps has no derivative. Differentiate with method='sde' or 'lna' instead.")
+    raise InputError(
+        "a path of jumps has no derivative. "
+        "Differentiate with method='sde' or 'lna' instead, or through a particle filter with 'tau-leap' and a dt."
+    )

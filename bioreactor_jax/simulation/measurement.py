@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
@@ -51,5 +50,5 @@ def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None =
 @jax.jit
 def _read(model: Model, state: tuple, knots: Knot, stream: Stream) -> list[jax.Array]:
     predictions = sensor_laws.predict(knots.at(model), state, knots.time)
-    key = jax.random.wrap_key_data(jnp.asarray(stream.fork(Purpose.SENSORS).key), impl="threefry2x32")
+    key = stream.fork(Purpose.SENSORS).jax_key()
     return [law.draw(own) for law, own in zip(predictions, jax.random.split(key, len(predictions)), strict=True)]

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices, safe
 from bioreactor_jax.numerics.derivatives import through_jacobian
@@ -20,6 +20,7 @@ from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps
 from bioreactor_jax.simulation.ode import error_floors
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
+from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Health, Status, clocked_events, over_segments
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
@@ -35,7 +36,7 @@ def initial_belief(model: Model) -> Belief:
     """The initial law, without its cut at zero."""
     count = len(model.states)
     standard = Belief(jnp.zeros((count, 1), real_type()), jnp.eye(count, dtype=real_type()))
-    return Transform(LINEARISATION, lambda normals: triggers.starting_state(model, (), normals), standard).moved()
+    return Transform(LINEARISATION, lambda normals: starting_state(model, (), normals), standard).moved()
 
 
 def covariance_rate(model: Model, state: Any, time: Any) -> jax.Array:
@@ -112,7 +113,7 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: 
         belief = belief._replace(mean=jnp.where(status == 0, belief.mean, jnp.nan))
         return events(inside, model, belief, end), health._replace(status=status)
 
-    return over_segments(model, belief, start, end, (), part)
+    return over_segments(model, belief, start, end, Health.fresh(()), part)
 
 
 _differentiable_cross = through_jacobian(_cross)

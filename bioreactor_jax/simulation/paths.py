@@ -14,19 +14,21 @@ from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.jumps import Jumps
 from bioreactor_jax.simulation.outcome import Simulation, assemble
+from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Health, Stepper, advance
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
 def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
     """From the initial law. A jump method starts from whole counts, so that a species can die out."""
-    state = triggers.starting_state(model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths))
+    state = starting_state(model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths))
     if not stepper.jumps:
         return state
     scale, species = Jumps.of(model).scale, model.structure.declaration["species"]
     drawn = [title in species and model.values.get(f"{title}.sd", 1) > 0 for title in model.states]
     return tuple(
-        jnp.where(own, jnp.round(value * scale) / scale, value) for own, value in zip(drawn, state, strict=True)
+        jnp.where(own, value + jax.lax.stop_gradient(jnp.round(value * scale) / scale - value), value)
+        for own, value in zip(drawn, state, strict=True)
     )
 
 
@@ -63,7 +65,7 @@ class Paths:
         elif self.draw:
             state = draw_initial(model, self.stepper, self.stream, *shape)
         else:
-            state = triggers.starting_state(model, shape)
+            state = starting_state(model, shape)
         return state, state if first.event else (), Health.fresh(shape)
 
     def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:

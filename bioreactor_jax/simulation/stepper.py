@@ -35,6 +35,7 @@ class Health(NamedTuple):
     clipped: jax.Array  # Steps at which a species had to be held at zero.
     coarseness: jax.Array  # The largest ratio of a step to the longest acceptable one.
     steps: jax.Array  # Taken by an adaptive method; for Gillespie's, the events. A float, which cannot overflow.
+    log_probability: Any = None  # Zero, with the derivative of the log-probability of the jumps that were drawn.
 
     @classmethod
     def fresh(cls, shape: tuple[int, ...]) -> "Health":
@@ -46,6 +47,7 @@ class Health(NamedTuple):
             self.clipped + later.clipped,
             jnp.fmax(self.coarseness, later.coarseness),
             self.steps + later.steps,
+            later.log_probability if self.log_probability is None else self.log_probability + later.log_probability,
         )
 
     def overall(self) -> "Health":
@@ -63,6 +65,9 @@ class Stepper:
     def suited_to(self, model: Model) -> "Stepper":
         """This stepper with the defaults that the model chooses. Raises InputError if it cannot run the model."""
         return self
+
+    def fresh_health(self, state: State) -> Health:
+        return Health.fresh(jnp.shape(state[0]))
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         """Cross a stretch of time in which no input or formula switches. Its ends may differ between paths."""
@@ -87,7 +92,9 @@ def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, 
     return over_blocks(one_block, shared, (varied, state), len(state[0]), block)
 
 
-def over_segments(model: Model, state: Any, start: Any, end: Any, shape: tuple, cross: Callable) -> tuple[Any, Health]:
+def over_segments(
+    model: Model, state: Any, start: Any, end: Any, health: Health, cross: Callable
+) -> tuple[Any, Health]:
     """Cut an interval where formulas switch, and call `cross(model, state, start, end, number)` for each part."""
     if not model.structure.switches:
         return cross(model, state, start, end, None)
@@ -100,9 +107,7 @@ def over_segments(model: Model, state: Any, start: Any, end: Any, shape: tuple, 
         state, later = cross(model.bind({SINCE: since}), state, since, stop[1], stop[0])
         return (state, health.then(later), stop[1]), None
 
-    return lax.scan(segment, (state, Health.fresh(shape), dynamics.like(start, ends[0])), (np.arange(len(ends)), ends))[
-        0
-    ][:2]
+    return lax.scan(segment, (state, health, dynamics.like(start, ends[0])), (np.arange(len(ends)), ends))[0][:2]
 
 
 def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
@@ -114,7 +119,7 @@ def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, s
         state, health = stepper.integrate(inside, state, start, end, stream.fork(Purpose.SEGMENT, number))
         return _settle(clocked_events(inside, model, state, end, end > start), health)
 
-    return over_segments(model, state, start, end, jnp.shape(state[0]), part)
+    return over_segments(model, state, start, end, stepper.fresh_health(state), part)
 
 
 def clocked_events(before: Model, after: Model, state: State, time: Any, active: Any) -> State:

@@ -13,6 +13,7 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import poisson
 from bioreactor_jax.numerics.compiler import fence
+from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record, select, static
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt
@@ -36,15 +37,21 @@ class TauLeap(JumpStepper):
     dt: Any
     max_steps: Any
     exact: bool = static(default=False)
+    # Let derivatives pass through the sizes of the jumps, and report that of their probability for the rest.
+    scored: bool = static(default=False)
+
+    def fresh_health(self, state: State) -> Health:
+        return super().fresh_health(state)._replace(log_probability=jnp.zeros_like(state[0]) if self.scored else None)
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
-        model, state, start, end = without_derivative((model, state, start, end))
+        if not self.scored:
+            model, state, start, end = without_derivative((model, state, start, end))
         jumps = Jumps.of(model)
 
-        def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> tuple[State, Any]:
+        def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> tuple[State, Any, Any]:
             stage = functools.partial(fence, stream.always(number))
             signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
-            drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, jnp.abs(signed))
+            drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(jnp.abs(signed)))
             fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
             counts, capped = _within_supply(jumps, jumps.to_counts(state), jumps.moves(scope), fired)
             new = jumps.from_counts(jumps.tidy(counts))
@@ -56,14 +63,17 @@ class TauLeap(JumpStepper):
                     strict=True,
                 )
                 new = tuple(value + slope * length + kick for value, slope, kick in parts)
-            return new, capped
+            if not self.scored:
+                return new, capped, None
+            mean = jnp.abs(signed)
+            return new, capped, derivative_only(jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0))
 
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, Any]:
+        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, Any, Any]:
             scope = dynamics.evaluate(model, state, time, clip=False)
             return leap(state, scope, jumps.intensities(scope, state[0]), length, number)
 
         if self.dt is not None:
-            return march(model, state, start, end, self.dt, move)
+            return march(model, state, start, end, self.dt, move, self.fresh_health(state))
 
         def limit(now: Progress) -> jax.Array:
             return fence(stream.always(now.attempts), lambda: _capped_leap(jumps, now.state, now.time, start, end))
@@ -77,7 +87,7 @@ class TauLeap(JumpStepper):
             # Between whole counts a law such as X (X - 1) turns negative, which must not reverse the channel.
             pairs = zip(jumps.intensities(scope, length), jumps.intensities(middle, length), strict=True)
             intensities = [jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)) for first, mid in pairs]
-            new, capped = leap(now.state, middle, intensities, length, now.attempts)
+            new, capped, _ = leap(now.state, middle, intensities, length, now.attempts)
             settled = triggers.after_step(
                 model, now.state, now.time, dynamics.non_negative(model, new), now.time + length
             )

@@ -61,7 +61,7 @@ class Trials(NamedTuple):
     high: np.ndarray
 
     def score(self, estimate: str = "mean") -> tuple[float, float, int]:
-        """The time mean of the RMS error over runs, its bootstrap error, and how many runs diverged and are left out."""
+        """The time mean of the RMS error, its bootstrap error, and how many runs diverged and are left out."""
         squares = ((getattr(self, estimate) - self.truth) ** 2).sum(1)
         kept = squares[(squares < LOST**2).all(1)]
         draws = np.random.default_rng(0).integers(len(kept), size=(200, len(kept)))

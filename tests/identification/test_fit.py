@@ -119,7 +119,7 @@ def test_fits_run_under_jit_and_vmap():
     [
         ({"free": ["kk"]}, "Did you mean 'k'"),
         ({"free": []}, "nothing to fit"),
-        ({"free": ["sensors.y.sd"]}, "noise level"),
+        ({"free": ["y.sd"]}, "knows nothing of y.sd"),
         ({"free": ["k"], "bounds": {"k": (1, 2)}}, r"k starts at 0.5, outside its bounds \[1, 2\]"),
     ],
 )

@@ -1,0 +1,119 @@
+"""The parametric bootstrap: simulate the experiments again from the fit, and fit each copy."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification.information import information_from
+from bioreactor_jax.identification.problem import Group, Problem
+from bioreactor_jax.identification.readers import FilterReader
+from bioreactor_jax.identification.result import LEVEL, Fit
+from bioreactor_jax.model import sensors
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.methods import checked_count, choose_stepper
+from bioreactor_jax.simulation.paths import cross_to, draw_initial
+from bioreactor_jax.simulation.results import Named, by_name
+from bioreactor_jax.simulation.start import starting_state
+from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event
+
+
+class Bootstrap(NamedTuple):
+    """Over the copies that could be fitted, of which `failed` more could not.
+
+    `values` and `errors` hold each copy's fitted values and linearised standard errors. `interval` is the central 95%.
+    """
+
+    values: Named
+    errors: Named
+    sd: Named
+    interval: Named
+    failed: int
+
+
+@record
+class _Synthesis:
+    stepper: Stepper
+    stream: Stream
+    factor: Any  # On the sensors' noise.
+    count: int = static()
+    draw: bool = static()
+
+    def begin(self, model: Model, first: Knot) -> tuple:
+        model = first.before(model)
+        return (
+            draw_initial(model, self.stepper, self.stream, self.count)
+            if self.draw
+            else starting_state(model, (self.count,))
+        )
+
+    def visit(self, model: Model, state: tuple, knot: Knot) -> tuple[tuple, jax.Array]:
+        state, _ = cross_to(knot, self.stepper, model, state, self.stream)
+        laws = sensors.predict(knot.at(model), state, knot.time)
+        keys = jax.random.split(self.stream.fork(Purpose.SENSORS, knot.number).jax_key(), len(laws))
+        readings = jnp.stack([law.draw(key, self.factor) for law, key in zip(laws, keys, strict=True)], -1)
+        return apply_event(model, state, knot), jnp.where(knot.mask, readings, 0)
+
+    def finish(self, model: Model, state: tuple, outputs: jax.Array, knots: Knot) -> jax.Array:
+        return outputs
+
+
+@jax.jit(static_argnums=5)
+def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, factor: Any, count: int) -> tuple:
+    def synthesise(group: Group) -> jax.Array:
+        task = _Synthesis(
+            stepper, stream.fork(Purpose.MEMBER, group.number), factor, count, isinstance(problem.reader, FilterReader)
+        )
+        return walk(task, problem.model_at(group, point), group.knots)
+
+    def refit(shared: tuple, readings: list, _: Any) -> tuple:
+        problem, point = shared
+        pairs = zip(problem.groups, take(readings, 0), strict=True)
+        copy = dataclasses.replace(
+            problem, groups=tuple(g._replace(knots=g.knots._replace(readings=y)) for g, y in pairs)
+        )
+        search = levenberg_marquardt.solve(copy, levenberg_marquardt.begin(copy, point[None], 1e-6), 100)
+        information = information_from(jnp.nan_to_num(search.misfit.root_information[0]))
+        sd = jnp.where(information.undetermined, np.inf, jnp.sqrt(jnp.diag(information.covariance)))
+        return search.point, sd[None], search.converged & ~search.failed, search.misfit.chi2
+
+    readings = [jnp.moveaxis(jax.lax.map(synthesise, group), 2, 0) for group in problem.groups]
+    return over_blocks(refit, (problem, point), readings, count, 1)
+
+
+def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
+    """All copies run in one compiled batch. If the fit went through a filter, they have process noise too."""
+    problem = fit.problem
+    if problem.random:
+        raise InputError("the bootstrap needs an exact likelihood. Fit with a Gaussian filter, or use `posterior`.")
+    reader: Any = problem.reader
+    stepper = choose_stepper("sde", reader.estimator.solver.dt) if isinstance(reader, FilterReader) else reader.stepper
+    arguments = (
+        problem,
+        fit.point,
+        stepper,
+        Stream.from_key(key),
+        np.sqrt(fit.noise_factor),
+        checked_count("copies", copies, 2),
+    )
+    points, sd, good, chi2 = jax.device_get(_replicas(*arguments))
+    if not good.any():
+        raise InputError("no simulated copy could be fitted. Check the fit's own warnings.")
+    factor = np.sqrt(chi2 / fit.degrees_of_freedom)[:, None] if fit.rescaled else 1
+    values, errors = (
+        problem.unknowns.values(points)[good].T,
+        (sd * factor * np.abs(problem.unknowns.slopes(points)))[good].T,
+    )
+    ends = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1).T
+    return Bootstrap(
+        *(by_name(fit.values, rows) for rows in (values, errors, values.std(1, ddof=1), ends)), int(np.sum(~good))
+    )  # type: ignore[call-arg]

@@ -1,0 +1,71 @@
+"""Draws from a posterior, and whether their chains can be trusted."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bioreactor_jax.errors import optional_module
+from bioreactor_jax.numerics.trees import record
+from bioreactor_jax.simulation.results import Named, Result
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def convergence(draws: np.ndarray) -> tuple[float, float]:
+    """Split R-hat, and the effective number of draws by Geyer's initial positive sequence, from (chains, draws)."""
+    length = draws.shape[1] // 2
+    halves = np.vstack([draws[:, :length], draws[:, -length:]])
+    spectrum = np.fft.rfft(halves - halves.mean(1, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(0) / (length - 1)
+    total = covariance[0] * (length - 1) / length + halves.mean(1).var(ddof=1)
+    if covariance[0] == 0:
+        return np.inf, 1.0
+    pairs = (1 - (covariance[0] - covariance) / total)[: length - length % 2].reshape(-1, 2).sum(1)
+    return (total / covariance[0]) ** 0.5, halves.size / max(2 * pairs[np.cumprod(pairs > 0) > 0].sum() - 1, 0.3)
+
+
+@record
+class Posterior(Result):
+    """`draws` is {name: array (chains, draws)}. `acceptance` and `divergent` have the same shape."""
+
+    draws: Named
+    acceptance: Any
+    divergent: Any
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each value."""
+        import pandas
+
+        rows = {
+            name: (own.mean(), own.std(), *np.quantile(own, [0.025, 0.975]), *convergence(own))
+            for name, own in self.draws.items()
+        }
+        return pandas.DataFrame.from_dict(
+            rows, orient="index", columns=["mean", "sd", "lower", "upper", "r_hat", "effective_draws"]
+        )
+
+    def to_arviz(self) -> Any:
+        """For ArviZ's plots and diagnostics."""
+        arviz = optional_module("arviz", "bayes", "Export to ArviZ")
+        groups = {
+            "posterior": dict(self.draws),
+            "sample_stats": {"diverging": self.divergent, "acceptance_rate": self.acceptance},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    @property
+    def failure(self) -> str | None:
+        return None if self.acceptance.any() else "no proposal was accepted. Check the fit, or use more particles."
+
+    @property
+    def warnings(self) -> list[str]:
+        messages, checks = [], {name: convergence(own) for name, own in self.draws.items()}
+        if slow := [name for name, (r_hat, effective) in checks.items() if r_hat > 1.05 or effective < 100]:
+            messages.append(f"The chains have not mixed for {', '.join(slow)}. Take more draws, or more particles.")
+        if divergent := np.count_nonzero(self.divergent):
+            messages.append(f"{divergent} trajectories diverged, so a part of the posterior may be missing.")
+        return messages
+
+    def __repr__(self) -> str:
+        return repr(self.to_dataframe())

@@ -1,0 +1,95 @@
+"""Score a model on data, hold data out, and compare rival fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError, NumericalError, unknown
+from bioreactor_jax.identification.fitting import checked_runs
+from bioreactor_jax.identification.problem import Problem, build_problem
+from bioreactor_jax.identification.readers import OdeReader
+from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.unknowns import Unknowns
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.methods import choose_stepper
+from bioreactor_jax.simulation.results import Named, by_name
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Score(NamedTuple):
+    """`residuals` holds, for each experiment, {sensor: reading less prediction, over the sensor's sd}."""
+
+    chi2: float
+    log_likelihood: float
+    readings: int
+    residuals: tuple[Named, ...]
+
+
+def evaluate(model: Model, experiments: Experiment | Sequence[Experiment], *, max_steps: int = 200_000) -> Score:
+    """How well the model's ODE, as it stands, explains the readings."""
+    runs, models, timelines, _ = checked_runs(model, experiments)
+    nothing = Unknowns(*[np.zeros(0)] * 4, np.zeros(0, bool), (), (), ((),) * len(runs))  # type: ignore[call-arg]
+    reader = OdeReader(choose_stepper("ode", rtol=1e-9, max_steps=max_steps).suited_to(model))
+    problem = build_problem(nothing, models, timelines, reader, False)
+    [residuals], [log_likelihood], status = jax.device_get(_scores(problem, np.zeros((1, 0))))
+    if not np.isfinite(residuals).all():
+        raise NumericalError(f"the model could not be solved: {causes(status) or 'a prediction is not finite'}.")
+    each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
+    return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
+
+
+_scores = jax.jit(Problem.scores)
+
+
+def split(experiment: Experiment, share: float = 0.5, *, by: str = "time") -> tuple[Experiment, Experiment]:
+    """A part to calibrate on, with that share of the sample times, and a part to validate on.
+
+    By "time" the first part comes first, which tests forecasts. By "turns" the two are interleaved.
+    """
+    if by not in ("time", "turns"):
+        raise unknown("way to split", by, ("time", "turns"))
+    distinct, rank = np.unique(experiment.times, return_inverse=True)
+    first = rank < round(share * len(distinct)) if by == "time" else np.ceil((rank + 1) * share) > np.ceil(rank * share)
+    if first.all() or not first.any():
+        raise InputError(f"a share of {share} of {len(distinct)} sample time(s) leaves one part empty.")
+    calibration, validation = (
+        experiment.replace(
+            times=experiment.times[rows], samples={name: y[rows] for name, y in experiment.samples.items()}
+        )
+        for rows in (first, ~first)
+    )
+    return calibration, validation
+
+
+def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experiment] | None = None) -> "pandas.DataFrame":
+    """Rival fits of the same data, best first by Akaike's criterion.
+
+    With `validation`, `held_out_rms` is the RMS of the residuals there, in units of the sensors' sd. A validation
+    experiment with the name of a fitted one takes over that one's own fitted values.
+    """
+    import pandas
+
+    data = [
+        [np.hstack([run.times, *(run.samples[name] for name in sorted(run.measured))]) for run in fit.experiments]
+        for fit in fits.values()
+    ]
+    if not fits or not all(np.array_equal(np.hstack(own), np.hstack(data[0]), equal_nan=True) for own in data):
+        raise InputError("compare needs fits of the very same readings.")
+    table = pandas.DataFrame(
+        [(len(fit.values), float(fit.chi2), float(fit.log_likelihood), fit.aic) for fit in fits.values()],
+        index=list(fits),
+        columns=["values", "chi2", "log_likelihood", "aic"],
+    )
+    table["weight"] = (support := np.exp((table["aic"].min() - table["aic"]) / 2)) / support.sum()
+    for label, fit in fits.items() if validation is not None else ():
+        own = {run.name: run.numbers for run in fit.experiments}
+        runs = [validation] if isinstance(validation, Experiment) else validation or []
+        score = evaluate(fit.model, [run.replace(set=run.formulas | own.get(run.name, run.numbers)) for run in runs])
+        table.loc[label, "held_out_rms"] = (score.chi2 / score.readings) ** 0.5
+    return table.sort_values("aic")

@@ -1,0 +1,57 @@
+"""How far predictions lie from the readings at a point, with all that an optimiser needs to know there."""
+
+from typing import Any, NamedTuple
+
+from bioreactor_jax.numerics.trees import namespace
+
+
+class Misfit(NamedTuple):
+    """Any leading axes run over points. A missing reading has a difference of zero and an sd of one.
+
+    With a `score`, the aim is maximum likelihood. Without, it is least squares.
+    """
+
+    difference: Any  # (readings,): prediction less reading.
+    sd: Any
+    jacobian: Any  # (readings, unknowns), of the difference.
+    status: Any
+    log_likelihood: Any
+    score: Any = None  # (unknowns,): the gradient of the log-likelihood.
+    sd_jacobian: Any = None
+
+    @property
+    def chi2(self) -> Any:
+        return ((self.difference / self.sd) ** 2).sum(-1)
+
+    @property
+    def cost(self) -> Any:
+        """-2 log-likelihood, up to a constant."""
+        return self.chi2 + 2 * namespace(self).log(self.sd).sum(-1) if self.score is None else -2 * self.log_likelihood
+
+    @property
+    def gradient(self) -> Any:
+        """Half the gradient of the cost. Least squares holds its weights fixed."""
+        if self.score is not None:
+            return -self.score
+        return ((self.difference / self.sd**2)[..., None] * self.jacobian).sum(-2)
+
+    @property
+    def root_information(self) -> Any:
+        """R such that R'R is the Fisher information, taking each reading as Gaussian."""
+        parts = [self.jacobian] + ([] if self.score is None else [2**0.5 * self.sd_jacobian])
+        return namespace(self).concatenate([part / self.sd[..., None] for part in parts], -2)
+
+    @property
+    def usable(self) -> Any:
+        xp = namespace(self)
+        finite = xp.isfinite(self.root_information).all((-2, -1)) & xp.isfinite(self.gradient).all(-1)
+        return (self.status == 0) & xp.isfinite(self.cost) & finite
+
+    def gain_over(self, other: "Misfit") -> Any:
+        """How much smaller the cost is here. For least squares, both points are judged by the same weights.
+
+        Weights that follow the prediction would reward a model for predicting too much, which biases the fit.
+        """
+        if self.score is not None:
+            return other.cost - self.cost
+        return ((other.difference**2 - self.difference**2) / (self.sd * other.sd)).sum(-1)

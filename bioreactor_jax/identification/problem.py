@@ -1,0 +1,126 @@
+"""The misfit over several experiments, as a function of the unknowns, for many points at once."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.filters.particles import ParticleFilter
+from bioreactor_jax.identification.misfit import Misfit
+from bioreactor_jax.identification.readers import FilterReader, OdeReader
+from bioreactor_jax.identification.unknowns import Unknowns
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.derivatives import along_directions
+from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
+from bioreactor_jax.simulation.timeline import Knot, Timeline, padded
+
+
+class Group(NamedTuple):
+    """Experiments of one form, stacked, so that they are compiled once."""
+
+    model: Model
+    knots: Knot
+    positions: Any
+    number: Any
+
+
+@record
+class Problem:
+    unknowns: Unknowns
+    groups: tuple[Group, ...]
+    reader: OdeReader | FilterReader
+    places: tuple[Any, ...]  # For each experiment, where its (samples, sensors) stand among the readings.
+    by_likelihood: bool = static()
+
+    @property
+    def mask(self) -> Any:
+        masks = [group.knots.mask.ravel() for group in self.groups]
+        return namespace(masks).concatenate(masks)
+
+    @property
+    def random(self) -> bool:
+        """Whether the likelihood is itself an estimate, which differs from call to call."""
+        return isinstance(self.reader, FilterReader) and isinstance(self.reader.estimator, ParticleFilter)
+
+    def with_rtol(self, rtol: float) -> "Problem":
+        if not isinstance(self.reader, OdeReader):
+            return self
+        stepper = dataclasses.replace(self.reader.stepper, rtol=as_real(rtol))  # type: ignore[type-var]
+        return dataclasses.replace(self, reader=dataclasses.replace(self.reader, stepper=stepper))
+
+    def blank(self, count: int) -> Misfit:
+        """A misfit of the right shape."""
+        readings, unknowns, real = self.mask.size, len(self.unknowns.labels), real_type()
+        slopes = np.zeros((count, readings, unknowns), real)
+        extra = (np.zeros((count, unknowns), real), slopes) if self.by_likelihood else (None, None)
+        return Misfit(slopes[..., 0], slopes[..., 0] + 1, slopes, np.zeros(count, np.int32), slopes[:, 0, 0], *extra)
+
+    def model_at(self, group: Group, points: jax.Array) -> Model:
+        values = self.unknowns.values(points)[..., group.positions]
+        return group.model.bind(dict(zip(self.unknowns.titles, values.T, strict=True)), forward_only=True)
+
+    def _read(self, group: Group, points: jax.Array, turn: Any) -> tuple:
+        return self.reader(
+            self.model_at(group, points), group.knots, len(points), turn * len(self.places) + group.number
+        )
+
+    def _each(self, function: Callable[[Group], Any]) -> Any:
+        """Join what `function` gives for each experiment along the axis after the points."""
+        parts = []
+        for group in self.groups:
+            if len(group.positions) == 1:
+                parts.append(function(take(group, 0)))
+            else:
+                parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(function)(group)))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *parts)
+
+    def scores(self, points: jax.Array, turn: Any = 0) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The scaled residuals, the log-likelihood and the status, without derivatives."""
+
+        def of_one(group: Group) -> tuple:
+            readings, status = self._read(group, points, turn)
+            return -readings.difference / readings.sd, readings.log_likelihood[:, None], status[:, None]
+
+        residuals, densities, status = self._each(of_one)
+        return residuals, densities.sum(1), status.max(1)
+
+    def __call__(self, points: jax.Array, turn: Any = 0) -> Misfit:
+        """`points` has the shape (points, unknowns). An experiment is differentiated for its own unknowns only."""
+
+        def of_one(group: Group) -> Misfit:
+            placing = jax.nn.one_hot(group.positions, points.shape[1], dtype=points.dtype)
+            shift = jnp.zeros(len(placing), points.dtype)
+            value, columns, status = along_directions(lambda by: self._read(group, points + by @ placing, turn), shift)
+            slopes = jax.tree.map(lambda column: jnp.einsum("k...,ku->...u", column, placing), columns)
+            extra = (slopes.log_likelihood[:, None], slopes.sd) if self.by_likelihood else (None, None)
+            return Misfit(
+                value.difference, value.sd, slopes.difference, status[:, None], value.log_likelihood[:, None], *extra
+            )
+
+        joined = self._each(of_one)
+        score = joined.score.sum(1) if self.by_likelihood else None
+        return joined._replace(status=joined.status.max(1), log_likelihood=joined.log_likelihood.sum(1), score=score)
+
+
+def build_problem(
+    unknowns: Unknowns, models: Sequence[Model], timelines: Sequence[Timeline], reader: Any, by_likelihood: bool
+) -> Problem:
+    alike: dict[Any, list[int]] = {}
+    for index, (model, timeline) in enumerate(zip(models, timelines, strict=True)):
+        alike.setdefault(jax.tree.structure((model, timeline.knots)), []).append(index)
+    width = len(models[0].sensors)
+    groups, places, offset = [], {}, 0
+    for members in alike.values():
+        length = max(len(timelines[index].knots.time) for index in members)
+        alone = [
+            Group(models[i], padded(timelines[i].knots, length), np.array(unknowns.positions[i], np.int32), np.int32(i))
+            for i in members
+        ]
+        groups.append(jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *alone))
+        for index in members:
+            places[index] = (offset + timelines[index].rows[:, None]) * width + np.arange(width)
+            offset += length
+    return Problem(unknowns, tuple(groups), reader, tuple(places[index] for index in range(len(models))), by_likelihood)

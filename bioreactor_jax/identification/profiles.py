@@ -1,0 +1,144 @@
+"""The cost with one or two values held fixed and the rest fitted again."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification.result import LEVEL, Fit
+from bioreactor_jax.simulation.results import Named
+
+MOST_STEPS = 40
+# A profile that has not risen within this factor of the best value is open.
+FARTHEST = np.log(1e4)
+
+
+class Profile(NamedTuple):
+    """`rise` is -2 log of the likelihood ratio at each value. An end of `interval` is the bound, if it is `open`."""
+
+    values: np.ndarray
+    rise: np.ndarray
+    threshold: float
+    interval: tuple[float, float]
+    open: tuple[bool, bool]
+
+
+class Contour(NamedTuple):
+    """`rise[i, j]` belongs to `first[i]` and `second[j]`. The confidence region is where it is below `threshold`."""
+
+    first: np.ndarray
+    second: np.ndarray
+    rise: np.ndarray
+    threshold: float
+
+
+def _threshold(fit: Fit, dimensions: int, level: float) -> float:
+    """Where the noise was taken from the residuals, this is cost <= best (1 + p / (N - p) F)."""
+    from scipy import stats
+
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, got {level}.")
+    return (
+        dimensions * stats.f.ppf(level, dimensions, fit.degrees_of_freedom)
+        if fit.rescaled
+        else stats.chi2.ppf(level, dimensions)
+    )
+
+
+def _indices(fit: Fit, names: Iterable[str]) -> np.ndarray:
+    labels = list(fit.values)
+    if fit.problem.random:
+        raise InputError("this needs an exact likelihood. Fit with a Gaussian filter, or use `posterior`.")
+    for name in set(names).difference(labels):
+        raise unknown("fitted name", name, labels)
+    return np.array([labels.index(name) for name in names])
+
+
+def _refit(fit: Fit, points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best points with the `held` coordinates as they are, and the rise of the cost there; NaN if unsolvable."""
+    search = levenberg_marquardt.begin(fit.problem, points, 1e-6)
+    search = search._replace(low=np.where(held, points, search.low), high=np.where(held, points, search.high))
+    search = levenberg_marquardt.solve(fit.problem, search._replace(failed=np.isnan(points).any(1)), 100)
+    return search.point, np.where(search.failed, np.nan, -search.misfit.gain_over(fit.misfit) / fit.noise_factor)
+
+
+def _first_steps(fit: Fit, indices: np.ndarray) -> np.ndarray:
+    sd = np.array(list(fit.sd.values())) / np.abs(fit.problem.unknowns.slopes(fit.point))
+    return np.clip(sd[indices], 1e-8, 1)
+
+
+def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVEL) -> Named:
+    """{name: Profile}: confidence intervals that follow the true shape of the likelihood, and are open where it is flat.
+
+    All profiles are walked outward together, in both directions, as one batch.
+    """
+    names = list(fit.values) if names is None else [names] if isinstance(names, str) else list(names)
+    index, sign = np.repeat(_indices(fit, names), 2), np.tile([-1.0, 1.0], len(names))
+    threshold, lanes, unknowns = _threshold(fit, 1, level), np.arange(len(index)), fit.problem.unknowns
+    low, high = (bound[index] for bound in unknowns.box())
+    reach = np.where(unknowns.logarithmic[index], FARTHEST, np.exp(FARTHEST))
+    limit = np.clip(fit.point[index] + sign * reach, low, high)
+    points, trend, step = (
+        np.tile(fit.point, (len(index), 1)),
+        np.zeros((len(index), len(fit.point))),
+        _first_steps(fit, index) / 2,
+    )
+    walks: list[list] = [[(fit.point[own], 0.0)] for own in index]
+    going = points[lanes, index] != limit
+    for _ in range(MOST_STEPS):
+        if not going.any():
+            break
+        trial = np.clip(points + trend * step[:, None], *unknowns.box())
+        trial[lanes, index] = sign * np.minimum(sign * points[lanes, index] + step, sign * limit)
+        found, rise = _refit(fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index])
+        for lane in np.flatnonzero(going):
+            climb = np.sqrt(max(rise[lane], 0)) - np.sqrt(max(walks[lane][-1][1], 0))
+            if not climb < 0.9:  # Too coarse to interpolate, or not solvable.
+                step[lane] /= 3
+                continue
+            trend[lane] = (found[lane] - points[lane]) / abs(found[lane, index[lane]] - points[lane, index[lane]])
+            points[lane], step[lane] = found[lane], step[lane] * min(2, 0.45 / max(climb, 0.01))
+            walks[lane].append((found[lane, index[lane]], rise[lane]))
+            going[lane] = rise[lane] < threshold and walks[lane][-1][0] != limit[lane]
+    return Named(
+        (name, _joined(fit, name, index[2 * k], walks[2 * k : 2 * k + 2], threshold)) for k, name in enumerate(names)
+    )
+
+
+def _values_of(fit: Fit, index: int, coordinates: Any) -> np.ndarray:
+    return fit.problem.unknowns.values(np.outer(coordinates, np.eye(len(fit.point))[index]))[:, index]
+
+
+def _joined(fit: Fit, name: str, index: int, walks: list[list], threshold: float) -> Profile:
+    sides = [np.array(walk).T for walk in walks]
+    if fit.problem.unknowns.slopes(fit.point)[index] < 0:
+        sides.reverse()
+    ends, unbounded = [], []
+    for (coordinates, rise), bound in zip(sides, fit.bounds[name], strict=True):
+        unbounded.append(bool(rise[-1] < threshold))
+        crossing = np.interp(threshold**0.5, np.sqrt(np.maximum(rise[-2:], 0)), coordinates[-2:])
+        ends.append(float(bound if unbounded[-1] else _values_of(fit, index, [crossing])[0]))
+    coordinates, rise = np.hstack([sides[0][:, :0:-1], sides[1]])
+    return Profile(
+        _values_of(fit, index, coordinates), rise, threshold, (ends[0], ends[1]), (unbounded[0], unbounded[1])
+    )
+
+
+def contour(
+    fit: Fit, first: str, second: str, *, points: int = 21, reach: float = 4.0, level: float = LEVEL
+) -> Contour:
+    """The joint confidence region of two values, on a grid that reaches so many standard errors to each side."""
+    indices = _indices(fit, [first, second])
+    low, high = (bound[indices] for bound in fit.problem.unknowns.box())
+    half = reach * _first_steps(fit, indices)
+    axes = np.linspace(
+        np.maximum(fit.point[indices] - half, low), np.minimum(fit.point[indices] + half, high), points
+    ).T
+    grid = np.tile(fit.point, (points**2, 1))
+    grid[:, indices] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    rise = _refit(fit, grid, np.isin(np.arange(len(fit.point)), indices))[1].reshape(points, points)
+    return Contour(
+        _values_of(fit, indices[0], axes[0]), _values_of(fit, indices[1], axes[1]), rise, _threshold(fit, 2, level)
+    )

@@ -1,0 +1,114 @@
+"""Predict one experiment's readings: along the ODE, or a step ahead with a filter.
+
+A reader is given a model whose fitted values are arrays with `count` points, and returns arrays with those first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.model import dynamics, sensors
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.paths import cross_to
+from bioreactor_jax.simulation.start import starting_state
+from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event
+
+# The loss of a squared residual s, over s. Each is 95% efficient for Gaussian noise.
+LOSSES = {
+    "squared": lambda s: 1.0,
+    "huber": lambda s: (lambda over: 2 / over - 1 / over**2)(jnp.sqrt(jnp.maximum(s / 1.345**2, 1))),
+    "cauchy": lambda s: (lambda over: jnp.log1p(over) / over)(jnp.maximum(s / 2.385**2, 1e-12)),
+}
+
+
+class Readings(NamedTuple):
+    difference: jax.Array
+    sd: jax.Array
+    log_likelihood: jax.Array
+
+
+@record
+class OdeReader:
+    stepper: Stepper
+    loss: str = static(default="squared")
+
+    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, jax.Array]:
+        return walk(_AlongOde(self.stepper, self.loss, count), model, knots)
+
+
+@record
+class _AlongOde:
+    stepper: Stepper
+    loss: str = static()
+    count: int = static()
+
+    def begin(self, model: Model, first: Knot) -> State:
+        return starting_state(first.before(model), (self.count,))
+
+    def visit(self, model: Model, state: State, knot: Knot) -> tuple[State, tuple]:
+        state, health = cross_to(knot, self.stepper, model, state, Stream.from_key(0))
+        # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
+        pairs = zip(
+            sensors.predict(knot.at(model), state, knot.time), jnp.where(knot.mask, knot.readings, 1), strict=True
+        )
+        rows = [(*law.misfit(reading), law.log_density(reading)) for law, reading in pairs]
+        difference, sd, density = (
+            jnp.stack([dynamics.like(part, state[0]) for part in own]) for own in zip(*rows, strict=True)
+        )
+        difference = difference * jnp.sqrt(LOSSES[self.loss]((difference / sd) ** 2))
+        mask = knot.mask[:, None]
+        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), jnp.where(mask, density, 0), health.status)
+        return apply_event(model, state, knot), output
+
+    def finish(self, model: Model, state: State, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
+        difference, sd, density, status = outputs
+        return Readings(
+            difference.reshape(-1, self.count).T, sd.reshape(-1, self.count).T, density.sum((0, 1))
+        ), status.max(0)
+
+
+@record
+class FilterReader:
+    estimator: Estimator
+    stream: Stream
+
+    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, jax.Array]:
+        """`turn` numbers the call, so that each has random numbers of its own."""
+
+        def one_point(item: tuple) -> tuple:
+            stream = self.stream.fork(Purpose.MEMBER, turn).fork(Purpose.SEGMENT, item[1])
+            return walk(_AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
+
+        varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+        return lax.map(one_point, (varied, jnp.arange(count)))
+
+
+@record
+class _AlongFilter:
+    estimator: Estimator
+    stream: Stream
+
+    def begin(self, model: Model, first: Knot) -> Any:
+        return self.estimator.begin(model, first, self.stream)
+
+    def visit(self, model: Model, state: Any, knot: Knot) -> tuple[Any, tuple]:
+        state, info = self.estimator.step(model, state, knot)
+        difference, sd = (
+            jnp.where(info.used, info.predicted - knot.readings, 0),
+            jnp.where(info.used, info.predicted_sd, 1),
+        )
+        return state, (difference, sd, info.log_likelihood, info.health.status)
+
+    def finish(self, model: Model, state: Any, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
+        difference, sd, density, status = outputs
+        return Readings(difference.ravel(), sd.ravel(), density.sum()), jnp.where(
+            jnp.isfinite(density.sum()), 0, status.max()
+        )

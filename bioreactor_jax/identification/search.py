@@ -1,0 +1,77 @@
+"""Run an optimiser from every start, and pick the best."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.identification import gradient_descent, levenberg_marquardt
+from bioreactor_jax.identification.levenberg_marquardt import Search
+from bioreactor_jax.identification.problem import Problem
+from bioreactor_jax.numerics.trees import namespace, on_host, take
+from bioreactor_jax.progress import progress_bar
+from bioreactor_jax.simulation.methods import checked_count
+
+
+def minimise(
+    problem: Problem, points: Any, optimiser: Any, iterations: int | None, progress: bool
+) -> tuple[Search, Search]:
+    """Where every start ended, and the best of them."""
+    default = 150 if problem.random else 300 if optimiser is None else 1000
+    limit = checked_count("iterations", default if iterations is None else iterations)
+    if optimiser is None and not problem.random:
+        return _by_levenberg_marquardt(problem, points, limit, progress)
+    return _by_optax(problem, points, falling_adam(limit) if optimiser is None else optimiser, limit, progress)
+
+
+@functools.cache
+def falling_adam(iterations: int) -> Any:
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(0.1, iterations), b2=0.9)
+
+
+def _best(search: Search) -> Any:
+    xp = namespace(search)
+    with np.errstate(all="ignore"):
+        return xp.argmin(xp.where(search.failed, np.inf, search.misfit.cost))
+
+
+def _by_levenberg_marquardt(problem: Problem, points: Any, limit: int, progress: bool) -> tuple[Search, Search]:
+    search = levenberg_marquardt.begin(problem, points)
+    if progress:
+        with progress_bar("Fitting", len(points)) as done:
+            for until in range(5, limit + 5, 5):
+                before, search = (
+                    search.running.sum(),
+                    levenberg_marquardt.solve(problem, search, min(until, limit), "rough"),
+                )
+                done(before - search.running.sum())
+                if not search.running.any():
+                    break
+    else:
+        search = levenberg_marquardt.solve(problem, search, limit, "rough")
+    # The polish keeps the shape of the search, and so its compiled code, with every other start switched off.
+    leader = _best(search)
+    polish = levenberg_marquardt.begin(problem, search.point, 1e-10)._replace(failed=np.arange(len(points)) != leader)
+    polished = take(levenberg_marquardt.solve(problem, polish, limit, "fine"), leader)
+    xp = namespace(polished)
+    return search, jax.tree.map(lambda a, b: xp.where(polished.failed, a, b), take(search, leader), polished)
+
+
+def _by_optax(problem: Problem, points: Any, optimiser: Any, limit: int, progress: bool) -> tuple[Search, Search]:
+    if not hasattr(optimiser, "update"):
+        raise InputError(f"optimiser must be one from optax, such as optax.adam(0.05); got {optimiser!r}.")
+    carry = gradient_descent.begin(optimiser, levenberg_marquardt.begin(problem, points))
+    if progress:
+        with progress_bar("Fitting", limit) as done:
+            for first in range(0, limit, 10):
+                steps = min(10, limit - first)
+                carry = jax.block_until_ready(gradient_descent.iterate(optimiser, problem, carry, steps))
+                done(steps)
+    else:
+        carry = gradient_descent.iterate(optimiser, problem, carry, limit)
+    search = on_host(carry[0])
+    return search, take(search, _best(search))

@@ -1,0 +1,48 @@
+"""AM2 fitted to 164 days of a laboratory digester, and what those data cannot tell.
+
+Data: published by Benaissa Dekhici with OpenAD-lib. The soluble COD and the acids were interpolated to a daily grid,
+so their errors are not independent, and every interval here is too narrow. Biomass was not measured.
+"""
+
+import numpy as np
+
+import bioreactor_jax as bj
+from experiments.common import RESULTS, bioreactor, data_set, experiment_file
+
+OUT = RESULTS / "digester_lab"
+# One yield of each biomass is fixed, since the structural test shows that the data cannot give both it and the biomass.
+FREE = "mu1_max,Ks1,mu2_max,Ks2,Ki2,k2,k6,S2_in,X1.initial,X2.initial"
+SCALED = ["k1", "k2", "k3", "k6", "X1.initial", "X2.initial"]
+
+
+def main() -> None:
+    bj.configure()
+    tables = (
+        bj.load_model("am2")
+        .set({"S1.initial": 5.8, "S2.initial": 14, "S2_in": 22, "k6": 10, "X1.initial": 0.1, "X2.initial": 0.1})
+        .declaration()
+    )
+    tables["sensors"] = {"S1": {"sd": 0.7}, "S2": {"sd": 3}, "gas": {"measures": "methane", "sd": 0.1, "unit": "L/d"}}
+    tables["expressions"]["methane"]["unit"], tables["parameters"]["k6"]["unit"] = "L/d", "L^2/g"
+    bj.save_model(model := bj.Model(**tables), OUT / "model.toml")
+    print(bj.identifiability(model, SCALED))
+    columns = {"D": "D", "S1_in": "SCODin", "S1": "SCODout", "S2": "VFAout", "gas": "Biogas"}
+    data = experiment_file(
+        OUT / "run.toml", data=[{"file": str(data_set("digester_lab") / "sample_AM2_Lab_data.csv"), "columns": columns}]
+    )
+    bioreactor(
+        "fit", OUT / "model.toml", data, "--free", FREE, "--starts", 16, "--rescale", "--profile", out=OUT / "fit"
+    )
+    run = bj.load_experiment(data, model)
+    print("\nsensor   RMSE   sd of the data   autocorrelation of the residuals")
+    for sensor, scaled in (
+        bj.identification.evaluate(bj.load_model(OUT / "fit" / "model.toml"), run).residuals[0].items()
+    ):
+        residuals = scaled * model[f"sensors.{sensor}.sd"]
+        print(
+            f"{sensor:6}{np.sqrt(np.mean(residuals**2)):7.3g}{run.samples[sensor].std():17.3g}{np.corrcoef(residuals[1:], residuals[:-1])[0, 1]:20.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
