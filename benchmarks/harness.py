@@ -35,7 +35,7 @@ def compare(workload: Workload, rounds: int) -> None:
     print(f"\n{workload.title}\n  statistics: {np.round(first[OURS][1].ravel()[:8], 4)}")
     for name, own in zip(workload.contenders, seconds.T, strict=True):
         ratios = own / seconds[:, 0]
-        speed = f"{workload.work / np.median(own) / 1e6:8.2f} M {workload.unit}/s"
+        speed = f"{workload.work / np.median(own):10.3g} {workload.unit}/s"
         ratio = f"   ours is {np.median(ratios):.2f} times as fast ({ratios.min():.2f} to {ratios.max():.2f})"
         print(
             f"  {name:24}{np.median(own):8.4f} s {speed}   first call {first[name][0]:5.1f} s{ratio * (name != OURS)}"

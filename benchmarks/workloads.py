@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import bioreactor_jax as bj
-from benchmarks import numba_peer
+from benchmarks import numba_peer, scipy_peer
 from benchmarks.harness import OURS, Workload
 from benchmarks.problem import STEP, digester, discrete_digester, observations, readings
+
+FREE = ("mu1_max", "Ks1", "mu2_max", "Ks2", "k1", "k3")
 
 
 def _moments(states: np.ndarray) -> np.ndarray:
@@ -90,7 +92,37 @@ def unscented(runs: int | None) -> Workload:
     return Workload(f"Unscented filter: {runs or 1} run(s) x 1000 steps", 1000 * (runs or 1), "steps", contenders, 1e-3)
 
 
+def fit() -> Workload:
+    noise = {"noise": "log-normal", "relative_sd": 0.02}
+    model = bj.Model(**digester().declaration() | {"sensors": dict.fromkeys(digester().states, noise)})
+    run = jax.device_get(bj.measure(bj.simulate(model, 0.2 * np.arange(1, 51)), key=0))
+    starts = np.array([model[name] for name in FREE]) * np.exp(0.3 * np.random.default_rng(0).normal(size=(32, 6)))
+    contenders = {
+        OURS: lambda: bj.fit(model, run, FREE, starts=dict(zip(FREE, starts.T, strict=True))).starts.chi2,
+        "SciPy": lambda: scipy_peer.fit(run.times, np.array([run.samples[name] for name in model.states]), starts),
+    }
+    return Workload("Fit: 6 parameters, 200 readings, 32 starts", 32, "starts", contenders, 1e-2)
+
+
+def particle_gradient() -> Workload:
+    """The peer is our own filter without the gradient, so that the ratio is the gradient's cost in filter runs."""
+    model, run, estimator = digester(), observations(100), bj.filters.particle(10_000, dt=STEP, threshold=1)
+    values = np.array([model[name] for name in FREE])
+
+    def log_likelihood(values: jax.Array) -> jax.Array:
+        return bj.estimate(model.set(dict(zip(FREE, values, strict=True))), run, estimator, key=0).log_likelihood
+
+    alone, both = jax.jit(log_likelihood), jax.jit(jax.value_and_grad(log_likelihood)).lower(values).compile()
+    print(f"\nThe particle gradient needs {both.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB of working memory.")
+    contenders = {OURS: lambda: alone(values), "with the gradient": lambda: jax.block_until_ready(both(values))[0]}
+    return Workload(
+        "Particle gradient: 1e4 particles, 1000 steps, 6 parameters", 1e7, "particle-steps", contenders, 0.3
+    )
+
+
 WORKLOADS = {
+    "fit": fit,
+    "particle-gradient": particle_gradient,
     "ukf": lambda: unscented(None),
     "ukf-batch": lambda: unscented(1000),
     "sde": sde,

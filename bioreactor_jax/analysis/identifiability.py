@@ -233,7 +233,8 @@ def identifiability(
     ]
     if any(node.operator in BRANCHING for node in expansion.nodes):
         limits.append(
-            "A law that switches is tested on the branch that it takes at the start. A run that visits others may determine more."
+            "A law that switches is tested on the branch that it takes at the start. "
+            "A run that visits others may determine more."
         )
     if missing := len(blind) - len(null) - len(combinations):
         limits.append(f"{missing} more combination(s) can be determined, but are no simple product or sum.")

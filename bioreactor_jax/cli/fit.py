@@ -59,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--optimiser", choices=OPTIMISERS, help="default: Levenberg-Marquardt, or Adam with --method pf")
     add("--iterations", type=shared.count, metavar="N", help="the most for each start")
     add("--solver", choices=SOLVERS, help="the ODE solver (default: the model's choice, or explicit)")
+    add("--max-steps", type=shared.count, default=20_000, metavar="N", help="of the solver in one run (default 20000)")
     add("--rescale", action="store_true", help="take the size of the noise from the residuals")
     shared.add_common(parser)
 
@@ -170,6 +171,7 @@ def run(options: argparse.Namespace) -> None:
         key=options.seed,
         optimiser=_optimiser(options.optimiser, options.iterations),
         iterations=options.iterations,
+        max_steps=options.max_steps,
         progress=True,
     )
     curves, content, lines = fitted_curves(result), fit_content(result), [repr(result)]

@@ -48,7 +48,7 @@ def fit(
     optimiser: Any = None,
     iterations: int | None = None,
     solver: str | None = None,
-    max_steps: int = 50_000,
+    max_steps: int = 20_000,
     progress: bool = False,
 ) -> Fit:
     """Fit parameters and initial values to data: by least squares on the ODE, or by maximum likelihood.
@@ -83,7 +83,7 @@ def fit(
     iterations
         The most for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
     solver, max_steps
-        The ODE solver, as in `simulate`, and the most steps between two times, beyond which a trial counts as failed.
+        The ODE solver, as in `simulate`, and the steps that a run may take, besides 20 for each row, before it fails.
     progress
         Show a progress bar.
     """
@@ -96,7 +96,8 @@ def fit(
         raise unknown("loss", loss, LOSSES)
     if likelihood + rescale + (loss != "squared") > 1:
         raise InputError(
-            "maximum likelihood, `rescale` and a robust loss exclude each other, and all but `rescale` need the sensors' sd."
+            "maximum likelihood, `rescale` and a robust loss exclude each other, "
+            "and all but `rescale` need the sensors' sd."
         )
     reader: Any
     if estimator is None:

@@ -34,7 +34,8 @@ class Prior:
             logarithmic = prior["law"].startswith("log-")
             if "sd" not in prior and not (np.isfinite(high - low) and (low > 0 or not logarithmic)):
                 raise InputError(
-                    f"{label} needs a `prior` in the model, or finite `bounds` for a uniform one (above zero if log-uniform)."
+                    f"{label} needs a `prior` in the model, or finite `bounds` for a uniform one "
+                    "(above zero if log-uniform)."
                 )
             centre = np.log(prior["median"]) if "median" in prior else prior.get("mean", 0.0)
             rows.append((logarithmic, centre, prior.get("sd", np.inf) ** -2.0))

@@ -70,7 +70,7 @@ def _first_steps(fit: Fit, indices: np.ndarray) -> np.ndarray:
 
 
 def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVEL) -> Named:
-    """{name: Profile}: confidence intervals that follow the true shape of the likelihood, and are open where it is flat.
+    """{name: Profile}: intervals that follow the true shape of the likelihood, and are open where it is flat.
 
     All profiles are walked outward together, in both directions, as one batch.
     """

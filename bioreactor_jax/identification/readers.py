@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from bioreactor_jax.filters.contract import Estimator
@@ -14,12 +15,14 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.numerics.trees import record, select, static
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.stepper import Health, Status
 from bioreactor_jax.simulation.timeline import Knot, apply_event
+
+STEPS_PER_KNOT = 20
 
 # The loss of a squared residual s, over s. Each is 95% efficient for Gaussian noise.
 LOSSES = {
@@ -37,7 +40,7 @@ class Readings(NamedTuple):
 
 @record
 class OdeReader:
-    stepper: Stepper
+    stepper: Any
     loss: str = static(default="squared")
 
     def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, jax.Array]:
@@ -46,15 +49,20 @@ class OdeReader:
 
 @record
 class _AlongOde:
-    stepper: Stepper
+    stepper: Any
     loss: str = static()
     count: int = static()
 
-    def begin(self, model: Model, first: Knot) -> State:
-        return starting_state(first.before(model), (self.count,))
+    def begin(self, model: Model, first: Knot) -> tuple[State, Health]:
+        return starting_state(first.before(model), (self.count,)), Health.fresh((self.count,))
 
-    def visit(self, model: Model, state: State, knot: Knot) -> tuple[State, tuple]:
-        state, health = cross_to(knot, self.stepper, model, state, Stream.from_key(0))
+    def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
+        state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
+        # The points move in lockstep, so one that has turned stiff is given up before it holds back the rest.
+        health = carry[1].then(later)
+        spent = (health.status == 0) & (health.steps > self.stepper.max_steps + STEPS_PER_KNOT * knot.number)
+        health = health._replace(status=jnp.where(spent, np.int32(Status.TOO_MANY_STEPS), health.status))
+        state = select(spent, (np.nan,) * len(state), state)
         # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
         pairs = zip(
             sensors.predict(knot.at(model), state, knot.time), jnp.where(knot.mask, knot.readings, 1), strict=True
@@ -65,14 +73,14 @@ class _AlongOde:
         )
         difference = difference * jnp.sqrt(LOSSES[self.loss]((difference / sd) ** 2))
         mask = knot.mask[:, None]
-        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), jnp.where(mask, density, 0), health.status)
-        return apply_event(model, state, knot), output
+        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), jnp.where(mask, density, 0))
+        return (apply_event(model, state, knot), health), output
 
-    def finish(self, model: Model, state: State, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
-        difference, sd, density, status = outputs
-        return Readings(
-            difference.reshape(-1, self.count).T, sd.reshape(-1, self.count).T, density.sum((0, 1))
-        ), status.max(0)
+    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
+        difference, sd, density = outputs
+        return Readings(difference.reshape(-1, self.count).T, sd.reshape(-1, self.count).T, density.sum((0, 1))), carry[
+            1
+        ].status
 
 
 @record

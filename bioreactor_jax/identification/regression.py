@@ -47,7 +47,8 @@ def regress(target: Any, terms: Mapping[str, Any], columns: Mapping[str, Any], *
     information = information_from(design)
     if information.undetermined.any():
         raise InputError(
-            f"the rows cannot tell {', '.join(np.array(list(terms))[information.undetermined])} apart. Vary the conditions more."
+            f"the rows cannot tell {', '.join(np.array(list(terms))[information.undetermined])} apart. "
+            "Vary the conditions more."
         )
     norms = np.linalg.norm(design, axis=0)
     values = np.linalg.lstsq(design / norms, wanted)[0] / norms

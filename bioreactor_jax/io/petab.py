@@ -144,7 +144,7 @@ class _Builder:
         return name if estimated else None
 
     def switchboard(self, stem: str, phase: int, target: str, otherwise: Any, volume: str | None) -> str:
-        """A formula that each run sets to its own cell, in the condition of the pre-equilibration (0) or its own (1)."""
+        """A formula that each run sets to its cell, in the condition of pre-equilibration (0) or its own (1)."""
         cells = {pair: self.conditions[pair[phase] or pair[1]].get(target, "") for pair in self.settings}
         terms = []
         for kind in dict.fromkeys("1" if _number(cell) is not None else cell for cell in cells.values()):

@@ -179,7 +179,7 @@ class Importer:
         return kind == "NAME_TIME" or any(self.varies(node.getChild(index)) for index in range(node.getNumChildren()))
 
     def finished(self) -> dict[str, Any]:
-        """The tables, less what is unused. A size or value may be left unset, and a reaction's rate unnamed, as long as no formula reads it."""
+        """The tables. An unset size or value, and the name of a reaction's rate, stay only if a formula reads them."""
         for reaction in self.model.getListOfReactions():
             if reaction.getId() not in self.used:
                 del self.tables["expressions"][self.names[reaction.getId()]]

@@ -85,5 +85,5 @@ def profile_section(profiles: Mapping[str, Profile]) -> Section:
         [name, *("open" if unbounded else end for end, unbounded in zip(row.interval, row.open, strict=True))]
         for name, row in profiles.items()
     ]
-    text = "Each value is held in turn and the others are fitted again. The 95% interval is where the curve is below the line."
+    text = "Each value is held in turn and the others fitted again. Below the line lies the 95% interval."
     return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])

@@ -12,8 +12,8 @@ _CAUSES = {
         "number, growth without limit, or an emptied tank"
     ),
     Status.TOO_MANY_STEPS: (
-        "the solver ran out of steps between two times. The model is probably stiff there, or chatters at a "
-        "switch: for an ODE use solver='stiff' (--solver stiff), else raise max_steps or ask for more times"
+        "the solver ran out of steps. The model is probably stiff there, or chatters at a "
+        "switch: for an ODE use solver='stiff' (--solver stiff), or else raise max_steps"
     ),
 }
 

@@ -15,7 +15,7 @@ from bioreactor_jax.simulation.stepper import Health
 
 STEPS_BETWEEN_CHECKS = 32
 
-# (state, time, step length, step number) -> the next state, and the Health's `clipped` and `log_probability` of the move.
+# (state, time, step length, step number) -> the next state, and the move's `clipped` and `log_probability`.
 Move = Callable[[State, Any, Any, jax.Array], tuple[State, Any, Any]]
 
 

@@ -29,7 +29,7 @@ def truth(run: int, times: np.ndarray) -> np.ndarray:
 
 
 def first_fit(noise: np.ndarray) -> bj.Fit:
-    """From standard noise of the shape (2, times, species). Each sd is a share of the measured value, so it is an input."""
+    """From standard noise of the shape (2, times, species). Each sd is a share of a reading, so it is an input."""
     tables = bj.load_model("animal_cell").declaration()
     tables["inputs"] |= {f"sd_{name}": 1 for name in SPECIES}
     model = bj.Model(**tables | {"sensors": {name: {"sd": f"sd_{name}"} for name in SPECIES}})

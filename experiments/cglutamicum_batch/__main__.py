@@ -47,8 +47,7 @@ if __name__ == "__main__":
     bj.configure()
     fitted = study()
     print(fitted.to_dataframe().iloc[:3].assign(published=PUBLISHED.values()))
-    print(
-        f"S.initial x Y = {fitted.values['S.initial'] * fitted.values['Y']:.3f} (published 11.380); log-likelihood {fitted.log_likelihood:.2f}"
-    )
+    print(f"S.initial x Y = {fitted.values['S.initial'] * fitted.values['Y']:.3f} (published 11.380)")
+    print(f"log-likelihood = {fitted.log_likelihood:.2f}")
     print("\nFrom the backscatter alone:")
     print(bj.identifiability(fitted.model, ["mu_max", "Ks", "Y", "S.initial", "X.initial"], sensors="backscatter"))

@@ -31,7 +31,7 @@ def main() -> None:
         OUT / "run.toml", data=[{"file": str(data_set("digester_lab") / "sample_AM2_Lab_data.csv"), "columns": columns}]
     )
     bioreactor(
-        "fit", OUT / "model.toml", data, "--free", FREE, "--starts", 16, "--rescale", "--profile", out=OUT / "fit"
+        "fit", OUT / "model.toml", data, "--free", FREE, "--starts", 8, "--rescale", "--profile", out=OUT / "fit"
     )
     run = bj.load_experiment(data, model)
     print("\nsensor   RMSE   sd of the data   autocorrelation of the residuals")
@@ -39,9 +39,8 @@ def main() -> None:
         bj.identification.evaluate(bj.load_model(OUT / "fit" / "model.toml"), run).residuals[0].items()
     ):
         residuals = scaled * model[f"sensors.{sensor}.sd"]
-        print(
-            f"{sensor:6}{np.sqrt(np.mean(residuals**2)):7.3g}{run.samples[sensor].std():17.3g}{np.corrcoef(residuals[1:], residuals[:-1])[0, 1]:20.2f}"
-        )
+        rmse, correlation = np.sqrt(np.mean(residuals**2)), np.corrcoef(residuals[1:], residuals[:-1])[0, 1]
+        print(f"{sensor:6}{rmse:7.3g}{run.samples[sensor].std():17.3g}{correlation:20.2f}")
 
 
 if __name__ == "__main__":

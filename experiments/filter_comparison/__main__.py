@@ -78,7 +78,7 @@ def published_set_ups() -> None:
 
 
 def kinetics_that_switch() -> None:
-    """Monod turns to Haldane half-way. The source gives no inhibition constant; 0.1 g/L is ours."""
+    """Monod turns to Haldane half-way. The source gives no constants for that law, so they are ours."""
     case = bench.chemostat(until=200)
 
     def with_rate(law: str) -> bj.Model:
@@ -86,7 +86,7 @@ def kinetics_that_switch() -> None:
             **case.model.declaration() | {"reactions": {"growth": {"equation": "k S -> X", "rate": f"{law} * X"}}}
         )
 
-    monod, haldane = "monod(S, mu_max, Ks)", "haldane(S, mu_max, Ks, 0.1)"
+    monod, haldane = "monod(S, mu_max, Ks)", "haldane(S, 0.15, Ks, 50)"
     case = case._replace(truth=with_rate(f"where(t < 100, {monod}, {haldane})"))
     figure, axes = pyplot.subplots(figsize=(7, 3.5), layout="constrained")
     banks = {}

@@ -1,4 +1,4 @@
-"""The certified nonlinear regressions of NIST's Statistical Reference Datasets, from both starts, with default settings.
+"""NIST's certified nonlinear regressions, from both starts and with default settings.
 
 Three of the sets also solve an ODE, and are fitted through the solver too. Digits are -log10 of the relative error.
 """
