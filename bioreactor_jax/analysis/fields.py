@@ -73,7 +73,8 @@ class ManyDigits(Modular):
 
 def null_space(field: Modular, matrix: np.ndarray) -> np.ndarray:
     """Rows that span the null space, each with a one in a column of its own, from the reduced echelon form."""
-    rows, pivots = field.tidy(matrix.copy()), []
+    rows = field.tidy(matrix.copy())
+    pivots: list[int] = []
     for column in range(rows.shape[1]):
         done = len(pivots)
         sizes = [field.size(value) for value in rows[done:, column]]

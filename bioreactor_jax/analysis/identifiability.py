@@ -207,7 +207,8 @@ def identifiability(
             f"the test takes at least one free name, and at most {MOST_UNKNOWNS} free names and states together."
         )
 
-    expansion, drawn = _Expansion(model, titles, sensors), []
+    expansion = _Expansion(model, titles, sensors)
+    drawn: list[tuple] = []
     field = expansion.field
 
     def samples() -> Iterable[tuple]:

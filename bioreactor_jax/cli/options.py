@@ -79,6 +79,8 @@ def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> E
     forced = set(map(model.resolve, settings(options)))
     own: dict[str, Any] = run.formulas | run.numbers
     clashes = [name for name in (*own, *run.schedules) if model.resolve(name) in forced]
+    if later := sorted({name for event in run.events for name in event.set} & forced):
+        run = run.replace(notes=[*run.notes, f"Events in {Path(path).name} still change {', '.join(later)} later on."])
     if not clashes:
         return run
     return run.replace(

@@ -8,13 +8,13 @@ from jax import lax
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics, sensors
-from bioreactor_jax.model.checks import check_single, check_start
+from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.matrices import gram
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.diffusion import EulerMaruyama
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.fixed_steps import equal_steps
@@ -118,7 +118,6 @@ def cramer_rao(model: Model, experiment: Experiment, *, dt: float, key: Any, pat
     if model.structure.triggers or not model.sensors:
         raise InputError("the bound needs a model with sensors and without [events].")
     timeline = distinct_rows(build_timeline(model, experiment))
-    check_start(take(timeline.knots, 0).before(model))
     check_step_count(checked_positive("dt", dt), timeline.knots.time)
     task = _Bound(checked_positive("dt", dt), Stream.from_key(key), timeline.rows, checked_count("paths", paths))
     return drive(task, model, timeline.knots)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator, StepInfo
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.model.checks import check_single, check_start
+from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.drifting import with_drifting
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -89,7 +89,6 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Any, drift
     check_noise_levels(applied, run.measured)
     check_readings(applied, run.times, run.samples)
     timeline = build_timeline(applied, run)
-    check_start(take(timeline.knots, 0).before(applied))
     estimator, stream = estimator.prepared(applied, run, timeline.knots), None if key is None else Stream.from_key(key)
     return Job(Filtering(estimator, stream, distinct_rows(timeline).rows, timeline.rows), applied, timeline.knots, run)
 

@@ -110,6 +110,7 @@ class GaussianFilter(Estimator):
             evidence = evidence._replace(log_density=evidence.log_density - law.scaled(reading))
         if law.limit is not None:
             evidence = select(censored, laws.below_limit(surprise, variance, noise + residual), evidence)
+        present = present & (variance + residual + noise > 0)
         evidence = evidence.only_if(present)
         updated = moments.with_mean_clipped(model, condition(belief, transform.slope, evidence))[0]
 

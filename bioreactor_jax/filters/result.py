@@ -92,7 +92,7 @@ class Estimate(Trajectories):
             skipped = np.count_nonzero(~np.isnan(self.experiment.samples[sensor])) - diagnosis.readings
             if skipped and laws[sensor].limit is None:
                 messages.append(
-                    f"{skipped} reading(s) of '{sensor}' were skipped: they, or their predictions, have no logarithm."
+                    f"{skipped} reading(s) of '{sensor}' were skipped: relative noise says nothing of a zero."
                 )
         if (lost := float(np.max(self.lost))) > 0:
             messages.append(

@@ -96,7 +96,7 @@ def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
     if problem.random:
         raise InputError("the bootstrap needs an exact likelihood. Fit with a Gaussian filter, or use `posterior`.")
     reader: Any = problem.reader
-    stepper = choose_stepper("sde", reader.estimator.solver.dt) if isinstance(reader, FilterReader) else reader.stepper
+    stepper = reader.stepper if hasattr(reader, "stepper") else choose_stepper("sde", reader.estimator.solver.dt)
     arguments = (
         problem,
         fit.point,
@@ -114,6 +114,5 @@ def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
         (sd * factor * np.abs(problem.unknowns.slopes(points)))[good].T,
     )
     ends = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1).T
-    return Bootstrap(
-        *(by_name(fit.values, rows) for rows in (values, errors, values.std(1, ddof=1), ends)), int(np.sum(~good))
-    )  # type: ignore[call-arg]
+    named = [by_name(fit.values, rows) for rows in (values, errors, values.std(1, ddof=1), ends)]
+    return Bootstrap._make([*named, int(np.sum(~good))])

@@ -34,7 +34,8 @@ class Score(NamedTuple):
 def evaluate(model: Model, experiments: Experiment | Sequence[Experiment], *, max_steps: int = 200_000) -> Score:
     """How well the model's ODE, as it stands, explains the readings."""
     runs, models, timelines, _ = checked_runs(model, experiments)
-    nothing = Unknowns(*[np.zeros(0)] * 4, np.zeros(0, bool), (), (), ((),) * len(runs))  # type: ignore[call-arg]
+    empty = np.zeros(0)
+    nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
     reader = OdeReader(choose_stepper("ode", rtol=1e-9, max_steps=max_steps).suited_to(model))
     problem = build_problem(nothing, models, timelines, reader, False)
     [residuals], [log_likelihood], status = jax.device_get(_scores(problem, np.zeros((1, 0))))

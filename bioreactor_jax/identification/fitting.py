@@ -19,10 +19,10 @@ from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReade
 from bioreactor_jax.identification.result import Fit, Starts
 from bioreactor_jax.identification.search import minimise
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
-from bioreactor_jax.model.checks import check_single, check_start
+from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.sensors import check_noise_levels, check_readings, has_noise_level
+from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, real_type, take
 from bioreactor_jax.simulation.methods import choose_stepper
@@ -146,7 +146,7 @@ def checked_runs(
         if not run.measured:
             raise InputError(f"the experiment '{run.name}' has no readings to fit.")
         timelines.append(build_timeline(own, run))
-        check_start(take(timelines[-1].knots, 0).before(own))
+        check_first_readings(take(timelines[-1].knots, 0).before(own), run.times, run.samples)
     return runs, [own for own, _ in pairs], timelines, weighted
 
 
@@ -189,7 +189,7 @@ def _conclude(
             next(ends),
             next(ends),
             search.failed,
-            search.misfit.status,
+            search.misfit.health.status,
             search.iterations,
         )
 

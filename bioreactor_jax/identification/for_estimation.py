@@ -27,6 +27,7 @@ from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import Named, by_name
+from bioreactor_jax.simulation.stepper import Health
 
 COSTS = ("output-error", "weighted-sum", "product", "whitened-product")
 
@@ -92,7 +93,7 @@ class _Tradeoff:
             np.zeros((count, size)),
             np.ones((count, size)),
             np.zeros((count, size, base.jacobian.shape[-1])),
-            base.status,
+            base.health,
             base.log_likelihood,
         )
 
@@ -146,9 +147,7 @@ class _Tradeoff:
 
     def __call__(self, points: jax.Array) -> Misfit:
         residuals, columns, _ = lax.map(lambda point: along_directions(self.parts, point), points)
-        return Misfit(
-            residuals, jnp.ones_like(residuals), columns.mT, jnp.zeros(len(points), np.int32), 0 * points[:, 0]
-        )
+        return Misfit(residuals, jnp.ones_like(residuals), columns.mT, Health.fresh((len(points),)), 0 * points[:, 0])
 
 
 _parts = jax.jit(_Tradeoff.parts)

@@ -14,7 +14,7 @@ class Misfit(NamedTuple):
     difference: Any  # (readings,): prediction less reading.
     sd: Any
     jacobian: Any  # (readings, unknowns), of the difference.
-    status: Any
+    health: Any
     log_likelihood: Any
     score: Any = None  # (unknowns,): the gradient of the log-likelihood.
     sd_jacobian: Any = None
@@ -45,7 +45,7 @@ class Misfit(NamedTuple):
     def usable(self) -> Any:
         xp = namespace(self)
         finite = xp.isfinite(self.root_information).all((-2, -1)) & xp.isfinite(self.gradient).all(-1)
-        return (self.status == 0) & xp.isfinite(self.cost) & finite
+        return (self.health.status == 0) & xp.isfinite(self.cost) & finite
 
     def gain_over(self, other: "Misfit") -> Any:
         """How much smaller the cost is here. For least squares, both points are judged by the same weights.

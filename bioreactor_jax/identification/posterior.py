@@ -89,9 +89,9 @@ def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: Any, w
         return carry, (carry[0], chance, False)
 
     first = (start, jnp.full((), -np.inf, start.dtype), jnp.full((), np.log(2.38 / len(start) ** 0.5), start.dtype))
-    outputs = lax.scan(step, first, (np.arange(warmup + draws, dtype=np.int32), jax.random.split(key, warmup + draws)))[
-        1
-    ]
+    outputs: Any = lax.scan(
+        step, first, (np.arange(warmup + draws, dtype=np.int32), jax.random.split(key, warmup + draws))
+    )[1]
     return jax.tree.map(lambda leaf: leaf[warmup:], outputs)
 
 

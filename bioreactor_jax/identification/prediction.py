@@ -12,7 +12,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.results import BANDS, Named, Trajectories, by_name
 
-DRAWS = 400
+NUDGE = 1e-4
 CURVE_POINTS = 150
 
 
@@ -24,13 +24,14 @@ class Curves(NamedTuple):
 
 
 def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -> Curves:
-    """The fitted ODE, with the bands that the uncertainty of the fitted values gives it. They hold no sensor noise.
+    """The fitted ODE, with linearised bands from the uncertainty of the fitted values. They hold no sensor noise.
 
     `experiment` is by default the first that was fitted; it may be a new one. There are no bands if the data leave
     some value undetermined.
     """
     run = experiment or fit.experiments[0]
-    own = {label.removesuffix(f"[{run.name}]"): column for label, column in _draws(fit).items()}
+    values, steps = _nudged(fit)
+    own = {label.removesuffix(f"[{run.name}]"): column for label, column in values.items()}
     kept = set(map(fit.model.resolve, run.formulas | run.numbers)) - {title for title in own if title not in fit.values}
     model = run.applied_to(fit.model).set(
         {title: row for title, row in own.items() if "[" not in title and title not in kept}
@@ -43,7 +44,7 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -
     assert result.paths is not None
     states = {name: result.paths[name] for name in fit.model.structure.quantities}
     sensors = {sensor: result.paths[name] for sensor, name in readings.items()}
-    return Curves(*(_summarised(fit.model, run, np.asarray(result.times), part) for part in (states, sensors)))
+    return Curves(*(_linearised(fit, run, np.asarray(result.times), part, steps) for part in (states, sensors)))
 
 
 def fitted_curves(fit: Fit) -> list[Curves]:
@@ -55,17 +56,14 @@ def fitted_curves(fit: Fit) -> list[Curves]:
     return [predict(fit, times, run) for times, run in zip(grids, fit.experiments, strict=True)]
 
 
-def _draws(fit: Fit) -> dict[str, np.ndarray]:
-    """The best values, then draws from their Gaussian law: on a log scale for those that keep their sign."""
-    best = np.array(list(fit.values.values()))
-    if not np.isfinite(fit.covariance).all():
-        return dict(zip(fit.values, best[:, None], strict=True))
-    low, high = np.array(list(fit.bounds.values())).T
-    half = np.random.default_rng(0).multivariate_normal(0 * best, fit.covariance, DRAWS // 2, check_valid="ignore")
-    shifts = np.concatenate([0 * half[:1], half, -half])
-    logarithmic = (np.sign(low) * np.sign(high) >= 0) & (best != 0)
-    scaled = best * np.exp(np.clip(shifts / np.where(logarithmic, best, 1), -5, 5))
-    return dict(zip(fit.values, np.clip(np.where(logarithmic, scaled, best + shifts), low, high).T, strict=True))
+def _nudged(fit: Fit) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The best values and then each in turn moved a little away from its bounds, and the sizes of those moves."""
+    best, sd = np.array(list(fit.values.values())), np.array(list(fit.sd.values()))
+    if not np.isfinite(sd).all():
+        return dict(zip(fit.values, best[:, None], strict=True)), np.zeros(0)
+    steps = NUDGE * np.where(best == 0, sd + 1e-12, np.abs(best))
+    steps = np.where(best + steps > np.array(list(fit.bounds.values()))[:, 1], -steps, steps)
+    return dict(zip(fit.values, np.vstack([best, best + np.diag(steps)]).T, strict=True)), steps
 
 
 def _with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
@@ -76,9 +74,16 @@ def _with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
     return Model(**declaration), names
 
 
-def _summarised(model: Model, run: Experiment, times: Any, paths: dict[str, Any]) -> Trajectories:
+def _linearised(fit: Fit, run: Experiment, times: Any, paths: dict[str, Any], steps: np.ndarray) -> Trajectories:
+    from scipy.special import ndtri
+
     stacked = np.array([np.asarray(values) for values in paths.values()])
-    stacked = stacked[:, np.isfinite(stacked[0]).all(1) | (np.arange(stacked.shape[1]) == 0)]
-    bands = Named(zip(BANDS, (by_name(paths, band) for band in np.quantile(stacked, BANDS, axis=1)), strict=True))
-    best, spread = by_name(paths, stacked[:, 0]), by_name(paths, stacked.std(1))
-    return Trajectories(model, run, times, best, spread, bands, uncertain=stacked.shape[1] > 1)
+    best, slopes = stacked[:, 0], (stacked[:, 1:] - stacked[:, :1]) / steps[:, None]
+    covariance = fit.covariance[: len(steps), : len(steps)]
+    sd = np.sqrt(np.abs(np.einsum("qit,ij,qjt->qt", slopes, covariance, slopes)))
+    signed = dict(zip(fit.model.states, fit.model.structure.signed, strict=True))
+    lowest = np.array([[-np.inf if signed.get(name, True) else 0] for name in paths])
+    bands = Named((level, by_name(paths, np.maximum(best + ndtri(level) * sd, lowest))) for level in BANDS)
+    return Trajectories(
+        fit.model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0
+    )

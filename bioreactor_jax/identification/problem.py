@@ -15,6 +15,7 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
+from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot, Timeline, padded
 
 
@@ -56,7 +57,9 @@ class Problem:
         readings, unknowns, real = self.mask.size, len(self.unknowns.labels), real_type()
         slopes = np.zeros((count, readings, unknowns), real)
         extra = (np.zeros((count, unknowns), real), slopes) if self.by_likelihood else (None, None)
-        return Misfit(slopes[..., 0], slopes[..., 0] + 1, slopes, np.zeros(count, np.int32), slopes[:, 0, 0], *extra)
+        whole, fraction = np.zeros(count, np.int32), np.zeros(count, np.float32)
+        health = Health._make([whole, whole, fraction, fraction, None])
+        return Misfit(slopes[..., 0], slopes[..., 0] + 1, slopes, health, slopes[:, 0, 0], *extra)
 
     def model_at(self, group: Group, points: jax.Array) -> Model:
         values = self.unknowns.values(points)[..., group.positions]
@@ -81,8 +84,8 @@ class Problem:
         """The scaled residuals, the log-likelihood and the status, without derivatives."""
 
         def of_one(group: Group) -> tuple:
-            readings, status = self._read(group, points, turn)
-            return -readings.difference / readings.sd, readings.log_likelihood[:, None], status[:, None]
+            readings, health = self._read(group, points, turn)
+            return -readings.difference / readings.sd, readings.log_likelihood[:, None], health.status[:, None]
 
         residuals, densities, status = self._each(of_one)
         return residuals, densities.sum(1), status.max(1)
@@ -93,16 +96,23 @@ class Problem:
         def of_one(group: Group) -> Misfit:
             placing = jax.nn.one_hot(group.positions, points.shape[1], dtype=points.dtype)
             shift = jnp.zeros(len(placing), points.dtype)
-            value, columns, status = along_directions(lambda by: self._read(group, points + by @ placing, turn), shift)
+            value, columns, health = along_directions(lambda by: self._read(group, points + by @ placing, turn), shift)
             slopes = jax.tree.map(lambda column: jnp.einsum("k...,ku->...u", column, placing), columns)
             extra = (slopes.log_likelihood[:, None], slopes.sd) if self.by_likelihood else (None, None)
             return Misfit(
-                value.difference, value.sd, slopes.difference, status[:, None], value.log_likelihood[:, None], *extra
+                value.difference,
+                value.sd,
+                slopes.difference,
+                jax.tree.map(lambda leaf: leaf[:, None], health),
+                value.log_likelihood[:, None],
+                *extra,
             )
 
         joined = self._each(of_one)
         score = joined.score.sum(1) if self.by_likelihood else None
-        return joined._replace(status=joined.status.max(1), log_likelihood=joined.log_likelihood.sum(1), score=score)
+        return joined._replace(
+            health=jax.vmap(Health.overall)(joined.health), log_likelihood=joined.log_likelihood.sum(1), score=score
+        )
 
 
 def build_problem(

@@ -3,6 +3,7 @@
 A reader is given a model whose fitted values are arrays with `count` points, and returns arrays with those first.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,17 +16,17 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import record, select, static
+from bioreactor_jax.numerics.trees import record, static, void
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Health, Status
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
 
 STEPS_PER_KNOT = 20
 
 # The loss of a squared residual s, over s. Each is 95% efficient for Gaussian noise.
-LOSSES = {
+LOSSES: dict[str, Callable] = {
     "squared": lambda s: 1.0,
     "huber": lambda s: (lambda over: 2 / over - 1 / over**2)(jnp.sqrt(jnp.maximum(s / 1.345**2, 1))),
     "cauchy": lambda s: (lambda over: jnp.log1p(over) / over)(jnp.maximum(s / 2.385**2, 1e-12)),
@@ -43,7 +44,7 @@ class OdeReader:
     stepper: Any
     loss: str = static(default="squared")
 
-    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, jax.Array]:
+    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
         return walk(_AlongOde(self.stepper, self.loss, count), model, knots)
 
 
@@ -59,10 +60,10 @@ class _AlongOde:
     def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
         state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
         # The points move in lockstep, so one that has turned stiff is given up before it holds back the rest.
-        health = carry[1].then(later)
+        health = carry[1].then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
         spent = (health.status == 0) & (health.steps > self.stepper.max_steps + STEPS_PER_KNOT * knot.number)
         health = health._replace(status=jnp.where(spent, np.int32(Status.TOO_MANY_STEPS), health.status))
-        state = select(spent, (np.nan,) * len(state), state)
+        state = void(spent, state)
         # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
         pairs = zip(
             sensors.predict(knot.at(model), state, knot.time), jnp.where(knot.mask, knot.readings, 1), strict=True
@@ -76,11 +77,10 @@ class _AlongOde:
         output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), jnp.where(mask, density, 0))
         return (apply_event(model, state, knot), health), output
 
-    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
+    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple[Readings, Health]:
         difference, sd, density = outputs
-        return Readings(difference.reshape(-1, self.count).T, sd.reshape(-1, self.count).T, density.sum((0, 1))), carry[
-            1
-        ].status
+        difference, sd = (part.reshape(-1, self.count).T for part in (difference, sd))
+        return Readings(difference, sd, density.sum((0, 1))), carry[1]
 
 
 @record
@@ -88,7 +88,7 @@ class FilterReader:
     estimator: Estimator
     stream: Stream
 
-    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, jax.Array]:
+    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
         """`turn` numbers the call, so that each has random numbers of its own."""
 
         def one_point(item: tuple) -> tuple:
@@ -113,10 +113,10 @@ class _AlongFilter:
             jnp.where(info.used, info.predicted - knot.readings, 0),
             jnp.where(info.used, info.predicted_sd, 1),
         )
-        return state, (difference, sd, info.log_likelihood, info.health.status)
+        return state, (difference, sd, info.log_likelihood, info.health)
 
-    def finish(self, model: Model, state: Any, outputs: tuple, knots: Knot) -> tuple[Readings, jax.Array]:
-        difference, sd, density, status = outputs
-        return Readings(difference.ravel(), sd.ravel(), density.sum()), jnp.where(
-            jnp.isfinite(density.sum()), 0, status.max()
-        )
+    def finish(self, model: Model, state: Any, outputs: tuple, knots: Knot) -> tuple[Readings, Health]:
+        difference, sd, density, health = outputs
+        health = health.overall()  # A few failed particles do not fail the filter.
+        health = health._replace(status=jnp.where(jnp.isfinite(density.sum()), 0, health.status))
+        return Readings(difference.ravel(), sd.ravel(), density.sum()), health

@@ -11,7 +11,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
-from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.results import Named, Result, by_name
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ class Fit(Result):
 
     @property
     def warnings(self) -> list[str]:
-        messages = []
+        messages = step_warnings(self.misfit.health, "the best fit")
         if not self.converged:
             messages.append("The optimiser stopped short of a minimum. Raise the iterations, or try more starts.")
         if failed := np.count_nonzero(self.starts.failed):

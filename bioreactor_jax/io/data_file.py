@@ -1,5 +1,6 @@
 """Read one table of data for a model: its times, and its columns of sensors and inputs."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io import cells, units
-from bioreactor_jax.io.table import Table, from_frame, read_table
+from bioreactor_jax.io.table import Table, from_frame, read_table, split_unit
 from bioreactor_jax.model.model import Model
 
 # The keys of a [[data]] table, with the kinds of value that they take.
 OPTIONS: dict[str, Any] = {
     "time": str,
+    "date": str,
     "time_unit": str,
     "columns": dict,
     "sheet": str,
@@ -30,6 +32,7 @@ class Data:
     columns: dict[str, np.ndarray]
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    unit: str = ""  # Of the times, as the file gives it.
     limits: dict[str, float] = field(default_factory=dict)
 
 
@@ -57,8 +60,13 @@ def read_data(source: Any, model: Model, options: dict[str, Any]) -> Data:
         if not table.rows:
             raise InputError("there are no rows of data below the header.")
         time = next(index for name in names if (index := table.find(name)) is not None)
-        data = Data(label, _times(table, time, model, options), {})
-        used = {time}
+        if "time" not in options and split_unit(table.headings[time])[0] in (*model.sensors, *model.inputs):
+            raise InputError(
+                f"'{table.headings[time]}' is a name in the model, so the time column is missing. Name it with `time`."
+            )
+        date = table.require(options["date"]) if "date" in options else table.find("date")
+        data = Data(label, None, {}, unit=options.get("time_unit", table.units[time]))
+        data.times, used = _times(table, time, date, model, options, data)
         for name, (index, scaling) in _chosen_columns(table, time, model, options.get("columns")).items():
             used.add(index)
             data.columns[name] = _values(table, index, scaling, name, model, options, data.notes)
@@ -69,22 +77,30 @@ def read_data(source: Any, model: Model, options: dict[str, Any]) -> Data:
         return _without_untimed_rows(table, time, data)
 
 
-def _times(table: Table, index: int, model: Model, options: dict[str, Any]) -> Any:
-    text = table.column(index)
+def _times(
+    table: Table, index: int, date: int | None, model: Model, options: dict[str, Any], data: Data
+) -> tuple[Any, set[int]]:
+    """The times, and the columns that they came from."""
+    text, heading = table.column(index), table.headings[index]
     kind = cells.time_kind(text)
+    if kind != "number" and date not in (None, index) and re.match(r"\d?\d:", next(filter(None, text), "")):
+        days = table.column(date)
+        joined = ["" if cells.is_missing(clock) else f"{day} {clock}" for day, clock in zip(days, text, strict=True)]
+        return cells.timestamps(table, index, joined, options.get("day_first")), {index, date}
     if kind == "timestamp":
-        return cells.timestamps(table, index, text, options.get("day_first"))
+        return cells.timestamps(table, index, text, options.get("day_first")), {index}
     if kind == "elapsed":
-        return cells.elapsed_seconds(table, index) / model_seconds(model)
-    values = cells.numbers(table, index, options.get("decimal"))
-    unit = options.get("time_unit", table.units[index])
+        seconds = cells.elapsed_seconds(table, index)
+        if np.nanmax(seconds) < 86400 and (np.diff(seconds) < -43200).any():
+            raise InputError(f"the column '{heading}' seems to be a clock that passes midnight. Add a column `date`.")
+        data.notes.append(f"The column '{heading}' was read as time elapsed since zero, not as the time of day.")
+        return seconds / model_seconds(model), {index}
+    values, unit = cells.numbers(table, index, options.get("decimal")), data.unit
     if not unit or units.conversion(unit, model.time_unit) == 1 or not (model.time_unit or "time_unit" in options):
-        return values
-    if (seconds := units.seconds_in(unit)) is None:
-        raise InputError(
-            f"column '{table.headings[index]}': unknown unit of time '{unit}'. Set `time_unit` to s, min, h or d."
-        )
-    return values * seconds / model_seconds(model)
+        return values, {index}
+    if (size := units.seconds_in(unit)) is None:
+        raise InputError(f"column '{heading}': unknown unit of time '{unit}'. Set `time_unit` to s, min, h or d.")
+    return values * size / model_seconds(model), {index}
 
 
 def _chosen_columns(table: Table, time: int, model: Model, mapping: dict | None) -> dict[str, tuple[int, dict]]:

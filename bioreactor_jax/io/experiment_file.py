@@ -10,6 +10,7 @@ import numpy as np
 from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.io import files
 from bioreactor_jax.io.data_file import Data, model_seconds, read_data
+from bioreactor_jax.io.units import seconds_in
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model
 
@@ -96,6 +97,8 @@ class _Clock:
 
 def _assemble(tables: dict[str, Any], data: list[Data], model: Model) -> Experiment:
     notes = [note for table in data for note in table.notes]
+    if not model.time_unit and len({seconds_in(table.unit) or table.unit for table in data if table.unit}) > 1:
+        raise InputError("the files give time in different units. Give the model a time_unit to convert them to.")
     clock = _Clock(tables.get("start"), data, model, notes)
     until = clock(tables.get("until", np.inf))
     if isinstance(until, bool) or not isinstance(until, int | float | np.number | np.ndarray) or not until >= 0:
@@ -138,6 +141,10 @@ def _detection_limits(data: list[Data]) -> dict[str, float]:
     for name, limit in (pair for table in data for pair in table.limits.items()):
         if limits.setdefault(f"sensors.{name}.detection_limit", limit) != limit:
             raise InputError(f"the files give different detection limits for {name}. Declare a sensor for each.")
+        if any((table.columns.get(name, np.zeros(0)) < limit).any() for table in data):
+            raise InputError(
+                f"one file has {name} below the detection limit of another, {limit:g}. Declare a sensor for each."
+            )
     return limits
 
 

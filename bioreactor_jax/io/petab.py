@@ -146,7 +146,7 @@ class _Builder:
     def switchboard(self, stem: str, phase: int, target: str, otherwise: Any, volume: str | None) -> str:
         """A formula that each run sets to its cell, in the condition of pre-equilibration (0) or its own (1)."""
         cells = {pair: self.conditions[pair[phase] or pair[1]].get(target, "") for pair in self.settings}
-        terms = []
+        terms: list[str] = []
         for kind in dict.fromkeys("1" if _number(cell) is not None else cell for cell in cells.values()):
             if not kind and otherwise is None:
                 raise InputError("a condition leaves it empty, and the model gives it no value.")
@@ -225,7 +225,8 @@ class _Builder:
         return title, inputs
 
     def experiment(self, pair: tuple[str, str], rows: list[Row]) -> Experiment:
-        times, readings = [_required(row, "time") for row in rows], {}
+        times = [_required(row, "time") for row in rows]
+        readings: dict[str, np.ndarray] = {}
         if not np.isfinite(times).all():
             raise InputError("a measurement at steady state (time inf) is not supported.")
         switches: dict[str, dict[float, float]] = {}

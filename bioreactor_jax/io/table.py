@@ -163,14 +163,20 @@ def _assemble(rows: Rows, time_names: Sequence[str], delimiter: str) -> Table:
     header = _header_row(rows, time_names) or 0
     headings = [cell.strip() for cell in rows[header][1]]
     units = [split_unit(heading)[1] for heading in headings]
-    body = [(line, row) for line, row in rows[header + 1 :] if any(map(str.strip, row)) and not row[0].startswith("#")]
     time = next(found[0] for name in time_names if (found := matching(headings, name)))
+    body = [(line, row) for line, row in rows[header + 1 :] if any(map(str.strip, row)) and not _is_comment(row, time)]
     # Rows of units or labels stand between the header and the first number.
     while body and _is_label_row(body[0][1], time):
         for index, cell in enumerate(body.pop(0)[1][: len(units)]):
             if folded(cell) not in ("", "value", "-"):
                 units[index] = split_unit(f"x {cell}")[1] or cell.strip()
     return Table(headings, units, [line for line, _ in body], [row for _, row in body], delimiter)
+
+
+def _is_comment(row: list[str], time: int) -> bool:
+    """A sample called #1, or a first value of #N/A, makes no comment."""
+    timed = 0 < time < len(row) and _starts_with_digit(row[time])
+    return row[0].startswith("#") and not timed and folded(row[0]) not in ("#n/a", "#nv")
 
 
 def _is_label_row(row: list[str], time: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME, slots
-from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.expression import TIME, Expression
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
@@ -60,6 +60,20 @@ def check_start(model: Model) -> None:
         for title, drift, diffusion in zip(model.states, structure.extra_drift, structure.diffusion, strict=True):
             _check_finite(f"the derivative of {title}", drift, scope)
             _check_finite(f"the diffusion of {title}", diffusion, scope)
+
+
+def check_flows(model: Model, times: Any) -> None:
+    """A flow that is a formula in time must not turn negative. The model's inputs may hold a value for each time."""
+    structure = model.structure
+    if is_traced(model, times):
+        return
+    for title in sorted(
+        (structure.timed - structure.moving) & {f"reactor.{key}" for key in ("dilution", "inflow", "outflow")}
+    ):
+        with np.errstate(all="ignore"):
+            flow = Scope(structure.definitions, {**model.values, TIME: times}, xp=np)[title]
+        if not is_traced(flow) and np.any(negative := np.asarray(flow) < -1e-12 * np.max(np.abs(flow))):
+            raise InputError(f"{title} is negative at t = {times[negative.argmax()]:g}. Write it as max(..., 0).")
 
 
 def _require(label: str, value: Any, test: Callable, demand: str) -> None:

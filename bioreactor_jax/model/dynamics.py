@@ -68,15 +68,26 @@ def switch_times(model: Model) -> list[jax.Array]:
     return [moment for _, _, moment in _switch_lines(model)]
 
 
-def evaluate(model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
-    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off."""
+def evaluate(
+    model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True, by_moment: bool = False
+) -> Scope:
+    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off.
+
+    With `by_moment`, a switch is judged from its computed moment even on a boundary, where rounding could otherwise
+    make it flip twice.
+    """
     named = dict(zip(model.states, non_negative(model, state, xp) if clip else state, strict=True))
     scope = _scope(model, {**named, TIME: time}, xp)
-    if SINCE in model.values:
+    if SINCE in model.values or by_moment:
         # No stage of a step may see the value that a switch at its end brings.
         for switch, (offset, slope, moment) in zip(model.structure.switches, _switch_lines(model), strict=True):
             if switch.test is not None:
-                gap = jnp.where(slope == 0, offset, jnp.where(model.values[SINCE] >= moment, slope, -slope))
+                side = (
+                    jnp.where(model.values[SINCE] >= moment, 1, -1)
+                    if SINCE in model.values
+                    else jnp.sign(time - moment)
+                )
+                gap = jnp.where(slope == 0, offset, side * slope)
                 scope.known[switch.test] = jnp.where(getattr(jnp, switch.test.operator)(gap, 0), 1.0, 0.0)
     return scope
 

@@ -106,7 +106,7 @@ class Experiment:
             for event in self.events:
                 _check_event(event, model)
             for title, schedule in self.schedules.items():
-                model = _with_schedule(model, title, schedule)
+                _check_schedule(model, title, schedule)
         return model
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
@@ -161,16 +161,11 @@ def _schedule(title: str, rows: Any) -> Schedule:
     return Schedule(times[order], namespace(order, values).asarray(values)[order])
 
 
-def _with_schedule(model: Model, title: str, schedule: Schedule) -> Model:
+def _check_schedule(model: Model, title: str, schedule: Schedule) -> None:
     if title not in model.structure.sources:
         raise unknown("input", title, model.structure.sources)
-    if title not in model.values:
-        if not is_traced(schedule.times) and schedule.times[0] > 0:
-            raise InputError(f"'{title}' is a formula in the model, so its schedule must start at time 0.")
-        model = model.set({title: schedule.values[0]})
     if not is_traced(schedule.values) and schedule.values.min() < 0:
         check_start(model.set({title: schedule.values.min()}))
-    return model
 
 
 def _event(position: int, table: Any) -> Event:
@@ -202,7 +197,7 @@ def _check_event(event: Event, model: Model) -> None:
     if (event.withdraw or event.dose) and "volume" not in model.structure.declaration["reactor"]:
         raise InputError("a withdrawal or a dose needs a reactor with a `volume`.")
     species = tuple(model.structure.declaration["species"])
-    numbers = tuple(title for title in model.structure.sources if title in model.values)
+    numbers = model.structure.sources
     for table, known in ((event.dose, ("volume", *species)), (event.add, model.states)):
         for title in table.keys() - known:
             raise unknown("species", title, known)

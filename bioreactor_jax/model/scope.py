@@ -44,7 +44,15 @@ class Scope:
             return node.value
         if node.operator == "name":
             title = str(node.value)
-            return self.bindings[title] if title in self.bindings else self(self.definitions[title])
+            if title not in self.bindings:
+                return self(self.definitions[title])
+            bound = self.bindings[title]
+            # NaN stands for "not switched yet", while the formula still holds.
+            return (
+                self.xp.where(bound != bound, self(self.definitions[title]), bound)
+                if title in self.definitions
+                else bound
+            )
         if node.operator == "multiply" and (product := self._hoisted(node)) is not None:
             return product
         values = [self(argument) for argument in node.arguments]

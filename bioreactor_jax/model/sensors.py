@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy import special, stats
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model.dynamics import State, evaluate, like, total
+from bioreactor_jax.model.dynamics import State, evaluate, initial_state, like, total
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Sensor
 from bioreactor_jax.numerics import safe
@@ -69,6 +69,8 @@ class Prediction:
         score = self._score(reading)
         standard = -0.5 * score**2 - HALF_LOG_TWO_PI if self.freedom is None else stats.t.logpdf(score, self.freedom)
         density = standard - jnp.log(self.spread(reading)) - (self.scaled(reading) if self.logarithmic else 0)
+        # A reading that was certain, as zero is for purely relative noise on nothing, adds no likelihood.
+        density = jnp.where((self.sd_at(self.value) == 0) & (reading == self.value), 0, density)
         return density if self.limit is None else jnp.where(self.censored(reading), self._log_below(score), density)
 
     def misfit(self, reading: Any) -> tuple[jax.Array, jax.Array]:
@@ -138,6 +140,22 @@ def check_noise_levels(model: Model, used: Iterable[str]) -> None:
         levels = [model.values.get(title, 1.0) for title in given]
         if sensor.name in used and not is_traced(levels) and not any(np.any(level) for level in levels):
             raise InputError(f"the sensor '{sensor.name}' needs a noise level: give it `sd` or `relative_sd` above 0.")
+
+
+def check_first_readings(model: Model, times: Any, samples: Mapping[str, Any]) -> None:
+    """For the ODE, whose initial state is certain."""
+    if is_traced(model, times, samples) or model.structure.declaration["start"]:
+        return
+    with np.errstate(all="ignore"):
+        scope = evaluate(model, initial_state(model, xp=np), 0.0, np)
+        for sensor in model.structure.sensors:
+            if sensor.sd is None and sensor.relative_sd is not None and sensor.limit is None and sensor.name in samples:
+                value = scope(sensor.measures)
+                if not is_traced(value) and value == 0 and np.nan_to_num(samples[sensor.name][times == 0]).any():
+                    raise InputError(
+                        f"'{sensor.name}' starts at zero and has only relative noise, so its reading at t = 0 is "
+                        "impossible. Give the sensor an `sd` too, or start above zero."
+                    )
 
 
 def check_readings(model: Model, times: Any, samples: Mapping[str, Any]) -> None:

@@ -12,6 +12,7 @@ from jax import lax
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import void
 
 LONGEST_CASCADE = 100
 
@@ -19,7 +20,7 @@ Conditions = tuple[jax.Array, ...]
 
 
 def conditions(model: Model, state: State, time: Any) -> Conditions:
-    scope = dynamics.evaluate(model, state, time)
+    scope = dynamics.evaluate(model, state, time, by_moment=True)
     return tuple(dynamics.like(scope(trigger.when), state[0]) != 0 for trigger in model.structure.triggers)
 
 
@@ -42,13 +43,13 @@ def react(model: Model, before: Conditions, state: State, time: Any) -> State:
     if not model.structure.cascades:
         return one_round(carry)[1]
     carry = lax.while_loop(lambda carry: pending(carry).any() & (carry[2] < LONGEST_CASCADE), one_round, carry)
-    return tuple(jnp.where(pending(carry), jnp.nan, value) for value in carry[1])
+    return void(pending(carry), carry[1])
 
 
 def _fire(model: Model, firing: Conditions, state: State, time: Any) -> State:
     at_trigger, values = dynamics.evaluate(model, state, time), list(state)
     for trigger, fires in zip(model.structure.triggers, firing, strict=True):
-        current = dynamics.evaluate(model, tuple(values), time)
+        current = dynamics.evaluate(model, tuple(values), time, by_moment=True)
         fires = fires if trigger.persistent else fires & (current(trigger.when) != 0)
         for index, formula in trigger.assignments:
             values[index] = jnp.where(fires, (current if trigger.in_turn else at_trigger)(formula), values[index])

@@ -3,13 +3,11 @@
 Where the true slope at zero is infinite, the slope taken is zero. Negative arguments still give NaN.
 """
 
-import functools
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 
 @jax.custom_jvp
@@ -33,23 +31,7 @@ def power(base: Any, exponent: Any, xp: ModuleType = jnp) -> Any:
 
 def ratio(top: Any, bottom: Any, xp: ModuleType = jnp) -> Any:
     """top / bottom, with 0 / 0 taken as 0."""
-    return (_quotient if xp is jnp else xp.divide)(top, xp.where((top == 0) & (bottom == 0), 1.0, bottom))
-
-
-@jax.custom_jvp
-def _quotient(top: Any, bottom: Any) -> jax.Array:
-    return jnp.divide(top, bottom)
-
-
-@functools.partial(_quotient.defjvp, symbolic_zeros=True)
-def _quotient_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    """One division serves every direction, where JAX's own rule divides for each."""
-    value, (top, bottom) = _quotient(*primals), tangents
-    if isinstance(bottom, SymbolicZero):
-        change = top
-    else:
-        change = -value * bottom if isinstance(top, SymbolicZero) else top - value * bottom
-    return value, jnp.broadcast_to(change * (1 / primals[1]), value.shape)
+    return xp.divide(top, xp.where((top == 0) & (bottom == 0), 1.0, bottom))
 
 
 def floor_at_zero(x: Any, xp: ModuleType = jnp) -> Any:

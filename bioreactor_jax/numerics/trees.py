@@ -56,6 +56,11 @@ def select(condition: Any, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def void(condition: Any, tree: T) -> T:
+    """NaN in every leaf where `condition` holds."""
+    return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), tree)
+
+
 def take(tree: T, index: Any) -> T:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], tree)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError, checked_table, located
-from bioreactor_jax.model.checks import batch_size, check_single, check_start
+from bioreactor_jax.model.checks import batch_size, check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.numerics.trees import namespace, take
+from bioreactor_jax.numerics.trees import namespace
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
 from bioreactor_jax.simulation.linear_noise import LinearNoise
@@ -94,7 +94,6 @@ def simulate(
     check_step_count(dt, run.times)
     timeline = build_timeline(model, run) if origin is None else timeline_from(origin[0], model, run)
     given = None if origin is None else _given_states(model, origin[1], clocks.values())
-    check_start(take(timeline.knots, 0).before(model))
 
     task: Task
     if method == "lna":

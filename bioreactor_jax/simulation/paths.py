@@ -16,7 +16,7 @@ from bioreactor_jax.simulation.jumps import Jumps
 from bioreactor_jax.simulation.outcome import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Health, Stepper, advance
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
 
 
 def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
@@ -71,7 +71,7 @@ class Paths:
     def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
         state, _, health = carry
         state, later = cross_to(knot, self.stepper, model, state, self.stream)
-        health = health.then(later)
+        health = health.then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
         values = dynamics.quantities(knot.at(model), state, knot.time)
         alive = jnp.sum(health.status == 0, dtype=np.int32)
         output = (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)

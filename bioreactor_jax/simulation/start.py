@@ -13,7 +13,7 @@ from bioreactor_jax.model.dynamics import SINCE, State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.numerics.trees import real_type, select
+from bioreactor_jax.numerics.trees import real_type, void
 from bioreactor_jax.simulation.ode import OdeSolver, error_floors
 from bioreactor_jax.simulation.runge_kutta import error_ratio
 
@@ -45,13 +45,13 @@ def _settled(model: Model, state: State, wanted: jax.Array) -> State:
     def longer(carry: tuple) -> tuple:
         span, old, moving = carry
         new, health = solver.integrate(model, old, 0.0, span * moving, Stream.from_key(0))
-        new = select(health.status == 0, new, (np.nan,) * len(new))
+        new = void(health.status != 0, new)
         ends = jnp.stack(old), jnp.stack(new)
         return 4 * span, new, moving & (error_ratio(ends[1] - ends[0], *ends, floors, 100 * rtol) > 1)
 
     first = (jnp.ones((), real_type()), state, wanted)
     _, state, moving = lax.while_loop(lambda carry: carry[2].any() & (carry[0] < LONGEST), longer, first)
-    return select(moving, (np.nan,) * len(state), state)
+    return void(moving, state)
 
 
 _differentiable_settled = through_jacobian(_settled, per_path=True)

@@ -17,7 +17,7 @@ from bioreactor_jax.numerics.blocks import over_blocks
 from bioreactor_jax.numerics.compiler import tuned_for_cpu
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import select
+from bioreactor_jax.numerics.trees import select, void
 
 
 class Status(enum.IntEnum):
@@ -135,7 +135,7 @@ _differentiable_cross = through_jacobian(_cross, per_path=True)
 def _settle(state: State, health: Health) -> tuple[State, Health]:
     broken = (health.status == 0) & ~dynamics.all_finite(state)
     status = jnp.where(broken, np.int32(Status.NOT_FINITE), health.status)
-    return tuple(jnp.where(status == 0, value, jnp.nan) for value in state), health._replace(status=status)
+    return void(status != 0, state), health._replace(status=status)
 
 
 def largest(values: Any) -> jax.Array:

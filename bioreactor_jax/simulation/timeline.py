@@ -9,9 +9,10 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model.checks import batch_size, check_flows, check_start
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.experiment import Event, Experiment, Schedule
+from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, take
 
@@ -46,18 +47,21 @@ class Timeline(NamedTuple):
 
 def _holding(model: Model, inputs: dict[str, Any]) -> Model:
     xp = namespace(model, inputs)
-    return model.bind({title: xp.where(xp.isnan(u), model.values[title], u) for title, u in inputs.items()})
+    return model.bind({title: xp.where(xp.isnan(u), model.values.get(title, np.nan), u) for title, u in inputs.items()})
 
 
 def build_timeline(model: Model, run: Experiment) -> Timeline:
     """At equal times, inputs switch first, then samples are taken, then events follow in the order given.
 
-    Times may be traced, and results can then be differentiated with respect to them.
+    The model is checked under these inputs. Times may be traced, so that results can be differentiated by them.
     """
     if not len(run.times):
         raise InputError(f"there are no sample times in '{run.name}'.")
-    schedules = _all_schedules(model, run)
-    groups = [*(schedule.times for schedule in schedules.values()), run.times, as_real([e.time for e in run.events])]
+    groups = [
+        *(schedule.times for schedule in run.schedules.values()),
+        run.times,
+        as_real([e.time for e in run.events]),
+    ]
     xp = namespace(groups)
     moments = xp.concatenate(groups)
     order = xp.argsort(moments, stable=True)
@@ -66,10 +70,18 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
     member = [(order >= low) & (order < high) for low, high in itertools.pairwise(edges)]
     position = [xp.where(inside, order - low, -1) for inside, low in zip(member, edges, strict=False)]
 
+    scheduled = {
+        title: _pick(own.values, at) for (title, own), at in zip(run.schedules.items(), position, strict=False)
+    }
     inputs, first_inputs = {}, {}
-    for (title, schedule), inside in zip(schedules.items(), member, strict=False):
-        inputs[title] = _pick(schedule.values, xp.cumsum(inside) - 1)
-        first_inputs[title] = _pick(schedule.values, xp.sum(inside & (times <= 0), keepdims=True) - 1)
+    for title in sorted({*scheduled, *(title for event in run.events for title in event.set)}.difference(model.states)):
+        values = [event.set.get(title, np.nan) for event in run.events]
+        by_event = _pick(np.array([title in event.set for event in run.events], float), position[-1]) == 1
+        by_schedule = member[list(scheduled).index(title)] if title in scheduled else np.zeros(len(times), bool)
+        switched = _pick(as_real(values), position[-1]), scheduled.get(title, np.nan)
+        switched = namespace(switched, by_event).where(by_event, *switched)
+        inputs[title] = _pick(switched, _latest(by_event | by_schedule))
+        first_inputs[title] = _pick(switched, _latest(by_schedule & (times <= 0))[-1:])
     missing = np.full(len(run.times), np.nan)
     columns = [_pick(run.samples.get(sensor, missing), position[-2]) for sensor in model.sensors]
     readings = namespace(columns).stack(columns, -1) if columns else np.zeros((len(times), 0))
@@ -93,6 +105,9 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
         mask=mask,
         event=event,
     )
+    check_start(take(knots, 0).before(model))
+    if batch_size(model) is None:
+        check_flows(knots.at(model), knots.time)
     return Timeline(knots, xp.argsort(sample)[-len(run.times) :].astype(np.int32))
 
 
@@ -112,38 +127,37 @@ def _pick(values: Any, index: Any) -> Any:
     return xp.concatenate([values, xp.full(1, np.nan)])[index]
 
 
-def _all_schedules(model: Model, run: Experiment) -> dict[str, Schedule]:
-    """An event that sets an input or a parameter is one more switch in its schedule."""
-    schedules = dict(run.schedules)
-    for title in sorted({title for event in run.events for title in event.set}.difference(model.states)):
-        pairs = [(event.time, event.set[title]) for event in run.events if title in event.set]
-        earlier = schedules.get(title, Schedule(np.zeros(0), np.zeros(0)))
-        times, values = (
-            namespace(old, new).concatenate([old, as_real(new)])
-            for old, new in zip(earlier, zip(*pairs, strict=True), strict=True)
-        )
-        schedules[title] = take(Schedule(times, values), namespace(times).argsort(times, stable=True))
-    return schedules
+def _latest(flags: Any) -> Any:
+    """At each position, the last one so far whose flag is set, or -1."""
+    xp = namespace(flags)
+    marked = xp.where(flags, np.arange(len(flags)), -1)
+    return np.maximum.accumulate(marked) if xp is np else jax.lax.cummax(marked)
 
 
 def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[str, dict[str, Any]]:
     columns: dict[str, dict[str, Any]] = {}
     for kind in Event._fields[1:]:
         tables = [getattr(event, kind) for event in events]
-        for title in {title for table in tables for title in table}.intersection(["volume", *model.states]):
+        for title in {title for table in tables for title in table}.intersection(
+            [*model.states, *["volume"] * (kind == "dose")]
+        ):
             columns.setdefault(kind, {})[title] = _pick(as_real([table.get(title, np.nan) for table in tables]), index)
     return columns
 
 
-def apply_event(model: Model, state: State, knot: Knot, *, clip: bool = True) -> State:
+def apply_event(model: Model, state: State, knot: Knot) -> State:
     """The state just after the knot. Withdrawing all of the volume makes it NaN."""
-    moved = _dosed(model, state, knot) if knot.event else state
-    moved = dynamics.non_negative(model, moved) if clip and knot.event else moved
+    moved = dynamics.non_negative(model, _dosed(model, state, knot)) if knot.event else state
     if model.structure.triggers and (knot.event or knot.inputs):
         return triggers.react(
             knot.at(model), triggers.conditions(knot.before(model), state, knot.time), moved, knot.time
         )
     return moved
+
+
+def overdraws(model: Model, state: State, knot: Knot) -> Any:
+    """Whether the knot's event takes more of a species than there is."""
+    return dynamics.any_negative(model, _dosed(model, state, knot)) if "add" in knot.event else False
 
 
 def _dosed(model: Model, state: State, knot: Knot) -> State:

@@ -126,3 +126,11 @@ def test_fits_run_under_jit_and_vmap():
 def test_bad_requests(options, message):
     with pytest.raises(bj.InputError, match=message):
         bj.fit(DECAY, decay_run(), **options)
+
+
+def test_a_relative_sensor_on_a_product_that_starts_at_zero():
+    model = bj.Model(species={"P": 0}, parameters={"a": 1}, derivatives={"P": "a"}, sensors={"P": {"relative_sd": 0.1}})
+    score = bj.identification.evaluate(model, bj.Experiment([0, 1], {"P": [0, 1.1]}))
+    assert score.log_likelihood == pytest.approx(stats.norm.logpdf(1.1, 1, 0.1))
+    with pytest.raises(bj.InputError, match="Give the sensor an `sd`"):
+        bj.fit(model, bj.Experiment([0, 1], {"P": [0.02, 1.1]}), "a")

@@ -32,6 +32,8 @@ def assert_expected(run):
         'time,X,S\n0,"0,1",10\n"1,5",NA,"9,25"\n26,"0,083","-0,002"\n',
         " S [g/l] , Time (min) ,X (g L-1),remark\n10,0,.1,a\n9.25,90,-,b\n-.002,1560,.083\n",
         "time,X,S\nd,g/L,g/L\n0,0.1,10\n0.0625,#N/A,9.25\n1.0833333333333333,0.083,-0.002\n",
+        "X,time,S\n0.1,0,10\n# a remark\n#N/A,1.5,9.25\n0.083,26,-0.002\n",
+        "Date,Time,X,S\n2021-02-01,22:00,0.1,10\n2021-02-01,23:30,,9.25\n2021-02-03,00:00,0.083,-0.002\n",
         "time,X,S\n00:00,0.1,10\n01:30,,9.25\n26:00,0.083,-0.002\n",
         "time;X;S\n01.02.2021 22:00;0.1;10\n01.02.2021 23:30;;9.25\n03.02.2021;0.083;-0.002\n",
         "time,X,S\n1/30/2021 10:00 PM,0.1,10\n1/30/2021 11:30 PM,,9.25\n2/1/2021 12:00 AM,0.083,-0.002\n",
@@ -63,6 +65,7 @@ def test_workbooks_frames_and_arrays(tmp_path):
         ("time,X\n1,2,5\n", "decimal commas"),
         ("time,X\n01/02/2021 10:00,1\n", "row 2, column 'time'.*day_first"),
         ("time,X [mg/L]\n1,2\n", "mg/L.*g/L.*scale = 0.001"),
+        ("time,X\n22:00,1\n00:30,2\n", "passes midnight"),
         ("time,X\n", "no rows"),
         ("", "no column called"),
         ("time,X,D\n0,1,0.1\n1,1,-0.1\n", "dilution = D must be zero or more"),
@@ -114,3 +117,26 @@ def test_experiment_file(tmp_path):
     ]:
         with pytest.raises(bj.InputError, match=message):
             load(tmp_path, text.replace(old, new), "run.toml")
+
+
+def test_a_temperature_is_not_taken_for_the_time():
+    with pytest.raises(bj.InputError, match="time column is missing"):
+        bj.load_experiment({"hours": [0, 1], "T": [30, 31], "X": [1, 2]}, monod(inputs={"D": 0, "T": 30}))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ("time (h),X\n1,1\n", "time (min),X\n60,1\n", "different units"),
+        ("time,X\n1,<0.5\n", "time,X\n2,0.2\n", "detection limit"),
+    ],
+)
+def test_files_that_disagree(tmp_path, first, second, message):
+    for name, text in {
+        "a.csv": first,
+        "b.csv": second,
+        "run.toml": 'data = [{ file = "a.csv" }, { file = "b.csv" }]',
+    }.items():
+        (tmp_path / name).write_text(text)
+    with pytest.raises(bj.InputError, match=message):
+        bj.load_experiment(tmp_path / "run.toml", monod(time_unit=""))

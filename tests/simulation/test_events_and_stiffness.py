@@ -77,3 +77,34 @@ def test_the_stiff_solver_in_a_batch_and_in_a_fit():
         lag().set(k=3e5, u=1), bj.Experiment(times, {"y": np.full(5, 1e-6)}), "k", solver="stiff", rescale=True
     )
     assert fitted.values["k"] == pytest.approx(1e6, rel=1e-6)
+
+
+def test_rounding_does_not_fire_a_timed_event_twice():
+    model = bj.Model(
+        variables={"n": 0},
+        parameters={"a": 0.4, "b": 1.3},
+        events={"once": {"when": "t - a >= b", "set": {"n": "n + 1"}}},
+    )
+    first, second = np.mgrid[1:20, 1:20].reshape(2, -1) / 10
+    np.testing.assert_array_equal(
+        bj.simulate(model.set(a=first, b=second), np.arange(41) / 10, quantiles=()).final["n"], 1
+    )
+
+
+def test_an_event_that_sets_an_input_follows_the_sample_and_ends_its_formula():
+    tables = {"inputs": {"volume": "1 + t"}, "expressions": {"seen": "volume"}, "derivatives": {"y": "volume"}}
+    run = bj.Experiment(events=[{"time": 1, "set": {"volume": 10}}, {"time": 2, "add": {"y": -50}}])
+    with pytest.warns(bj.BioreactorWarning, match="held at zero"):
+        result = bj.simulate(bj.Model(species={"y": "volume"}, **tables), [1, 2, 3], experiment=run)
+    np.testing.assert_allclose([result.mean["seen"], result.mean["y"]], [[2, 10, 10], [2.5, 12.5, 10]])
+
+
+def test_a_flow_may_not_turn_negative():
+    with pytest.raises(bj.InputError, match="dilution is negative at t = 1"):
+        bj.simulate(monod().set(D="0.1 - 0.2 * t"), [0.2, 1])
+
+
+def test_a_start_from_the_steady_state_and_its_derivative():
+    model = bj.Model(**lag().declaration() | {"start": {"before": {"u": 3}, "set": {"y": "y + 1"}}})
+    value, slope = jax.value_and_grad(lambda k: bj.simulate(model.set(k=k), [0.0]).mean["y"][0])(2.0)
+    np.testing.assert_allclose([value, slope], [2.5, -0.75], rtol=1e-6)

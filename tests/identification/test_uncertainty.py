@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.optimize import brentq, least_squares
+
+import bioreactor_jax as bj
+from bioreactor_jax import identification
+from tests.identification.test_fit import DECAY, FREE, TIMES, decay_run
+from tests.models import lag, monod
+
+RUN = decay_run()
+
+
+def chi2(rate, start=None):
+    shape = np.exp(-rate * TIMES)
+    start = shape @ RUN.samples["y"] / (shape @ shape) if start is None else start
+    return np.sum((start * shape - RUN.samples["y"]) ** 2) / 0.01
+
+
+def test_sensitivities_and_bands_of_a_decay():
+    fitted = bj.fit(DECAY, RUN, FREE)
+    rate, start = fitted.values.values()
+    slopes = np.c_[-start * TIMES, np.ones(12)] * np.exp(-rate * TIMES)[:, None]
+    np.testing.assert_allclose(fitted.sensitivities[0]["y"], slopes, atol=1e-7)
+    np.testing.assert_allclose(fitted.information, slopes.T @ slopes / 0.01, rtol=1e-7)
+    linearised = np.sqrt(np.einsum("ti,ij,tj->t", slopes, fitted.covariance, slopes))
+    np.testing.assert_allclose(identification.predict(fitted).sensors.sd["y"], linearised, rtol=2e-3)
+
+
+def test_profile_and_contour_follow_the_true_cost():
+    fitted = bj.fit(DECAY, RUN, FREE)
+    best, found = fitted.values["k"], identification.profile(fitted)["k"]
+    ends = [brentq(lambda k: chi2(k) - fitted.chi2 - 3.841459, best, far) for far in (0.1, 3)]
+    np.testing.assert_allclose(found.interval, ends, atol=0.01 * fitted.sd["k"])
+    np.testing.assert_allclose(found.rise, [chi2(k) - fitted.chi2 for k in found.values], atol=1e-4)
+    rescaled = bj.fit(DECAY, RUN, FREE, rescale=True)
+    region = identification.contour(rescaled, "k", "y.initial", points=4)
+    cost = np.array([[chi2(k, start) for start in region.second] for k in region.first])
+    np.testing.assert_allclose(region.rise, (cost - fitted.chi2) / rescaled.noise_factor, rtol=1e-5)
+    assert region.threshold == pytest.approx(2 * stats.f.ppf(0.95, 2, 10))
+
+
+def test_a_flat_profile_is_open_and_its_direction_named():
+    model = lag().set({"y.initial": 2, "k": "c * u", "u": 1, "c": 1})
+    model = bj.Model(**model.declaration() | {"derivatives": {"y": "-k * y"}})
+    with pytest.warns(bj.BioreactorWarning, match="do not determine c, u"):
+        fitted = bj.fit(model, RUN, ["c", "u", "y.initial"])
+    [direction] = fitted.null_directions
+    assert direction["c"] == pytest.approx(-direction["u"])
+    profiles = identification.profile(fitted, ["c", "y.initial"])
+    assert (profiles["c"].interval, profiles["c"].open, profiles["y.initial"].open) == (
+        (0, np.inf),
+        (True, True),
+        (False, False),
+    )
+
+
+def test_the_bootstrap_agrees_with_the_standard_errors():
+    fitted = bj.fit(DECAY, RUN, FREE)
+    copies = identification.bootstrap(fitted, 400, key=0)
+    assert copies.failed == 0
+    np.testing.assert_allclose(list(copies.sd.values()), list(fitted.sd.values()), rtol=4.5 / np.sqrt(800))
+
+
+@pytest.mark.parametrize(("loss", "scale"), [("huber", 1.345), ("cauchy", 2.385)])
+def test_robust_losses(loss, scale):
+    readings = RUN.samples["y"] + 5 * (np.arange(12) == 4)
+    fitted = bj.fit(DECAY, RUN.replace(samples={"y": readings}), FREE, loss=loss)
+    exact = least_squares(
+        lambda v: (v[1] * np.exp(-v[0] * TIMES) - readings) / 0.1,
+        [1, 3],
+        loss=loss,
+        f_scale=scale,
+        xtol=1e-15,
+        ftol=1e-15,
+    )
+    np.testing.assert_allclose(list(fitted.values.values()), exact.x, rtol=1e-5)
+
+
+def test_rival_kinetics_by_aic_and_on_held_out_data():
+    times = np.linspace(0.5, 14, 28)
+    calibration, validation = identification.split(bj.measure(bj.simulate(monod().set(Ks=2), times), key=0), by="turns")
+    assert sorted([*calibration.times, *validation.times]) == list(times)
+    fits = {
+        "Monod": bj.fit(monod(), calibration, ["mu_max", "Ks"], rescale=True),
+        "Ks fixed": bj.fit(monod(), calibration, ["mu_max", "Y"], rescale=True),
+    }
+    table = identification.compare(fits, validation)
+    assert list(table.index) == ["Monod", "Ks fixed"]
+    assert table["aic"]["Monod"] == pytest.approx(6 - 2 * fits["Monod"].log_likelihood)
+    assert abs(table["held_out_rms"]["Monod"] - 1) < 4.5 / np.sqrt(56) < table["held_out_rms"]["Ks fixed"]
+
+
+def test_linear_regression():
+    x = np.arange(1.0, 9)
+    y = 2 + 3 / x + np.sin(7 * x) / 10
+    found, exact = identification.regress("y", {"a": 1, "b": "1 / x"}, {"x": x, "y": y}), stats.linregress(1 / x, y)
+    np.testing.assert_allclose(
+        [*found.values.values(), *found.sd.values()],
+        [exact.intercept, exact.slope, exact.intercept_stderr, exact.stderr],
+    )
+    with pytest.raises(bj.InputError, match="cannot tell a, b apart"):
+        identification.regress("y", {"a": "x", "b": "2 * x"}, {"x": x, "y": y})
