@@ -15,6 +15,7 @@ from bioreactor_jax.errors import InputError, NumericalError
 from bioreactor_jax.identification import bootstrap, evaluate, profile
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
+from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.readers import LOSSES
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.search import falling_adam
@@ -175,7 +176,7 @@ def run(options: argparse.Namespace) -> None:
         progress=True,
     )
     curves, content, lines = fitted_curves(result), fit_content(result), [repr(result)]
-    profiles = profile(result) if options.profile else {}
+    profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
         ends = ["open" if unbounded else f"{end:.5g}" for end, unbounded in zip(row.interval, row.open, strict=True)]
@@ -207,6 +208,6 @@ def run(options: argparse.Namespace) -> None:
         content=content,
         texts={"model.toml": model_text(result.model), "states.csv": csv_text(_states(result, curves))},
         sections=sections,
-        warnings=result.warnings,
+        warnings=[*result.warnings, *better_optima(profiles)],
         notes=notes,
     )

@@ -1,18 +1,23 @@
 """The cost with one or two values held fixed and the rest fitted again."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.result import LEVEL, Fit
+from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.simulation.results import Named
 
 MOST_STEPS = 40
 # A profile that has not risen within this factor of the best value is open.
 FARTHEST = np.log(1e4)
+# A fall of -2 log-likelihood by more than this shows that the fit had not found the optimum.
+LOWEST_RISE = -0.1
 
 
 class Profile(NamedTuple):
@@ -69,7 +74,7 @@ def _first_steps(fit: Fit, indices: np.ndarray) -> np.ndarray:
     return np.clip(sd[indices], 1e-8, 1)
 
 
-def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVEL) -> Named:
+def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVEL, progress: bool = False) -> Named:
     """{name: Profile}: intervals that follow the true shape of the likelihood, and are open where it is flat.
 
     All profiles are walked outward together, in both directions, as one batch.
@@ -87,24 +92,44 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
     )
     walks: list[list] = [[(fit.point[own], 0.0)] for own in index]
     going = points[lanes, index] != limit
-    for _ in range(MOST_STEPS):
-        if not going.any():
-            break
-        trial = np.clip(points + trend * step[:, None], *unknowns.box())
-        trial[lanes, index] = sign * np.minimum(sign * points[lanes, index] + step, sign * limit)
-        found, rise = _refit(fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index])
-        for lane in np.flatnonzero(going):
-            climb = np.sqrt(max(rise[lane], 0)) - np.sqrt(max(walks[lane][-1][1], 0))
-            if not climb < 0.9:  # Too coarse to interpolate, or not solvable.
-                step[lane] /= 3
-                continue
-            trend[lane] = (found[lane] - points[lane]) / abs(found[lane, index[lane]] - points[lane, index[lane]])
-            points[lane], step[lane] = found[lane], step[lane] * min(2, 0.45 / max(climb, 0.01))
-            walks[lane].append((found[lane, index[lane]], rise[lane]))
-            going[lane] = rise[lane] < threshold and walks[lane][-1][0] != limit[lane]
-    return Named(
+    with progress_bar("Profiling", len(index)) if progress else nullcontext(lambda _: None) as done:
+        for _ in range(MOST_STEPS):
+            if not going.any():
+                break
+            trial = np.clip(points + trend * step[:, None], *unknowns.box())
+            trial[lanes, index] = sign * np.minimum(sign * points[lanes, index] + step, sign * limit)
+            found, rise = _refit(
+                fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index]
+            )
+            for lane in np.flatnonzero(going):
+                climb = np.sqrt(max(rise[lane], 0)) - np.sqrt(max(walks[lane][-1][1], 0))
+                if not climb < 0.9:  # Too coarse to interpolate, or not solvable.
+                    step[lane] /= 3
+                    continue
+                trend[lane] = (found[lane] - points[lane]) / abs(found[lane, index[lane]] - points[lane, index[lane]])
+                points[lane], step[lane] = found[lane], step[lane] * min(2, 0.45 / max(climb, 0.01))
+                walks[lane].append((found[lane, index[lane]], rise[lane]))
+                going[lane] = rise[lane] < threshold and walks[lane][-1][0] != limit[lane]
+                done(int(not going[lane]))
+    profiles = Named(
         (name, _joined(fit, name, index[2 * k], walks[2 * k : 2 * k + 2], threshold)) for k, name in enumerate(names)
     )
+    for message in better_optima(profiles):
+        warnings.warn(message, BioreactorWarning, stacklevel=2)
+    return profiles
+
+
+def better_optima(profiles: Mapping[str, Profile]) -> list[str]:
+    """The warning, if a profile found a better fit than the one that it is measured from."""
+    lowest = min(
+        ((row.rise.min(), name, row.values[row.rise.argmin()]) for name, row in profiles.items()), default=None
+    )
+    if lowest is None or lowest[0] >= LOWEST_RISE:
+        return []
+    return [
+        f"The fit is not the optimum, so its intervals do not hold: at {lowest[1]} = {lowest[2]:.5g} the profile is "
+        f"lower by {-lowest[0]:.3g}. Fit again from there, or with more starts."
+    ]
 
 
 def _values_of(fit: Fit, index: int, coordinates: Any) -> np.ndarray:

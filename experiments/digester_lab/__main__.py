@@ -11,7 +11,9 @@ from experiments.common import RESULTS, bioreactor, data_set, experiment_file
 
 OUT = RESULTS / "digester_lab"
 # One yield of each biomass is fixed, since the structural test shows that the data cannot give both it and the biomass.
-FREE = "mu1_max,Ks1,mu2_max,Ks2,Ki2,k2,k6,S2_in,X1.initial,X2.initial"
+# Without the bounds, the fit drifts along ridges to hundreds of grams of biomass in a litre.
+BOUNDS = {"mu1_max": (0.1, 5), "Ks1": (0.1, 100), "mu2_max": (0.1, 5), "Ks2": (1, 200), "Ki2": (1, 1000)}
+BOUNDS |= {"alpha": (0.001, 1), "k2": (1, 500), "k6": (0.1, 500), "X1.initial": (0.001, 5), "X2.initial": (0.001, 5)}
 SCALED = ["k1", "k2", "k3", "k6", "X1.initial", "X2.initial"]
 
 
@@ -24,6 +26,10 @@ def main() -> None:
     )
     tables["sensors"] = {"S1": {"sd": 0.7}, "S2": {"sd": 3}, "gas": {"measures": "methane", "sd": 0.1, "unit": "L/d"}}
     tables["expressions"]["methane"]["unit"], tables["parameters"]["k6"]["unit"] = "L/d", "L^2/g"
+    for name, bounds in BOUNDS.items():
+        tables["species" if name.endswith(".initial") else "parameters"][name.removesuffix(".initial")]["bounds"] = (
+            bounds
+        )
     bj.save_model(model := bj.Model(**tables), OUT / "model.toml")
     print(bj.identifiability(model, SCALED))
     columns = {"D": "D", "S1_in": "SCODin", "S1": "SCODout", "S2": "VFAout", "gas": "Biogas"}
@@ -31,7 +37,16 @@ def main() -> None:
         OUT / "run.toml", data=[{"file": str(data_set("digester_lab") / "sample_AM2_Lab_data.csv"), "columns": columns}]
     )
     bioreactor(
-        "fit", OUT / "model.toml", data, "--free", FREE, "--starts", 8, "--rescale", "--profile", out=OUT / "fit"
+        "fit",
+        OUT / "model.toml",
+        data,
+        "--free",
+        ",".join(BOUNDS),
+        "--starts",
+        8,
+        "--rescale",
+        "--profile",
+        out=OUT / "fit",
     )
     run = bj.load_experiment(data, model)
     print("\nsensor   RMSE   sd of the data   autocorrelation of the residuals")

@@ -55,6 +55,13 @@ def test_a_flat_profile_is_open_and_its_direction_named():
     )
 
 
+def test_a_profile_that_finds_a_better_fit_says_so():
+    with pytest.warns(bj.BioreactorWarning):
+        unfinished = bj.fit(DECAY.set({"k": 2.5}), RUN, FREE, iterations=1)
+    with pytest.warns(bj.BioreactorWarning, match="not the optimum.* at (k|y.initial) = "):
+        identification.profile(unfinished)
+
+
 def test_the_bootstrap_agrees_with_the_standard_errors():
     fitted = bj.fit(DECAY, RUN, FREE)
     copies = identification.bootstrap(fitted, 400, key=0)
