@@ -12,6 +12,7 @@ def test_the_published_ecoli_fits(data, tmp_path):
         assert fitted == pytest.approx(published, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_yeast_is_fitted_predicted_and_tracked(data, tmp_path):
     squares, *predicted, tracked = yeast(tmp_path, "--no-report").values()
     assert squares == pytest.approx(13.950, abs=1e-3)

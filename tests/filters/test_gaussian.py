@@ -132,7 +132,11 @@ def test_a_drifting_parameter_is_tracked():
         assert abs(result.mean["mu_max"][index] - truth) < 3 * result.sd["mu_max"][index] < 0.15
 
 
-@pytest.mark.parametrize("estimator", [ekf(), bj.filters.particle(20_000, dt=0.1, quantiles=())], ids=["ekf", "pf"])
+@pytest.mark.parametrize(
+    "estimator",
+    [ekf(), pytest.param(bj.filters.particle(20_000, dt=0.1, quantiles=()), marks=pytest.mark.slow)],
+    ids=["ekf", "pf"],
+)
 def test_a_forecast_under_a_planned_feed(estimator):
     run = RUN.replace(inputs={"u": [[5.1, 0], [9, 5]]}, events=[{"time": 5.2, "add": {"y": 1}}])
     now = bj.estimate(LINEAR, run, estimator, key=0)

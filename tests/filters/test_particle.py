@@ -106,6 +106,7 @@ def test_the_same_pair_runs_live():
     np.testing.assert_allclose(total, bj.estimate(LINEAR, run, estimator, key=4).log_likelihood, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_gradient_fits_in_memory():
     run = bj.Experiment(np.arange(1, 201) * 0.5, {"S1": np.ones(200)})
 

@@ -36,6 +36,7 @@ def test_importance_sampling_never_resamples():
     assert abs(result.log_likelihood - exact) < 4.5 / np.sqrt(result.effective_size[-1])
 
 
+@pytest.mark.slow
 def test_tempering_copes_with_a_sensor_that_collapses_the_bootstrap_filter():
     species = {name: {"initial": 0, "sd": 10, "signed": True} for name in "ab"}
     model, run = (
@@ -74,6 +75,7 @@ def test_a_bank_weighs_its_members(rule, switching):
     np.testing.assert_allclose(shares @ stats.norm.cdf(result.quantiles[0.05]["y"][-1], means, sds), 0.05)
 
 
+@pytest.mark.slow
 def test_a_bank_of_mixed_filters():
     bank = bj.filters.bank({"ukf": bj.filters.ukf(dt=0.1), "pf": bj.filters.particle(20_000, dt=0.1, quantiles=())})
     np.testing.assert_allclose(

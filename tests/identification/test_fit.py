@@ -96,7 +96,9 @@ def test_relative_noise_does_not_bias_the_fit():
 
 
 @pytest.mark.parametrize(
-    ("optimiser", "iterations"), [(optax.adam(0.05), 600), (optax.lbfgs(), 25)], ids=["adam", "lbfgs"]
+    ("optimiser", "iterations"),
+    [(optax.adam(0.05), 600), pytest.param(optax.lbfgs(), 25, marks=pytest.mark.slow)],
+    ids=["adam", "lbfgs"],
 )
 def test_optax_optimisers(optimiser, iterations):
     fitted = bj.fit(DECAY, decay_run(), FREE, optimiser=optimiser, iterations=iterations)

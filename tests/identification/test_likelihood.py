@@ -96,6 +96,7 @@ def test_the_particle_gradient_approaches_the_score_only_at_alpha_one():
     assert abs(forgetful.mean() - exact) > 4.5 * forgetful.std() / 10
 
 
+@pytest.mark.slow
 def test_the_gradient_through_tau_leaping():
     """Arrivals at the rate u, of the size b, read twice: the exact likelihood is a double sum."""
     reactions = {"arrival": {"equation": "-> b X", "rate": "u"}}
@@ -170,6 +171,7 @@ def test_posteriors_against_a_grid(prior, density, estimator):
     assert result.to_arviz().posterior["c"].shape == (4, 1500)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_ode_is_the_conjugate_posterior():
     model = bj.Model(
         species={

@@ -62,6 +62,7 @@ def test_a_profile_that_finds_a_better_fit_says_so():
         identification.profile(unfinished)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_standard_errors():
     fitted = bj.fit(DECAY, RUN, FREE)
     copies = identification.bootstrap(fitted, 400, key=0)

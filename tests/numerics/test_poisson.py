@@ -17,7 +17,7 @@ def test_the_fast_sampler_is_within_its_documented_distance(mean):
     assert kolmogorov < min(1e-5, 0.3 * mean)
 
 
-@pytest.mark.parametrize("sampler", [poisson.fast, poisson.exact])
+@pytest.mark.parametrize("sampler", [poisson.fast, pytest.param(poisson.exact, marks=pytest.mark.slow)])
 def test_samples_follow_the_law_from_zero_to_1e12(sampler):
     means = np.array([0, 0.3, 7, 12, 200, 1e6, 1e9, 1e12])
     draws = np.asarray(jax.jit(sampler)(Stream.from_key(0), np.int32(0), np.repeat(means[:, None], DRAWS, 1)))
