@@ -14,7 +14,9 @@ def kvaerno(slope_at: Callable, context: Any, state: jax.Array, size: jax.Array,
     """
     import diffrax
 
-    solver = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=0.0, atol=1e-9 if state.dtype == "float64" else 1e-5))
+    newton = diffrax.VeryChord(rtol=0.0, atol=1e-9 if state.dtype == "float64" else 1e-5)
+    # The default loop over the stages has no forward-mode derivative.
+    solver = diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
     # Time runs from 0 to 1 within the step, which keeps a short step exact late in a long run.
     term = diffrax.ODETerm(
         lambda share, scaled, _: slope_at(context, scaled * size, time + share * length) * length / size

@@ -79,6 +79,12 @@ def test_the_stiff_solver_in_a_batch_and_in_a_fit():
     assert fitted.values["k"] == pytest.approx(1e6, rel=1e-6)
 
 
+def test_the_gradient_through_the_stiff_solver():
+    model = bj.Model(variables={"y": 1}, parameters={"k": 2}, derivatives={"y": "-k * y"})
+    slope = jax.grad(lambda k: bj.simulate(model.set(k=k), [1], solver="stiff").mean["y"][0])(2.0)
+    assert slope == pytest.approx(-np.exp(-2), rel=1e-6)
+
+
 def test_rounding_does_not_fire_a_timed_event_twice():
     model = bj.Model(
         variables={"n": 0},
