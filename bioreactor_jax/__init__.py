@@ -1,7 +1,6 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
-from bioreactor_jax import filters, identification
-from bioreactor_jax.analysis.identifiability import identifiability
+from bioreactor_jax import analysis, filters, identification
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast
@@ -14,6 +13,7 @@ from bioreactor_jax.io.model_file import load_model, save_model
 from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.tanks import connect, fixed_bed
 from bioreactor_jax.settings import configure
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure
@@ -33,12 +33,14 @@ __all__ = [
     "NumericalError",
     "Simulation",
     "Status",
+    "analysis",
     "configure",
+    "connect",
     "estimate",
     "filters",
     "fit",
+    "fixed_bed",
     "forecast",
-    "identifiability",
     "identification",
     "load_experiment",
     "load_model",

@@ -5,8 +5,11 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, wanted: bool = True) -> Iterator[Callable[[int], None]]:
     """Show a bar on a terminal or in a notebook, and yield the function that advances it."""
+    if not wanted:
+        yield lambda done: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 

@@ -26,12 +26,6 @@ _REWRITTEN = {
 }
 
 
-def _substituted(node: Expression, names: Mapping[str, Expression]) -> Expression:
-    if node.operator == "name":
-        return names[str(node.value)]
-    return Expression(node.operator, tuple(_substituted(part, names) for part in node.arguments), node.value)
-
-
 def smooth_form(node: Expression, start: Scope, fixed: set[str]) -> Expression:
     """With laws written out, whole powers as products, and each switch on the branch that `start` takes."""
 
@@ -41,10 +35,10 @@ def smooth_form(node: Expression, start: Scope, fixed: set[str]) -> Expression:
     operator, parts = node.operator, node.arguments
     if operator in LAWS:
         return again(
-            _substituted(parse_formula(LAWS[operator].formula), dict(zip(LAWS[operator].arguments, parts, strict=True)))
+            parse_formula(LAWS[operator].formula).substituted(dict(zip(LAWS[operator].arguments, parts, strict=True)))
         )
     if operator in _REWRITTEN:
-        return again(_substituted(parse_formula(_REWRITTEN[operator]), {"x": parts[0]}))
+        return again(parse_formula(_REWRITTEN[operator]).substituted({"x": parts[0]}))
     if operator == "where":
         return again(parts[1] if start(parts[0]) else parts[2])
     if operator in ("min", "max"):

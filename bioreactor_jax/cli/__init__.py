@@ -7,12 +7,10 @@ from collections.abc import Sequence
 
 import jax
 
-from bioreactor_jax.cli import analyze, demo, estimate, fit, models, simulate
+from bioreactor_jax.cli.commands import COMMANDS
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.settings import configure
 from bioreactor_jax.version import VERSION
-
-COMMANDS = (simulate, estimate, fit, analyze, models, demo)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -169,7 +169,9 @@ def bank(members: Mapping[str, Any], *, rule: str = "recursive", switching: floa
     if not is_traced(switching) and not 0 <= switching <= 1:
         raise InputError(f"switching is a probability, got {switching}.")
     pairs = Named((label, member if isinstance(member, tuple) else (None, member)) for label, member in members.items())
-    if not pairs or not all(len(pair) == 2 and isinstance(pair[1], Estimator) for pair in pairs.values()):
+    if not pairs or not all(
+        len(pair) == 2 and isinstance(pair[1], Estimator) and pair[1].probabilistic for pair in pairs.values()
+    ):
         raise InputError("a bank needs members, each an estimator or a pair (model, estimator).")
     levels = functools.reduce(set.union, (set(estimator.levels) for _, estimator in pairs.values()))
     return Bank(pairs, as_real(switching), rule, tuple(sorted(levels)))

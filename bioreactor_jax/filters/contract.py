@@ -17,7 +17,7 @@ from bioreactor_jax.simulation.timeline import Knot
 class StepInfo(NamedTuple):
     """What an estimator knows after the readings of one knot."""
 
-    summary: Summary  # Of the model's states and named expressions.
+    summary: Summary  # Of what the estimator has `reported`.
     log_likelihood: Any  # Of these readings, given the earlier ones.
     predicted: Any  # The mean of each sensor's reading, before it was seen.
     predicted_sd: Any
@@ -33,6 +33,7 @@ class Estimator:
     """A pytree with a pair of pure functions. The same pair runs over a file, or live, a knot at a time."""
 
     levels: tuple[float, ...]  # The quantiles that it reports.
+    probabilistic = True  # Whether it has a law of the state, and so a likelihood.
 
     def init(self, model: Model, key: Any = None) -> Any:
         """The estimator's state at time zero, from the model's initial law."""
@@ -49,6 +50,18 @@ class Estimator:
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Estimator":
         """This estimator, ready for a run. Raises InputError, before anything is compiled, if it cannot work on it."""
         return self
+
+    def along(self, model: Model, knots: Knot) -> Knot:
+        """The knots of a whole run, with whatever this estimator wants to know of them beforehand."""
+        return knots
+
+    def reported(self, model: Model) -> tuple[str, ...]:
+        """The names of the rows of its summaries."""
+        return model.structure.quantities
+
+    def cautions(self, result: Any) -> list[str]:
+        """What only this estimator can tell of its own result."""
+        return []
 
     def draw(self, model: Model, state: Any, stream: Stream, paths: int) -> State:
         """States drawn from the estimate."""

@@ -28,8 +28,7 @@ Drifting = Iterable[str] | Mapping[str, Mapping[str, Any]]
 class Filtering:
     estimator: Estimator
     stream: Stream | None
-    rows: Any
-    sample_rows: Any
+    rows: Any  # The knots of the distinct times, and of the samples.
     smoothing: bool = static(default=False)
     lag: int | None = static(default=None)
 
@@ -43,20 +42,21 @@ class Filtering:
         if self.smoothing:
             summary, sizes = self.estimator.smooth(model, outputs, knots, self.lag)
             outputs = outputs._replace(summary=summary, effective_size=sizes, trace=None)
-        sampled, readings = take((outputs, knots.readings), self.sample_rows)
+        rows, sample_rows = self.rows
+        sampled, readings = take((outputs, knots.readings), sample_rows)
         surprise = (jnp.where(sampled.used, readings, sampled.predicted) - sampled.predicted) / sampled.predicted_sd
         return Estimate(
             model=None,  # type: ignore[arg-type]
             experiment=None,  # type: ignore[arg-type]
-            times=knots.time[self.rows],
-            **named_summary(model, take(outputs.summary, self.rows), self.estimator.levels),
-            uncertain=True,
+            times=knots.time[rows],
+            **named_summary(self.estimator.reported(model), take(outputs.summary, rows), self.estimator.levels),
+            uncertain=bool(self.estimator.levels) or self.estimator.probabilistic,
             log_likelihood=outputs.log_likelihood.sum(),
             predicted=by_name(model.sensors, sampled.predicted.T),
             predicted_sd=by_name(model.sensors, sampled.predicted_sd.T),
             innovations=by_name(model.sensors, jnp.where(sampled.used, surprise, jnp.nan).T),
             effective_size=sampled.effective_size,
-            probabilities=take(outputs.probabilities or Named(), self.rows),
+            probabilities=take(outputs.probabilities or Named(), rows),
             lost=outputs.lost,
             health=outputs.health,
             estimator=None,
@@ -86,11 +86,12 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Any, drift
     for title in run.schedules.keys() & applied.states:
         raise InputError(f"{title} cannot both drift and follow a schedule.")
     check_single(applied, "estimate")
-    check_noise_levels(applied, run.measured)
+    check_noise_levels(applied, run.measured if estimator.probabilistic else ())
     check_readings(applied, run.times, run.samples)
     timeline = build_timeline(applied, run)
     estimator, stream = estimator.prepared(applied, run, timeline.knots), None if key is None else Stream.from_key(key)
-    return Job(Filtering(estimator, stream, distinct_rows(timeline).rows, timeline.rows), applied, timeline.knots, run)
+    task = Filtering(estimator, stream, (distinct_rows(timeline).rows, timeline.rows))
+    return Job(task, applied, estimator.along(applied, timeline.knots), run)
 
 
 def estimate(
@@ -113,7 +114,7 @@ def estimate(
     experiment
         The readings, inputs and events.
     estimator
-        One from `bioreactor_jax.filters`.
+        One from `bioreactor_jax.filters` or `bioreactor_jax.observers`.
     key
         A JAX random key or a seed, for an estimator that draws.
     drifting : names, or {name: {"sd": 0.25, "drift": 0.02}}

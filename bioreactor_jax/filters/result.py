@@ -23,7 +23,7 @@ class Estimate(Trajectories):
 
     Attributes
     ----------
-    log_likelihood : of all readings
+    log_likelihood : of all readings; NaN for an observer
     predicted, predicted_sd : {sensor: array (samples,)}, the law of each reading before it was seen
     innovations : {sensor: array (samples,)}, reading less prediction, over its sd; NaN where there is none
     effective_size : array (samples,), of the particles; zero where none could explain the readings
@@ -63,7 +63,8 @@ class Estimate(Trajectories):
 
     @property
     def failure(self) -> str | None:
-        dead = np.isnan([mean for name, mean in self.mean.items() if name in self.model.states]).any(0)
+        states = [mean for name, mean in self.mean.items() if name in self.model.states]
+        dead = np.isnan(states or list(self.mean.values())).any(0)
         return (
             f"the estimate failed by t = {np.asarray(self.times)[dead].min():g}: {self._reason}."
             if dead.any()
@@ -72,7 +73,9 @@ class Estimate(Trajectories):
 
     @property
     def warnings(self) -> list[str]:
-        messages = step_warnings(jax.device_get(self.health), "the estimate")
+        messages = step_warnings(jax.device_get(self.health), "the estimate") + self.estimator.cautions(self)
+        if not self.estimator.probabilistic:
+            return messages
         if len(self.collapses):
             cause = (
                 "almost no particle explained the readings. Check those, raise the noise or the particles, or temper"

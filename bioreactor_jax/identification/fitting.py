@@ -104,6 +104,8 @@ def fit(
         _check_no_process_noise(unknowns)
         reader = OdeReader(choose_stepper("ode", solver=solver, max_steps=max_steps).suited_to(model), loss)
     else:
+        if not estimator.probabilistic:
+            raise InputError("an observer gives no likelihood to fit. Use a filter, such as filters.ukf().")
         for applied, run, timeline in zip(models, runs, timelines, strict=True):
             if isinstance(estimator.prepared(applied, run, timeline.knots), Bank):
                 raise InputError("fit takes a single filter. Fit each rival model apart, and use `compare`.")

@@ -57,8 +57,7 @@ class Problem:
         readings, unknowns, real = self.mask.size, len(self.unknowns.labels), real_type()
         slopes = np.zeros((count, readings, unknowns), real)
         extra = (np.zeros((count, unknowns), real), slopes) if self.by_likelihood else (None, None)
-        whole, fraction = np.zeros(count, np.int32), np.zeros(count, np.float32)
-        health = Health._make([whole, whole, fraction, fraction, None])
+        health = Health.fresh((count,), np)
         return Misfit(slopes[..., 0], slopes[..., 0] + 1, slopes, health, slopes[:, 0, 0], *extra)
 
     def model_at(self, group: Group, points: jax.Array) -> Model:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +91,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
     )
     walks: list[list] = [[(fit.point[own], 0.0)] for own in index]
     going = points[lanes, index] != limit
-    with progress_bar("Profiling", len(index)) if progress else nullcontext(lambda _: None) as done:
+    with progress_bar("Profiling", len(index), progress) as done:
         for _ in range(MOST_STEPS):
             if not going.any():
                 break

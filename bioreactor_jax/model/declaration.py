@@ -29,17 +29,23 @@ _ENTRIES = {
     "species": (
         "initial",
         ("initial", "sd", "feed", "washout", "inflow_size", "outflow_size"),
-        ("signed", "bounds", "prior"),
+        ("signed", "bounds", "prior", "composition"),
     ),
     "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "prior", "report")),
     "parameters": ("value", ("value",), ("bounds", "prior")),
     "inputs": ("value", ("value",), ("bounds", "prior")),
     "expressions": ("formula", (), ("formula", "report")),
     "reactions": (None, ("size",), ("equation", "rate", "sizes")),
+    "transfers": (None, ("size",), ("equation", "rate")),
     "events": (None, (), ("when", "set", "at_start", "in_turn", "persistent")),
     "sensors": ("measures", _SENSOR_SETTINGS, ("measures", "noise")),
 }
-_REQUIRED = {"reactions": ("equation", "rate"), "events": ("when", "set"), "sensors": ()}
+_REQUIRED = {
+    "reactions": ("equation", "rate"),
+    "transfers": ("equation", "rate"),
+    "events": ("when", "set"),
+    "sensors": (),
+}
 _SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
 _FLOWS = ("dilution", "inflow", "outflow")
 _CHOICES = {"channels": ("coupled", "split"), "flows": ("split", "coupled")}
@@ -121,7 +127,7 @@ def _entry(section: str, entry: Any) -> dict:
     for key in entry.keys() & _SWITCHES:
         if not isinstance(entry[key], bool):
             raise InputError(f"{key} must be true or false, got {entry[key]!r}.")
-    for key in entry.keys() & {"sizes", "set"}:
+    for key in entry.keys() & {"sizes", "set", "composition"}:
         entry[key] = checked_table(entry[key])
     if "bounds" in entry:
         entry["bounds"] = checked_bounds(entry["bounds"])

@@ -1,6 +1,6 @@
 """Formulas as immutable trees."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,6 +37,16 @@ class Expression:
         while pending:
             yield (node := pending.pop())
             pending.extend(node.arguments)
+
+    def substituted(self, names: Mapping[str, "Expression"]) -> "Expression":
+        """With each of `names` replaced by its formula."""
+        if self.operator == "name":
+            return names.get(str(self.value), self)
+        return Expression(self.operator, tuple(part.substituted(names) for part in self.arguments), self.value)
+
+    def factors(self) -> list["Expression"]:
+        """What is multiplied together here."""
+        return [own for part in self.arguments for own in part.factors()] if self.operator == "multiply" else [self]
 
     def __add__(self, other: "Expression") -> "Expression":
         return other if self == ZERO else self if other == ZERO else call("add", self, other)

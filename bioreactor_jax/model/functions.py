@@ -25,6 +25,20 @@ LAWS = {
     "contois": Law(("S", "X", "mu_max", "Kc"), "mu_max * S / (Kc * X + S)", ("Kc",)),
     "hill": Law(("S", "mu_max", "K", "n"), "mu_max * S^n / (K^n + S^n)", ("K",)),
     "tessier": Law(("S", "mu_max", "Ks"), "mu_max * (1 - exp(-S / Ks))", ("Ks",)),
+    "blackman": Law(("S", "mu_max", "Ks"), "mu_max * min(S / Ks, 1)", ("Ks",)),
+    "moser": Law(("S", "mu_max", "K", "n"), "mu_max * S^n / (K + S^n)", ("K",)),
+    "logistic": Law(("X", "mu_max", "X_max"), "mu_max * (1 - X / X_max)", ("X_max",)),
+    "inhibition": Law(("P", "Kp"), "Kp / (Kp + P)", ("Kp",)),
+    "aiba": Law(("P", "k"), "exp(-k * P)", ("k",)),
+    "levenspiel": Law(("P", "P_max", "n"), "max(1 - P / P_max, 0)^n", ("P_max",)),
+    "arrhenius": Law(("T", "factor", "energy"), "factor * exp(-energy / (8.314462618 * T))", ()),
+    # A thin culture takes the series, since the closed form is 0 / 0 there.
+    "tamiya": Law(
+        ("depth", "mu_max", "light"),
+        "mu_max * where(depth < 1e-4, light / (mu_max + light) * (1 - depth / 2 * mu_max / (mu_max + light)),"
+        " log((mu_max + light) / (mu_max + light * exp(-depth))) / max(depth, 1e-4))",
+        ("light",),
+    ),
 }
 
 _PLAIN = "exp log log10 abs floor ceil sin cos tan sinh cosh tanh arcsin arccos arctan".split()  # noqa: SIM905

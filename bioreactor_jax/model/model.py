@@ -47,6 +47,7 @@ class Model:
         inputs: Table = None,
         expressions: Table = None,
         reactions: Table = None,
+        transfers: Table = None,
         derivatives: Table = None,
         events: Table = None,
         reactor: Table = None,
@@ -114,7 +115,7 @@ class Model:
         if name in self.values:
             return name
         known = [title for title, _, _ in slots(self.structure.declaration)]
-        for title in (name, f"sensors.{name}", f"reactions.{name}"):
+        for title in (name, f"sensors.{name}", f"reactions.{name}", f"transfers.{name}"):
             if title in known:
                 return title
         if name in self.states:
@@ -176,7 +177,8 @@ class Model:
 
     def __repr__(self) -> str:
         lines = [f"Model {self.name!r} with the states {', '.join(self.states)}"]
-        for title, entry in self.structure.declaration["reactions"].items():
+        declaration = self.structure.declaration
+        for title, entry in (*declaration["reactions"].items(), *declaration["transfers"].items()):
             lines.append(f"  {title}: {entry['equation']}   at   {entry['rate']}")
         lines.append("  " + ", ".join(f"{title} = {self[title]}" for title in self.structure.sources))
         return "\n".join(lines).rstrip()

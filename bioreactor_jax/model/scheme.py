@@ -44,10 +44,13 @@ class Channel(NamedTuple):
     size: Expression | None
 
 
-def reaction_channels(declaration: Declaration, reactions: Sequence[Reaction], setting: Setting) -> Iterator[Channel]:
+def reaction_channels(
+    declaration: Declaration, section: str, reactions: Sequence[Reaction], setting: Setting
+) -> Iterator[Channel]:
+    """For the lines of [reactions] or of [transfers]."""
     species = list(declaration["species"])
     for reaction in reactions:
-        label, place = f"reaction '{reaction.name}'", f"reactions.{reaction.name}"
+        label, place = f"{section[:-1]} '{reaction.name}'", f"{section}.{reaction.name}"
         size = setting(f"{place}.size") or setting("noise.size")
         jump = tuple((species.index(title), amount) for title, amount in reaction.net.items())
         if declaration["noise"].get("channels") == "split":

@@ -69,10 +69,7 @@ class Scope:
 
     def _hoisted(self, product: Expression) -> Any:
         """Multiply the factors that are the same for all paths first, if there are several, so that it is done once."""
-        factors, pending = [], [product]
-        while pending:
-            node = pending.pop()
-            pending.extend(node.arguments) if node.operator == "multiply" else factors.append(node)
+        factors = product.factors()[::-1]
         fixed = [factor for factor in factors if not factor.names & self.moving]
         if not 1 < len(fixed) < len(factors):
             return None

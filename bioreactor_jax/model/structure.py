@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bioreactor_jax.errors import InputError, located, unknown
@@ -64,10 +64,24 @@ class Structure:
         for title, entry in declaration["expressions"].items():
             self.definitions[title] = self._read(f"[expressions] {title}", entry["formula"])
 
-        self.reactions = tuple(self._reaction(title, entry) for title, entry in declaration["reactions"].items())
+        self.reactions, self.transfers = (
+            tuple(self._reaction(section, title, entry) for title, entry in declaration[section].items())
+            for section in ("reactions", "transfers")
+        )
+        self.compositions = {
+            title: {
+                key: self._read(f"[species] {title}: {key}", amount) for key, amount in entry["composition"].items()
+            }
+            for title, entry in declaration["species"].items()
+            if "composition" in entry
+        }
         self.dilution = self._dilution()
-        flows = () if self.dilution is None else flow_channels(declaration, self.dilution, self._slot)
-        self.channels = (*reaction_channels(declaration, self.reactions, self._slot), *flows)
+        self.flows = () if self.dilution is None else tuple(flow_channels(declaration, self.dilution, self._slot))
+        self.channels = (
+            *reaction_channels(declaration, "reactions", self.reactions, self._slot),
+            *reaction_channels(declaration, "transfers", self.transfers, self._slot),
+            *self.flows,
+        )
         self.triggers = tuple(self._trigger(title, entry) for title, entry in declaration["events"].items())
         self.extra_drift = tuple(map(self._extra_drift, self.states))
         self.diffusion = tuple(self._slot(f"noise.diffusion.{state}") or ZERO for state in self.states)
@@ -105,7 +119,19 @@ class Structure:
             formulas += [channel.rate, channel.size or ONE, *(amount for _, amount in channel.jump)]
         return formulas
 
-    def reachable(self, formulas: Iterable[Expression]) -> list[Expression]:
+    def transport(self) -> list[Expression]:
+        """For each state, the part of its drift that comes from the flows and from [derivatives]."""
+        terms = list(self.extra_drift)
+        for channel in self.flows:
+            for index, amount in channel.jump:
+                terms[index] = terms[index] + amount * channel.rate
+        return terms
+
+    def reads(self, formulas: Iterable[Expression], stop: Container[str] = ()) -> set[str]:
+        """The names that `formulas` use, however indirectly, without looking into the definitions of `stop`."""
+        return {str(node.value) for node in self.reachable(formulas, stop) if node.operator == "name"}
+
+    def reachable(self, formulas: Iterable[Expression], stop: Container[str] = ()) -> list[Expression]:
         """Every node of `formulas` and of the definitions that they use, once, in a repeatable order."""
         seen: dict[Expression, None] = {}
         pending = list(formulas)
@@ -113,7 +139,7 @@ class Structure:
             if (node := pending.pop()) not in seen:
                 seen[node] = None
                 pending.extend(node.arguments)
-                if node.operator == "name" and node.value in self.definitions:
+                if node.operator == "name" and node.value in self.definitions and node.value not in stop:
                     pending.append(self.definitions[str(node.value)])
         return list(seen)
 
@@ -150,8 +176,8 @@ class Structure:
                 found.add(title)
         return frozenset(found)
 
-    def _reaction(self, title: str, entry: dict) -> Reaction:
-        with located(f"[reactions] {title}"):
+    def _reaction(self, section: str, title: str, entry: dict) -> Reaction:
+        with located(f"[{section}] {title}"):
             reactants, products = parse_equation(entry["equation"])
             for species, coefficient in (*reactants, *products):
                 if species not in self.declaration["species"]:

@@ -19,7 +19,7 @@ PROGRESS_UPDATES = 50
 
 
 class Task(Protocol):
-    """A pytree that says what to do along a timeline."""
+    """A pytree that says what to do along a timeline. Its `rows`, if it has any, say which knots `finish` reports."""
 
     def begin(self, model: Model, first: Knot) -> Any:
         """What is carried from knot to knot."""
@@ -75,7 +75,7 @@ def in_pieces(task: Task, model: Model, carry: Any, knots: Knot, first: int, siz
 
 def _without_rows(task: Any) -> Any:
     """Only `finish` reads the rows, whose number would otherwise compile a piece anew whenever the data grow."""
-    return dataclasses.replace(task, **{name: None for name in vars(task) if name.endswith("rows")})
+    return dataclasses.replace(task, rows=None)
 
 
 def begin(task: Task, model: Model, knots: Knot) -> Any:

@@ -132,7 +132,7 @@ def assemble(
         model=None,  # type: ignore[arg-type]
         experiment=None,  # type: ignore[arg-type]
         times=knots.time[rows],
-        **named_summary(model, summary, levels),
+        **named_summary(model.structure.quantities, summary, levels),
         uncertain=uncertain,
         paths=values,
         final=by_name(model.states, map(jnp.atleast_1d, final)),

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BANDS = (0.05, 0.5, 0.95)
+ENDS = {0.0: "lower", 1.0: "upper"}
 
 
 class Named(OrderedDict):
@@ -39,9 +40,8 @@ def by_name(names: Iterable[Any], rows: Iterable[Any]) -> Named:
     return Named(zip(names, rows, strict=True))
 
 
-def named_summary(model: Model, summary: Summary, levels: Sequence[float]) -> dict[str, Any]:
+def named_summary(names: Sequence[str], summary: Summary, levels: Sequence[float]) -> dict[str, Any]:
     """The fields of `Trajectories`, from a summary that has time on its first axis."""
-    names = model.structure.quantities
     bands = Named((level, by_name(names, summary.quantiles[:, :, index].T)) for index, level in enumerate(levels))
     return {"mean": by_name(names, summary.mean.T), "sd": by_name(names, summary.sd.T), "quantiles": bands}
 
@@ -103,14 +103,20 @@ class Trajectories(Result):
     quantiles: Named
     uncertain: bool = static()
 
+    @property
+    def bounded(self) -> bool:
+        """Whether the uncertainty is a pair of bounds, held as the quantiles 0 and 1, with no law between them."""
+        return tuple(self.quantiles) == tuple(ENDS)
+
     def columns(self) -> dict[str, np.ndarray]:
-        """`time`, then for each quantity NAME and, if uncertain, NAME_sd, NAME_q05 and so on."""
+        """`time`, then for each quantity NAME and, if uncertain, NAME_sd, NAME_q05 and so on, or its bounds."""
         columns = [("time", self.times)]
         for name, mean in self.mean.items():
             columns.append((name, mean))
             if self.uncertain:
-                columns.append((f"{name}_sd", self.sd[name]))
-                columns += [(f"{name}_q{100 * level:02g}", band[name]) for level, band in self.quantiles.items()]
+                columns += [] if self.bounded else [(f"{name}_sd", self.sd[name])]
+                for level, band in self.quantiles.items():
+                    columns.append((f"{name}_{ENDS.get(level, f'q{100 * level:02g}')}", band[name]))
         table: dict[str, np.ndarray] = {}
         for title, values in columns:
             while title in table:  # A quantity may itself be called `time` or `X_sd`.

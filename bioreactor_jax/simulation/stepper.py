@@ -3,6 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ class Health(NamedTuple):
     log_probability: Any = None  # Zero, with the derivative of the log-probability of the jumps that were drawn.
 
     @classmethod
-    def fresh(cls, shape: tuple[int, ...]) -> "Health":
-        return cls(*(jnp.zeros(shape, kind) for kind in (np.int32, np.int32, np.float32, np.float32)))
+    def fresh(cls, shape: tuple[int, ...], xp: ModuleType = jnp) -> "Health":
+        return cls(*(xp.zeros(shape, kind) for kind in (np.int32, np.int32, np.float32, np.float32)))
 
     def then(self, later: "Health") -> "Health":
         return Health(

@@ -32,6 +32,7 @@ class Knot(NamedTuple):
     readings: Any  # One for each sensor of the model, and zero where `mask` is false.
     mask: Any
     event: dict[str, dict[str, Any]]  # By kind and name; NaN where nothing happens.
+    signals: Any = None  # For observers: the readings with their gaps filled in, and NaN where that cannot be done.
 
     def before(self, model: Model) -> Model:
         return _holding(model, self.held)
@@ -80,8 +81,8 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
         by_schedule = member[list(scheduled).index(title)] if title in scheduled else np.zeros(len(times), bool)
         switched = _pick(as_real(values), position[-1]), scheduled.get(title, np.nan)
         switched = namespace(switched, by_event).where(by_event, *switched)
-        inputs[title] = _pick(switched, _latest(by_event | by_schedule))
-        first_inputs[title] = _pick(switched, _latest(by_schedule & (times <= 0))[-1:])
+        inputs[title] = _pick(switched, latest(by_event | by_schedule))
+        first_inputs[title] = _pick(switched, latest(by_schedule & (times <= 0))[-1:])
     missing = np.full(len(run.times), np.nan)
     columns = [_pick(run.samples.get(sensor, missing), position[-2]) for sensor in model.sensors]
     readings = namespace(columns).stack(columns, -1) if columns else np.zeros((len(times), 0))
@@ -127,7 +128,7 @@ def _pick(values: Any, index: Any) -> Any:
     return xp.concatenate([values, xp.full(1, np.nan)])[index]
 
 
-def _latest(flags: Any) -> Any:
+def latest(flags: Any) -> Any:
     """At each position, the last one so far whose flag is set, or -1."""
     xp = namespace(flags)
     marked = xp.where(flags, np.arange(len(flags)), -1)

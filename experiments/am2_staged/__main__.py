@@ -109,7 +109,7 @@ def main() -> None:
     yields = [f"k{number}" for number in range(1, 7)]
     print(
         "\nEven from transients, without biomass data:",
-        bj.identifiability(bj.load_model("am2_ph"), [*yields, "X1.initial", "X2.initial"]),
+        bj.analysis.identifiability(bj.load_model("am2_ph"), [*yields, "X1.initial", "X2.initial"]),
         sep="\n",
     )
 

@@ -50,4 +50,8 @@ if __name__ == "__main__":
     print(f"S.initial x Y = {fitted.values['S.initial'] * fitted.values['Y']:.3f} (published 11.380)")
     print(f"log-likelihood = {fitted.log_likelihood:.2f}")
     print("\nFrom the backscatter alone:")
-    print(bj.identifiability(fitted.model, ["mu_max", "Ks", "Y", "S.initial", "X.initial"], sensors="backscatter"))
+    print(
+        bj.analysis.identifiability(
+            fitted.model, ["mu_max", "Ks", "Y", "S.initial", "X.initial"], sensors="backscatter"
+        )
+    )

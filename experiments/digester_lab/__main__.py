@@ -31,7 +31,7 @@ def main() -> None:
             bounds
         )
     bj.save_model(model := bj.Model(**tables), OUT / "model.toml")
-    print(bj.identifiability(model, SCALED))
+    print(bj.analysis.identifiability(model, SCALED))
     columns = {"D": "D", "S1_in": "SCODin", "S1": "SCODout", "S2": "VFAout", "gas": "Biogas"}
     data = experiment_file(
         OUT / "run.toml", data=[{"file": str(data_set("digester_lab") / "sample_AM2_Lab_data.csv"), "columns": columns}]

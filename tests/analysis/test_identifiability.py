@@ -15,7 +15,7 @@ def test_respirometry_has_three_combinations(tmp_path):
 
 
 def test_am2_without_biomass_data_has_two_scalings():
-    result = bj.identifiability(
+    result = bj.analysis.identifiability(
         bj.load_model("am2"), ["mu1_max", "Ks2", "k1", "k2", "k3", "k6", "X1.initial", "X2.initial"]
     )
     assert result.identifiable == ("mu1_max", "Ks2")
@@ -26,13 +26,13 @@ def test_am2_without_biomass_data_has_two_scalings():
 def test_nitrification_needs_a_biomass_sensor(sensors, rank):
     model = bj.load_model("nitrification")
     free = [*model.structure.declaration["parameters"], *(f"{name}.initial" for name in model.states)]
-    assert bj.identifiability(model, free, sensors=sensors).rank == rank
+    assert bj.analysis.identifiability(model, free, sensors=sensors).rank == rank
 
 
 @pytest.mark.parametrize("law", ["monod(S, mu_max, Ks)", "tessier(S, mu_max, Ks)", "hill(S, mu_max, Ks, 1.7)"])
 def test_a_batch_seen_through_its_biomass_is_short_by_one(law):
     model = monod(reactions={"growth": {"equation": "(1 / Y) S -> X", "rate": f"{law} * X"}})
-    result = bj.identifiability(model, ["mu_max", "Ks", "Y", "S.initial"], sensors="X")
+    result = bj.analysis.identifiability(model, ["mu_max", "Ks", "Y", "S.initial"], sensors="X")
     assert (result.rank, result.scalings) == (3, ({"Ks": 1, "Y": -1, "S.initial": 1},))
 
 
@@ -42,7 +42,7 @@ def test_arrhenius_needs_the_temperature_to_move(temperature, rank):
     model = bj.Model(
         species={"y": 2}, parameters=parameters, inputs={"T": temperature}, derivatives={"y": rate}, sensors={"y": {}}
     )
-    assert bj.identifiability(model).rank == rank
+    assert bj.analysis.identifiability(model).rank == rank
 
 
 def test_sums_and_a_culture_with_no_cells():
@@ -51,13 +51,13 @@ def test_sums_and_a_culture_with_no_cells():
         "parameters": dict.fromkeys("abc", 1),
         "derivatives": {"u": "-u", "v": "-3 * v"},
     }
-    result = bj.identifiability(bj.Model(**tables, sensors={"y": "a * u + b * v + c * (u + v)"}))
+    result = bj.analysis.identifiability(bj.Model(**tables, sensors={"y": "a * u + b * v + c * (u + v)"}))
     assert (result.rank, len(result.combinations)) == (2, 2)
     assert all(" + " in text or " - " in text for text in result.combinations)
-    assert bj.identifiability(monod().set({"X.initial": 0}), ["mu_max", "Ks"]).rank == 0
+    assert bj.analysis.identifiability(monod().set({"X.initial": 0}), ["mu_max", "Ks"]).rank == 0
 
 
 def test_its_limits_are_stated():
-    assert "branch" in " ".join(bj.identifiability(monod(derivatives={"X": "-min(X, Ks)"}), "Ks").limits)
+    assert "branch" in " ".join(bj.analysis.identifiability(monod(derivatives={"X": "-min(X, Ks)"}), "Ks").limits)
     with pytest.raises(bj.InputError, match="Python function"):
-        bj.identifiability(monod(derivatives={"X": lambda X: -X}))
+        bj.analysis.identifiability(monod(derivatives={"X": lambda X: -X}))

@@ -1,0 +1,197 @@
+"""Every steady state, with its stability, at one operating point or over a grid of them.
+
+Newton's method runs from many starts on each face of the state space, where some of the biomasses are absent. The
+balance of a biomass that is present is divided by it, so that washout does not attract those starts.
+"""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bioreactor_jax.analysis.stoichiometry import biomasses, checked_start
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.model import Model, checked_number
+from bioreactor_jax.numerics import ranks
+from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.results import Named, by_name
+
+MOST_FACES = 32
+ITERATIONS = 150
+
+
+class Equilibrium(NamedTuple):
+    """`stable` is None where the eigenvalues leave it undecided. `washed_out` names the biomasses that are absent."""
+
+    state: Named
+    stable: bool | None
+    eigenvalues: np.ndarray
+    washed_out: tuple[str, ...]
+
+
+class Diagram(NamedTuple):
+    """`regimes[i, j]`, for the i-th value of the first of the `axes` and the j-th of the second, indexes `labels`.
+
+    A label names the biomasses that live in each stable steady state, so one with "or" marks bistability.
+    """
+
+    axes: Named
+    regimes: np.ndarray
+    labels: tuple[str, ...]
+
+
+class _Search(NamedTuple):
+    starts: Any  # (starts, states)
+    absent: Any  # (starts, states)
+    first_steps: Any  # (starts,), in time: a start with a short one follows the dynamics at first.
+    living: Any  # (states,), which are biomasses that can be absent
+    conserved: Any  # (states, states): where a row is not zero, that sum is constant, in place of the state's balance.
+    initial: Any
+    sizes: Any
+
+
+def _drift(model: Model, state: jax.Array) -> jax.Array:
+    slopes = dynamics.drift_in(model, dynamics.evaluate(model, tuple(state), 0.0, clip=False))
+    return jnp.stack([dynamics.like(slope, state[0]) for slope in slopes])
+
+
+@jax.jit
+def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Where each start ends, whether that is a steady state, and the Jacobian there."""
+    signed, replaced = np.array(model.structure.signed), search.conserved.any(1)
+    tolerance = jnp.finfo(real_type()).eps ** 0.65
+
+    def solve(start: jax.Array, absent: jax.Array, first_step: jax.Array) -> tuple:
+        def improve(carry: tuple) -> tuple:
+            state, step, turn = carry[0], carry[1], carry[-1]
+            jacobian, drift = jax.jacfwd(lambda x: (_drift(model, x),) * 2, has_aux=True)(state)
+            specific = jnp.where(search.living & ~absent, drift / jnp.where(absent, 1, state), 0)
+            matrix = jnp.diag(1 / step + specific) - jacobian
+            matrix = jnp.where(
+                replaced[:, None], search.conserved, jnp.where(absent[:, None], jnp.eye(len(state)), matrix)
+            )
+            residual = jnp.where(replaced, search.conserved @ (search.initial - state), jnp.where(absent, 0, drift))
+            size = jnp.abs(state) + tolerance**0.5 * search.sizes
+            scaled = matrix * size
+            rows = jnp.abs(scaled).max(1) + jnp.finfo(size.dtype).tiny
+            move = size * jnp.linalg.solve(scaled / rows[:, None], residual / rows)
+            reach = jnp.abs(state) + search.sizes
+            later = jnp.clip(
+                state + move,
+                jnp.where(signed, state - 0.1 * reach, 0.2 * state),
+                state + jnp.where(signed, 0.1, 4) * reach,
+            )
+            later = jnp.where(absent, 0, later)
+            done = (jnp.abs(move) <= tolerance * size).all() & (step > 1e12 * search.first_steps.min())
+            return later, 2 * step, done, jacobian, drift, turn + 1
+
+        def going(carry: tuple) -> jax.Array:
+            return ~carry[2] & (carry[-1] < ITERATIONS) & jnp.isfinite(carry[0]).all()
+
+        first = (jnp.where(absent, 0, start), first_step, False, jnp.outer(start, start), start, 0)
+        state, _, done, jacobian, drift, _ = lax.while_loop(going, improve, first)
+        reach = jnp.abs(jacobian) @ (jnp.abs(state) + tolerance**0.5 * search.sizes)
+        small = jnp.abs(state) < 100 * tolerance**1.5 * search.sizes
+        steady = done & (jnp.abs(drift) <= 1e3 * tolerance * reach).all() & jnp.isfinite(state).all()
+        return jnp.where(small, 0, state), steady, jacobian
+
+    return jax.vmap(solve)(search.starts, search.absent, search.first_steps)
+
+
+def _probes(model: Model, states: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        slopes = dynamics.drift_in(model, dynamics.evaluate(model, tuple(states.T), 0.0, np))
+    return np.stack([np.broadcast_to(slope, len(states)) for slope in slopes], 1)
+
+
+def _search(model: Model, starts: int) -> _Search:
+    scope, generator, count = (
+        checked_start(model, "the search for equilibria"),
+        np.random.default_rng(0),
+        len(model.states),
+    )
+    initial = np.array([scope[title] for title in model.states], float)
+    feeds = [
+        scope[f"{title}.feed"] if "feed" in model.structure.declaration["species"].get(title, ()) else 0
+        for title in model.states
+    ]
+    sizes = np.maximum(np.abs(initial), np.array(feeds, float))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    near = sizes * generator.uniform(0.5, 1, (4 * count + 20, count)) * np.where(initial < 0, -1, 1)
+    near = np.vstack([near, np.where(initial != 0, initial, sizes) * generator.uniform(0.95, 1.05, near.shape)])
+    slopes = _probes(model, near)
+    near, slopes = near[np.isfinite(slopes).all(1)], slopes[np.isfinite(slopes).all(1)]
+
+    living = np.zeros(count, bool)
+    for index in map(model.states.index, biomasses(model.structure)):
+        living[index] = not np.any(np.nan_to_num(_probes(model, near * (np.arange(count) != index))[:, index]))
+    conserved, free = np.zeros((count, count)), ranks.independent_rows(slopes.T, np.argsort(~living, kind="stable"))
+    for index in set(range(count)).difference(free):
+        conserved[index, index] = 1
+        conserved[index, free] = -np.linalg.lstsq(slopes[:, free], slopes[:, index])[0]
+
+    subsets = (own for size in range(living.sum() + 1) for own in itertools.combinations(np.flatnonzero(living), size))
+    faces = np.array([np.isin(np.arange(count), own) for own in [*itertools.islice(subsets, MOST_FACES - 1)]])
+    faces = np.unique(np.vstack([faces, living]), axis=0)
+    shares = (generator.random((starts, count)).argsort(0) + 0.5) / starts
+    scattered = np.where(model.structure.signed, initial + sizes * (shares - 0.5), sizes * 10 ** (4 * shares - 3))
+    scattered[0] = np.where(initial != 0, initial, 1e-3 * sizes)
+    speed = np.abs(slopes / sizes).max(initial=0) or 1.0
+    steps = np.where(np.arange(starts) % 4 == 0, 0.1 / speed, 1e30)
+    tiled = np.tile(scattered, (len(faces), 1)), np.repeat(faces, starts, 0), np.tile(steps, len(faces))
+    return _Search(*tiled, living, conserved, initial, sizes)
+
+
+def _distinct(
+    model: Model, search: _Search, states: np.ndarray, steady: np.ndarray, jacobians: np.ndarray
+) -> list[Equilibrium]:
+    free, resolution = ~search.conserved.any(1), np.finfo(states.dtype).eps ** 0.4
+    # On the set that the conserved sums allow, the other states follow from the free ones.
+    basis = (np.eye(len(free)) - search.conserved)[:, free]
+    found: list[Equilibrium] = []
+    states, jacobians = states[steady], jacobians[steady]
+    while len(states):
+        state, eigenvalues = states[0], np.sort_complex(np.linalg.eigvals(jacobians[0][free] @ basis))
+        margin, growth = resolution**2 * np.abs(eigenvalues).max(initial=0), eigenvalues.real.max(initial=-np.inf)
+        stable = None if abs(growth) <= margin else bool(growth < 0)
+        lost = tuple(title for title, x, own in zip(model.states, state, search.living, strict=True) if own and x == 0)
+        # A singular point belongs to a continuum, of which one member is enough.
+        singular = np.abs(eigenvalues).min(initial=np.inf) <= margin
+        if not singular or all(other.washed_out != lost for other in found):
+            found.append(Equilibrium(by_name(model.states, state.tolist()), stable, eigenvalues, lost))
+        other = (np.abs(states - state) > resolution * (np.abs(state) + 1e-3 * search.sizes)).any(1)
+        states, jacobians = states[other], jacobians[other]
+    return sorted(found, key=lambda own: (len(own.washed_out), not own.stable, tuple(own.state.values())))
+
+
+def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
+    """The steady states of the ODE under the inputs of time zero, the liveliest first.
+
+    Sums that the dynamics conserve, as in a batch, keep their initial values. The search is numerical: with `starts`
+    points for each set of surviving biomasses it finds every branch of the usual schemes, but it is no proof.
+    """
+    search = _search(model, checked_count("starts", starts))
+    return _distinct(model, search, *jax.device_get(_roots(model, search)))
+
+
+def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16) -> Diagram:
+    """Which biomasses can live at each pair of values, as in `{"D": np.linspace(0.01, 1, 40), "S_in": ...}`."""
+    grids = Named((model.resolve(title), np.atleast_1d(checked_number(title, own))) for title, own in axes.items())
+    if len(grids) != 2:
+        raise InputError("an operating diagram needs two settings, each with its values, such as D and S_in.")
+    labels = []
+    for pair in itertools.product(*grids.values()):
+        point = model.set(dict(zip(grids, pair, strict=True)))
+        search = _search(point, checked_count("starts", starts))
+        found = _distinct(point, search, *jax.device_get(_roots(point, search)))
+        names = np.array(model.states)[search.living]
+        alive = [" + ".join(title for title in names if title not in own.washed_out) for own in found if own.stable]
+        labels.append(" or ".join(text or ("washout" if len(names) else "stable") for text in alive) or "none stable")
+    distinct, regimes = np.unique(labels, return_inverse=True)
+    return Diagram(grids, regimes.reshape([len(own) for own in grids.values()]), tuple(distinct.tolist()))

@@ -1,0 +1,117 @@
+"""Remove fast species from a scheme, by singular perturbation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from bioreactor_jax.analysis.algebra import Algebra
+from bioreactor_jax.analysis.stoichiometry import check_constant_yields, yield_formulas
+from bioreactor_jax.errors import InputError, located, unknown
+from bioreactor_jax.model.declaration import Declaration
+from bioreactor_jax.model.expression import ZERO, Expression, name
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.spelling import spelled, spelled_equation
+from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics.ranks import independent_rows
+
+
+def reduce(model: Model, fast: Iterable[str]) -> Model:
+    """The model in the limit where the `fast` species stay near zero. The result is a plain model.
+
+    A fast substrate is used as it arrives, so a reaction that consumes it merges into those that make it, and into a
+    reaction NAME_supply for its feed. A barely soluble product leaves as it is made: its flow is the expression that
+    was its transfer's rate, or else NAME_outflow. Sensors and expressions that need a fast species are dropped.
+    """
+    structure, tables = model.structure, model.declaration()
+    check_constant_yields(structure, "a reduction")
+    fast = [fast] if isinstance(fast, str) else list(fast)
+    for title in set(fast).difference(tables["species"]):
+        raise unknown("species", title, tables["species"])
+    algebra, reactions = Algebra(structure), structure.reactions
+    consumed = [title for title in fast if any(title in dict(own.reactants) for own in reactions)]
+    # The feed of each fast substrate is one more column, which makes that species alone.
+    supplies = {title: supply for title in consumed if (supply := _supply(model, title, fast)) != ZERO}
+    yields = algebra.matrix(yield_formulas(structure, reactions), len(reactions))
+    yields = yields.row_join(algebra.sympy.eye(len(model.states))[:, [model.states.index(own) for own in supplies]])
+    lines = [
+        *((own.name, own.rate) for own in reactions),
+        *((f"{title}_supply", rate) for title, rate in supplies.items()),
+    ]
+    rows = [model.states.index(title) for title in consumed]
+    users = [index for index, own in enumerate(reactions) if dict(own.reactants).keys() & set(consumed)]
+    fixed = independent_rows(algebra.numbers(yields[rows, :]).T, users)
+    if len(fixed) < len(users) or len(fixed) < len(rows):
+        raise InputError(
+            f"{len(users)} reaction(s) consume {', '.join(consumed)}, whose balances fix {len(fixed)} rate(s). "
+            "Each fast substrate needs one reaction of its own."
+        )
+    merged = (yields - yields[:, fixed] * yields[rows, fixed].LUsolve(yields[rows, :])) if rows else yields
+    kept = {index: line for index, line in enumerate(lines) if index not in fixed}
+
+    for title in set(fast).difference(consumed):
+        made = [algebra.formula(algebra.sympy.expand(merged[model.states.index(title), index])) for index in kept]
+        flow = sum(
+            (amount * rate for amount, (_, rate) in zip(made, kept.values(), strict=True) if amount != ZERO), ZERO
+        )
+        label = _flow_name(structure, title) or model.unused_name(f"{title}_outflow")
+        tables["expressions"][label] = tables["expressions"].get(label, {}) | {"formula": spelled(flow)}
+    entries, tables["reactions"] = tables["reactions"], {}
+    for index, (title, rate) in kept.items():
+        column = {own: merged[row, index] for row, own in enumerate(model.states) if own not in fast}
+        if equation := _equation(algebra, column):
+            tables["reactions"][title] = {"rate": spelled(rate)} | entries.get(title, {}) | {"equation": equation}
+            tables["reactions"][title].pop("sizes", None)
+    _drop(model, tables, set(fast))
+    with located(f"without {', '.join(fast)}, a rate of the slow part cannot be written"):
+        return Model(**tables)
+
+
+def _supply(model: Model, title: str, fast: list[str]) -> Expression:
+    """What arrives of a species while the fast ones are at zero."""
+    structure, tables, zeros = model.structure, model.declaration(), dict.fromkeys(fast, ZERO)
+    algebra, total = Algebra(structure), ZERO
+    for own in structure.transfers:
+        if title in own.net:
+            rate = algebra(own.net[title] * own.rate).subs({algebra.symbol(species): 0 for species in zeros})
+            total = total + algebra.formula(rate)
+    if "feed" in tables["species"][title]:
+        flow = tables["reactor"].get("dilution", tables["reactor"].get("inflow"))
+        dilution, feed = (
+            as_expression(own if isinstance(own, str) else float(own))
+            for own in (flow, tables["species"][title]["feed"])
+        )
+        total = total + (dilution if "dilution" in tables["reactor"] else dilution / name("V")) * feed
+    return total
+
+
+def _flow_name(structure: Structure, title: str) -> str | None:
+    rates = [own.rate.value for own in structure.transfers if list(own.net) == [title] and own.reactants]
+    return str(rates[0]) if len(rates) == 1 and rates[0] in structure.declaration["expressions"] else None
+
+
+def _equation(algebra: Algebra, column: dict[str, Any]) -> str:
+    sides: tuple[list, list] = ([], [])
+    for title, entry in column.items():
+        if (entry := algebra.sympy.expand(entry)) != 0:
+            used = all(term.could_extract_minus_sign() for term in entry.as_ordered_terms())
+            sides[not used].append((title, algebra.formula(-entry if used else entry)))
+    return spelled_equation(*map(tuple, sides)) if any(sides) else ""  # type: ignore[arg-type]
+
+
+def _drop(model: Model, tables: Declaration, fast: set[str]) -> None:
+    gone = set(fast)
+    for _ in tables["expressions"]:
+        gone |= {
+            title for title, entry in tables["expressions"].items() if as_expression(entry["formula"]).names & gone
+        }
+    for table in (tables["species"], tables["expressions"], tables["derivatives"], tables["noise"]["diffusion"]):
+        for title in gone & table.keys():
+            del table[title]
+    tables["transfers"] = {
+        own.name: tables["transfers"][own.name] for own in model.structure.transfers if not own.net.keys() & fast
+    }
+    tables["sensors"] = {
+        title: entry
+        for title, entry in tables["sensors"].items()
+        if not as_expression(entry.get("measures", title)).names & gone
+    }
