@@ -1,6 +1,6 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
-from bioreactor_jax import analysis, filters, identification
+from bioreactor_jax import analysis, filters, identification, observers
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast
@@ -46,6 +46,7 @@ __all__ = [
     "load_model",
     "load_petab",
     "measure",
+    "observers",
     "resume",
     "save_model",
     "simulate",

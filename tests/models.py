@@ -65,3 +65,27 @@ def assert_moments(result, mean, sd, reference_paths):
     names, spread = result.model.states, np.sqrt(1 / result.health.status.size + 1 / reference_paths)
     np.testing.assert_array_less(np.abs(last(result.mean, names) - mean), 4.5 * spread * np.array(sd))
     np.testing.assert_array_less(np.abs(last(result.sd, names) - sd), 4.5 * spread * np.array(sd) / np.sqrt(2))
+
+
+def growth(law="monod(S, mu_max, Ks)", *, X=1.0, S=1.0, D=0.1, S_in=5.0, sensors=("X", "S"), k1=2.0, **parameters):
+    """k1 S -> X in a chemostat, at the specific rate `mu`."""
+    return bj.Model(
+        reactor={"dilution": "D"},
+        species={"S": {"initial": S, "feed": "S_in"}, "X": X},
+        parameters={"k1": k1, **parameters},
+        inputs={"D": D, "S_in": S_in},
+        expressions={"mu": law},
+        reactions={"growth": {"equation": "k1 S -> X", "rate": "mu * X"}},
+        sensors={name: {} for name in sensors},
+    )
+
+
+def exact_run(model, times, sensors, **settings):
+    """The ODE's solution, and an experiment whose readings of these quantities have no noise."""
+    plan = bj.Experiment(times, **settings)
+    truth = bj.simulate(model, experiment=plan, rtol=1e-10)
+    return truth, plan.replace(samples={name: np.asarray(truth.mean[name]) for name in sensors})
+
+
+def at(result, name, *times):
+    return np.array([result.mean[name][np.abs(np.asarray(result.times) - time).argmin()] for time in times])

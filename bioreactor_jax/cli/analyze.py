@@ -1,34 +1,166 @@
-"""Say which parameters the model's sensors could ever determine."""
+"""Say what follows from a model: its equilibria, invariants, and what its sensors could determine."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from bioreactor_jax.analysis.identifiability import identifiability
+import numpy as np
+
+from bioreactor_jax import analysis
 from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.estimators import ranges
 from bioreactor_jax.cli.output import Output
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.model_file import model_text
+from bioreactor_jax.model.model import Model
+
+GRID = 30
+# The exact tests take minutes beyond this, so a larger model gets them only when --free asks.
+MOST_STATES = 12
+_STABILITY = {True: "stable", False: "unstable", None: "undecided"}
+
+
+class Finding(NamedTuple):
+    lines: list[str]
+    content: Any
+    diagram: Any = None
+    notes: tuple[str, ...] = ()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
+    add = parser.add_argument
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
-    parser.add_argument("--free", **listed, help="the unknowns, such as Ks,X.initial (default: all parameters)")
-    parser.add_argument("--sensors", **listed, help="the sensors in use (default: all)")
+    add("--free", **listed, help="the unknowns, such as Ks,X.initial (default: all parameters)")
+    add("--sensors", **listed, help="the sensors in use (default: all)")
+    add("--diagram", nargs=2, metavar="NAME=LOW:HIGH", help="the two axes of an operating diagram: D=0:1 S_in=0:20")
+    add("--fast", **listed, help="write reduced.toml, the model without these fast species")
+    add("--experiment", metavar="FILE", help="test whether this run excites the --free names")
+    add("--window", type=shared.positive, metavar="T", help="for that test (default: a quarter of the run)")
     shared.add_common(parser)
 
 
+def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
+    found = analysis.equilibria(model)
+    lines = [
+        f"{_STABILITY[own.stable]}: " + ", ".join(f"{name} = {value:.6g}" for name, value in own.state.items())
+        for own in found
+    ]
+    content = [own._asdict() | {"eigenvalues": np.c_[own.eigenvalues.real, own.eigenvalues.imag]} for own in found]
+    timed = (
+        model.structure.depends_on(model.structure.motion(), ["t"])
+        or model.structure.switches
+        or model.structure.triggers
+    )
+    notes = ("Equilibria are for the inputs of time zero, and without events.",) * bool(timed)
+    return Finding(lines or ["None was found. A reactor that fills up has none."], content, notes=notes)
+
+
+def _diagram(model: Model, options: argparse.Namespace) -> Finding:
+    axes = ranges("--diagram", options.diagram)
+    if not all(isinstance(end, float) for ends in axes.values() for end in ends) or any(
+        a >= b for a, b in axes.values()
+    ):
+        raise InputError("--diagram needs two numbers for each axis, the lower first.")
+    middles = (np.arange(GRID) + 0.5) / GRID
+    found = analysis.operating_diagram(
+        model, {name: low + (high - low) * middles for name, (low, high) in axes.items()}
+    )
+    lines = [
+        f"{label}: {100 * np.mean(found.regimes == index):.3g}% of the area" for index, label in enumerate(found.labels)
+    ]
+    return Finding(lines, found._asdict(), found)
+
+
+def _invariants(model: Model, options: argparse.Namespace) -> Finding:
+    found = analysis.invariants(model)
+    sums = (" ".join(f"{'+-'[w < 0]} {abs(w):.6g} {name}" for name, w in own.items()) for own in found.values())
+    return Finding([text.removeprefix("+ 1 ") for text in sums] or ["None."], found)
+
+
+def _bounds(model: Model, options: argparse.Namespace) -> Finding:
+    found = analysis.bounds(model)
+    lines = [f"{name} <= {value:.6g} {model.unit(name)}".rstrip() for name, value in found.items() if value < np.inf]
+    return Finding(lines or ["None follows from the scheme."], found)
+
+
+def _balances(model: Model, options: argparse.Namespace) -> Finding:
+    found, lines = analysis.balances(model), []
+    for element, shares in found.items():
+        unclosed = [f"{name} ({100 * share:+.3g}%)" for name, share in shares.items() if abs(share) > 1e-6]
+        lines.append(f"{element} is not conserved by {', '.join(unclosed)}" if unclosed else f"{element} is conserved")
+    return Finding(lines, found)
+
+
+def _sensors(model: Model, options: argparse.Namespace) -> Finding:
+    given = options.sensors or model.sensors
+    more, sets = analysis.sufficient_sensors(model, given, most=1), analysis.sufficient_sensors(model, most=6)
+    verdict = f"need {' and '.join(more[0].names)} beside them" if more and more[0].names else "suffice"
+    lines = [f"The sensors in use {verdict}."] * bool(more and given)
+    lines += [f"{', '.join(own.names)} (condition {own.condition:.3g})" for own in sets]
+    return Finding(lines, [own._asdict() for own in sets])
+
+
+def _observability(model: Model, options: argparse.Namespace) -> Finding:
+    found = analysis.observability(model, options.sensors)
+    return Finding([str(found)], found._asdict())
+
+
+def _identifiability(model: Model, options: argparse.Namespace) -> Finding:
+    found = analysis.identifiability(model, options.free, sensors=options.sensors)
+    return Finding(str(found).splitlines(), found._asdict(), notes=found.limits)
+
+
+def _excitation(model: Model, options: argparse.Namespace) -> Finding:
+    run = shared.chosen_experiment(options.experiment, model, options)
+    end = np.max(run.times, initial=0)
+    if not options.free or not end:
+        raise InputError("the test of excitation needs the unknowns, as --free, and an experiment with sample times.")
+    settings = {"window": options.window or end / 4, "sensors": options.sensors, "experiment": run}
+    found = analysis.excitation(model, np.linspace(0, end, 401), options.free, **settings)
+    worst = found.ratio.argmin()
+    text = f"{'Persistent' if found.persistent else 'Not persistent'}: weakest from t = {found.times[worst]:g}"
+    return Finding([f"{text}, with a ratio of eigenvalues of {found.ratio[worst]:.3g}."], found._asdict())
+
+
 def run(options: argparse.Namespace) -> None:
-    model, output = shared.chosen_model(options), Output(options, [], ())
-    result = identifiability(model, options.free, sensors=options.sensors)
+    model = shared.chosen_model(options)
+    output = Output(options, [options.experiment] * bool(options.experiment), ["reduced.toml"] * bool(options.fast))
+    texts = {"reduced.toml": model_text(analysis.reduce(model, options.fast))} if options.fast else {}
+    small, asked = len(model.states) <= MOST_STATES, bool(options.free or options.sensors)
+    # What the user asked for must work. The rest is left out, with a note, where the model does not suit it.
+    parts: list[tuple[str, str, Callable, bool, bool]] = [
+        ("equilibria", "Equilibria", _equilibria, True, True),
+        ("diagram", "Operating diagram", _diagram, bool(options.diagram), True),
+        ("invariants", "Sums that no reaction changes", _invariants, True, False),
+        ("bounds", "Bounds, whatever the kinetics", _bounds, True, False),
+        ("balances", "Balances", _balances, bool(model.structure.compositions), True),
+        ("sufficient_sensors", "Sensors that reveal every species without kinetics", _sensors, True, False),
+        ("observability", "Observability", _observability, small, False),
+        ("identifiability", "Structural identifiability", _identifiability, small or bool(options.free), asked),
+        ("excitation", "Excitation", _excitation, bool(options.experiment), True),
+    ]
+    notes = [f"With over {MOST_STATES} states, observability is not tested, and identifiability only with --free."] * (
+        not small
+    )
+    findings = {}
+    for key, title, find, _, required in (part for part in parts if part[3]):
+        try:
+            findings[key, title] = find(model, options)
+        except InputError as error:
+            if required:
+                raise
+            notes.append(f"{title}: left out, as {error}")
     output.write(
         f"Analysis of {model.name}",
-        {"sensors": ", ".join(options.sensors or model.sensors), "rank": f"{result.rank} of {len(result.free)}"},
-        summary=str(result),
-        content={"identifiability": result._asdict()},
-        texts={},
+        {"states": len(model.states), "sensors": ", ".join(options.sensors or model.sensors) or "none"},
+        summary="\n".join("\n  ".join([f"{title}:", *own.lines]) for (_, title), own in findings.items()),
+        content={key: own.content for (key, _), own in findings.items()},
+        texts=texts,
         sections=lambda report: [
-            report.Section("Structural identifiability", listing=str(result)),
+            *(report.finding_section(title, own.lines, own.diagram) for (_, title), own in findings.items()),
             report.model_section(model),
         ],
         warnings=(),
-        notes=result.limits,
+        notes=[*notes, *(note for own in findings.values() for note in own.notes)],
     )

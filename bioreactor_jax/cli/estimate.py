@@ -2,57 +2,34 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from bioreactor_jax import filters
+from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.errors import InputError, NumericalError
-from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.estimation import estimate, prepare
-from bioreactor_jax.filters.resampling import SCHEMES
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.checkpoint import resume_and_count
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.drifting import DEFAULTS, with_drifting
-from bioreactor_jax.simulation.methods import STEPPERS
-
-GAUSSIAN: dict[str, Any] = {
-    "ekf": filters.ekf,
-    "ukf": filters.ukf,
-    "cubature": filters.cubature,
-    "gauss-hermite": filters.gauss_hermite,
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
     add = parser.add_argument
     add("data", metavar="DATA", help="a data file or an experiment file")
-    add("--method", choices=["pf", *GAUSSIAN], default="pf", help="default pf: the particle filter")
+    add("--method", choices=estimators.METHODS, default="pf", help="a filter or an observer (default pf: particles)")
     add("--dt", type=shared.positive, metavar="H", help="a fixed step between samples (default: adaptive)")
     add("--smooth", action="store_true", help="use later readings too")
     add("--drifting", action="append", default=[], metavar="NAME[:SD[:DRIFT]]", help="also estimate this parameter")
     add("--rival", action="append", default=[], metavar="MODEL", help="weigh this model against the first")
     add("--checkpoint", type=Path, metavar="FILE", help="take up only what has changed since the last run")
-    add("--log", action="store_true", help="in a Gaussian filter, take in the logarithm of relative sensors")
-    add = parser.add_argument_group("the particle filter").add_argument
-    add("--particles", type=shared.count, default=2000, metavar="N", help="default 2000")
-    add("--stepper", choices=STEPPERS, default="sde", help="how particles move between samples (default sde)")
-    add("--resampling", choices=SCHEMES, default="systematic")
-    add("--tempered", action="store_true", help="for a sharp sensor, a wide prior or little process noise")
-    add("--lag", type=shared.count, metavar="ROWS", help="smooth with only this many later rows")
+    add("--lag", type=shared.count, metavar="ROWS", help="smooth particles with only this many later rows")
+    estimators.add_arguments(parser)
     shared.add_common(parser)
-
-
-def _estimator(options: argparse.Namespace) -> Estimator:
-    if options.method in GAUSSIAN:
-        return GAUSSIAN[options.method](dt=options.dt, log=options.log)
-    if options.log:
-        raise InputError('--log belongs to the Gaussian filters. For particles, declare noise = "log-normal".')
-    settings = {"dt": options.dt, "resampling": options.resampling, "tempered": options.tempered}
-    return filters.particle(options.particles, method=options.stepper, **settings)
 
 
 def _drifting(options: argparse.Namespace) -> dict[str, dict[str, float]]:
@@ -67,11 +44,22 @@ def _drifting(options: argparse.Namespace) -> dict[str, dict[str, float]]:
         ) from None
 
 
+def _estimated_lines(result: Estimate) -> list[str]:
+    """What an observer has estimated beside the states."""
+    others = [] if result.estimator.probabilistic else [name for name in result.mean if name not in result.model.states]
+    shown = others if len(others) < len(result.mean) else []
+    return [f"  {name} = {result.mean[name][-1]:.6g} {result.model.unit(name)}".rstrip() for name in shown]
+
+
 def run(options: argparse.Namespace) -> None:
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.data, model, options)
     output = Output(options, [options.data])
-    estimator, drifting, notes = _estimator(options), _drifting(options), list(experiment.notes)
+    estimator, drifting, notes = (
+        estimators.chosen(options.method, options, options.dt),
+        _drifting(options),
+        list(experiment.notes),
+    )
     if options.rival:
         rivals = {path: shared.chosen_model(argparse.Namespace(model=path, set=options.set)) for path in options.rival}
         members = {path: (with_drifting(rival, drifting), estimator) for path, rival in rivals.items()}
@@ -89,11 +77,13 @@ def run(options: argparse.Namespace) -> None:
             raise NumericalError(result.failure)
     result = jax.device_get(result)
     shares = [f"P({label}) = {share[-1]:.3g}" for label, share in result.probabilities.items()]
-    diagnostics = {sensor: row._asdict() for sensor, row in result.diagnostics.items()}
+    diagnostics = {sensor: row._asdict() for sensor, row in result.diagnostics.items() if estimator.probabilistic}
+    likelihood = {"log-likelihood": result.log_likelihood} if estimator.probabilistic else {}
+    shares += [f"{label} = {value:.6g}" for label, value in likelihood.items()]
     output.write(
         f"State estimate for {model.name}",
-        {"data": options.data, "method": options.method, "log-likelihood": result.log_likelihood},
-        summary="\n".join([final_lines(result), *shares, f"log-likelihood = {result.log_likelihood:.6g}"]),
+        {"data": options.data, "method": options.method, **likelihood},
+        summary="\n".join([final_lines(result), *_estimated_lines(result), *shares]),
         content={"log_likelihood": result.log_likelihood, "collapses": result.collapses, "diagnostics": diagnostics}
         | final_state(result),
         texts={"states.csv": csv_text(result.columns())},

@@ -9,7 +9,7 @@ import numpy as np
 
 from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.estimate import GAUSSIAN
+from bioreactor_jax.cli.estimators import GAUSSIAN
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.errors import InputError, NumericalError
 from bioreactor_jax.identification import bootstrap, evaluate, profile

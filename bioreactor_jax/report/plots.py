@@ -8,7 +8,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
@@ -39,12 +41,15 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
     with matplotlib.rc_context(_STYLE):
-        figure = new(figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), 2.4 * rows + 0.4), layout="constrained")
+        height, many = 2.4 * rows + 0.4, count > 12
+        figure = new(figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), height), layout=None if many else "constrained")
+        if many:  # Solving for the layout would take longer than the work that it shows.
+            figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield figure, axes
         entries = {label: line for one in axes for line, label in zip(*one.get_legend_handles_labels(), strict=True)}
         if len(entries) > 1:
-            figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=min(len(entries), 5))
+            figure.legend(entries.values(), entries.keys(), loc=f"{'outside ' * (not many)}upper right", ncols=min(len(entries), 5))
 
 
 def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
@@ -57,8 +62,9 @@ def draw_trajectory(axes: Any, result: Trajectories, name: str, label: str) -> N
     times = np.asarray(result.times)[order]
     if result.uncertain and len(result.quantiles) > 1:
         low, *_, high = result.quantiles
+        band = "bounds" if result.bounded else f"{100 * (high - low):.3g}% band"
         edges = [np.asarray(result.quantiles[level][name])[order] for level in (low, high)]
-        axes.fill_between(times, *edges, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * (high - low):.3g}% band")
+        axes.fill_between(times, *edges, color=BLUE, alpha=0.2, linewidth=0, label=band)
     marker = "." if len(times) < 3 else None
     axes.plot(times, np.asarray(result.mean[name])[order], color=BLUE, linewidth=1.5, marker=marker, label=label)
 
@@ -156,6 +162,19 @@ def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new:
         for label, values in lines.items():
             axes.plot(x, values, label=label)
         axes.set(title=title, xlabel=across)
+    return figure
+
+
+def diagram_figure(diagram: Diagram, new: NewFigure = Figure) -> Figure:
+    (across, x), (up, y) = diagram.axes.items()
+    colours = matplotlib.colormaps["Set2" if len(diagram.labels) <= 8 else "tab20"]
+    with panels(1, new) as (figure, [axes]):
+        figure.set_figheight(4.2)
+        axes.grid(False)
+        axes.pcolormesh(x, y, colours(diagram.regimes.T % colours.N), shading="nearest")
+        patches = [Patch(color=colours(index % colours.N)) for index in range(len(diagram.labels))]
+        figure.legend(patches, diagram.labels, loc="outside right center", title="what can live")
+        axes.set(xlabel=across, ylabel=up)
     return figure
 
 

@@ -1,6 +1,7 @@
 """What the report says about each kind of result."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,9 @@ def model_section(model: Model) -> Section:
 def final_values(result: Trajectories) -> Section:
     last = int(np.argmax(result.times))
     parts = {"value": result.mean}
-    if result.uncertain:
+    if result.bounded:
+        parts = {"centre": result.mean, "lower": result.quantiles[0], "upper": result.quantiles[1]}
+    elif result.uncertain:
         parts = {"mean": result.mean, "sd": result.sd} | {f"{100 * q:g}%": band for q, band in result.quantiles.items()}
     rows = [[name, *(part[name][last] for part in parts.values()), result.model.unit(name)] for name in result.mean]
     return Section(f"At t = {result.times[last]:g} {result.model.time_unit}", table=[["", *parts, "unit"], *rows])
@@ -35,11 +38,13 @@ def simulation_sections(result: Trajectories) -> list[Section]:
 
 def estimate_sections(result: Estimate) -> list[Section]:
     text = "Each point uses later readings too." if result.smoothed else "Each point uses the readings up to its time."
+    if not result.estimator.probabilistic:
+        text = "Each point uses the readings up to its time, with a straight line through any gap between them."
     sections = [Section("Estimated states", text, plots.states_figure(result))]
     if result.probabilities:
         figure = plots.lines_figure(result.times, result.probabilities, "probability", "time")
         sections.append(Section("Which model fits", figure=figure))
-    if result.experiment.measured:
+    if result.experiment.measured and result.estimator.probabilistic:
         text = (
             "A right model leaves about 95% of the innovations in the grey band, with a mean of 0, an RMS of 1 and no "
             "pattern. Each p is the chance of innovations at least so large, or so correlated, if it is right."
@@ -87,3 +92,7 @@ def profile_section(profiles: Mapping[str, Profile]) -> Section:
     ]
     text = "Each value is held in turn and the others fitted again. Below the line lies the 95% interval."
     return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])
+
+
+def finding_section(title: str, lines: Sequence[str], diagram: Any) -> Section:
+    return Section(title, figure=None if diagram is None else plots.diagram_figure(diagram), listing="\n".join(lines))

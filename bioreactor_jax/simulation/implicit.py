@@ -1,27 +1,58 @@
-"""An implicit step for stiff models, by diffrax's Kvaerno 5(4). diffrax is imported here alone, and when needed."""
+"""A linearly implicit step for stiff models: RODAS, the L-stable Rosenbrock 4(3) method of Hairer and Wanner.
+
+It needs one Jacobian and no Newton iteration, so that a large model compiles quickly.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+_DIAGONAL = 0.25
+_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
+_TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.03620000000000023, 0, 0])
+_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_STATE_WEIGHTS = [
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    _LAST,
+    [*_LAST, 1],
+]
+_SLOPE_WEIGHTS = [
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+]
 
 
-def kvaerno(slope_at: Callable, context: Any, state: jax.Array, size: jax.Array, time: Any, length: Any) -> tuple:
-    """The new state of one path and its error, which is NaN if Newton's method fails.
+def rosenbrock(slope_at: Callable, context: Any, state: jax.Array, size: jax.Array, time: Any, length: Any) -> tuple:
+    """The new state of one path, and its error.
 
-    `slope_at(context, state, time)` is the drift. The step works in units of `size`, so that one tolerance suits all.
+    `slope_at(context, state, time)` is the drift. The step works in units of `size`, and of its own length.
     """
-    import diffrax
 
-    newton = diffrax.VeryChord(rtol=0.0, atol=1e-9 if state.dtype == "float64" else 1e-5)
-    # The default loop over the stages has no forward-mode derivative.
-    solver = diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
-    # Time runs from 0 to 1 within the step, which keeps a short step exact late in a long run.
-    term = diffrax.ODETerm(
-        lambda share, scaled, _: slope_at(context, scaled * size, time + share * length) * length / size
-    )
-    ends = jnp.zeros((), state.dtype), jnp.ones((), state.dtype)
-    memory = solver.init(term, *ends, state / size, None)
-    new, error, _, _, outcome = solver.step(term, *ends, state / size, None, memory, False)
-    return new * size, jnp.where(outcome == diffrax.RESULTS.successful, error * size, jnp.nan)
+    def scaled(point: jax.Array) -> jax.Array:
+        return slope_at(context, state + point[:-1] * size, time + point[-1] * length) * length / size
+
+    count, kind = len(state), state.dtype
+    jacobian = jax.jacfwd(scaled)(jnp.zeros(count + 1, kind))
+    factors = lu_factor(jnp.eye(count, dtype=kind) / _DIAGONAL - jacobian[:, :-1])
+
+    def stage(moves: jax.Array, row: tuple) -> tuple[jax.Array, None]:
+        number, node, of_time, of_state, of_slope = row
+        right = scaled(jnp.append(of_state @ moves, node)) + of_slope @ moves + of_time * jacobian[:, -1]
+        return moves.at[number].set(lu_solve(factors, right)), None
+
+    tables = (np.array([np.pad(row, (0, 6 - len(row))) for row in own], kind) for own in (_STATE_WEIGHTS, _SLOPE_WEIGHTS))
+    rows = (np.arange(6, dtype=np.int32), _NODES.astype(kind), _TIME_WEIGHTS.astype(kind), *tables)
+    moves = lax.scan(stage, jnp.zeros((6, count), kind), rows)[0]
+    return state + (np.array([*_LAST, 1, 1], kind) @ moves) * size, moves[-1] * size

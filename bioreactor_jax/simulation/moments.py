@@ -14,15 +14,18 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices, safe
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Function, Rule, Transform
+from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.summaries import Summary
-from bioreactor_jax.numerics.trees import real_type, record, static
+from bioreactor_jax.numerics.trees import real_type, record, static, void
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps
-from bioreactor_jax.simulation.ode import error_floors
+from bioreactor_jax.simulation.ode import OdeSolver, error_floors
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Health, Status, clocked_events, over_segments
 from bioreactor_jax.simulation.timeline import Knot, apply_event
+
+DOUBLINGS = 50
 
 
 def check_smooth(model: Model, method: str) -> None:
@@ -85,7 +88,10 @@ def after_event(model: Model, belief: Belief, knot: Knot) -> Belief:
 
 @record
 class MomentSolver:
-    """With a `dt`, Euler steps of the belief. Without, the ODE of its mean and covariance, solved to `rtol`."""
+    """With a `dt`, Euler steps of the belief. Without, the ODE of its mean and covariance, solved to `rtol`.
+
+    A stiff model carries the rule's points with the implicit solver instead.
+    """
 
     dt: Any
     rtol: Any
@@ -106,7 +112,8 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: 
                 return belief
             return _mapped(lambda state: clocked_events(before, after, tuple(state), time, end > start), belief)
 
-        integrate = _solve_moments if solver.dt is None else _euler_steps
+        explicit = _solve_moments if solver.dt is None else _euler_steps
+        integrate = _stiff_steps if model.structure.declaration["solver"] == "stiff" else explicit
         belief, health = integrate(solver, inside, events(model, inside, belief, start), start, end)
         broken = (health.status == 0) & ~jnp.isfinite(belief.mean.sum() + belief.root.sum())
         status = jnp.where(broken, np.int32(Status.NOT_FINITE), health.status)
@@ -147,6 +154,43 @@ def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any,
         return belief, health._replace(clipped=health.clipped + clipped, coarseness=seen)
 
     return lax.fori_loop(0, count, step, (belief, Health.fresh(())))
+
+
+def _stiff_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:
+    """In one step, or in steps of `dt`. The noise of a step is that of the model linearised at its two ends."""
+    count, length = (1, end - start) if solver.dt is None else equal_steps(start, end, solver.dt)
+    stepper, noises = OdeSolver(10 * solver.rtol, solver.max_steps, "stiff"), _noises(model, belief)
+
+    def step(number: Any, belief: Belief) -> Belief:
+        time = start + number * length
+
+        def flow(state: Any) -> tuple:
+            first = dynamics.non_negative(model, state)
+            later, health = stepper.integrate(model, first, time, time + length, Stream.from_key(0))
+            return void(health.status != 0, later)
+
+        def linearised(mean: jax.Array, time: Any) -> jax.Array:
+            slopes = jax.jacfwd(lambda state: jnp.stack(dynamics.drift(model, tuple(state), time)))(mean[:, 0])
+            return jnp.stack([slopes, covariance_rate(model, tuple(mean[:, 0]), time)])
+
+        transform = Transform(solver.rule, flow, belief, noises, motion=True)
+        if not noises:
+            return with_mean_clipped(model, transform.moved())[0]
+        slopes, rate = (linearised(belief.mean, time) + linearised(transform.mean, time + length)) / 2
+        return with_mean_clipped(model, transform.moved(_gathered_noise(slopes, rate, length)))[0]
+
+    return lax.fori_loop(0, count, step, belief), Health.fresh(())
+
+
+def _gathered_noise(slopes: jax.Array, rate: jax.Array, length: Any) -> jax.Array:
+    """The covariance that dx = slopes x dt + noise gains in a time, by doubling a step that no mode outruns."""
+
+    def doubled(_: Any, pair: tuple) -> tuple:
+        change, gathered = pair  # The transition matrix less the identity, which would swallow its digits.
+        moved = gathered + change @ gathered
+        return 2 * change + change @ change, gathered + moved + moved @ change.T
+
+    return lax.fori_loop(0, DOUBLINGS, doubled, (slopes * length / 2.0**DOUBLINGS, rate * length / 2.0**DOUBLINGS))[1]
 
 
 def _solve_moments(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:

@@ -14,7 +14,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
-from bioreactor_jax.simulation.implicit import kvaerno
+from bioreactor_jax.simulation.implicit import rosenbrock
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
 from bioreactor_jax.simulation.stepper import Health, Stepper, largest, typical_sizes
 
@@ -100,10 +100,10 @@ def _implicit_step(model: Model, old: jax.Array, slope: jax.Array, time: Any, le
     varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
 
     def one_path(own: dict, state: jax.Array, floor: jax.Array, time: Any, length: Any) -> tuple:
-        # Newton's method needs a continuous drift, so which species are held is settled at the start of the step.
+        # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.
         holding, size = state <= lower_limits(model, state), lax.stop_gradient(jnp.abs(state) + floor)
         size = size + lax.stop_gradient(jnp.where(state == 0, 1e3 * floor, 0))
-        return kvaerno(lambda own, y, t: held_drift(model.bind(own), y, t, holding)[0], own, state, size, time, length)
+        return rosenbrock(lambda own, y, t: held_drift(model.bind(own), y, t, holding)[0], own, state, size, time, length)
 
     paths = one_path if old.ndim == 1 else jax.vmap(one_path, -1, -1)
     new, error = paths(varied, old, floors, time, length)

@@ -148,7 +148,7 @@ def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[
 
 def apply_event(model: Model, state: State, knot: Knot) -> State:
     """The state just after the knot. Withdrawing all of the volume makes it NaN."""
-    moved = dynamics.non_negative(model, _dosed(model, state, knot)) if knot.event else state
+    moved = dynamics.non_negative(model, dosed(model, state, knot)) if knot.event else state
     if model.structure.triggers and (knot.event or knot.inputs):
         return triggers.react(
             knot.at(model), triggers.conditions(knot.before(model), state, knot.time), moved, knot.time
@@ -158,10 +158,10 @@ def apply_event(model: Model, state: State, knot: Knot) -> State:
 
 def overdraws(model: Model, state: State, knot: Knot) -> Any:
     """Whether the knot's event takes more of a species than there is."""
-    return dynamics.any_negative(model, _dosed(model, state, knot)) if "add" in knot.event else False
+    return dynamics.any_negative(model, dosed(model, state, knot)) if "add" in knot.event else False
 
 
-def _dosed(model: Model, state: State, knot: Knot) -> State:
+def dosed(model: Model, state: State, knot: Knot) -> State:
     named = dict(zip(model.states, state, strict=True))
 
     def amount(kind: str, title: str) -> Any:

@@ -7,7 +7,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.simulation.implicit import kvaerno
+from bioreactor_jax.simulation.implicit import rosenbrock
 from bioreactor_jax.simulation.runge_kutta import dormand_prince
 from tests.models import assert_moments
 
@@ -25,12 +25,12 @@ def ensemble(model, **options):
     return bj.simulate(model, [1.0], **{"method": "sde", "paths": 200_000, "key": 0, "quantiles": ()} | options)
 
 
-@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
-def test_ode_steps_are_of_order_five(scheme):
+@pytest.mark.parametrize(("scheme", "expected"), [("explicit", 5), ("implicit", 4)])
+def test_ode_steps_have_their_order(scheme, expected):
     @jax.jit
     def step(state, time, length):
         if scheme == "implicit":
-            return kvaerno(lambda _, y, t: y * jnp.cos(t), None, state, jnp.ones(1), time, length)[0]
+            return rosenbrock(lambda _, y, t: y * jnp.cos(t), None, state, jnp.ones(1), time, length)[0]
         return dormand_prince(lambda y, t: (y * jnp.cos(t), ()), state, state * jnp.cos(time), time, length).state
 
     errors = []
@@ -39,7 +39,7 @@ def test_ode_steps_are_of_order_five(scheme):
         for time in np.arange(round(2 / length)) * length:
             state = step(state, time, length)
         errors.append(state[0] - np.exp(np.sin(2)))
-    assert order(STEPS, errors) == pytest.approx(5, abs=0.3)
+    assert order(STEPS, errors) == pytest.approx(expected, abs=0.3)
 
 
 @pytest.mark.parametrize("options", [{}, {"sampler": "weak"}, {"method": "tau-leap"}])

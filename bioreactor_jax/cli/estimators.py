@@ -1,0 +1,78 @@
+"""The options that choose and tune a filter or an observer."""
+
+import argparse
+import inspect
+from typing import Any
+
+from bioreactor_jax import filters, observers
+from bioreactor_jax.cli import options as shared
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.filters.resampling import SCHEMES
+from bioreactor_jax.observers.laws import LAWS
+from bioreactor_jax.simulation.methods import STEPPERS
+
+GAUSSIAN: dict[str, Any] = {
+    "ekf": filters.ekf,
+    "ukf": filters.ukf,
+    "cubature": filters.cubature,
+    "gauss-hermite": filters.gauss_hermite,
+}
+METHODS = {"pf": filters.particle, **GAUSSIAN, **{name: getattr(observers, name) for name in observers.__all__}}
+PARTICLES = 2000
+# Each flag, with the argument that it sets.
+_FLAGS = {
+    **{flag: flag for flag in ("log", "resampling", "tempered", "unknown", "per", "speed", "law", "window", "species")},
+    **{"stepper": "method", "initial_bounds": "initial", "input_bounds": "inputs"},
+}
+
+
+def number_or_formula(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def ranges(flag: str, given: list[str]) -> dict[str, tuple]:
+    """From NAME=LOW:HIGH."""
+    pairs = {
+        name: tuple(map(number_or_formula, text.split(":"))) for name, text in shared.assignments(flag, given).items()
+    }
+    for name in (name for name, ends in pairs.items() if len(ends) != 2):
+        raise InputError(f"{flag} needs NAME=LOW:HIGH, which {name} does not have.")
+    return pairs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("filters").add_argument
+    add("--log", action="store_true", help="in a Gaussian filter, take in the logarithm of relative sensors")
+    add("--particles", type=shared.count, metavar="N", help=f"default {PARTICLES}")
+    add("--stepper", choices=STEPPERS, help="how particles move between samples (default sde)")
+    add("--resampling", choices=SCHEMES, help="default systematic")
+    add("--tempered", action="store_true", help="for a sharp sensor, a wide prior or little process noise")
+    add = parser.add_argument_group("observers").add_argument
+    listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
+    add("--unknown", **listed, help="parameters or expressions to estimate")
+    add("--per", action="append", metavar="REACTION=FORMULA", help="estimate this rate per the formula, as in growth=X")
+    add("--speed", type=shared.positive, metavar="RATE", help="how fast to follow, in 1/time")
+    add("--law", choices=LAWS, help="of the rate estimator")
+    add("--species", **listed, help="those that the asymptotic or interval observer must find (default: all)")
+    add("--initial-bounds", action="append", metavar="STATE=LOW:HIGH", help="for the interval observer (default: 3 sd)")
+    add("--input-bounds", action="append", metavar="INPUT=LOW:HIGH", help="for the interval observer")
+    add("--window", type=shared.count, metavar="ROWS", help="of the algebraic observer's differentiator")
+
+
+def chosen(method: str, options: argparse.Namespace, dt: float | None) -> Estimator:
+    build, given = METHODS[method], {flag: value for flag in _FLAGS if (value := getattr(options, flag))}
+    accepted, settings = inspect.signature(build).parameters, {}
+    for flag, value in (given | ({"dt": dt} if dt else {})).items():
+        spelled = f"--{flag.replace('_', '-')}"
+        if _FLAGS.get(flag, flag) not in accepted:
+            takers = [
+                name for name, own in METHODS.items() if _FLAGS.get(flag, flag) in inspect.signature(own).parameters
+            ]
+            raise InputError(f"the method '{method}' takes no {spelled}, which belongs to {', '.join(takers)}.")
+        read = ranges if flag.endswith("bounds") else shared.assignments if flag == "per" else None
+        settings[_FLAGS.get(flag, flag)] = read(spelled, value) if read else value
+    return build(*[options.particles or PARTICLES] * (method == "pf"), **settings)

@@ -1,0 +1,298 @@
+"""The asymptotic observer: the species that are not measured, from the yields alone.
+
+With x' = K φ + T(x) and readings y = L x, a matrix G with G L K = K makes z = x - G y obey z' = (I - G L) T(x), which
+holds no kinetics. A measured sum of rates counts as the slope of one more reading.
+"""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.analysis.sensor_forms import SensorForm, seen_rates, sensor_forms, weights_of
+from bioreactor_jax.analysis.stoichiometry import at_start, check_constant_yields, generic, table_of, yield_matrix
+from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics import ranks
+from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.trees import is_traced, real_type, record, static
+from bioreactor_jax.observers import tuning
+from bioreactor_jax.observers.integration import integrate
+from bioreactor_jax.observers.kinetics import (
+    Wish,
+    kinetics_of,
+    lacking_sensors,
+    reading_of,
+    transport_formulas,
+    with_readings,
+)
+from bioreactor_jax.observers.observer import Observer, after_event, common_settings, point_summary
+from bioreactor_jax.observers.signals import Signal
+from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.timeline import Knot
+
+Phases = tuple[tuple[Expression, tuple[str, ...]], ...]
+
+ILL_CONDITIONED = 100.0
+
+
+class Plan(NamedTuple):
+    direct: list[SensorForm]  # The sensors of states,
+    of_rates: list[SensorForm]  # those of reaction rates that tell something more,
+    of_transfers: list[SensorForm]  # and those of transfers.
+    measured: np.ndarray  # The states that the readings settle, given the `hidden` ones.
+    hidden: np.ndarray
+    active: np.ndarray  # (phases, reactions)
+    transport: list[Expression]
+    involved: list[int]  # The states whose transport matters.
+    determined: list[str]
+
+    @property
+    def forms(self) -> list[SensorForm]:
+        return [*self.direct, *self.of_rates]
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(structure: Structure, sensors: tuple[str, ...] | None, phases: Phases) -> Plan:
+    check_constant_yields(structure, "this observer")
+    names = [own.name for own in structure.reactions]
+    for title in {title for _, own in phases for title in own}.difference(names):
+        raise unknown("reaction", title, names)
+    for title in {title for own, _ in phases for title in own.names}.difference(
+        structure.quantities, structure.sources, "t"
+    ):
+        raise unknown("name", title, [*structure.quantities, *structure.sources])
+    active = np.array([np.isin(names, own) for _, own in phases] or [np.ones(len(names), bool)])
+    scope, forms = at_start(generic(structure)), sensor_forms(structure, sensors)
+    direct, of_rates, of_transfers = (
+        [own for own in forms if own.kind == kind] for kind in ("states", "reactions", "transfers")
+    )
+    seen = seen_rates(structure, scope, [*direct, *of_rates])
+    needed = {row - len(direct) for own in active for row in ranks.independent_rows(seen * own)}
+    of_rates = [own for index, own in enumerate(of_rates) if index in needed]
+    count, transport = len(structure.states), transport_formulas(structure, of_transfers)
+    readout, yields = weights_of(scope, direct, count), yield_matrix(structure, scope)
+    measured = ranks.independent_rows(readout.T)
+
+    found = np.all([ranks.spanned(seen * own, yields * own) for own in active], 0)
+    mixed = (np.abs(readout[np.any(seen[: len(direct)] != 0, 1)]).sum(0) > 0) & yields.any(1)
+    alone = np.array(ranks.spanned(readout, np.eye(count)))
+    reads = np.array([np.isin(structure.states, list(structure.reads([own]))) for own in transport])
+    for _ in range(count):
+        closed = ~(reads & ~found).any(1)
+        found &= alone | (closed & (closed[mixed].all() | ~yields.any(1)))
+    hidden = np.setdiff1d(np.arange(count), measured).astype(int)
+    involved = [index for index in range(count) if mixed[index] or (found[index] and not alone[index])]
+    determined = [title for title, own in zip(structure.states, found, strict=True) if own]
+    return Plan(
+        direct, of_rates, of_transfers, np.array(measured, int), hidden, active, transport, involved, determined
+    )
+
+
+class Gains(NamedTuple):
+    """x = basis z + direct y, and z' = projection T + of_rates y_rates, where z has an entry for each hidden state."""
+
+    basis: jax.Array
+    direct: jax.Array
+    of_rates: jax.Array
+    projection: jax.Array
+    readout: jax.Array
+
+
+def _left_inverse(matrix: jax.Array, weights: jax.Array) -> jax.Array:
+    """By weighted least squares, which averages redundant sensors."""
+    weighted = matrix * weights[:, None]
+    sizes = tuning.nonzero_size(jnp.abs(weighted).max(0, initial=0))
+    return jnp.linalg.pinv(weighted / sizes, rtol=jnp.finfo(real_type()).eps ** 0.7) * weights / sizes[:, None]
+
+
+@record
+class Asymptotic(Observer):
+    """Its own memory is the estimate, and how the errors of the hidden states have changed since the start."""
+
+    phases: Phases = static()
+    species: tuple[str, ...] | None = static()
+
+    def plan(self, model: Model) -> Plan:
+        return _plan(model.structure, self.sensors, self.phases)
+
+    def used(self, model: Model) -> list[str]:
+        plan = self.plan(model)
+        return [own.name for own in (*plan.forms, *plan.of_transfers)]
+
+    def reported(self, model: Model) -> tuple[str, ...]:
+        structure, determined = model.structure, self.plan(model).determined
+        wanted = [title for title in determined if title in structure.quantities]
+        kinetics = kinetics_of(structure, Wish(None, ()))
+        missing = [*set(structure.states).difference(determined), *kinetics.unknown]
+        return (*wanted, *kinetics.expressions(structure, missing))
+
+    def check(self, model: Model) -> None:
+        structure, plan = model.structure, self.plan(model)
+        species = structure.declaration["species"]
+        for title in set(self.species or ()).difference(species):
+            raise unknown("species", title, species)
+        numbers = generic(structure) if is_traced(model) else model
+        scope = at_start(numbers)
+        yields, seen = yield_matrix(structure, scope), seen_rates(structure, scope, plan.forms)
+        for number, active in enumerate(plan.active):
+            pairs = zip(structure.states, ranks.spanned(seen * active, yields * active), strict=True)
+            lost = [
+                title
+                for title, own in pairs
+                if title in (self.species or species) and not (own and title in plan.determined)
+            ]
+            if lost:
+                have, need = ranks.rank(seen * active), ranks.rank(yields * active)
+                cause = (
+                    "there are too few sensors"
+                    if len(seen) < need
+                    else "there is a rank defect, as the sensors repeat each other"
+                )
+                raise InputError(
+                    f"{', '.join(lost)} cannot be found without kinetics{f' in phase {number + 1}' * bool(self.phases)}: "
+                    f"{cause}. The usable ones ({', '.join(self.used(model)) or 'none'}) show {have} of the {need} "
+                    f"independent reactions.{lacking_sensors(numbers, self.used(model))} "
+                    "Or ask for fewer `species`, or use a filter."
+                )
+
+    def gains(self, model: Model, state: jax.Array, time: Any) -> Gains:
+        plan, structure, scope = self.plan(model), model.structure, dynamics.evaluate(model, tuple(state), time)
+        holding = jnp.asarray([*(scope(test) != 0 for test, _ in self.phases[:-1]), True])
+        active = jnp.asarray(plan.active)[jnp.argmax(holding)]
+        weights, split = (
+            1 / tuning.sensor_sds(model)[np.array([own.column for own in plan.forms], int)],
+            len(plan.direct),
+        )
+        gain = (
+            yield_matrix(structure, scope)
+            * active
+            @ _left_inverse(seen_rates(structure, scope, plan.forms) * active, weights)
+        )
+        readout, identity = weights_of(scope, plan.direct, len(state)), jnp.eye(len(state), dtype=state.dtype)
+        placing = identity[:, plan.measured] @ _left_inverse(readout[:, plan.measured], weights[:split])
+        gain = gain + placing @ (jnp.eye(split, len(weights), dtype=state.dtype) - readout @ gain)
+        projection = (identity - gain[:, :split] @ readout)[plan.hidden]
+        return Gains(
+            (identity - placing @ readout)[:, plan.hidden],
+            gain[:, :split],
+            gain[plan.hidden, split:],
+            projection,
+            readout,
+        )
+
+    def sums(self, model: Model, forms: Sequence[SensorForm], signal: jax.Array) -> jax.Array:
+        """The readings less their offsets."""
+        scope = dynamics.evaluate(with_readings(model, signal), dynamics.initial_state(model), 0.0)
+        return table_of(scope, [[reading_of(own) for own in forms]], len(forms))[0]
+
+    def coordinates(self, model: Model, gains: Gains, state: jax.Array, signal: jax.Array) -> jax.Array:
+        return (state - gains.direct @ self.sums(model, self.plan(model).direct, signal))[self.plan(model).hidden]
+
+    def rebuilt(self, model: Model, gains: Gains, coordinates: jax.Array, signal: jax.Array) -> jax.Array:
+        return gains.basis @ coordinates + gains.direct @ self.sums(model, self.plan(model).direct, signal)
+
+    def slope(self, model: Model, gains: Gains, coordinates: jax.Array, signal: jax.Array, time: Any) -> jax.Array:
+        plan, state = self.plan(model), self.rebuilt(model, gains, coordinates, signal)
+        scope = dynamics.evaluate(with_readings(model, signal), tuple(state), time, clip=False)
+        transport = table_of(scope, [[plan.transport[index] for index in plan.involved]], len(plan.involved))[0]
+        return gains.projection[:, plan.involved] @ transport + gains.of_rates @ self.sums(model, plan.of_rates, signal)
+
+    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> tuple:
+        gains = self.gains(model, state, 0.0)
+        state = self.rebuilt(model, gains, self.coordinates(model, gains, state, signal), signal)
+        return state, jnp.eye(len(self.plan(model).hidden), dtype=state.dtype)
+
+    def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
+        gains = self.gains(model, own[0], signal.start)
+
+        def slope(inside: Model, tree: tuple, time: Any) -> tuple:
+            return self.slopes(inside, gains, tree[0], tree[1], signal.at(time), time)
+
+        sizes = tuning.state_sizes(model)[self.plan(model).hidden]
+        first = (self.coordinates(model, gains, own[0], signal.before), own[1])
+        later, health = integrate(slope, model, first, (sizes, sizes if own[1].ndim == 1 else np.inf), signal, self.dt)
+        return (self.rebuilt(model, gains, later[0], signal.after), later[1]), health
+
+    def slopes(
+        self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Any
+    ) -> tuple:
+        slope, along = jax.linearize(lambda own: self.slope(model, gains, own, signal, time), coordinates)
+        # Only a diagnosis reads these, so an unstable step in them must not end the run.
+        return slope, jax.lax.stop_gradient(jax.vmap(along, 1, 1)(jnp.clip(errors, -1e15, 1e15)))
+
+    def state(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> jax.Array:
+        return own[0]
+
+    def summary(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> Summary:
+        scope, named = dynamics.evaluate(model, tuple(own[0]), time), dict(zip(model.states, own[0], strict=True))
+        return point_summary([named[title] if title in named else scope[title] for title in self.reported(model)])
+
+    def jump(self, model: Model, own: tuple, knot: Knot, signals: tuple) -> tuple:
+        return after_event(model, own[0], knot), own[1]
+
+    def cautions(self, result: Any) -> list[str]:
+        model, messages = result.model, super().cautions(result)
+        plan, species, errors = (
+            self.plan(model),
+            model.structure.declaration["species"],
+            np.asarray(result.state.own[1]),
+        )
+        names = [model.states[index] for index in plan.hidden]
+        kept = [index for index, title in enumerate(names) if title in species and title in plan.determined]
+        if errors.ndim == 2 and kept and np.isfinite(errors).all():
+            left = np.abs(np.linalg.eigvals(errors[np.ix_(kept, kept)])).max()
+            if left > 0.5:
+                messages.append(
+                    f"There is {'no' if left > 0.999 else 'little'} dilution, so {100 * left:.3g}% of any error in the "
+                    f"initial {', '.join(names[index] for index in kept)} remains at the end. Measure the initial "
+                    "values, run for longer with a flow, or use a filter."
+                )
+        seen = seen_rates(model.structure, at_start(model), plan.forms)
+        for active in plan.active if seen.any() else ():
+            strengths = np.linalg.svd(ranks.equilibrated(seen * active), compute_uv=False)[: ranks.rank(seen * active)]
+            if len(strengths) and (condition := strengths[0] / strengths[-1]) > ILL_CONDITIONED:
+                messages.append(
+                    f"The sensors barely tell the reactions apart: relative errors can grow {condition:.3g} times. "
+                    "Use other sensors, or merge reactions with nearly the same yields."
+                )
+        return messages
+
+
+def wanted_species(species: Iterable[str] | None) -> tuple[str, ...] | None:
+    return None if species is None else (species,) if isinstance(species, str) else tuple(species)
+
+
+def asymptotic(
+    *,
+    phases: Mapping[Any, Iterable[str]] | None = None,
+    species: Iterable[str] | None = None,
+    sensors: Iterable[str] | None = None,
+    dt: float | None = None,
+) -> Asymptotic:
+    """Every species, from the yields, the flows and a sensor for each independent reaction. It needs no kinetics.
+
+    The error of the initial values fades as they are diluted, which no tuning can hasten, and noise passes unfiltered.
+
+    Parameters
+    ----------
+    phases : {condition: reactions}
+        For reactions that exclude each other, as in `{"N > 0": ["growth"], "N <= 0": ["storage"]}`. At each sample the
+        first condition that the estimate meets, or else the last, says which reactions run.
+    species
+        Those that must be found; by default all.
+    sensors
+        Those to use; by default all that have readings.
+    dt
+        Take Euler steps of at most this length. By default the equations are solved with error control.
+    """
+    with located("phases"):
+        pairs = [(as_expression(test), wanted_species(own) or ()) for test, own in checked_table(phases or {}).items()]
+    return Asymptotic(*common_settings(sensors, dt), tuple(pairs), wanted_species(species))  # type: ignore[call-arg]

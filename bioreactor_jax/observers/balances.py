@@ -1,0 +1,172 @@
+"""The mass balances in symbols, rewritten in terms of what is measured and of invariants that need no unknown."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.analysis.algebra import Algebra
+from bioreactor_jax.analysis.sensor_forms import SensorForm
+from bioreactor_jax.analysis.stoichiometry import leading_order, table_of, yield_formulas
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.expression import ZERO, Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics import ranks
+from bioreactor_jax.observers.kinetics import Kinetics, reading_of, transport_formulas, with_readings
+
+# Beyond this many independent reactions, solving for hidden species in symbols takes too long.
+MOST_REACTIONS = 8
+
+
+class Row(NamedTuple):
+    """value' = yields φ + transport. For a sensor of rates the value is zero."""
+
+    form: SensorForm
+    value: Any
+    yields: Any
+    transport: Any
+
+
+class Reconstruction(NamedTuple):
+    """States as formulas of the readings, of states that are given, of the invariants, and perhaps of unknown yields."""
+
+    states: dict[str, Expression]
+    invariants: list[Expression]  # Formulas of the states.
+    slopes: list[Expression]
+    direct: list[SensorForm]
+
+    def scope(self, model: Model, invariants: Any, signal: Any, time: Any) -> tuple[Scope, jax.Array]:
+        """The model must have its unknowns bound. A state that cannot be found keeps its initial value."""
+        model = with_readings(model, signal).bind({f"invariant.{index}": own for index, own in enumerate(invariants)})
+        initial = dynamics.initial_state(model)
+        first = dynamics.evaluate(model, initial, time)
+        state = [
+            dynamics.like(first(self.states[title]), x) if title in self.states else x
+            for title, x in zip(model.states, initial, strict=True)
+        ]
+        return dynamics.evaluate(model, state, time), jnp.stack(state)
+
+    def of_state(self, model: Model, state: jax.Array) -> jax.Array:
+        return vector(dynamics.evaluate(model, tuple(state), 0.0, clip=False), self.invariants)
+
+    def start(self, model: Model, state: jax.Array, signal: Any) -> jax.Array:
+        """The invariants of the initial state, in which a reading replaces the state that it measures."""
+        scope = dynamics.evaluate(with_readings(model, signal), tuple(state), 0.0)
+        for form in self.direct:
+            if len(read := [index for index, weight in enumerate(form.weights) if weight != ZERO]) == 1:
+                state = state.at[read[0]].set(scope(reading_of(form) / form.weights[read[0]]))
+        return self.of_state(model, state)
+
+
+def vector(scope: Scope, formulas: Sequence[Expression]) -> jax.Array:
+    return table_of(scope, [formulas], len(formulas))[0]
+
+
+class Balances:
+    """x' = yields φ + transport, in which φ holds the unknowns of `kinetics`.
+
+    `given` are states whose values come from elsewhere, as "given.NAME", and `watched` are further names to keep apart.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        kinetics: Kinetics,
+        forms: Sequence[SensorForm],
+        given: Iterable[str] = (),
+        watched: Iterable[str] = (),
+    ) -> None:
+        self.structure, self.unknown, self.given = structure, set(kinetics.unknown), list(given)
+        self.algebra = algebra = Algebra(structure, [*kinetics.unknown, *watched])
+        self.yields = algebra.matrix(yield_formulas(structure, structure.reactions), len(structure.reactions))
+        self.transport = algebra.matrix([[own] for own in transport_formulas(structure, forms)], 1)
+        self.rates = algebra.matrix([[own] for own in kinetics.rates], 1)
+        self.rows = []
+        for form in (own for own in forms if own.kind in ("states", "reactions")):
+            weights, reading = algebra.matrix([list(form.weights)], len(form.weights)), algebra(reading_of(form))
+            direct = form.kind == "states"
+            self.rows.append(
+                Row(form, reading, weights * self.yields, (weights * self.transport)[0])
+                if direct
+                else Row(form, 0, weights, -reading)
+            )
+        self._invariants = self._all_invariants()
+        while True:
+            self.solution = self._solved()
+            used = {symbol for own in self.solution.values() for symbol in own.free_symbols}
+            slopes = {own: self.measurable(slope) for own, (_, slope) in self._invariants.items() if own in used}
+            if not (
+                spoilt := [own for own, slope in slopes.items() if slope is None or algebra.reads(slope) & self.unknown]
+            ):
+                break
+            del self._invariants[spoilt[-1]]
+        self._slopes = slopes
+
+    def _all_invariants(self) -> dict[Any, tuple[Any, Any]]:
+        """{symbol: (its formula, its slope)}. A measured sum of rates is one more species, which stays at zero."""
+        algebra, virtual = self.algebra, [row for row in self.rows if row.form.kind == "reactions"]
+        yields = algebra.sympy.Matrix.vstack(self.yields, *(row.yields for row in virtual))
+        both = algebra.sympy.Matrix(
+            [*zip(algebra.states, self.transport, strict=True), *((0, row.transport) for row in virtual)]
+        )
+        numbers = algebra.numbers(yields)
+        leading = ranks.independent_rows(numbers, leading_order(self.structure))
+        columns, found = ranks.independent_rows(numbers[leading].T), {}
+        solvable = 0 < len(leading) <= MOST_REACTIONS
+        changes = yields[leading, columns].LUsolve(both[leading, :]) if solvable else None
+        for index, inside in enumerate(ranks.spanned(numbers[leading], numbers)):
+            if index not in leading and inside and (solvable or not numbers[index].any()):
+                row = both[index, :] - yields[index, columns] * changes if solvable else both[index, :]
+                found[algebra.symbol(f"pending.{index}")] = tuple(row)
+        return found
+
+    def _solved(self) -> dict[Any, Any]:
+        algebra, sympy = self.algebra, self.algebra.sympy
+        states = sympy.Matrix(algebra.states)
+        equations = [(algebra.symbol(title), algebra.symbol(f"given.{title}")) for title in self.given]
+        for row in (own for own in self.rows if own.form.kind == "states"):
+            equations.append(((algebra.matrix([list(row.form.weights)], len(states)) * states)[0], row.value))
+        equations += [(formula, symbol) for symbol, (formula, _) in self._invariants.items()]
+        if not equations:
+            return {}
+        left, right = (sympy.Matrix(side) for side in zip(*equations, strict=True))
+        system = left.jacobian(states).applyfunc(sympy.cancel)
+        numbers = algebra.numbers(system)
+        rows = ranks.independent_rows(numbers)
+        columns, found = ranks.independent_rows(numbers[rows].T), ranks.spanned(numbers, np.eye(len(states)))
+        values = system[rows, columns].LUsolve(right[rows, :])
+        return {
+            states[index]: sympy.expand(sympy.cancel(own))
+            for index, own in zip(columns, values, strict=True)
+            if found[index]
+        }
+
+    def needs(self, title: str) -> set[str]:
+        """The unknowns that the formula of a state holds."""
+        return self.algebra.reads(self.solution[self.algebra.symbol(title)]) & self.unknown
+
+    def measurable(self, term: Any) -> Any:
+        """The term without states, or None if it needs one that cannot be found."""
+        algebra = self.algebra
+        term = algebra.sympy.expand(algebra.sympy.sympify(term, strict=True).xreplace(self.solution))
+        found = {str(symbol) for symbol in self.solution}
+        plain = {title for title in found if not self.needs(title)}
+        if algebra.reads(term).intersection(self.structure.states) - plain:
+            term = algebra.sympy.expand(algebra.sympy.cancel(term))
+        return None if algebra.reads(term).intersection(self.structure.states) - plain else term
+
+    def formula(self, term: Any) -> Expression:
+        names = {own: self.algebra.symbol(f"invariant.{index}") for index, own in enumerate(self._slopes)}
+        return self.algebra.formula(self.algebra.sympy.sympify(term, strict=True).xreplace(names))
+
+    def reconstruction(self) -> Reconstruction:
+        return Reconstruction(
+            {str(symbol): self.formula(own) for symbol, own in self.solution.items()},
+            [self.formula(self._invariants[own][0]) for own in self._slopes],
+            [self.formula(own) for own in self._slopes.values()],
+            [row.form for row in self.rows if row.form.kind == "states"],
+        )

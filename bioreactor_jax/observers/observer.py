@@ -1,0 +1,172 @@
+"""What all observers share: they follow signals from knot to knot, behind the contract of the filters."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.analysis.observability import readings_at
+from bioreactor_jax.analysis.sensor_forms import chosen_sensors, sensor_forms
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.contract import Estimator, StepInfo
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.derivatives import through_jacobian
+from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.trees import on_host, real_type, record, select, static, take
+from bioreactor_jax.observers.signals import Signal, filled
+from bioreactor_jax.simulation.methods import check_step_count, checked_positive
+from bioreactor_jax.simulation.start import starting_state
+from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.timeline import Knot, dosed
+
+
+class Memory(NamedTuple):
+    own: Any  # The observer's equations.
+    signal: jax.Array  # The last value of each sensor.
+    anchored: jax.Array  # Whether that came from a reading or from the initial state, and not from the kinetics.
+
+
+@record
+class Observer(Estimator):
+    """A subclass gives its `start`, how to `cross` an interval, its `state`, its `summary` and its `jump` at an event."""
+
+    sensors: tuple[str, ...] | None = static()
+    dt: Any
+
+    levels = ()
+    probabilistic = False
+
+    def check(self, model: Model) -> None:
+        """Raise InputError if the observer's conditions fail."""
+        raise NotImplementedError
+
+    def used(self, model: Model) -> Sequence[str]:
+        return chosen_sensors(model.structure, self.sensors)
+
+    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> Any:
+        """From the initial state, and a signal that holds readings where `read`, or else what that state implies."""
+        raise NotImplementedError
+
+    def cross(self, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
+        raise NotImplementedError
+
+    def sampled(self, model: Model, own: Any, signal: Signal, knot: Knot) -> Any:
+        """Any update that belongs to the moment of the readings."""
+        return own
+
+    def state(self, model: Model, own: Any, signal: jax.Array, time: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def summary(self, model: Model, own: Any, signal: jax.Array, time: Any) -> Summary:
+        raise NotImplementedError
+
+    def jump(self, model: Model, own: Any, knot: Knot, signals: tuple[jax.Array, jax.Array]) -> Any:
+        """`own` after the knot's event. `signals` are those before and after it."""
+        raise NotImplementedError
+
+    def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Observer":
+        for title in set(self.sensors or ()).intersection(model.sensors).difference(run.measured):
+            raise InputError(f"the observer is to use the sensor '{title}', which has no readings.")
+        ready = dataclasses.replace(self, sensors=chosen_sensors(model.structure, self.sensors or run.measured))
+        check_step_count(self.dt, knots.time)
+        ready._checked(take(knots, 0).before(model))
+        return ready
+
+    def _checked(self, model: Model) -> None:
+        if model.structure.triggers:
+            raise InputError("an observer cannot follow the model's own [events]. Put them in the experiment.")
+        self.check(model)
+
+    def along(self, model: Model, knots: Knot) -> Knot:
+        anchors = _anchors(take(knots, 0).before(model), tuple(self._of_states(model)))
+        return knots._replace(signals=on_host(filled(knots, anchors)))
+
+    def _of_states(self, model: Model) -> np.ndarray:
+        direct = [form.name for form in sensor_forms(model.structure, self.sensors) if form.kind == "states"]
+        return np.isin(model.sensors, direct)
+
+    def init(self, model: Model, key: Any = None) -> Memory:
+        self._checked(model)
+        state = jnp.stack(starting_state(model, ()))
+        signal = jnp.nan_to_num(readings_at(model, state, 0.0))
+        return Memory(
+            self.start(model, state, signal, np.zeros(len(signal), bool)), signal, jnp.asarray(self._of_states(model))
+        )
+
+    def step(self, model: Model, state: Memory, knot: Knot) -> tuple[Memory, StepInfo]:
+        given = jnp.where(knot.mask, knot.readings, jnp.nan) if knot.signals is None else knot.signals
+        fresh, now = ~jnp.isnan(given) & np.isin(model.sensors, self.used(model)), knot.at(model)
+        after = jnp.where(fresh, given, state.signal)
+        # A reading at time zero replaces the initial value of what it measures.
+        first = (knot.time == 0) & knot.mask.any()
+        own = select(first, self.start(now, jnp.stack(starting_state(now, ())), after, fresh), state.own)
+        signal = Signal(knot.start, knot.time, jnp.where(state.anchored & ~first, state.signal, after), after, fresh)
+        own, health = (_cross if model.forward_only else _differentiable_cross)(self, knot.before(model), own, signal)
+        own = self.sampled(now, own, signal, knot)
+        summary = jax.tree.map(
+            lambda part: jnp.where(health.status == 0, part, jnp.nan), self.summary(now, own, after, knot.time)
+        )
+        none, zero = jnp.full(len(after), jnp.nan, real_type()), jnp.zeros((), real_type())
+        info = StepInfo(summary, zero + jnp.nan, none, none, jnp.zeros(len(after), bool), zero + jnp.inf, zero, health)
+        if knot.event:
+            estimate = self.state(now, own, after, knot.time)
+            change = readings_at(now, after_event(now, estimate, knot), knot.time) - readings_at(
+                now, estimate, knot.time
+            )
+            later = after + jnp.where(self._of_states(model), change, 0)
+            own, after = self.jump(now, own, knot, (after, later)), later
+        return Memory(own, after, state.anchored | fresh), info
+
+    def cautions(self, result: Any) -> list[str]:
+        run, model, messages = result.experiment, result.model, []
+        used = self.used(model)
+        forms = sensor_forms(model.structure, self.sensors)
+        if bent := [own.name for own in forms if own.kind == "other" and own.name not in used]:
+            messages.append(f"Not used, being no sum of states or of rates: the sensor(s) {', '.join(bent)}.")
+        for title in used:
+            last = np.max(np.asarray(run.times)[~np.isnan(run.samples[title])])
+            if last < np.max(run.times):
+                messages.append(
+                    f"'{title}' has no reading after t = {last:g}, so later estimates do without news of it."
+                )
+        signed = dict(zip(model.states, model.structure.signed, strict=True))
+        means = {title: np.asarray(mean) for title, mean in result.mean.items() if not signed.get(title, True)}
+        if low := [
+            title for title, mean in means.items() if mean.min() < -0.05 * np.abs(mean).max() and title not in used
+        ]:
+            messages.append(f"Estimated well below zero: {', '.join(low)}. Check the yields, the feed and the start.")
+        return messages
+
+
+def after_event(model: Model, state: jax.Array, knot: Knot) -> jax.Array:
+    return jnp.stack(dosed(model, tuple(state), knot))
+
+
+def point_summary(values: Sequence[Any]) -> Summary:
+    mean = jnp.stack([jnp.asarray(value, real_type()) for value in values])
+    return Summary(mean, jnp.zeros_like(mean), jnp.zeros((len(mean), 0), mean.dtype))
+
+
+def common_settings(sensors: Iterable[str] | None, dt: Any) -> tuple:
+    names = None if sensors is None else (sensors,) if isinstance(sensors, str) else tuple(sensors)
+    return names, optional_positive("dt", dt)
+
+
+def optional_positive(label: str, value: Any) -> Any:
+    return None if value is None else checked_positive(label, value)
+
+
+@jax.jit(static_argnums=1)
+def _anchors(model: Model, direct: tuple[bool, ...]) -> jax.Array:
+    return jnp.where(np.array(direct), readings_at(model, jnp.stack(starting_state(model, ())), 0.0), jnp.nan)
+
+
+def _cross(observer: Observer, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
+    return observer.cross(model, own, signal)
+
+
+_differentiable_cross = through_jacobian(_cross)

@@ -1,0 +1,113 @@
+"""The form that the estimators and the adaptive controllers share: terms = Φ θ + v, with Φ and v known on line.
+
+Each θ is a formula of the unknowns, such as a rate times a yield, and the unknowns are recovered from θ where they can be.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bioreactor_jax.analysis.stoichiometry import table_of
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.spelling import spelled
+from bioreactor_jax.numerics import ranks
+from bioreactor_jax.observers.balances import Balances, vector
+
+
+class Regression(NamedTuple):
+    parameters: list[Expression]  # θ, as formulas of the unknowns.
+    regressors: list[list[Expression]]  # (terms, parameters)
+    known: list[Expression]
+    powers: dict[str, list[int]]  # An unknown that can be recovered is the product of these powers of θ.
+    combinations: dict[str, int]  # The θ that say more than those unknowns do, by label.
+    rank: int  # Of Φ at one moment. Below the number of parameters, the run must vary.
+
+    def at(self, scope: Scope) -> tuple[jax.Array, jax.Array]:
+        return table_of(scope, self.regressors, len(self.parameters)), vector(scope, self.known)
+
+    def of_unknowns(self, model: Model) -> jax.Array:
+        """θ, for a model with its unknowns bound."""
+        return vector(dynamics.evaluate(model, dynamics.initial_state(model), 0.0), self.parameters)
+
+    def recovered(self, model: Model, parameters: jax.Array) -> Model:
+        """The model with what θ implies. An unknown keeps its value while a divisor is still zero."""
+        values = {}
+        for title, powers in self.powers.items():
+            factors = [(own, power) for own, power in zip(parameters, powers, strict=True) if power]
+            blocked = jnp.asarray([own == 0 for own, power in factors if power < 0], bool).any()
+            product = jnp.stack([jnp.where(blocked, 1, own) ** power for own, power in factors]).prod()
+            values[title] = jnp.where(blocked, model.values[title], product)
+        return model.bind(values)
+
+
+def regression(balances: Balances, terms: Sequence[Any]) -> Regression:
+    """Split terms in which nothing but unknowns is left to be found."""
+    algebra, structure = balances.algebra, balances.structure
+    sympy, groups = algebra.sympy, [algebra.grouped(term, balances.unknown) for term in terms]
+
+    def varies(term: Any) -> bool:
+        read = algebra.reads(term) - balances.unknown
+        moving = {*structure.states, *structure.declaration["inputs"], *structure.timed, *algebra.watched}
+        return bool(read & moving) or any(own.startswith(("reading.", "pending.", "given.", "change.")) for own in read)
+
+    columns: dict[Any, Any] = {}
+    for product in sorted(
+        {own for group in groups for own in group} - {1}, key=lambda own: (sympy.count_ops(own), str(own))
+    ):
+        if varies(product):
+            names = ", ".join(sorted(algebra.reads(product) & balances.unknown))
+            raise InputError(
+                f"the balances are not linear in {names}, or in any product of unknowns. Estimate the whole rate, "
+                "or use observers.kalman or a filter."
+            )
+        column = sympy.Matrix([group.get(product, 0) for group in groups])
+        row = next(index for index, entry in enumerate(column) if entry != 0)
+        for other, earlier in list(columns.items()):
+            ratio = sympy.cancel(column[row] / earlier[row]) if earlier[row] != 0 else None
+            if (
+                ratio is not None
+                and not varies(ratio)
+                and (column - ratio * earlier).applyfunc(sympy.cancel).is_zero_matrix
+            ):
+                product, column = other + ratio * product, columns.pop(other)
+                break
+        columns[product] = column
+    parameters, matrix = list(columns), sympy.Matrix.hstack(sympy.zeros(len(terms), 0), *columns.values())
+    powers = _powers(balances, parameters)
+    formulas = [balances.formula(own) for own in parameters]
+    return Regression(
+        formulas,
+        [[balances.formula(entry) for entry in matrix[row, :]] for row in range(len(terms))],
+        [balances.formula(group.get(1, 0)) for group in groups],
+        powers,
+        {
+            spelled(formulas[index]): index
+            for index, own in enumerate(parameters)
+            if (algebra.reads(own) & balances.unknown) - powers.keys()
+        },
+        ranks.rank(algebra.numbers(matrix)) if parameters else 0,
+    )
+
+
+def _powers(balances: Balances, parameters: list[Any]) -> dict[str, list[int]]:
+    """Where θ are products of powers of the unknowns, their logarithms are linear, and can be solved for."""
+    sympy, names = balances.algebra.sympy, sorted(balances.unknown)
+    symbols = [balances.algebra.symbol(title) for title in names]
+    tables = [own.as_powers_dict() for own in parameters]
+    rows = [[table.get(symbol, 0) if table.keys() <= set(symbols) else 0 for symbol in symbols] for table in tables]
+    exponents, found = sympy.Matrix(len(rows), len(names), [own for row in rows for own in row]).T, {}
+    for index, title in enumerate(names if parameters else ()):
+        try:
+            solution, loose = exponents.gauss_jordan_solve(sympy.eye(len(names))[:, index])
+        except ValueError:
+            continue
+        solution = solution.subs(dict.fromkeys(loose, 0))
+        if all(own.is_Integer for own in solution):
+            found[title] = [int(own) for own in solution]
+    return found

@@ -1,0 +1,86 @@
+"""What follows from the yields and the sensors."""
+
+import numpy as np
+import pytest
+
+import bioreactor_jax as bj
+from bioreactor_jax.analysis.stoichiometry import at_start, yield_matrix
+from tests.models import growth
+
+
+def with_product(**tables):
+    return bj.Model(
+        **{
+            "reactor": {"dilution": 0.1},
+            "species": {"S": {"initial": 1, "feed": 12}, "X": 1, "P": 0.5},
+            "reactions": {"growth": {"equation": "2 S -> X + 3 P", "rate": "monod(S, 0.3, 1) * X"}},
+            "sensors": {"S": {}, "X": {}, "P": {}},
+        }
+        | tables
+    )
+
+
+def test_invariants_of_phb():
+    found = bj.analysis.invariants(bj.load_model("phb"))
+    assert list(found) == ["S1", "S2", "C", "P2"]
+    weights = [[own.get("X", 0), own.get("P1", 0)] for own in found.values()]
+    np.testing.assert_allclose(weights, [[0.029, 3], [0.83, 0], [0.263767, 0.769], [-0.343, -1]], atol=1e-6)
+    with pytest.raises(bj.InputError, match="do not span"):
+        bj.analysis.invariants(bj.load_model("phb"), ["C", "P2"])
+
+
+def test_bounds_are_the_sharp_ones_and_a_growing_cycle_has_none():
+    assert bj.analysis.bounds(with_product()) == pytest.approx({"S": 12, "X": 6, "P": 18})
+    cycle = {"one": {"equation": "X -> 2 P", "rate": "X"}, "other": {"equation": "P -> 2 X", "rate": "P"}}
+    assert bj.analysis.bounds(with_product(reactions=cycle)) == pytest.approx({"S": 12, "X": np.inf, "P": np.inf})
+    assert bj.analysis.bounds(bj.load_model("am2"))["X1"] == pytest.approx(10 / 42.14 / 0.5)
+
+
+def test_a_balance_that_does_not_close():
+    species = {name: {"initial": 1, "composition": {"C": amount}} for name, amount in (("S", 1), ("X", 0.5), ("P", 0.4))}
+    assert bj.analysis.balances(with_product(species=species)) == {"C": {"growth": pytest.approx(-0.15)}}
+
+
+def test_four_steps_of_digestion_reduce_to_two():
+    full = bj.load_model("digestion_four_steps")
+    reduced, k = bj.analysis.reduce(full, ["S3", "S4", "P1"]), full.values
+    a = k["k61"] / k["k63"]
+    b = (k["k81"] + a * k["k83"]) / k["k84"]
+    assert reduced.states == ("X1", "S1", "X2", "S2", "X3", "X4", "S5")
+    first = [1, -k["k21"], 0, k["k41"] + a * k["k43"], a, b, k["k91"] + a * k["k93"] - b * k["k94"]]
+    scope = at_start(reduced)
+    np.testing.assert_allclose(yield_matrix(reduced.structure, scope).T, [first, [0, 0, 1, -k["k42"], 0, 0, k["k92"]]])
+    rates = [scope(own.rate) for own in reduced.structure.reactions]
+    np.testing.assert_allclose(scope["methane"], b * k["k04"] * rates[0] + k["k02"] * rates[1])
+    assert reduced.sensors == ("S1", "S2", "methane", "carbon_dioxide")
+
+
+def test_a_fast_substrate_is_used_as_it_arrives():
+    reduced = bj.analysis.reduce(with_product(), "S")
+    scope = at_start(reduced)
+    np.testing.assert_allclose(yield_matrix(reduced.structure, scope)[:, 0] * scope(reduced.structure.reactions[0].rate), [0.6, 1.8])
+
+
+def test_observability_ranks():
+    model = bj.load_model("nitrification")
+    sets = (["S1"], ["S2"], ["S1", "S2"], ["S3"], ["S1", "S2", "S3"])
+    assert [bj.analysis.observability(model, own).rank for own in sets] == [2, 4, 4, 5, 5]
+    assert bj.analysis.observability(model, "S2").hidden == ("S3",)
+    assert [bj.analysis.observability(with_product(), own).linear_rank for own in "SXP"] == [2, 2, 2]
+
+
+def test_sufficient_sensors():
+    model = bj.load_model("digestion")
+    sets = {frozenset(own.names) for own in bj.analysis.sufficient_sensors(model, most=99)}
+    assert {"S2", "methane"} in sets and {"S1", "S2"} in sets
+    assert {"S1", "X1"} not in sets and {"X2", "methane"} not in sets
+    assert bj.analysis.sufficient_sensors(model, ["S1", "S2"])[0].names == ()
+
+
+@pytest.mark.slow
+def test_a_steady_state_does_not_excite():
+    model, times = growth(X=2.25, S=0.5, mu_max=0.3, Ks=1, sensors=["X"]), np.linspace(0, 40, 201)
+    steady = bj.analysis.excitation(model, times, ["mu_max", "Ks"], window=10)
+    varied = bj.analysis.excitation(model.set(S_in="5 + 2 * sin(t)"), times, ["mu_max", "Ks"], window=10)
+    assert varied.persistent and not steady.persistent
+    np.testing.assert_allclose(bj.analysis.excitation(model, times, "mu_max", window=10).smallest, 10 * 0.225**2)
