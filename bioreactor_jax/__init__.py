@@ -1,6 +1,8 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
-from bioreactor_jax import analysis, filters, identification, observers
+from bioreactor_jax import analysis, controllers, filters, identification, observers, planning
+from bioreactor_jax.controllers.loop import control
+from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast
@@ -9,11 +11,14 @@ from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.checkpoint import resume
 from bioreactor_jax.io.experiment_file import load_experiment
+from bioreactor_jax.io.experiment_writer import save_experiment
 from bioreactor_jax.io.model_file import load_model, save_model
 from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.tanks import connect, fixed_bed
+from bioreactor_jax.planning.designing import design
+from bioreactor_jax.planning.result import Design
 from bioreactor_jax.settings import configure
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure
@@ -25,6 +30,8 @@ __version__ = VERSION
 
 __all__ = [
     "BioreactorWarning",
+    "ClosedLoop",
+    "Design",
     "Estimate",
     "Experiment",
     "Fit",
@@ -36,6 +43,9 @@ __all__ = [
     "analysis",
     "configure",
     "connect",
+    "control",
+    "controllers",
+    "design",
     "estimate",
     "filters",
     "fit",
@@ -47,7 +57,9 @@ __all__ = [
     "load_petab",
     "measure",
     "observers",
+    "planning",
     "resume",
+    "save_experiment",
     "save_model",
     "simulate",
 ]

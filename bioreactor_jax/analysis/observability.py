@@ -76,7 +76,7 @@ def linearised(model: Model) -> tuple[jax.Array, jax.Array]:
 def observability(model: Model, sensors: Iterable[str] | None = None) -> Observability:
     """Whether perfect, continuous readings of the `sensors` determine the state, given all parameters. It is local."""
     scope, sensors = checked_start(model, "the test of observability"), chosen_sensors(model.structure, sensors)
-    declaration = model.declaration() | {"start": {}}
+    declaration: dict[str, Any] = model.declaration() | {"start": {}}
     own = [title for title in model.states if f"{title}.initial" in model.structure.definitions | model.values]
     settable = [title for title in own if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]]
     plain = Model(**declaration).set({f"{title}.initial": float(scope[title]) for title in settable})

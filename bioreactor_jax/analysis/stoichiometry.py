@@ -26,7 +26,9 @@ from bioreactor_jax.simulation.results import Named
 def generic(structure: Structure) -> Model:
     """The model with arbitrary numbers, between which there is no chance relation."""
     titles = [title for title, table, key in slots(structure.declaration) if table.get(key) is NUMBER]
-    return Model.tree_unflatten((structure, titles, False), np.random.default_rng(0).uniform(0.2, 0.9, len(titles)))
+    return Model.tree_unflatten(
+        (structure, titles, False), list(np.random.default_rng(0).uniform(0.2, 0.9, len(titles)))
+    )
 
 
 def at_start(model: Model) -> Scope:

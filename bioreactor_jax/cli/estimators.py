@@ -66,7 +66,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def chosen(method: str, options: argparse.Namespace, dt: float | None) -> Estimator:
     build, given = METHODS[method], {flag: value for flag in _FLAGS if (value := getattr(options, flag))}
     accepted, settings = inspect.signature(build).parameters, {}
-    for flag, value in (given | ({"dt": dt} if dt else {})).items():
+    given |= {"dt": dt} if dt else {}
+    for flag, value in given.items():
         spelled = f"--{flag.replace('_', '-')}"
         if _FLAGS.get(flag, flag) not in accepted:
             takers = [

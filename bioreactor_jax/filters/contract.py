@@ -59,6 +59,10 @@ class Estimator:
         """The names of the rows of its summaries."""
         return model.structure.quantities
 
+    def estimated(self, model: Model) -> tuple[str, ...]:
+        """The names that it tracks, as against those that it computes from them."""
+        return model.states
+
     def cautions(self, result: Any) -> list[str]:
         """What only this estimator can tell of its own result."""
         return []

@@ -38,7 +38,7 @@ def connect(
     source = model.declaration()
     if source["events"] or source["start"] or "volume" in source["reactor"]:
         raise InputError("tanks have a constant volume, and no [events] or [start]. Leave those out of the model.")
-    tables = {key: {} if isinstance(table, dict) else table for key, table in source.items()}
+    tables: dict[str, Any] = {key: {} if isinstance(table, dict) else table for key, table in source.items()}
     tables |= {"parameters": source["parameters"], "inputs": source["inputs"] | checked_table(inputs or {})}
     tables["noise"] = source["noise"] | {"diffusion": {}}
     volumes = {}

@@ -102,7 +102,8 @@ class Algebraic(Observer):
         direct = {own.measures.value for own in model.structure.sensors if own.name in self.used(model)}
         if not set(np.array(model.states)[_determined(model.structure, self.sensors)]).difference(direct):
             raise InputError(
-                f"the readings of {', '.join(self.used(model))} and their slopes determine no other state. Add a sensor, or use a filter."
+                f"the readings of {', '.join(self.used(model))} and their slopes determine no other state. Add a "
+                "sensor, or use a filter."
             )
 
     def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> tuple:
@@ -156,6 +157,7 @@ def algebraic(*, window: int = 9, sensors: Iterable[str] | None = None) -> Algeb
     """The states that follow from the readings and their first derivatives. It needs all of the kinetics.
 
     Each derivative is that of a least-squares parabola through the sensor's last `window` readings. Two make it a plain
-    difference, which magnifies noise; more of them smooth it, and lag behind a sudden change. An event empties the window.
+    difference, which magnifies noise; more of them smooth it, and lag behind a sudden change. An event empties the
+    window.
     """
     return Algebraic(*common_settings(sensors, None), checked_count("window", window, 2))  # type: ignore[call-arg]

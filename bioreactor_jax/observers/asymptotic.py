@@ -157,7 +157,8 @@ class Asymptotic(Observer):
                     else "there is a rank defect, as the sensors repeat each other"
                 )
                 raise InputError(
-                    f"{', '.join(lost)} cannot be found without kinetics{f' in phase {number + 1}' * bool(self.phases)}: "
+                    f"{', '.join(lost)} cannot be found without "
+                    f"kinetics{f' in phase {number + 1}' * bool(self.phases)}: "
                     f"{cause}. The usable ones ({', '.join(self.used(model)) or 'none'}) show {have} of the {need} "
                     f"independent reactions.{lacking_sensors(numbers, self.used(model))} "
                     "Or ask for fewer `species`, or use a filter."

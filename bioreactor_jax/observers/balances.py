@@ -32,7 +32,8 @@ class Row(NamedTuple):
 
 
 class Reconstruction(NamedTuple):
-    """States as formulas of the readings, of states that are given, of the invariants, and perhaps of unknown yields."""
+    """States as formulas of the readings, of states that are given, of the invariants, and perhaps of unknown
+    yields."""
 
     states: dict[str, Expression]
     invariants: list[Expression]  # Formulas of the states.

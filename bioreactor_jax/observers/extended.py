@@ -118,6 +118,9 @@ class Extended(Observer):
         states = [title for title in model.states if title in model.structure.quantities]
         return (*states, *self.kinetics(model).unknown, *self.kinetics(model).expressions(model.structure, ()))
 
+    def estimated(self, model: Model) -> tuple[str, ...]:
+        return (*model.states, *self.kinetics(model).unknown)
+
     def check(self, model: Model) -> None:
         kinetics, structure = self.kinetics(model), model.structure
         kinetics.check_start(self.first)
@@ -133,7 +136,8 @@ class Extended(Observer):
         for label, (value, shape) in matrices.items():
             if value is not None and value.shape not in ((), shape[:1], shape):
                 raise InputError(
-                    f"{label} has the shape {value.shape}, but needs {shape}, for {', '.join(names)} and the sensor(s) {', '.join(self.used(model))}."
+                    f"{label} has the shape {value.shape}, but needs {shape}, for {', '.join(names)} and the "
+                    f"sensor(s) {', '.join(self.used(model))}."
                 )
 
     def shortfall(self, model: Model) -> str:
@@ -143,7 +147,7 @@ class Extended(Observer):
             else _indices(model, self.wanted, self.sensors)
         )
         size = len(_corrected(model.structure, self.wanted))
-        text = f"from {', '.join(self.used(model))}, the linearised model shows {sum(indices)} of its {size} states and unknowns"
+        text = f"from {', '.join(self.used(model))}, the linearised model shows {sum(indices)} of its {size} states"
         return text if sum(indices) < size else ""
 
     def columns(self, model: Model) -> np.ndarray:
@@ -193,7 +197,8 @@ class Luenberger(Extended):
         self.check_shapes(model, {"poles": poles, "gain": (self.gain, shape), "adaptation": (self.adaptation, shape)})
         if self.gain is None and (shortfall := self.shortfall(model)):
             raise InputError(
-                f"the poles cannot be placed: {shortfall}. Add a sensor, or use the Kalman observer, which lets the rest follow the model."
+                f"the poles cannot be placed: {shortfall}. Add a sensor, or use the Kalman observer, which lets the "
+                "rest follow the model."
             )
         if self.gain is not None and self.kinetics(model).unknown and self.adaptation is None:
             raise InputError("with a fixed `gain`, the unknowns need an `adaptation` gain too.")
@@ -308,8 +313,8 @@ def luenberger(
     Parameters
     ----------
     speed, poles
-        The rate at which errors fade, in 1/time, by default three times that of the process; or a negative pole for each
-        state but the volume, and then for each unknown.
+        The rate at which errors fade, in 1/time, by default three times that of the process; or a negative pole for
+        each state but the volume, and then for each unknown.
     unknown, per, start
         What to estimate along with the states, as for `rates`. By default the kinetics are trusted.
     gain, adaptation : arrays (states, sensors)
@@ -322,7 +327,7 @@ def luenberger(
         raise InputError("give one of `speed`, `poles` and `gain`; `adaptation` goes with `gain`.")
     if poles is not None and not is_traced(poles) and not np.all(poles < 0):
         raise InputError(f"poles must be negative, got {poles}.")
-    shared = (
+    shared: tuple = (
         *common_settings(sensors, dt),
         wish(per or {}, unknown),
         checked_start(start),
@@ -358,10 +363,10 @@ def kalman(
     sensors, dt
         As for `asymptotic`.
     """
-    shared = (
+    shared: tuple = (
         *common_settings(sensors, dt),
         wish(per or {}, unknown),
         checked_start(start),
         optional_positive("speed", speed),
     )
-    return Kalman(*shared, *map(optional_array, (covariance, drift, noise)))  # type: ignore[call-arg]
+    return Kalman(*shared, *map(optional_array, (covariance, drift, noise)))

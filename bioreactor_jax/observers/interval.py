@@ -64,7 +64,8 @@ class Interval(Asymptotic):
         bent = [own for own in products if own != 1 and (not own.is_Symbol or algebra.reads(own, hidden=True))]
         if culprits := (structure.reads(fixed) & set(uncertain)) | (set().union(*map(algebra.reads, bent)) & loose):
             raise InputError(
-                f"bounds need exact yields and flows, and transport that is linear in what is uncertain, which fails for "
+                "bounds need exact yields and flows, and transport that is linear in what is uncertain, which "
+                "fails for "
                 f"{', '.join(sorted(culprits))}. Bound the feed's concentrations, and measure any such transfer."
             )
         for title, (low, high) in self.inputs if not is_traced(model) else ():

@@ -75,6 +75,7 @@ def unexcited(information: np.ndarray, labels: list[str]) -> list[str]:
     strengths, directions = np.linalg.eigh(information / np.outer(*[np.where(sizes == 0, 1, sizes)] * 2))
     blind = np.array(labels)[np.linalg.norm(directions[:, strengths < 1e-4], axis=1) > 0.1]
     return [
-        f"There is no excitation for {', '.join(blind)}: the run does not vary enough to determine these, so do not trust "
+        f"There is no excitation for {', '.join(blind)}: the run does not vary enough to determine these, so do not "
+        "trust "
         "them or what follows from them. Vary the feed or the dilution rate, add a sensor, or estimate fewer unknowns."
     ] * bool(len(blind))

@@ -32,7 +32,8 @@ class Memory(NamedTuple):
 
 @record
 class Observer(Estimator):
-    """A subclass gives its `start`, how to `cross` an interval, its `state`, its `summary` and its `jump` at an event."""
+    """A subclass gives its `start`, how to `cross` an interval, its `state`, its `summary` and its `jump` at an
+    event."""
 
     sensors: tuple[str, ...] | None = static()
     dt: Any
@@ -94,7 +95,7 @@ class Observer(Estimator):
         state = jnp.stack(starting_state(model, ()))
         signal = jnp.nan_to_num(readings_at(model, state, 0.0))
         return Memory(
-            self.start(model, state, signal, np.zeros(len(signal), bool)), signal, jnp.asarray(self._of_states(model))
+            self.start(model, state, signal, jnp.zeros(len(signal), bool)), signal, jnp.asarray(self._of_states(model))
         )
 
     def step(self, model: Model, state: Memory, knot: Knot) -> tuple[Memory, StepInfo]:
@@ -112,6 +113,7 @@ class Observer(Estimator):
         )
         none, zero = jnp.full(len(after), jnp.nan, real_type()), jnp.zeros((), real_type())
         info = StepInfo(summary, zero + jnp.nan, none, none, jnp.zeros(len(after), bool), zero + jnp.inf, zero, health)
+        anchored = state.anchored | fresh
         if knot.event:
             estimate = self.state(now, own, after, knot.time)
             change = readings_at(now, after_event(now, estimate, knot), knot.time) - readings_at(
@@ -119,7 +121,8 @@ class Observer(Estimator):
             )
             later = after + jnp.where(self._of_states(model), change, 0)
             own, after = self.jump(now, own, knot, (after, later)), later
-        return Memory(own, after, state.anchored | fresh), info
+            anchored &= self._of_states(model) | (change == 0)  # How far a rate jumps, only the kinetics could say.
+        return Memory(own, after, anchored), info
 
     def cautions(self, result: Any) -> list[str]:
         run, model, messages = result.experiment, result.model, []

@@ -111,6 +111,9 @@ class RateEstimator(Observer):
     def reported(self, model: Model) -> tuple[str, ...]:
         return self.plan(model).reported
 
+    def estimated(self, model: Model) -> tuple[str, ...]:
+        return (*model.states, *self.plan(model).kinetics.unknown)
+
     def chosen_law(self, model: Model) -> str:
         found = self.plan(model).regression
         instant = self.gain is not None or (
@@ -139,7 +142,8 @@ class RateEstimator(Observer):
             )
         if np.shape(self.gain) not in ((), (rows,)) or np.shape(self.covariance) not in ((), (count,), (count, count)):
             raise InputError(
-                f"`gain` has an entry for each of {', '.join(own.name for own in plan.rows)}, and `covariance` for each of {labels}."
+                f"`gain` has an entry for each of {', '.join(own.name for own in plan.rows)}, and `covariance` for "
+                f"each of {labels}."
             )
         known = (*plan.reconstruction.states, *model.structure.sources, "t")
         for title in self.speed_formula.names.difference(known) if self.speed_formula else ():
@@ -172,7 +176,13 @@ class RateEstimator(Observer):
 
     def first_covariance(self, model: Model) -> jax.Array:
         scales = self.scales(model)
-        default = 1e4 * scales**2 * (self.usual_speed(model) if self.chosen_law(model) == "least-squares" else 1)
+        found = self.plan(model).regression
+        # Without forgetting, the start pulls on the estimate for ever, and so it must count for less.
+        default = (
+            (1e4 if found.rank == len(scales) else 1e8)
+            * scales**2
+            * (self.usual_speed(model) if self.chosen_law(model) == "least-squares" else 1)
+        )
         return square(default if self.covariance is None else self.covariance, len(scales))
 
     def tuning(self, model: Model, scope: Scope) -> laws.Tuning:
@@ -273,7 +283,8 @@ class RateEstimator(Observer):
         ]
         if still and hidden:
             messages.append(
-                f"There is no dilution, so any error in the initial {', '.join(hidden)} stays in the estimates. Measure those."
+                f"There is no dilution, so any error in the initial {', '.join(hidden)} stays in the estimates. "
+                "Measure those."
             )
         return messages
 
@@ -307,8 +318,8 @@ def rates(
         "observer" follows fastest, and is the default where the readings of one moment fix all unknowns. Otherwise it
         is "least-squares". "recursive" is least squares with an update at each sample.
     speed
-        The corner of the estimator's filter, in 1/time, or a formula for it. The observer-based law answers a step in
-        about 8 / speed. By default it balances lag against the sensors' noise.
+        The corner of the estimator's filter, in 1/time, or a formula for it. The observer-based law lags a steady
+        change by 4 / speed. By default it balances lag against the sensors' noise.
     forgetting
         For least squares, the rate at which old readings fade: by default speed / 4, or zero if the run must vary.
     gain, covariance
@@ -322,8 +333,8 @@ def rates(
     if law not in (None, *laws.LAWS):
         raise InputError(f"unknown law '{law}'. Choose from: {', '.join(laws.LAWS)}.")
     speeds = (None, as_expression(speed)) if is_formula(speed) else (optional_positive("speed", speed), None)
-    shared = (*common_settings(sensors, dt), wish(per, unknown), checked_start(start), law, *speeds)
-    return RateEstimator(*shared, *checked_gains(forgetting=forgetting, gain=gain, covariance=covariance))  # type: ignore[call-arg]
+    shared: tuple = (*common_settings(sensors, dt), wish(per, unknown), checked_start(start), law, *speeds)
+    return RateEstimator(*shared, *checked_gains(forgetting=forgetting, gain=gain, covariance=covariance))
 
 
 def checked_gains(**gains: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """The form that the estimators and the adaptive controllers share: terms = Φ θ + v, with Φ and v known on line.
 
-Each θ is a formula of the unknowns, such as a rate times a yield, and the unknowns are recovered from θ where they can be.
+Each θ is a formula of the unknowns, such as a rate times a yield, and the unknowns are recovered from θ where they can
+be.
 """
 
 from collections.abc import Sequence

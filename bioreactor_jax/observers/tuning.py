@@ -1,5 +1,6 @@
 """Sizes and speeds from the model, so that default gains do not depend on its units."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -34,13 +35,13 @@ def sensor_sds(model: Model) -> jax.Array:
     return jnp.stack([jnp.where(sd > 0, sd, ASSUMED_NOISE * size) for sd, size in zip(declared, sizes, strict=True)])
 
 
-def process_speed(model: Model) -> jax.Array:
-    """The larger of the dilution rate and the turnover of the biomasses, at the typical state."""
+def process_speed(model: Model, also: Collection[str] = ()) -> jax.Array:
+    """The larger of the dilution rate and the turnover of the biomasses and the states `also`, at the typical state."""
     structure, sizes = model.structure, state_sizes(model)
     scope = dynamics.evaluate(lax.stop_gradient(model), tuple(sizes), 0.0)
     rates = jnp.asarray([scope(own.rate) for own in structure.reactions], sizes.dtype)
     turnover = jnp.abs(yield_matrix(structure, scope) * rates).sum(1) / sizes
-    living = [structure.states.index(title) for title in biomasses(structure)]
+    living = [structure.states.index(title) for title in (*biomasses(structure), *sorted(also))]
     speed = turnover[jnp.array(living)].max() if living else turnover.max()
     return nonzero_size(speed if structure.dilution is None else jnp.maximum(speed, scope(structure.dilution)))
 

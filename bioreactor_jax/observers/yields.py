@@ -128,8 +128,8 @@ def yields(
 ) -> YieldEstimator:
     """Yields, with no kinetics, from more sensors than there are independent reactions.
 
-    Its last row is the least-squares answer for the whole run. Where the sensors fix only a product or a ratio of yields,
-    that is reported under its formula. An error in the first readings biases all later ones.
+    Its last row is the least-squares answer for the whole run. Where the sensors fix only a product or a ratio of
+    yields, that is reported under its formula. An error in the first readings biases all later ones.
 
     Parameters
     ----------
@@ -140,5 +140,5 @@ def yields(
     sensors, dt
         As for `asymptotic`.
     """
-    shared = (*common_settings(sensors, dt), Wish((), wish(None, unknown).unknown), {}, "recursive", None, None)
+    shared: tuple = (*common_settings(sensors, dt), Wish((), wish(None, unknown).unknown), {}, "recursive", None, None)
     return YieldEstimator(*shared, *checked_gains(forgetting=forgetting), None, None)  # type: ignore[call-arg]

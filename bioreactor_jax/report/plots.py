@@ -15,6 +15,7 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.result import Design
 from bioreactor_jax.simulation.results import Trajectories
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#59636e"
@@ -42,14 +43,22 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
     rows = math.ceil(count / columns)
     with matplotlib.rc_context(_STYLE):
         height, many = 2.4 * rows + 0.4, count > 12
-        figure = new(figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), height), layout=None if many else "constrained")
+        figure = new(
+            figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), height), layout=None if many else "constrained"
+        )
         if many:  # Solving for the layout would take longer than the work that it shows.
             figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield figure, axes
         entries = {label: line for one in axes for line, label in zip(*one.get_legend_handles_labels(), strict=True)}
         if len(entries) > 1:
-            figure.legend(entries.values(), entries.keys(), loc=f"{'outside ' * (not many)}upper right", ncols=min(len(entries), 5))
+            place: Any = "upper right" if many else "outside upper right"
+            figure.legend(
+                entries.values(),
+                entries.keys(),
+                loc=place,
+                ncols=min(len(entries), 5),
+            )
 
 
 def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
@@ -165,6 +174,21 @@ def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new:
     return figure
 
 
+def design_figure(design: Design, new: NewFigure = Figure) -> Figure:
+    """The predicted run with its sample times, and each input that it schedules."""
+    result, run = design.prediction, design.experiment
+    names, end = list(result.mean)[:MOST_PANELS], np.max(result.times)
+    with panels(len(names) + len(run.schedules), new) as (figure, grid):
+        for axes, name in zip(grid, names, strict=False):
+            draw_trajectory(axes, result, name, "predicted")
+            draw_points(axes, run.times, np.interp(run.times, result.times, result.mean[name]), "sample times")
+            label_axes(axes, result.model, name, result.model.unit(name))
+        for axes, (name, (times, values)) in zip(grid[len(names) :], run.schedules.items(), strict=True):
+            axes.step([*times, end], [*values, values[-1]], where="post", color=GREY)
+            label_axes(axes, result.model, name, result.model.unit(name))
+    return figure
+
+
 def diagram_figure(diagram: Diagram, new: NewFigure = Figure) -> Figure:
     (across, x), (up, y) = diagram.axes.items()
     colours = matplotlib.colormaps["Set2" if len(diagram.labels) <= 8 else "tab20"]
@@ -184,4 +208,4 @@ def plot_result(result: Any) -> Figure:
 
     if isinstance(result, Fit):
         return fit_figure(result, fitted_curves(result), pyplot.figure)
-    return states_figure(result, pyplot.figure)
+    return (design_figure if isinstance(result, Design) else states_figure)(result, pyplot.figure)

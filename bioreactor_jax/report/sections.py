@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves
 from bioreactor_jax.identification.profiles import Profile
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.result import Design
 from bioreactor_jax.report import plots
 from bioreactor_jax.report.page import Section
 from bioreactor_jax.simulation.results import Trajectories
@@ -96,3 +98,20 @@ def profile_section(profiles: Mapping[str, Profile]) -> Section:
 
 def finding_section(title: str, lines: Sequence[str], diagram: Any) -> Section:
     return Section(title, figure=None if diagram is None else plots.diagram_figure(diagram), listing="\n".join(lines))
+
+
+def design_sections(design: Design) -> list[Section]:
+    header = ["", "value", "95% before: from", "to", "95% after: from", "to"]
+    rows = [[name, design.values[name], *own["before"], *own["after"]] for name, own in design.intervals().items()]
+    text = "Linearised at the model's values, and so only as good as those are."
+    return [
+        Section("Expected intervals", text, table=[header, *rows]),
+        Section("The run", f"Read {', '.join(design.sensors)} at the marked times.", plots.design_figure(design)),
+        *[Section("What was chosen", table=[["", "value"], *design.choices.items()])] * bool(design.choices),
+    ]
+
+
+def control_sections(result: ClosedLoop) -> list[Section]:
+    rows = [[name.replace("_", " "), *answer] for name, answer in result.scores.items()]
+    text = "Means over the paths. The tracking error is an RMS over time, and the effort the sum of the input's moves."
+    return [Section("Scores", text, table=[["", "value", "Monte Carlo error"], *rows]), *simulation_sections(result)]

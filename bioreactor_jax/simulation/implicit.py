@@ -52,7 +52,9 @@ def rosenbrock(slope_at: Callable, context: Any, state: jax.Array, size: jax.Arr
         right = scaled(jnp.append(of_state @ moves, node)) + of_slope @ moves + of_time * jacobian[:, -1]
         return moves.at[number].set(lu_solve(factors, right)), None
 
-    tables = (np.array([np.pad(row, (0, 6 - len(row))) for row in own], kind) for own in (_STATE_WEIGHTS, _SLOPE_WEIGHTS))
+    tables = (
+        np.array([np.pad(row, (0, 6 - len(row))) for row in own], kind) for own in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
+    )
     rows = (np.arange(6, dtype=np.int32), _NODES.astype(kind), _TIME_WEIGHTS.astype(kind), *tables)
     moves = lax.scan(stage, jnp.zeros((6, count), kind), rows)[0]
     return state + (np.array([*_LAST, 1, 1], kind) @ moves) * size, moves[-1] * size

@@ -103,7 +103,9 @@ def _implicit_step(model: Model, old: jax.Array, slope: jax.Array, time: Any, le
         # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.
         holding, size = state <= lower_limits(model, state), lax.stop_gradient(jnp.abs(state) + floor)
         size = size + lax.stop_gradient(jnp.where(state == 0, 1e3 * floor, 0))
-        return rosenbrock(lambda own, y, t: held_drift(model.bind(own), y, t, holding)[0], own, state, size, time, length)
+        return rosenbrock(
+            lambda own, y, t: held_drift(model.bind(own), y, t, holding)[0], own, state, size, time, length
+        )
 
     paths = one_path if old.ndim == 1 else jax.vmap(one_path, -1, -1)
     new, error = paths(varied, old, floors, time, length)

@@ -35,7 +35,7 @@ def observe(name: str, run: bj.Experiment, noise: float = 0.0) -> bj.Estimate:
     observer = {
         "asymptotic": bj.observers.asymptotic(sensors=substrates),
         "interval": bj.observers.interval(
-            initial={"X1": (0, 2), "X2": (0, 0.1)},
+            initial={"X1": (0, 2), "X2": (0, 0.1), "S3": (0, 1)},
             inputs={"S_in": ("0.9 * S_in", "1.1 * S_in")},
             noise=dict.fromkeys(substrates, 4 * noise),
             sensors=substrates,
@@ -62,13 +62,21 @@ if __name__ == "__main__":
     bj.configure()
     warnings.simplefilter("ignore", bj.BioreactorWarning)
     methods = ("asymptotic", "algebraic, 2 readings", "algebraic, 80 readings")
-    cases = [*((label, changes, 0.0) for label, changes in PLANTS.items()), ("noise 0.001", {}, 1e-3), ("noise 0.01", {}, 0.01)]
+    cases = [
+        *((label, changes, 0.0) for label, changes in PLANTS.items()),
+        ("noise 0.001", {}, 1e-3),
+        ("noise 0.01", {}, 0.01),
+    ]
     print("Median error of X1 and X2 over days 100 to 120, in %, and the share of all times within the bounds")
     print(f"{'plant':20}" + "".join(f"{name:>24}" for name in (*methods, "interval")))
     for label, changes, noise in cases:
         truth, run = plant_run(changes, noise)
         errors = (100 * np.array(late_errors(observe(name, run), truth)) for name in methods)
         bounds = observe("interval", run, noise)
-        print(f"{label:20}" + "".join(f"{x1:16.2f}{x2:8.2f}" for x1, x2 in errors) + f"{100 * enclosed(bounds, truth):23.0f}%")
+        print(
+            f"{label:20}"
+            + "".join(f"{x1:16.2f}{x2:8.2f}" for x1, x2 in errors)
+            + f"{100 * enclosed(bounds, truth):23.0f}%"
+        )
     RESULTS.mkdir(exist_ok=True)
     bounds.plot().savefig(RESULTS / "nitrification.png", dpi=110)

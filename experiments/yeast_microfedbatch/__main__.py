@@ -1,8 +1,8 @@
 """Growth rates of four yeast strains in 32 fed microtitre wells, from light scatter and no kinetics.
 
 Samples take up to a third of a well, after which the same feed dilutes it faster. The estimator learns that from the
-withdrawals in the experiment. Its rate is compared with the slope of log(scatter x volume), corrected for what was taken.
-Data: Hesselberg-Thomsen, Groves and co-authors, DTU Biosustain (doi:10.1101/2024.05.27.596043).
+withdrawals in the experiment. Its rate is compared with the slope of log(scatter x volume), corrected for what was
+taken. Data: Hesselberg-Thomsen, Groves and co-authors, DTU Biosustain (doi:10.1101/2024.05.27.596043).
 """
 
 from pathlib import Path
@@ -14,6 +14,7 @@ import bioreactor_jax as bj
 from experiments.common import RESULTS, data_set
 
 SCATTER = "Biomass concentration [light scatter]"
+SPEED = 4.0  # In 1/h. The estimate lags by 4 / SPEED, which matters here because the rate keeps rising.
 MODEL = bj.Model(
     time_unit="h",
     reactor={"volume": {"initial": 800, "unit": "µL"}, "inflow": "F"},
@@ -39,16 +40,16 @@ def well_run(rows: pandas.DataFrame) -> bj.Experiment:
 
 
 def mean_rate(found: bj.Estimate) -> float:
-    """Weighted as the slope of a straight line through the logarithm is: by a parabola in time."""
-    times = np.asarray(found.times)
-    return float(np.average(found.mean["mu"], weights=times * (times[-1] - times)))
+    """Weighted as the slope of a straight line through the logarithm is: by a parabola in time, less the known lag."""
+    times, end = np.maximum(np.asarray(found.times) - 4 / SPEED, 0), found.times[-1]
+    return float(np.average(found.mean["mu"], weights=times * (end - times)))
 
 
 def strain_rates(folder: Path) -> tuple[pandas.DataFrame, bj.Estimate]:
     """For each well, the estimator's mean rate and the regression's; and the estimate of the last well."""
     table, wells = pandas.read_csv(folder / "biolector_yeast_fedbatch.csv"), []
     for (strain, _), rows in table.sort_values("Feeding time").groupby(["Strain", "Biolector well"]):
-        found = bj.estimate(MODEL, well_run(rows), bj.observers.rates())
+        found = bj.estimate(MODEL, well_run(rows), bj.observers.rates(speed=SPEED))
         lost = (rows["Volume"] / (rows["Volume"] - rows["Sample volume"])).cumprod().shift(fill_value=1)
         slope = np.polyfit(rows["Feeding time"], np.log(rows[SCATTER] * rows["Volume"] * lost), 1)[0]
         wells.append({"strain": strain, "estimator": mean_rate(found), "regression": slope})

@@ -23,7 +23,10 @@ def test_a_haldane_chemostat_is_bistable():
     dilution, feed = np.meshgrid(np.linspace(0.02, 0.2, 7), np.linspace(1, 60, 6), indexing="ij")
     diagram = bj.analysis.operating_diagram(model, {"D": dilution[:, 0], "S_in": feed[0]}, starts=64)
     best = np.minimum(feed, np.sqrt(125))
-    lives, washes = 0.33 * best / (5 + best + best**2 / 25) > dilution, 0.33 * feed / (5 + feed + feed**2 / 25) < dilution
+    lives, washes = (
+        0.33 * best / (5 + best + best**2 / 25) > dilution,
+        0.33 * feed / (5 + feed + feed**2 / 25) < dilution,
+    )
     expected = np.where(lives & washes, "X or washout", np.where(lives, "X", "washout"))
     np.testing.assert_array_equal(np.array(diagram.labels)[diagram.regimes], expected)
     assert len(diagram.labels) == 3
@@ -32,12 +35,18 @@ def test_a_haldane_chemostat_is_bistable():
 def test_nitrification_has_every_washout_branch():
     model = bj.load_model("nitrification")
     found = bj.analysis.equilibria(model)
-    expected = [[2.55885, 0.0316535, 0.0749414, 0.897756, 1.07059], [2.55885, 0.0316535, 0, 1.96835, 0], [0, 2, 0, 0, 0]]
+    expected = [
+        [2.55885, 0.0316535, 0.0749414, 0.897756, 1.07059],
+        [2.55885, 0.0316535, 0, 1.96835, 0],
+        [0, 2, 0, 0, 0],
+    ]
     np.testing.assert_allclose(table(found)[0], expected, 1e-5)
     assert table(found)[1] == [True, False, False]
     np.testing.assert_allclose(found[0].eigenvalues.real, [-2.41141, -0.04, -0.04, -0.04, -0.0238802], 1e-5)
     np.testing.assert_allclose(found[1].eigenvalues[-1], 0.0149671, 1e-5)
-    np.testing.assert_allclose(table(bj.analysis.equilibria(model.set(D=0.2)))[0][0], [2.36459, 0.181081, 0, 1.81892, 0], 1e-5)
+    np.testing.assert_allclose(
+        table(bj.analysis.equilibria(model.set(D=0.2)))[0][0], [2.36459, 0.181081, 0, 1.81892, 0], 1e-5
+    )
     for dilution, lost in ((0.05485, ()), (0.05487, ("X2",)), (0.8718, ("X2",)), (0.8719, ("X1", "X2"))):
         assert [own.washed_out for own in bj.analysis.equilibria(model.set(D=dilution)) if own.stable] == [lost]
 

@@ -37,7 +37,9 @@ def test_bounds_are_the_sharp_ones_and_a_growing_cycle_has_none():
 
 
 def test_a_balance_that_does_not_close():
-    species = {name: {"initial": 1, "composition": {"C": amount}} for name, amount in (("S", 1), ("X", 0.5), ("P", 0.4))}
+    species = {
+        name: {"initial": 1, "composition": {"C": amount}} for name, amount in (("S", 1), ("X", 0.5), ("P", 0.4))
+    }
     assert bj.analysis.balances(with_product(species=species)) == {"C": {"growth": pytest.approx(-0.15)}}
 
 
@@ -58,7 +60,9 @@ def test_four_steps_of_digestion_reduce_to_two():
 def test_a_fast_substrate_is_used_as_it_arrives():
     reduced = bj.analysis.reduce(with_product(), "S")
     scope = at_start(reduced)
-    np.testing.assert_allclose(yield_matrix(reduced.structure, scope)[:, 0] * scope(reduced.structure.reactions[0].rate), [0.6, 1.8])
+    np.testing.assert_allclose(
+        yield_matrix(reduced.structure, scope)[:, 0] * scope(reduced.structure.reactions[0].rate), [0.6, 1.8]
+    )
 
 
 def test_observability_ranks():

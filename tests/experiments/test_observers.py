@@ -16,7 +16,9 @@ def biomasses(means):
 
 def test_nitrification_reference_values():
     truth, run = nitrification.plant_run({})
-    np.testing.assert_allclose(biomasses(truth.mean), [[2.01085, 2.44867, 1.43333], [0.0530159, 0.0656785, 0.0438160]], 1e-5)
+    np.testing.assert_allclose(
+        biomasses(truth.mean), [[2.01085, 2.44867, 1.43333], [0.0530159, 0.0656785, 0.0438160]], 1e-5
+    )
     point, bounds = (nitrification.observe(name, run) for name in ("asymptotic", "interval"))
     for found, expected in (
         (point.mean, [[3.01633, 2.65167, 1.44567], [0.0865319, 0.0724453, 0.0442275]]),
@@ -31,10 +33,13 @@ def test_nitrification_reference_values():
 def test_the_algebraic_observer_and_its_noise():
     truth, run = nitrification.plant_run({})
     found = nitrification.observe("algebraic, 3 readings", run)
-    np.testing.assert_allclose(biomasses(found.mean), [[2.01081, 2.44866, 1.43334], [0.0529703, 0.0656644, 0.0438321]], 1e-3)
+    np.testing.assert_allclose(
+        biomasses(found.mean), [[2.01081, 2.44866, 1.43334], [0.0529703, 0.0656644, 0.0438321]], 1e-3
+    )
     truth, run = nitrification.plant_run({}, 1e-3)
     plain, smooth = (
-        nitrification.late_errors(nitrification.observe(f"algebraic, {count} readings", run), truth) for count in (2, 80)
+        nitrification.late_errors(nitrification.observe(f"algebraic, {count} readings", run), truth)
+        for count in (2, 80)
     )
     assert min(plain) > 0.1 and max(smooth) < 0.05
 

@@ -87,7 +87,9 @@ def test_on_random_schemes_errors_fade_with_dilution_and_bounds_hold(seed):
 
 def test_a_measured_gas_flow_stands_in_for_a_sensor_and_the_kinetics_are_not_read():
     model = bj.load_model("digestion")
-    truth, run = exact_run(model, np.linspace(0, 30, 601), ["S2", "methane", "carbon_dioxide"], inputs={"S_in": [[5, 14]]})
+    truth, run = exact_run(
+        model, np.linspace(0, 30, 601), ["S2", "methane", "carbon_dioxide"], inputs={"S_in": [[5, 14]]}
+    )
     wrong = model.set({"mu1_max": 5, "mu2_max": 0.01, "beta": 1, "X1.initial": 3.8})
     found = bj.estimate(wrong, run, bj.observers.asymptotic())
     np.testing.assert_allclose(found.mean["X1"] - truth.mean["X1"], np.exp(-0.1 * truth.times), atol=1e-4)

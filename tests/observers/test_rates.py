@@ -100,11 +100,16 @@ def test_yield_and_rate_from_biomass_alone_reference_values():
     times, rows, (x, s) = np.arange(241) / 24, [], (0.7, 0.25)
     for step in range(241):
         rows.append(x)
-        dilution, feed = 0.1 if step < 48 else 0.15 if step < 144 else 0.08, 2 if step < 96 else 3 if step < 192 else 1.5
+        dilution, feed = (
+            0.1 if step < 48 else 0.15 if step < 144 else 0.08,
+            2 if step < 96 else 3 if step < 192 else 1.5,
+        )
         x, s = x + (0.4 * s - dilution) * x / 24, s + (dilution * (feed - s) - s * x) / 24
     model = growth("alpha * S", X=0.7, S=0.25, S_in=2, k1=2.5, alpha=0.4, sensors=["X"])
     run = bj.Experiment(times, {"X": rows}, inputs={"D": [[2, 0.15], [6, 0.08]], "S_in": [[4, 3], [8, 1.5]]})
-    observer = bj.observers.rates(unknown=["alpha", "k1"], law="recursive", covariance=1e7, start={"alpha": 0}, dt=1 / 24)
+    observer = bj.observers.rates(
+        unknown=["alpha", "k1"], law="recursive", covariance=1e7, start={"alpha": 0}, dt=1 / 24
+    )
     found = bj.estimate(model, run, observer)
     table = np.array([found.mean["alpha"], found.mean["alpha"] * found.mean["k1"], found.mean["S"]]).T
     np.testing.assert_allclose(table[[96, 240]], [[0.397271, 0.992082, 0.345201], [0.399883, 0.999658, 0.160125]], 1e-5)

@@ -34,7 +34,7 @@ def test_ode_steps_have_their_order(scheme, expected):
         return dormand_prince(lambda y, t: (y * jnp.cos(t), ()), state, state * jnp.cos(time), time, length).state
 
     errors = []
-    for length in STEPS * 2:
+    for length in STEPS * (2 if scheme == "explicit" else 0.25):  # Near 0.17, the implicit error changes its sign.
         state = np.ones(1)
         for time in np.arange(round(2 / length)) * length:
             state = step(state, time, length)

@@ -1,0 +1,125 @@
+"""Run a closed loop: one path, or an ensemble with its risk of washout."""
+
+import argparse
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax import controllers
+from bioreactor_jax.cli import estimators
+from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.estimators import number_or_formula
+from bioreactor_jax.cli.output import Output, final_lines, final_state
+from bioreactor_jax.cli.simulate import output_times
+from bioreactor_jax.controllers.adaptive import LAWS
+from bioreactor_jax.controllers.contract import Controller
+from bioreactor_jax.controllers.loop import control
+from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.simulation.methods import STEPPERS
+
+_SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "unknown", "fast", "law")
+
+
+def pair(text: str) -> tuple[float, float]:
+    first, second = map(float, text.split(":"))
+    return first, second
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model(parser)
+    listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
+    add = parser.add_argument_group("the controller").add_argument
+    add("--output", required=True, metavar="FORMULA", help="what to regulate: a state, a formula or a sensor")
+    add("--input", required=True, metavar="NAME", help="what to move, such as D")
+    add("--setpoint", required=True, type=number_or_formula, metavar="VALUE", help="a number, or a formula in t")
+    add("--controller", choices=("adaptive", "linearising", "pi"), default="adaptive", help="default adaptive")
+    add("--bounds", type=pair, metavar="LOW:HIGH", help="of the input (default: the model's, or zero and none)")
+    add("--speed", type=shared.positive, metavar="RATE", help="at which the error is to fade, in 1/time")
+    add("--smoothing", type=pair, metavar="RATE:SOFTNESS", help="for a law whose divisor passes through zero")
+    add("--gain", type=float, help="of the PI controller, or of the adaptation")
+    add("--integral-time", type=shared.positive, metavar="T", help="of the PI controller")
+    add("--law", choices=LAWS, help="of the adaptation (default direct)")
+    add("--per", action="append", metavar="REACTION=FORMULA", help="adapt this rate per the formula, as in growth=X")
+    add("--unknown", **listed, help="parameters to adapt, such as yields")
+    add("--fast", **listed, help="species that stay near zero")
+    add = parser.add_argument_group("the loop").add_argument
+    add("--until", type=shared.positive, required=True, metavar="T", help="the last time")
+    add("--every", type=shared.positive, metavar="DT", help="the sampling period (default T/100)")
+    add("--plant", action="append", default=[], metavar="NAME=VALUE", help="as --set, but unknown to the controller")
+    add("--sensors", **listed, help="those that are read (default: all)")
+    add("--exact-sensors", action="store_true", help="read them without noise")
+    add("--estimator", choices=estimators.METHODS, help="a filter or an observer between sensors and controller")
+    add("--method", choices=STEPPERS, default="ode", help="how the plant moves (default ode)")
+    add("--paths", type=shared.count, metavar="N", help="the size of the ensemble (default 1000, or one ODE solution)")
+    add("--dt", type=shared.positive, metavar="H", help="a fixed step for a stochastic plant (default: adaptive)")
+    add("--washout", metavar="CONDITION", help="such as 'X<0.01' (default: a biomass below 1%% of its start)")
+    add("--experiment", metavar="FILE", help="a file whose settings, inputs and events apply")
+    shared.add_common(parser)
+
+
+def _controller(options: argparse.Namespace) -> Controller:
+    build, given = getattr(controllers, options.controller), {key: getattr(options, key) for key in _SETTINGS}
+    given = {
+        key: shared.assignments("--per", own) if key == "per" else own for key, own in given.items() if own is not None
+    }
+    accepted = inspect.signature(build).parameters
+    for key in _SETTINGS:
+        needed = key in accepted and accepted[key].default is inspect.Parameter.empty
+        if (key in given and key not in accepted) or (needed and key not in given):
+            raise InputError(
+                f"the {options.controller} controller {'needs' if needed else 'takes no'} --{key.replace('_', '-')}."
+            )
+    return build(options.output, options.input, options.setpoint, **given)
+
+
+def run(options: argparse.Namespace) -> None:
+    model, controller = shared.chosen_model(options), _controller(options)
+    experiment = shared.chosen_experiment(options.experiment, model, options) if options.experiment else None
+    with located("--plant"):
+        plant = model.set(
+            {name: number_or_formula(own) for name, own in shared.assignments("--plant", options.plant).items()}
+        )
+    if options.exact_sensors:
+        levels = [
+            name for name in plant.values if name.startswith("sensors.") and name.endswith((".sd", ".relative_sd"))
+        ]
+        plant = plant.set(dict.fromkeys(levels, 0))
+    output = Output(options, [options.experiment] * bool(experiment))
+    result = control(
+        plant,
+        output_times(options.until, options.every),
+        controller,
+        model=model,
+        estimator=estimators.METHODS[options.estimator]() if options.estimator else None,
+        sensors=options.sensors,
+        experiment=experiment,
+        method=options.method,
+        paths=options.paths,
+        dt=options.dt,
+        key=options.seed,
+        washout=options.washout,
+        progress=True,
+    )
+    result = jax.device_get(result)
+    counts = {
+        "paths": np.size(result.locked),
+        "locked": np.count_nonzero(result.locked),
+        "failed": np.count_nonzero(result.health.status),
+    }
+    lines = [
+        f"{name.replace('_', ' ')}: {own if result.uncertain else f'{own.value:.4g}'}"
+        for name, own in result.scores.items()
+    ]
+    output.write(
+        f"Control of {options.output} by {options.input} in {model.name}",
+        {"controller": options.controller, "set point": options.setpoint, "paths": counts["paths"]},
+        summary="\n".join([final_lines(result), *lines]),
+        content=counts | {name: own._asdict() for name, own in result.scores.items()} | final_state(result),
+        texts={"states.csv": csv_text(result.columns())},
+        sections=lambda report: [*report.control_sections(result), report.model_section(result.model)],
+        warnings=result.warnings,
+        notes=experiment.notes if experiment else (),
+    )

@@ -1,0 +1,59 @@
+"""Find the experiment that best determines some parameters."""
+
+import argparse
+from pathlib import Path
+
+from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.output import Output
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.experiment_writer import experiment_texts
+from bioreactor_jax.io.plan_file import load_plan
+from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.planning.designing import design
+
+WRITTEN = ("experiment.toml", "experiment_samples.csv", "states.csv")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model(parser)
+    add = parser.add_argument
+    add("plan", metavar="PLAN", type=Path, help="an experiment with { between = [LOW, HIGH] } for what is to be chosen")
+    add("--free", type=shared.names, action="extend", required=True, metavar="NAMES", help="what is to be determined")
+    add("--criterion", default="D", help="D (default), A, modified-A, E, modified-E or variance:NAME")
+    add("--earlier", nargs="+", default=[], metavar="DATA", help="experiments whose information this one adds to")
+    add("--draws", type=shared.count, metavar="N", help="average over this many values from their uncertainty")
+    add("--starts", type=shared.count, default=8, metavar="N", help="how many searches to run (default 8)")
+    shared.add_common(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    model, plan = shared.chosen_model(options), load_plan(options.plan)
+    earlier = [shared.chosen_experiment(path, model, options) for path in options.earlier]
+    output = Output(options, [options.plan, *options.earlier], WRITTEN)
+    sheet = output.folder / WRITTEN[1]
+    if sheet.is_file() and any(line.partition(b",")[2].strip(b",") for line in sheet.read_bytes().splitlines()[1:]):
+        raise InputError(f"{sheet} has readings in it, and would be overwritten. Choose another folder with --out.")
+    settings = {"criterion": options.criterion, "earlier": earlier, "draws": options.draws, "starts": options.starts}
+    result = design(model, options.free, **plan, **settings, key=options.seed, progress=True)
+    parameters = {
+        name: {"value": result.values[name], "sd_before": result.sd_before[name], "sd": result.sd_after[name]}
+        | {"interval_before": own["before"], "interval": own["after"]}
+        for name, own in result.intervals().items()
+    }
+    content = {"criterion": {"name": result.criterion, "value": result.value}, "parameters": parameters}
+    # What --set changed belongs to the run, so that the same model file simulates it.
+    planned = result.experiment
+    changed = {
+        name: value for name, value in shared.settings(options).items() if model.resolve(name) not in result.values
+    }
+    planned = planned.replace(set=changed | planned.formulas | planned.numbers)
+    output.write(
+        f"Experiment design for {model.name}",
+        {"criterion": result.criterion, "value": result.value, "starts": len(result.starts)},
+        summary=repr(result),
+        content=content | {"choices": result.choices, "sensors": result.sensors, "times": planned.times},
+        texts=experiment_texts(planned, "experiment") | {"states.csv": csv_text(result.prediction.columns())},
+        sections=lambda report: [*report.design_sections(result), report.model_section(result.prediction.model)],
+        warnings=result.warnings,
+        notes=[note for own in earlier for note in own.notes],
+    )

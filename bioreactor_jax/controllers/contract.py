@@ -1,0 +1,232 @@
+"""What every controller offers, and the saturation and guards that all of them share."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.analysis.sensor_forms import sensor_forms
+from bioreactor_jax.errors import InputError, located, unknown
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.declaration import checked_bounds
+from bioreactor_jax.model.expression import TIME, ZERO, Expression
+from bioreactor_jax.model.model import Model, checked_number, is_formula
+from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.spelling import spelled
+from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, select, static
+from bioreactor_jax.observers.kinetics import transport_formulas
+from bioreactor_jax.observers.tuning import process_speed
+from bioreactor_jax.simulation.methods import checked_positive
+
+SMALLEST_DIVISOR = 1e-6
+
+
+class View(NamedTuple):
+    """What a controller knows at one moment."""
+
+    time: Any
+    period: Any
+    readings: Mapping[str, Any]
+    estimates: Mapping[str, Any]
+
+
+class Demand(NamedTuple):
+    """The law asks for the input need / gain. `extra` is whatever its own update wants of the same work."""
+
+    need: jax.Array
+    gain: jax.Array
+    error: jax.Array
+    extra: Any = None
+
+
+class Action(NamedTuple):
+    input: jax.Array  # To apply until the next sample.
+    wanted: jax.Array  # The same before saturation.
+    error: jax.Array  # The set point less the output, as the controller sees it.
+    held: jax.Array  # Whether the last input was kept, for a divisor near zero or a missing reading.
+    adapted: dict[str, jax.Array]
+
+
+class Memory(NamedTuple):
+    own: Any
+    input: jax.Array
+    wanted: jax.Array
+    divisor: jax.Array  # The largest so far, to which a small one is compared.
+
+
+@record
+class Controller:
+    """A pytree with a pair of pure functions. A subclass gives its `start`, its `demand` and its `update`."""
+
+    output: Expression = static()
+    input: str = static()
+    setpoint: Any
+    setpoint_formula: Expression | None = static()
+    bounds: Any
+    speed: Any
+    smoothing: Any
+
+    def start(self, model: Model, view: View) -> Any:
+        raise NotImplementedError
+
+    def demand(self, model: Model, own: Any, view: View) -> Demand:
+        """The model holds the last input."""
+        raise NotImplementedError
+
+    def update(self, model: Model, own: Any, view: View, demand: Demand, excess: jax.Array) -> Any:
+        """The model holds the input that is applied, which saturation has moved by `excess`."""
+        return own
+
+    def adapted(self, model: Model, own: Any, view: View) -> dict[str, jax.Array]:
+        return {}
+
+    def init(self, model: Model, readings: Mapping[str, Any], estimates: Mapping[str, Any] | None = None) -> Memory:
+        """The controller's state, from the first readings. Raises InputError if it cannot work with what it is
+        given."""
+        structure = model.structure
+        if self.input not in structure.sources:
+            raise unknown("input", self.input, model.inputs)
+        known = (*model.states, *structure.declaration["expressions"], *structure.sources, TIME)
+        for title in self.formula(structure).names.difference(known, structure.definitions, model.values):
+            raise unknown("name in the output", title, [*known, *model.sensors])
+        for title in (self.setpoint_formula or ZERO).names.difference(set(known) - structure.moving):
+            raise InputError(f"a set point is a formula of the time, parameters and inputs, which '{title}' is not.")
+        for title in set(readings).difference(model.sensors):
+            raise unknown("sensor", title, model.sensors)
+        levels(structure, self.formula(structure), self.input)
+        first = jnp.asarray(dynamics.evaluate(model, dynamics.initial_state(model), 0.0)[self.input], real_type())
+        first = jnp.clip(first, *self.limits(model))
+        own = self.start(model.bind({self.input: first}), View(0.0, 0.0, readings, estimates or {}))
+        return Memory(own, first, first, jnp.zeros_like(first))
+
+    def step(
+        self,
+        model: Model,
+        state: Memory,
+        time: Any,
+        period: Any,
+        readings: Mapping[str, Any],
+        estimates: Mapping[str, Any] | None = None,
+    ) -> tuple[Memory, Action]:
+        """The input to hold from `time` for one `period`, from readings by sensor and any estimates by name."""
+        view = View(jnp.asarray(time, real_type()), period, readings, estimates or {})
+        demand = self.demand(model.bind({self.input: state.input}), state.own, view)
+        usable = jnp.isfinite(demand.need) & jnp.isfinite(demand.gain)
+        if self.smoothing is None:
+            usable &= jnp.abs(demand.gain) > SMALLEST_DIVISOR * state.divisor
+            wanted = demand.need / jnp.where(usable, demand.gain, 1)
+        else:
+            # u' = rate g (need - g u) / (softness + g²), solved exactly over the period.
+            rate, softness = self.smoothing
+            reach = rate * period / (softness + demand.gain**2)
+            decay = jnp.maximum(reach * demand.gain**2, jnp.finfo(real_type()).eps)
+            wanted = state.wanted - jnp.expm1(-decay) / decay * reach * demand.gain * (
+                demand.need - demand.gain * state.wanted
+            )
+        wanted = jnp.where(usable, wanted, state.input)
+        applied = jnp.clip(wanted, *self.limits(model))
+        own = self.update(model.bind({self.input: applied}), state.own, view, demand, applied - wanted)
+        sound = jnp.asarray([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(own)], bool).all()
+        later = Memory(select(sound, own, state.own), applied, wanted, jnp.fmax(state.divisor, jnp.abs(demand.gain)))
+        return later, Action(applied, wanted, demand.error, ~usable, self.adapted(model, state.own, view))
+
+    def formula(self, structure: Structure) -> Expression:
+        """The output. A sensor's name stands for what it measures."""
+        named = self.output.value in (*structure.states, *structure.definitions)
+        return next(
+            (own.measures for own in structure.sensors if own.name == self.output.value and not named), self.output
+        )
+
+    def limits(self, model: Model) -> Any:
+        declaration = model.structure.declaration
+        declared = (declaration["parameters"] | declaration["inputs"])[self.input].get("bounds", (0.0, np.inf))
+        return declared if self.bounds is None else self.bounds
+
+    def target(self, model: Model, time: Any, order: int = 0) -> list[jax.Array]:
+        """The set point and its first derivatives."""
+        if self.setpoint_formula is None:
+            return [jnp.asarray(self.setpoint, real_type()), *[jnp.zeros((), real_type())] * order]
+        state = dynamics.initial_state(model)
+
+        def value(now: jax.Array) -> list[jax.Array]:
+            return [dynamics.like(dynamics.evaluate(model, state, now)(self.setpoint_formula or ZERO), now)]
+
+        return with_derivatives(value, jnp.ones_like, order)(jnp.asarray(time, real_type()))
+
+    def usual_speed(self, model: Model, period: Any) -> Any:
+        """By default three times that of the process, as far as the sampling allows."""
+        states = model.structure.reads([self.formula(model.structure)]).intersection(model.states)
+        return 1 / jnp.maximum(1 / (3 * process_speed(model, states)), 2 * period) if self.speed is None else self.speed
+
+
+def with_derivatives(function: Callable, motion: Callable, order: int) -> Callable:
+    """`function` gives a list of one value. The result gives it with its derivatives along the field `motion`."""
+    if order == 0:
+        return function
+    lower = with_derivatives(function, motion, order - 1)
+
+    def higher(point: Any) -> list:
+        values, slopes = jax.jvp(lower, (point,), (motion(point),))
+        return [*values, slopes[-1]]
+
+    return higher
+
+
+@functools.lru_cache(maxsize=256)
+def levels(structure: Structure, output: Expression, title: str) -> list[set[str]]:
+    """The names that the output reads, then those that its derivatives do, up to the first that reads the input."""
+    drifts = {state: [own] for state, own in zip(structure.states, transport_formulas(structure, []), strict=True)}
+    for reaction in structure.reactions:
+        for species, amount in reaction.net.items():
+            drifts[species] += [amount, reaction.rate]
+    found = [structure.reads([output])]
+    while title not in found[-1]:
+        found.append(found[-1] | structure.reads(own for state in found[-1] & drifts.keys() for own in drifts[state]))
+        if found[-1] == found[-2]:
+            reached = [own for own in structure.declaration["inputs"] if own in found[-1]]
+            raise InputError(
+                f"the input {title} cannot reach the output {spelled(output)}: no chain of balances leads from one "
+                "to the "
+                f"other. {'These inputs do: ' + ', '.join(reached) if reached else 'No input does'}."
+            )
+    return found
+
+
+def seen_state(model: Model, view: View, needed: Collection[str]) -> jax.Array:
+    """From the estimates, or else from sensors that read one state each. What is not `needed` keeps its initial
+    value."""
+    structure, initial = model.structure, dynamics.initial_state(model)
+    scope, known = dynamics.evaluate(model, initial, view.time), {}
+    for form in (
+        (own for own in sensor_forms(structure, view.readings) if own.kind == "states") if view.readings else ()
+    ):
+        if len(read := [index for index, weight in enumerate(form.weights) if weight != ZERO]) == 1:
+            known[model.states[read[0]]] = (view.readings[form.name] - scope(form.offset)) / scope(
+                form.weights[read[0]]
+            )
+    known |= view.estimates
+    if missing := [title for title in model.states if title in needed and title not in known]:
+        raise InputError(
+            f"the controller needs {', '.join(missing)}, which no sensor reads. Add sensors, or an estimator."
+        )
+    return jnp.asarray([known.get(title, x) for title, x in zip(model.states, initial, strict=True)], real_type())
+
+
+def common_settings(output: Any, input: str, setpoint: Any, bounds: Any, speed: Any, smoothing: Any) -> tuple:
+    with located("the output or the set point"):
+        targets = (
+            (None, as_expression(setpoint)) if is_formula(setpoint) else (checked_number("setpoint", setpoint), None)
+        )
+        formula = as_expression(output)
+    bounds = None if bounds is None else as_real(bounds if is_traced(bounds) else checked_bounds(bounds))
+    if speed is not None and not is_traced(speed := as_real(speed)) and not np.all((speed > 0) & (speed < np.inf)):
+        raise InputError(f"speed must be above zero, got {speed}.")
+    if smoothing is not None:
+        if not isinstance(smoothing, list | tuple) or len(smoothing) != 2:
+            raise InputError(f"smoothing is a pair (rate, softness), got {smoothing!r}.")
+        smoothing = tuple(checked_positive("smoothing", own) for own in smoothing)
+    return formula, input, *targets, bounds, speed, smoothing

@@ -1,0 +1,89 @@
+"""The result of a closed loop."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from bioreactor_jax.numerics.trees import record
+from bioreactor_jax.simulation import answers
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.simulation.results import Named, Trajectories
+from bioreactor_jax.simulation.stepper import Health
+
+
+@record
+class ClosedLoop(Trajectories):
+    """The result of `control`. Beside the plant's quantities it holds, at each sample, the input from then on,
+    INPUT_wanted (the same before saturation), `setpoint`, `error`, and NAME_adapted for each adapted parameter.
+
+    Attributes
+    ----------
+    tracking_error : array (paths,), the RMS over time of the set point less the plant's true output
+    mean_input, effort : arrays (paths,), the input's mean over time, and the sum of the sizes of its moves
+    saturated, held : arrays (paths,), the shares of the time at a bound, and with the last input kept by a guard
+    locked : array (paths,), whether the input sat at a bound for the last quarter while the error did not shrink
+    washed_out : array (paths,), whether the condition for washout held at any sample
+    paths : {name: array (paths, times)}, or None unless `keep_paths` was set
+    """
+
+    tracking_error: jax.Array
+    mean_input: jax.Array
+    effort: jax.Array
+    saturated: jax.Array
+    held: jax.Array
+    locked: jax.Array
+    washed_out: jax.Array
+    paths: Named | None
+    health: Health
+    controller: Any
+
+    @property
+    def washout(self) -> answers.Answer:
+        """Its probability, with the Monte Carlo error."""
+        return answers.share(np.count_nonzero(self.washed_out), np.size(self.washed_out))
+
+    @property
+    def scores(self) -> dict[str, answers.Answer]:
+        """The means over the paths that did not fail, with their Monte Carlo errors."""
+        working = np.asarray(self.health.status) == 0
+        means = {
+            name: answers.mean(np.asarray(getattr(self, name))[working])
+            for name in ("tracking_error", "mean_input", "effort", "saturated")
+        }
+        return means | {"washout": self.washout}
+
+    @property
+    def failure(self) -> str | None:
+        return (
+            None
+            if np.any(np.asarray(self.health.status) == 0)
+            else f"the closed loop failed: {causes(self.health.status)}."
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        health, title = jax.device_get(self.health), self.controller.input
+        count, messages = health.status.size, step_warnings(health, f"{np.count_nonzero(health.clipped)} path(s)")
+        if failed := np.count_nonzero(health.status):
+            messages.append(f"{failed} of {count} paths failed and are left out from then on: {causes(health.status)}.")
+        if locked := np.count_nonzero(self.locked):
+            messages.append(
+                f"{title} is locked at a bound on {locked} of {count} path(s), and the error no longer shrinks. "
+                "Move the set point "
+                "in smaller steps, check that it can be reached, or control a feed rather than the dilution rate."
+            )
+        if (held := float(np.mean(self.held))) > 0.05:
+            messages.append(
+                f"For {100 * held:.2g}% of the time the last {title} was kept, as it had almost no effect on the "
+                "output, or "
+                "a reading or an estimate was missing. Try `smoothing`, or another input."
+            )
+        if (
+            self.controller.speed is not None
+            and (ratio := np.max(self.controller.speed) * np.diff(self.times).max()) > 1
+        ):
+            messages.append(
+                f"The sampling is {ratio:.2g} times too slow for this `speed`, so the loop will overshoot or swing."
+            )
+        return messages

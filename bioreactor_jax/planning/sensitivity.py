@@ -1,0 +1,121 @@
+"""The Fisher information of an experiment, from the sensitivities of its readings along the ODE."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.analysis.sensor_forms import chosen_sensors
+from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.model import dynamics, sensors
+from bioreactor_jax.model.checks import check_single
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.compiler import outermost_jit
+from bioreactor_jax.numerics.derivatives import along_directions, through_jacobian
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import is_traced, namespace, on_host, real_type, record, static
+from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.methods import choose_stepper
+from bioreactor_jax.simulation.paths import cross_to
+from bioreactor_jax.simulation.start import starting_state
+from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline
+
+
+class Sensed(NamedTuple):
+    information: jax.Array  # (draws, sensors, unknowns, unknowns), for changes in units of the `scales`.
+    margins: jax.Array  # (knots, constraints): the least over the draws, before and after the knot's event.
+    status: jax.Array
+
+
+@record
+class Sensing:
+    """`values` has a row for each draw of the unknowns."""
+
+    stepper: Any
+    values: Any
+    scales: Any
+    titles: tuple[str, ...] = static()
+    constraints: tuple[Expression, ...] = static(default=())
+
+    def begin(self, model: Model, first: Knot) -> tuple[State, Health]:
+        return starting_state(first.before(model), (len(self.values),)), Health.fresh((len(self.values),))
+
+    def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
+        state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
+        laws, after = sensors.predict(knot.at(model), state, knot.time), apply_event(model, state, knot)
+        values = jnp.stack([law.scaled(law.value) for law in laws], 1)
+        weights = jnp.stack([dynamics.like(_weight(law), state[0]) for law in laws], 1) * knot.mask
+        scopes = [dynamics.evaluate(knot.at(model), own, knot.time) for own in (state, after)]
+        margins = [jnp.minimum(*(jnp.min(scope(own)) for scope in scopes)) for own in self.constraints]
+        return (after, carry[1].then(later)), (values, weights, jnp.asarray(margins, real_type()))
+
+    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple:
+        return outputs[0], (*outputs[1:], carry[1].status.max())
+
+
+def _weight(law: sensors.Prediction) -> jax.Array:
+    """What a reading knows of its own mean. One that is expected below the detection limit counts for nothing."""
+    variance = law.sd_at(law.value) ** 2
+    seen = (variance > 0) if law.limit is None else (variance > 0) & (law.value > law.limit)
+    return jnp.where(seen, 1 if law.freedom is None else (law.freedom + 1) / (law.freedom + 3), 0) / jnp.where(
+        seen, variance, 1
+    )
+
+
+def sense(task: Sensing, model: Model, knots: Knot) -> Sensed:
+    def readings(shift: jax.Array) -> tuple:
+        values = dict(zip(task.titles, (task.values + task.scales * shift).T, strict=True))
+        return walk(task, model.bind(values, forward_only=True), knots)
+
+    _, slopes, (weights, margins, status) = along_directions(readings, jnp.zeros(len(task.titles), real_type()))
+    slopes = jnp.where(weights == 0, 0, slopes)
+    return Sensed(jnp.einsum("ikds,jkds,kds->dsij", slopes, slopes, weights), margins, status)
+
+
+_compiled = outermost_jit(through_jacobian(sense))
+
+
+def free_titles(model: Model, free: str | Iterable[str]) -> tuple[str, ...]:
+    check_single(model, "experiment design")
+    titles = tuple(dict.fromkeys(map(model.resolve, [free] if isinstance(free, str) else free)))
+    if not titles:
+        raise InputError("name what the experiment is to determine, as in free=['mu_max', 'Ks'].")
+    for title in set(titles).difference(model.values):
+        raise InputError(f"{title} is a formula or is not set, so it cannot be free. Give it a number.")
+    return titles
+
+
+def values_and_scales(model: Model, titles: tuple[str, ...]) -> tuple[Any, Any]:
+    xp = namespace(model)
+    values = xp.stack([model.values[title] for title in titles])
+    return values, xp.where(values == 0, 1, xp.abs(values))
+
+
+def information(model: Model, experiment: Experiment, free: str | Iterable[str], *, relative: bool = False) -> Any:
+    """The Fisher information about the `free` names, an array (free, free), at the model's values.
+
+    It counts the readings that the experiment has or, if it has none, every sensor at each of its times. With
+    `relative` it is for shares of the values, that is for their logarithms. It is differentiable in the experiment's
+    times and numbers.
+    """
+    if not experiment.samples:
+        experiment = experiment.replace(
+            samples=dict.fromkeys(chosen_sensors(model.structure, None), np.ones(len(experiment.times)))
+        )
+    model = experiment.applied_to(model)
+    titles = free_titles(model, free)
+    sensors.check_noise_levels(model, experiment.measured)
+    values, scales = values_and_scales(model, titles)
+    task = Sensing(choose_stepper("ode").suited_to(model), values[None], scales, titles)
+    sensed = on_host(_compiled(task, model, build_timeline(model, experiment).knots))
+    if not is_traced(sensed) and sensed.status:
+        raise NumericalError(f"the experiment '{experiment.name}' cannot be simulated: {causes(sensed.status)}.")
+    total = sensed.information[0].sum(0)
+    return total if relative else total / scales / scales[:, None]
