@@ -89,10 +89,11 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
             )
             later = jnp.where(absent, 0, later)
             done = (jnp.abs(move) <= tolerance * size).all() & (step > 1e12 * search.first_steps.min())
-            return later, 2 * step, done, jacobian, drift, turn + 1
+            return later, 3 * step, done, jacobian, drift, turn + 1
 
         def going(carry: tuple) -> jax.Array:
-            return ~carry[2] & (carry[-1] < ITERATIONS) & jnp.isfinite(carry[0]).all()
+            dying = search.living & ~absent & (carry[0] < tolerance**1.5 * search.sizes)  # Another face has that one.
+            return ~carry[2] & ~dying.any() & (carry[-1] < ITERATIONS) & jnp.isfinite(carry[0]).all()
 
         first = (jnp.where(absent, 0, start), first_step, False, jnp.outer(start, start), start, 0)
         state, _, done, jacobian, drift, _ = lax.while_loop(going, improve, first)

@@ -14,7 +14,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.model import Model
 
-GRID = 30
+GRID = 24
 # The exact tests take minutes beyond this, so a larger model gets them only when --free asks.
 MOST_STATES = 12
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
@@ -108,7 +108,9 @@ def _observability(model: Model, options: argparse.Namespace) -> Finding:
 
 def _identifiability(model: Model, options: argparse.Namespace) -> Finding:
     found = analysis.identifiability(model, options.free, sensors=options.sensors)
-    return Finding(str(found).splitlines(), found._asdict(), notes=found.limits)
+    return Finding(
+        str(found).splitlines(), found._asdict(), notes=tuple(f"Identifiability: {text}" for text in found.limits)
+    )
 
 
 def _excitation(model: Model, options: argparse.Namespace) -> Finding:

@@ -143,6 +143,11 @@ class Fit(Result):
         rows = {name: (row.value, row.sd, *row.interval) for name, row in self.parameters.items()}
         return pandas.DataFrame.from_dict(rows, orient="index", columns=["value", "sd", "lower", "upper"])
 
+    def to_xarray(self) -> Any:
+        """The table of `to_dataframe` over `name`, and the covariance (name, other). This needs the extra `xarray`."""
+        table = super().to_xarray().assign(covariance=(("name", "other"), np.asarray(self.covariance)))
+        return table.assign_coords(other=list(self.values))
+
     @property
     def failure(self) -> str | None:
         if not np.all(self.starts.failed):

@@ -175,6 +175,11 @@ class Model:
     def tree_unflatten(cls, static: tuple, leaves: list) -> "Model":
         return cls._assemble(static[0], dict(zip(static[1], leaves, strict=True)), static[2])
 
+    def _repr_html_(self) -> str:
+        from bioreactor_jax.report.display import model_html
+
+        return model_html(self)
+
     def __repr__(self) -> str:
         lines = [f"Model {self.name!r} with the states {', '.join(self.states)}"]
         declaration = self.structure.declaration

@@ -55,6 +55,17 @@ class Design(Result):
     def failure(self) -> None:
         return None
 
+    @property
+    def notes(self) -> list[str]:
+        """Where the order of an event and a sample matters, but rounded times would not show it."""
+        times = np.asarray(self.experiment.times)
+        gaps = [(own.time, times - own.time) for own in self.experiment.events]
+        return [
+            f"The event at t = {time:.6g} comes just before the sample there."
+            for time, gap in gaps
+            if np.any((gap > 0) & (gap < 1e-4 * times.max()))
+        ]
+
     def intervals(self) -> dict[str, dict[str, Any]]:
         """For each name, the 95% intervals to expect "before" and "after"."""
         spreads = {"before": self.sd_before, "after": self.sd_after}
@@ -79,4 +90,4 @@ class Design(Result):
                 f"± {QUANTILE * sd[name]:.3g}".replace("± inf", "unknown") for sd in (self.sd_before, self.sd_after)
             )
             lines.append(f"{name:{width}}  {value:12.6g}  " + "  ".join(f"{text:>12}" for text in ends))
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])

@@ -106,7 +106,11 @@ def design_sections(design: Design) -> list[Section]:
     text = "Linearised at the model's values, and so only as good as those are."
     return [
         Section("Expected intervals", text, table=[header, *rows]),
-        Section("The run", f"Read {', '.join(design.sensors)} at the marked times.", plots.design_figure(design)),
+        Section(
+            "The run",
+            " ".join([f"Read {', '.join(design.sensors)} at the marked times.", *design.notes]),
+            plots.design_figure(design),
+        ),
         *[Section("What was chosen", table=[["", "value"], *design.choices.items()])] * bool(design.choices),
     ]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError, unknown
+from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError, optional_module, unknown
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.summaries import Summary
@@ -53,6 +53,10 @@ def checked_levels(levels: Iterable[float]) -> tuple[float, ...]:
     return levels
 
 
+def xarray_module() -> Any:
+    return optional_module("xarray", "xarray", "to_xarray()")
+
+
 class Result:
     """A pytree, so that it passes through `jax.jit` and `jax.vmap`."""
 
@@ -71,6 +75,19 @@ class Result:
         from bioreactor_jax.report.plots import plot_result
 
         return plot_result(self)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The result as a table."""
+        raise NotImplementedError
+
+    def to_xarray(self) -> Any:
+        """The result as an xarray Dataset. This needs the extra `xarray`."""
+        return xarray_module().Dataset.from_dataframe(self.to_dataframe().rename_axis("name"))
+
+    def _repr_html_(self) -> str:
+        from bioreactor_jax.report.display import result_html
+
+        return result_html(self)
 
     def announce(self) -> None:
         """Raise the failure and issue the warnings. Under a JAX transformation, read them from the result later."""
@@ -129,6 +146,24 @@ class Trajectories(Result):
         import pandas
 
         return pandas.DataFrame(self.columns())
+
+    def to_xarray(self) -> Any:
+        """A Dataset of NAME (time) and, where there are such, NAME_sd (time), NAME_quantiles (quantile, time) and
+        NAME_paths (path, time), each with its `units`. This needs the extra `xarray`."""
+        arrays, paths = {}, getattr(self, "paths", None)
+        for name, mean in self.mean.items():
+            parts: dict[str, tuple] = {"": (["time"], mean)}
+            parts |= {"_sd": (["time"], self.sd[name])} if self.uncertain and not self.bounded else {}
+            if self.uncertain and self.quantiles:
+                parts["_quantiles"] = (["quantile", "time"], [band[name] for band in self.quantiles.values()])
+            parts |= {} if paths is None else {"_paths": (["path", "time"], paths[name])}
+            for suffix, (axes, values) in parts.items():
+                title = name + suffix
+                while title in (*arrays, "time", "quantile", "path"):
+                    title += "_"
+                arrays[title] = (axes, np.asarray(values), {"units": self.model.unit(name)})
+        axes = {"time": ("time", np.asarray(self.times), {"units": self.model.time_unit})}
+        return xarray_module().Dataset(arrays, axes | ({"quantile": list(self.quantiles)} if self.uncertain else {}))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} of {', '.join(self.mean)} at {np.shape(self.times)[-1]} times"

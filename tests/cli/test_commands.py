@@ -111,3 +111,21 @@ def test_demo_in_a_process_of_its_own(tmp_path):
     assert max(result["biomass_rmse"].values()) < 0.05  # The sd of the prior.
     for name, row in result["parameters"].items():
         assert abs(row["value"] - bj.load_model("am2")[name]) < 4.5 * row["sd"]
+
+
+def test_analyze_and_an_observer(capsys):
+    assert main(["analyze", "model.toml", "--set", "D=0.1", "--free", "Ks,Y", "--out", "out", "--no-report"]) == 0
+    with open("out/result.json") as file:
+        result = json.load(file, parse_constant=pytest.fail)
+    assert [(own["state"]["S"], own["stable"]) for own in result["equilibria"]] == [
+        (pytest.approx(1 / 6), True),
+        (10, False),
+    ]
+    assert result["identifiability"]["rank"] == 2 and result["invariants"] == {"S": {"S": 1, "X": 2}}
+    assert main(["estimate", "model.toml", "run.csv", "--method", "asymptotic", "--speed", "1"]) == 2
+    assert "takes no --speed, which belongs to kalman, luenberger, rates" in capsys.readouterr().err
+    with open("sugar.csv", "w") as file:
+        file.write("time,S\n2,9.8\n4,9.3\n4,9.1\n")
+    result, states = run("estimate model.toml sugar.csv --method asymptotic --no-report")
+    np.testing.assert_allclose(states["X"], [0.2, 0.5])
+    assert result["log_likelihood"] is None and "no dilution" in result["warnings"][0]

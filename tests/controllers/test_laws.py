@@ -21,7 +21,7 @@ def readings_of(plant, state, time=0.0):
 
 def continuously(plant, controller, times, model=None, adjust=lambda memory, state: memory):
     """At each time the plant's quantities, the input and what is adapted, from SciPy's solution of the joint ODE."""
-    model, first, period = model or plant, np.array(dynamics.initial_state(plant, xp=np)), 1e-6
+    model, first = model or plant, np.array(dynamics.initial_state(plant, xp=np))
     memory = controller.init(model, readings_of(plant, first))
     flat, unravel = ravel_pytree((first, memory.own, memory.wanted))
 
@@ -29,9 +29,13 @@ def continuously(plant, controller, times, model=None, adjust=lambda memory, sta
     def joint(time, flat):
         state, own, wanted = unravel(flat)
         now = adjust(memory._replace(own=own, wanted=wanted), state)
-        later, action = controller.step(model, now, time, period, readings_of(plant, state, time))
+
+        def stepped(period):
+            later, action = controller.step(model, now, time, period, readings_of(plant, state, time))
+            return (later.own, later.wanted), action
+
+        changes, action = jax.jacfwd(stepped, has_aux=True)(1e-12)
         moved = plant.bind({controller.input: action.input})
-        changes = jax.tree.map(lambda a, b: (a - b) / period, (later.own, later.wanted), (now.own, now.wanted))
         slopes = (
             jnp.stack(dynamics.drift(moved, tuple(state), time)),
             changes[0],
@@ -40,7 +44,10 @@ def continuously(plant, controller, times, model=None, adjust=lambda memory, sta
         named = dict(zip(plant.structure.quantities, dynamics.quantities(moved, tuple(state), time), strict=True))
         return ravel_pytree(slopes)[0], named | action.adapted | {"input": action.input}
 
-    path = solve_ivp(lambda t, y: joint(t, y)[0], (0, times[-1]), flat, t_eval=times, rtol=1e-9, atol=1e-11).y.T
+    slope = jax.jit(lambda time, flat: joint(time, flat)[0])
+    path = solve_ivp(
+        lambda t, y: np.array(slope(t, y)), (0, times[-1]), flat, "DOP853", times, rtol=1e-9, atol=1e-11
+    ).y.T
     return jax.tree.map(
         lambda *own: np.array(own), *(joint(time, row)[1] for time, row in zip(times, path, strict=True))
     )

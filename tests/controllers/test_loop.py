@@ -43,7 +43,7 @@ def test_gains_can_be_differentiated():
     ("controller", "estimator"),
     [
         *((adaptive("S", "D", 2, law=law), None) for law in ("direct", "indirect", "least-squares")),
-        (adaptive("S", "S_in", 2, per={"growth": "S * X"}, unknown="k1"), None),
+        (adaptive("S", "S_in", 0.95, per={"growth": "S * X"}, unknown="k1"), None),
         (adaptive("S", "D", 2), bj.observers.asymptotic()),
         (linearising("S", "D", 2), bj.observers.rates()),
         (pi("S", "D", 2, gain=0.3, integral_time=2, bounds=(0, 0.35)), bj.filters.ukf()),

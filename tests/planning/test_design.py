@@ -99,7 +99,11 @@ def test_each_criterion_finds_the_best_of_a_grid(label):
 @pytest.mark.slow
 def test_the_pulse_plateau_is_found_and_refits_confirm_the_variances():
     best, gain = best_pulse()
-    assert gain == pytest.approx(1.869, abs=2e-3)
+    # The plateau is 1.869 between two samples, and a little higher just before one.
+    moved = best.experiment.replace(events=[{"time": 20.6, "add": {"S": 4}}], samples={})
+    plateau = criterion(information(bj.load_model("respirometry"), moved, FREE, relative=True), "D") / 2.45458e8
+    assert plateau == pytest.approx(1.869, abs=1e-3) and plateau <= gain < 1.01 * plateau
+    assert "just before" in repr(best)
     assert 18.5 < best.experiment.events[0].time < 22.5
     ratios = refitted_sd(best, 200) / list(best.sd_after.values())
     np.testing.assert_array_less(np.abs(ratios - 1), 3 / np.sqrt(2 * 199))

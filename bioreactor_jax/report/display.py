@@ -1,0 +1,71 @@
+"""How models and results show themselves in a notebook. All of the user's text is escaped."""
+
+from html import escape
+from typing import Any
+
+from bioreactor_jax.model.expression import ZERO, Expression, name
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.spelling import spelled
+
+MOST_ROWS = 12
+
+
+def _text(formula: Any) -> str:
+    if isinstance(formula, Expression):
+        return spelled(formula)
+    return "a Python function" if callable(formula) else formula if isinstance(formula, str) else _numbers(formula)
+
+
+def _numbers(value: Any) -> str:
+    return f"{len(value)} values" if getattr(value, "ndim", 0) else f"{value:.6g}"
+
+
+def _table(title: str, rows: list[tuple[str, ...]]) -> str:
+    cells = ("".join(f'<td style="text-align:left"><code>{escape(cell)}</code></td>' for cell in row) for row in rows)
+    return f"<p><b>{escape(title)}</b></p><table><tr>{'</tr><tr>'.join(cells)}</tr></table>" if rows else ""
+
+
+def equations(model: Model) -> dict[str, str]:
+    """The right-hand side of the ODE for each state, with the rate of the line NAME written r[NAME]."""
+    structure, found = model.structure, {}
+    settings = {
+        title: structure.definitions.get(title) or name(_numbers(model.values[title]))
+        for title in structure.reads(structure.transport())
+        if "." in title
+    }
+    settings = {title: own for title, own in settings.items() if all(node.operator != "python" for node in own.nodes())}
+    for state, transport in zip(model.states, structure.transport(), strict=True):
+        terms = [
+            own.net[state] * name(f"r[{own.name}]")
+            for own in (*structure.reactions, *structure.transfers)
+            if state in own.net
+        ]
+        total = sum(terms, ZERO) + transport.substituted(settings)
+        text = "a Python function" if any(node.operator == "python" for node in total.nodes()) else spelled(total)
+        found[state] = text.replace("-1 * ", "-").replace("+ -", "- ")
+    return found
+
+
+def model_html(model: Model) -> str:
+    tables = model.declaration()
+    lines = tables["reactions"] | tables["transfers"]
+    values = [(title, _text(model[title]), model.unit(title)) for title in model.structure.sources]
+    values += [(f"{title}.initial", _text(model[f"{title}.initial"]), model.unit(title)) for title in tables["species"]]
+    parts = [
+        f"<p><b>{escape(model.name or 'Model')}</b> {escape(tables['description'])}</p>",
+        _table(
+            "Scheme",
+            [(title, own["equation"].replace("->", "→"), f"r = {_text(own['rate'])}") for title, own in lines.items()],
+        ),
+        _table("Equations", [(f"d{title}/dt", f"= {text}") for title, text in equations(model).items()]),
+        _table("Expressions", [(title, f"= {_text(own['formula'])}") for title, own in tables["expressions"].items()]),
+        _table("Values", values),
+        _table("Sensors", [(title, _text(own.get("measures", title))) for title, own in tables["sensors"].items()]),
+    ]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def result_html(result: Any) -> str:
+    table = result.to_dataframe().to_html(max_rows=MOST_ROWS, max_cols=20, float_format="{:.5g}".format, border=0)
+    cautions = "".join(f"<p><b>Warning.</b> {escape(message)}</p>" for message in result.warnings)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{type(result).__name__}</b></p>{table}{cautions}</div>'
