@@ -8,7 +8,7 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.checkpoint import resume
-from bioreactor_jax.io.experiment_file import load_experiment
+from bioreactor_jax.io.experiment_file import load_experiment, load_experiments
 from bioreactor_jax.io.model_file import load_model, save_model
 from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.model.experiment import Experiment
@@ -43,6 +43,7 @@ __all__ = [
     "forecast",
     "identification",
     "load_experiment",
+    "load_experiments",
     "load_model",
     "load_petab",
     "measure",

@@ -1,7 +1,6 @@
-"""Read one table of data for a model: its times, and its columns of sensors and inputs."""
+"""Read one table of data for a model: for each run in it, the times and the columns of sensors and inputs."""
 
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,11 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io import cells, units
-from bioreactor_jax.io.table import Table, from_frame, read_table, split_unit
+from bioreactor_jax.io.signals import RUN, Signals, runs_across, signals_of
+from bioreactor_jax.io.table import Column, Table, find, matching, split_unit
+from bioreactor_jax.io.table_file import chosen_table, read_tables
+from bioreactor_jax.io.times import Times, passes_midnight, read_times
+from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.model import Model
 
 # The keys of a [[data]] table, with the kinds of value that they take.
@@ -18,11 +21,18 @@ OPTIONS: dict[str, Any] = {
     "date": str,
     "time_unit": str,
     "columns": dict,
-    "sheet": str,
+    "withdraw": str | dict,
+    "run_column": str | list | bool,
+    "signal_column": str,
+    "value_column": str,
+    "sheet": str | int,
+    "block": str | int,
     "encoding": str,
     "decimal": str,
     "day_first": bool,
+    "missing": list,
 }
+WITHDRAWN = "the withdrawn volume"  # Among the columns, where no name of a model can clash with it.
 
 
 @dataclass
@@ -35,6 +45,9 @@ class Data:
     unit: str = ""  # Of the times, as the file gives it.
     limits: dict[str, float] = field(default_factory=dict)
 
+    def rows(self, rows: np.ndarray) -> "Data":
+        return replace(self, times=self.times[rows], columns={name: y[rows] for name, y in self.columns.items()})
+
 
 def model_seconds(model: Model) -> float:
     seconds = units.seconds_in(model.time_unit)
@@ -45,85 +58,188 @@ def model_seconds(model: Model) -> float:
     return seconds
 
 
-def read_data(source: Any, model: Model, options: dict[str, Any]) -> Data:
-    """`source` is a Path, a DataFrame, or a mapping of columns."""
+def checked_options(options: dict[str, Any]) -> dict[str, Any]:
+    for key, value in checked_table(options, OPTIONS).items():
+        wrong = not isinstance(value, OPTIONS[key]) or value == "" or (value is True and key != "day_first")
+        wrong |= key == "decimal" and value not in (".", ",")
+        wrong |= isinstance(value, list) and not all(isinstance(part, str) for part in value)
+        if wrong:
+            raise InputError(f"{key} cannot be {value!r}{': a list holds quoted text' * isinstance(value, list)}.")
+    return options
+
+
+def read_data(source: Any, model: Model, options: dict[str, Any]) -> dict[str | None, Data]:
+    """By run, or under None if the table names no runs. `source` is a Path, a DataFrame, or a mapping of columns."""
     label = str(source) if isinstance(source, Path) else "the table"
     with located(label):
-        for key, value in checked_table(options, OPTIONS).items():
-            if not isinstance(value, OPTIONS[key]) or (key == "decimal" and value not in (".", ",")):
-                raise InputError(f"{key} cannot be {value!r}.")
-        names = [options["time"]] if "time" in options else ["time", "t"]
-        if isinstance(source, Path):
-            table = read_table(source, names, options.get("sheet"), options.get("encoding"))
-        else:
-            table = from_frame(source, names)
-        if not table.rows:
-            raise InputError("there are no rows of data below the header.")
-        time = next(index for name in names if (index := table.find(name)) is not None)
-        if "time" not in options and split_unit(table.headings[time])[0] in (*model.sensors, *model.inputs):
+        entries = _entries(model, checked_options(options))
+        wanted = [entry["column"] for entry in entries.values()]
+        tables = read_tables(source, options, wanted)
+        table = chosen_table(tables, options.get("block"), lambda table: _has_any(table, wanted, options))
+        for text in options.get("missing", ()):
+            table.cells[table.cells == text] = ""
+        if "time" not in options and split_unit(table.headings[table.time])[0] in (*model.sensors, *model.inputs):
             raise InputError(
-                f"'{table.headings[time]}' is a name in the model, so the time column is missing. Name it with `time`."
+                f"'{table.headings[table.time]}' is a name in the model, so the time column is missing. "
+                "Name it with `time`."
             )
-        date = table.require(options["date"]) if "date" in options else table.find("date")
-        data = Data(label, None, {}, unit=options.get("time_unit", table.units[time]))
-        data.times, used = _times(table, time, date, model, options, data)
-        for name, (index, scaling) in _chosen_columns(table, time, model, options.get("columns")).items():
-            used.add(index)
-            data.columns[name] = _values(table, index, scaling, name, model, options, data.notes)
-            if (below := cells.below_detection(table, index)).any():
-                data.limits[name] = _detection_limit(table, index, data.columns[name], below)
-        data.unused = [heading for index, heading in enumerate(table.headings) if heading and index not in used]
-        _check_row_lengths(table)
-        return _without_untimed_rows(table, time, data)
-
-
-def _times(
-    table: Table, index: int, date: int | None, model: Model, options: dict[str, Any], data: Data
-) -> tuple[Any, set[int]]:
-    """The times, and the columns that they came from."""
-    text, heading = table.column(index), table.headings[index]
-    kind = cells.time_kind(text)
-    if kind != "number" and date not in (None, index) and re.match(r"\d?\d:", next(filter(None, text), "")):
-        days = table.column(date)
-        joined = ["" if cells.is_missing(clock) else f"{day} {clock}" for day, clock in zip(days, text, strict=True)]
-        return cells.timestamps(table, index, joined, options.get("day_first")), {index, date}
-    if kind == "timestamp":
-        return cells.timestamps(table, index, text, options.get("day_first")), {index}
-    if kind == "elapsed":
-        seconds = cells.elapsed_seconds(table, index)
-        if np.nanmax(seconds) < 86400 and (np.diff(seconds) < -43200).any():
+        times = read_times(table, options)
+        signals = signals_of(table, options, times.used, wanted)
+        notes = [f"{Path(label).name}: {note}" for note in table.notes] + times.notes
+        if len(tables) > 1 and not options.keys() & {"block", "sheet"}:
+            place = f"in the sheet '{table.sheet}'" if table.sheet else f"at row {table.header_line}"
+            notes.append(f"Of the {len(tables)} tables in {Path(label).name}, only that {place} has the columns.")
+        values = _in_model_time(times, table, model, options)[signals.rows]
+        blank = Data(label, values, {}, notes=notes, unit=times.unit)
+        runs = _Reader(signals, model, options, blank).runs(entries)
+        if times.notes and any(passes_midnight(data.times * model_seconds(model)) for data in runs.values()):
+            heading = table.headings[table.time]
             raise InputError(f"the column '{heading}' seems to be a clock that passes midnight. Add a column `date`.")
-        data.notes.append(f"The column '{heading}' was read as time elapsed since zero, not as the time of day.")
-        return seconds / model_seconds(model), {index}
-    values, unit = cells.numbers(table, index, options.get("decimal")), data.unit
-    if not unit or units.conversion(unit, model.time_unit) == 1 or not (model.time_unit or "time_unit" in options):
-        return values, {index}
-    if (size := units.seconds_in(unit)) is None:
-        raise InputError(f"column '{heading}': unknown unit of time '{unit}'. Set `time_unit` to s, min, h or d.")
-    return values * size / model_seconds(model), {index}
+        return runs
 
 
-def _chosen_columns(table: Table, time: int, model: Model, mapping: dict | None) -> dict[str, tuple[int, dict]]:
+def _entries(model: Model, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For each name that may be read, its `column` and any `scale` and `offset`."""
     known = list(dict.fromkeys([*model.sensors, *model.inputs]))
-    if mapping is not None:
-        chosen = {}
-        for name, entry in mapping.items():
-            if name not in known:
-                raise unknown("sensor or input", name, known)
-            entry = checked_table({"column": entry} if isinstance(entry, str) else entry, ("column", "scale", "offset"))
-            chosen[name] = (table.require(str(entry.pop("column", name))), entry)
-        return chosen
-    claims: dict[int, list[str]] = {}
-    for name in known:
-        if (index := table.find(name)) is not None and index != time:
-            claims.setdefault(index, []).append(name)
-    if not claims:
+    given = options.get("columns", {name: name for name in known})
+    for name in given.keys() - known:
+        raise unknown("sensor or input", name, known)
+    entries = {}
+    for name, entry in (given | ({WITHDRAWN: options["withdraw"]} if "withdraw" in options else {})).items():
+        entry = checked_table({"column": entry} if isinstance(entry, str) else entry, ("column", "scale", "offset"))
+        scaling = [entry.get(key, 1) for key in ("scale", "offset")]
+        if not all(
+            type(value) is not bool and isinstance(value, int | float) and abs(value) < 1e300 for value in scaling
+        ):
+            raise InputError(f"the scale and offset of {name} must be numbers, got {entry}.")
+        entries[name] = entry | {"column": str(entry.get("column", name))}
+    return entries
+
+
+def _has_any(table: Table, wanted: list[str], options: dict[str, Any]) -> bool:
+    names = [*wanted, options.get("signal_column", "signal")]
+    return any(RUN in name or set(matching(table.headings, name)) - {table.time} for name in names)
+
+
+def _in_model_time(times: Times, table: Table, model: Model, options: dict[str, Any]) -> Any:
+    unit = times.unit
+    if not unit or units.conversion(unit, model.time_unit) == 1:
+        return times.values
+    size = units.seconds_in(unit)
+    if not (model.time_unit or times.notes or "time_unit" in options) and (size or not units.is_unit(unit)):
+        return times.values
+    if size is None:
         raise InputError(
-            f"no column is named after a sensor or an input. The model has {', '.join(known) or 'none'}; "
-            f"the table has {', '.join(filter(None, table.headings))}. "
-            "Rename them, or pair them with `columns` in an experiment file."
+            f"row {table.header_line}, column '{table.headings[table.time]}': unknown unit of time '{unit}'. "
+            "Set `time_unit` to s, min, h or d, or name another column with `time`."
         )
-    return {_claimant(table.headings[index], names): (index, {}) for index, names in claims.items()}
+    return times.values * size / model_seconds(model)
+
+
+@dataclass
+class _Reader:
+    signals: Signals
+    model: Model
+    options: dict[str, Any]
+    blank: Data  # With a time for each slot.
+
+    def runs(self, entries: dict[str, dict[str, Any]]) -> dict[str | None, Data]:
+        across = {
+            name: runs_across(self.signals, own["column"]) for name, own in entries.items() if RUN in own["column"]
+        }
+        shared = self.chosen({name: entry for name, entry in entries.items() if name not in across})
+        taken = {*shared.values(), *(index for found in across.values() for index in found.values())}
+        data = replace(self.blank, unused=self.signals.unused(taken))
+        for name, index in shared.items():
+            data = self.with_column(data, name, index, entries[name])
+        if not across:
+            return self.by_label(data)
+        runs: dict[str | None, Data] = {}
+        for run in dict.fromkeys(run for found in across.values() for run in found):
+            own = data
+            for name in (name for name, found in across.items() if run in found):
+                own = self.with_column(own, name, across[name][run], entries[name])
+            labelled = self.by_label(own)
+            runs |= {f"{label} {run}" if len(labelled) > 1 else run: part for label, part in labelled.items()}
+        return runs
+
+    def chosen(self, entries: dict[str, dict[str, Any]]) -> dict[str, int]:
+        """The signal of each name. Without `columns`, a name may have none, and a signal goes to one name."""
+        headings, chosen, claims = self.signals.headings, {}, dict[int, list[str]]()
+        for name, entry in entries.items():
+            index = find(headings, entry["column"])
+            if "columns" in self.options or name == WITHDRAWN:
+                if index is None:
+                    raise unknown("signal" if self.signals.long else "column", entry["column"], filter(None, headings))
+                chosen[name] = index
+            elif index is not None and (self.signals.long or index not in self.signals.used):
+                claims.setdefault(index, []).append(name)
+        if not (chosen or claims or "columns" in self.options):
+            raise InputError(
+                f"no column is named after a sensor or an input. The model has {', '.join(entries) or 'none'}; "
+                f"the table has {', '.join(filter(None, headings[:100]))}. "
+                "Rename them, or pair them with `columns` in an experiment file."
+            )
+        chosen |= {_claimant(headings[index], names): index for index, names in claims.items()}
+        for name, index in chosen.items() if self.signals.long else ():
+            spellings = [own for own in headings if own.casefold() == headings[index].casefold()]
+            if any(
+                own not in (entry["column"] for entry in entries.values())
+                for own in spellings
+                if own != headings[index]
+            ):
+                raise InputError(f"the signal of {name} is spelled {' and '.join(map(repr, spellings))}. Keep to one.")
+        return chosen
+
+    def with_column(self, data: Data, name: str, index: int, entry: dict[str, Any]) -> Data:
+        (column, slots), decimal = self.signals.column(index), self.options.get("decimal")
+        notes = self.checked_unit(column, self.signals.headings[index], name, entry)
+        if name in self.model.sensors:
+            values, below = cells.readings(column, decimal)
+        else:
+            values, below = cells.numbers(column, decimal), np.zeros(0, bool)
+        scale, offset, limits = entry.get("scale", 1), entry.get("offset", 0), data.limits
+        if below.any():
+            limits = limits | {name: _detection_limit(column, values, below, scale) * scale + offset}
+        placed = np.full(len(data.times), np.nan)
+        placed[slots] = values * scale + offset
+        notes = [*data.notes, *notes]
+        return replace(data, columns=data.columns | {name: placed}, limits=limits, notes=notes)
+
+    def checked_unit(self, column: Column, heading: str, name: str, entry: dict[str, Any]) -> list[str]:
+        model = self.model
+        wanted = model.sensor_unit(name) if name in model.sensors else model.unit(VOLUME if name == WITHDRAWN else name)
+        converted = "scale" in entry or ("offset" in entry and column.unit in ("°C", "K"))
+        factor = units.conversion(column.unit, wanted) if column.unit and wanted and not converted else 1
+        message = f"column '{heading}' is in {column.unit}, but the model has {name} in {wanted}"
+        if factor is None:
+            return [f"The {message}; its numbers were taken as they are."]
+        if factor != 1:
+            setting = f'{{ column = "{heading}", scale = {"..." if np.isnan(factor) else format(factor, ".12g")} }}'
+            setting = f"withdraw = {setting}" if name == WITHDRAWN else f"columns = {{ {name} = {setting} }}"
+            raise InputError(
+                f"row {column.table.header_line}: the {message}. Convert it in an experiment file: {setting}"
+            )
+        return []
+
+    def by_label(self, data: Data) -> dict[str | None, Data]:
+        """Without the rows that have no time or no run, which must hold nothing."""
+        import pandas
+
+        signals, table = self.signals, self.signals.table
+        read = np.any([np.zeros(len(data.times), bool), *(~np.isnan(y) for y in data.columns.values())], axis=0)
+        lacks = [(pandas.isna(data.times), table.time, "no time")]
+        if signals.runs is not None:
+            lacks.append((signals.runs == "", signals.run_columns[0], "no run. Fill it in, or set run_column = false"))
+        for lacking, index, what in lacks:
+            if (lost := lacking & read).any():
+                raise table.column(index).fault(signals.rows[lost.argmax()], f"the row has readings but {what}.")
+        kept = np.flatnonzero(~np.any([lacking for lacking, _, _ in lacks], axis=0))
+        if signals.runs is None:
+            return {None: data.rows(kept)}
+        codes, labels = pandas.factorize(signals.runs[kept])
+        groups = np.split(kept[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+        return {str(label): data.rows(rows) for label, rows in zip(labels, groups, strict=False)}
 
 
 def _claimant(heading: str, names: list[str]) -> str:
@@ -133,50 +249,14 @@ def _claimant(heading: str, names: list[str]) -> str:
     return exact[0]
 
 
-def _values(
-    table: Table, index: int, scaling: dict, name: str, model: Model, options: dict[str, Any], notes: list[str]
-) -> np.ndarray:
-    if not all(isinstance(value, int | float) and np.isfinite(value) for value in scaling.values()):
-        raise InputError(f"the scale and offset of {name} must be numbers, got {scaling}.")
-    found, wanted = table.units[index], model.sensor_unit(name) if name in model.sensors else model.unit(name)
-    factor = units.conversion(found, wanted) if found and wanted and "scale" not in scaling else 1
-    if factor != 1:
-        message = f"the column '{table.headings[index]}' is in {found}, but the model has {name} in {wanted}"
-        if factor is not None:
-            scale = "..." if np.isnan(factor) else f"{factor:.12g}"
-            setting = f'columns = {{ {name} = {{ column = "{table.headings[index]}", scale = {scale} }} }}'
-            raise InputError(f"{message}. Convert it in an experiment file: {setting}")
-        notes.append(f"{message[0].upper()}{message[1:]}; its numbers were taken as they are.")
-    return cells.numbers(table, index, options.get("decimal"), name in model.sensors) * scaling.get(
-        "scale", 1
-    ) + scaling.get("offset", 0)
-
-
-def _detection_limit(table: Table, index: int, values: np.ndarray, below: np.ndarray) -> float:
+def _detection_limit(column: Column, values: np.ndarray, below: np.ndarray, scale: float) -> float:
     limit = values[below][0]
+    if scale <= 0:
+        raise column.fault(below.argmax(), "a detection limit needs a `scale` above zero.")
     if (odd := np.where(below, values != limit, values < limit)).any():
-        raise InputError(
-            f"{table.place(int(odd.argmax()), index)}: this does not agree with the column's detection limit, "
-            f"{limit:g}. A sensor has one limit: declare a second sensor for the other method."
+        raise column.fault(
+            odd.argmax(),
+            f"this does not agree with the column's detection limit, {limit:g}. "
+            "A sensor has one limit: declare a second sensor for the other method.",
         )
     return float(limit)
-
-
-def _check_row_lengths(table: Table) -> None:
-    """Where commas part the cells, surplus digits in a row are the sign of an unquoted decimal comma."""
-    width = len(table.headings)
-    for line, row in zip(table.lines, table.rows, strict=True) if table.delimiter == "," else ():
-        if any(cell.strip().isdigit() for cell in row[width:]):
-            raise InputError(
-                f"row {line} has {len(row)} cells under {width} headings. Name every column; and if the numbers "
-                "have decimal commas, quote them or save the file with semicolons."
-            )
-
-
-def _without_untimed_rows(table: Table, time: int, data: Data) -> Data:
-    untimed = np.isnan(data.times) if isinstance(data.times, np.ndarray) else data.times.isna()
-    for values in data.columns.values():
-        if (lost := untimed & ~np.isnan(values)).any():
-            raise InputError(f"{table.place(int(lost.argmax()), time)}: the row has readings but no time.")
-    data.times, data.columns = data.times[~untimed], {name: y[~untimed] for name, y in data.columns.items()}
-    return data

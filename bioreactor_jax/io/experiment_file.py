@@ -1,20 +1,21 @@
 """Make an experiment from a data file, an experiment file or a table in memory."""
 
-import datetime
+import contextlib
 import os
+import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bioreactor_jax.errors import InputError, checked_table, located
+from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io import files
-from bioreactor_jax.io.data_file import Data, model_seconds, read_data
-from bioreactor_jax.io.units import seconds_in
-from bioreactor_jax.model.experiment import Experiment, Schedule
+from bioreactor_jax.io.assembly import assemble
+from bioreactor_jax.io.data_file import Data, read_data
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 
-KEYS = ("name", "start", "until", "set", "inputs", "data", "events")
+KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events")
+
+Runs = dict[str | None, Data]
 
 
 def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
@@ -24,27 +25,95 @@ def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
     ----------
     source
         A data file (CSV, TSV or a workbook), an experiment file (.toml), a DataFrame, or {column: array}.
+        `FILE#RUN` is one run of a file that holds several.
     options
-        For a single table, the keys of an experiment file and of its [[data]], such as `time="ts"`,
+        For a single table, the keys of an experiment file and of its [[data]], such as `time="ts"`, `run="C01"`,
         `columns={"X": "cX"}`, `until=8` or `set={"X.initial": 1.3}`. They replace an experiment file's own.
     """
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    return _load(source, model, options, single=True)[0]
+
+
+def load_experiments(source: Any, model: Model, **options: Any) -> list[Experiment]:
+    """An experiment for each run or well of a source, named after it. Takes what `load_experiment` takes."""
+    return _load(source, model, options, single=False)
+
+
+def _load(source: Any, model: Model, options: dict[str, Any], single: bool) -> list[Experiment]:
+    path = None
+    if isinstance(source, str | os.PathLike):
+        path, run = split_run(Path(source))
+        options = options | ({"run": run} if run else {})
     if path is not None and path.suffix.lower() == ".toml":
         with located(path):
-            tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))) | options, KEYS)
+            tables = checked_table(files.parse_toml(files.read_description(path)) | options, KEYS)
             sources = [_data_source(path, entry) for entry in _listed(tables, "data")]
             data = [read_data(file, model, settings) for file, settings in sources]
-            return _assemble({"name": path.stem} | tables, data, model)
-    tables = {key: options.pop(key) for key in KEYS if key in options}
-    table = read_data(source if path is None else path, model, options)
-    return _assemble({"name": "run" if path is None else path.stem} | tables, [table], model)
+    else:
+        tables = {key: options.pop(key) for key in KEYS if key in options and key != "data"}
+        data = [read_data(source if path is None else path, model, options)]
+    with located(path) if path else contextlib.nullcontext():
+        runs = _chosen_runs(data, tables.get("run"), model)
+        if single and len(runs) > 1:
+            raise InputError(
+                f"there are {len(runs)} runs: {', '.join(map(str, runs[:12]))}{', ...' * (len(runs) > 12)}. Choose one "
+                f"with `run`, or as FILE#{runs[0]}. To read them as replicates of one run, set run_column = false. "
+                "`bioreactor fit` and load_experiments() take them all."
+            )
+        tables |= {"events": _listed(tables, "events"), "set": flattened(checked_table(tables.get("set", {})))}
+        several = any(len(own) > 1 for own in data)
+        name = str(tables.get("name", "run" if path is None else path.stem))
+        keeps_name = not several or ("name" in tables and len(runs) == 1)
+        return [
+            assemble(tables | {"name": name if keeps_name else run}, *_parts(run, data, len(runs), model), model)
+            for run in runs
+        ]
+
+
+def split_run(path: Path) -> tuple[Path, str]:
+    """`wells.csv#C01` is a run of wells.csv, unless a file has that whole name."""
+    text = str(path)
+    for mark in re.finditer("#", "" if os.path.exists(path) else text):
+        if os.path.isfile(text[: mark.start()]):
+            return Path(text[: mark.start()]), text[mark.end() :]
+    return path, ""
+
+
+def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None]:
+    """The runs that have readings."""
+    measured = [own for own in data if any(part.columns.keys() & model.sensors for part in own.values())]
+    found = list(dict.fromkeys(run for own in measured or data for run in own if run is not None))
+    found = found or list(dict.fromkeys(run for own in data for run in own if run is not None))
+    if wanted is None:
+        return list(found) or [None]
+    chosen = [str(run) for run in (wanted if isinstance(wanted, list | tuple) else [wanted])]
+    for run in chosen or [""]:
+        if not found:
+            raise InputError(f"no column names the runs, so there is no run '{run}'. Name it with `run_column`.")
+        if run not in found:
+            raise unknown("run", run, found)
+    return list(dict.fromkeys(chosen))
+
+
+def _parts(run: str | None, data: list[Runs], count: int, model: Model) -> tuple[list[Data], list[str]]:
+    """What each file holds of a run. One that names no runs counts for all."""
+    parts, notes = [], []
+    for own in data:
+        name = Path(next(iter(own.values())).label).name if own else "A file"
+        if (part := own.get(run) or own.get(None)) is None:
+            notes.append(f"{name} has no rows of the run {run}.")
+            continue
+        if None in own and count > 1 and part.columns.keys() & model.sensors:
+            notes.append(f"{name} names no runs, so its readings count once in each of the {count}.")
+        parts.append(part)
+    return parts, notes
 
 
 def files_read_by(path: Path) -> list[Path]:
     """The file itself, and the data files that it names."""
+    path = split_run(path)[0]
     if path.suffix.lower() != ".toml":
         return [path]
-    tables = files.parse_toml(files.decode(files.read_bytes(path)))
+    tables = files.parse_toml(files.read_description(path))
     return [path, *(_data_source(path, entry)[0] for entry in _listed(tables, "data"))]
 
 
@@ -59,112 +128,9 @@ def _data_source(path: Path, entry: Any) -> tuple[Path, dict[str, Any]]:
     options = checked_table(entry)
     if not isinstance(options.get("file"), str):
         raise InputError("each [[data]] needs a `file`.")
-    return path.parent / options.pop("file"), options
-
-
-class _Clock:
-    """Converts timestamps to the model's time."""
-
-    def __init__(self, start: Any, tables: list[Data], model: Model, notes: list[str]) -> None:
-        self.model, self.start = model, None if start is None else self._timestamp(start)
-        stamped = [data.times.min() for data in tables if not isinstance(data.times, np.ndarray)]
-        if self.start is None and stamped:
-            if len(stamped) < len(tables) or len({moment.tz is None for moment in stamped}) > 1:
-                raise InputError("the files tell time in different ways. Give the moment of time zero as `start`.")
-            self.start = min(stamped)
-            notes.append(f"Time zero is the first timestamp, {self.start}. Set `start` to choose another.")
-
-    @staticmethod
-    def _timestamp(moment: Any) -> Any:
-        import pandas
-
-        try:
-            return pandas.Timestamp(datetime.datetime.fromisoformat(str(moment)))
-        except ValueError:
-            raise InputError(f"expected a date and time such as 2020-11-24T10:06:00, got {moment!r}.") from None
-
-    def __call__(self, moments: Any) -> Any:
-        if isinstance(moments, datetime.date):
-            moments = self._timestamp(moments)
-        elif not hasattr(moments, "tz"):
-            return moments
-        if self.start is None:
-            raise InputError("a timestamp needs the moment of time zero. Give it as `start`.")
-        if (moments.tz is None) != (self.start.tz is None):
-            raise InputError("either `start` and all timestamps give a zone offset, or none does.")
-        return np.asarray((moments - self.start).total_seconds()) / model_seconds(self.model)
-
-
-def _assemble(tables: dict[str, Any], data: list[Data], model: Model) -> Experiment:
-    notes = [note for table in data for note in table.notes]
-    if not model.time_unit and len({seconds_in(table.unit) or table.unit for table in data if table.unit}) > 1:
-        raise InputError("the files give time in different units. Give the model a time_unit to convert them to.")
-    clock = _Clock(tables.get("start"), data, model, notes)
-    until = clock(tables.get("until", np.inf))
-    if isinstance(until, bool) or not isinstance(until, int | float | np.number | np.ndarray) or not until >= 0:
-        raise InputError(f"until must be a time of zero or more, got {until!r}.")
-    inputs = {name: _timed_rows(value, clock) for name, value in checked_table(tables.get("inputs", {})).items()}
-    sensors = [name for name in model.sensors if any(name in table.columns for table in data)]
-    all_times, readings = [np.zeros(0)], {name: [np.zeros(0)] for name in sensors}
-    for table in data:
-        with located(table.label):
-            times = clock(table.times)
-            for name in table.columns.keys() & model.inputs:
-                if name in inputs:
-                    raise InputError(f"the input {name} is given twice. Keep this column or the other source.")
-                inputs |= _input_column(name, times, table, model, notes)
-        kept = (times >= 0) & (times <= until)
-        if table.columns.keys() & sensors or not sensors:
-            all_times.append(times[kept])
-            for name in sensors:
-                readings[name].append(table.columns.get(name, np.full(len(times), np.nan))[kept])
-        left_out = [f"the column(s) {', '.join(table.unused)}"] * bool(table.unused)
-        left_out += [f"{early} sample(s) before time zero"] if (early := np.sum(times < 0)) else []
-        notes += [f"Left out of {Path(table.label).name}: {'; '.join(left_out)}."] * bool(left_out)
-    if data and not sum(map(len, all_times)):
-        raise InputError("no row lies between time zero and the end. Check `start` and `until`.")
-    run = Experiment(
-        np.concatenate(all_times),
-        {name: np.concatenate(parts) for name, parts in readings.items()},
-        inputs=inputs,
-        events=[_timed_event(event, clock) for event in _listed(tables, "events")],
-        set=_detection_limits(data) | flattened(checked_table(tables.get("set", {}))),
-        name=str(tables["name"]),
-        notes=notes,
-    )
-    run.applied_to(model)
-    return run
-
-
-def _detection_limits(data: list[Data]) -> dict[str, float]:
-    limits: dict[str, float] = {}
-    for name, limit in (pair for table in data for pair in table.limits.items()):
-        if limits.setdefault(f"sensors.{name}.detection_limit", limit) != limit:
-            raise InputError(f"the files give different detection limits for {name}. Declare a sensor for each.")
-        if any((table.columns.get(name, np.zeros(0)) < limit).any() for table in data):
-            raise InputError(
-                f"one file has {name} below the detection limit of another, {limit:g}. Declare a sensor for each."
-            )
-    return limits
-
-
-def _input_column(name: str, times: np.ndarray, table: Data, model: Model, notes: list[str]) -> dict[str, Schedule]:
-    given = np.flatnonzero(~np.isnan(table.columns[name]))
-    given = given[np.argsort(times[given], kind="stable")]
-    if not len(given) or times[given[0]] > 0:
-        span = f"until t = {times[given[0]]:g}" if len(given) else "throughout"
-        notes.append(f"The column of {name} has no value at time zero, so the model's {model[name]} holds {span}.")
-    return {name: Schedule(times[given], table.columns[name][given])} if len(given) else {}
-
-
-def _timed_rows(value: Any, clock: _Clock) -> Any:
-    if isinstance(value, list) and all(isinstance(row, list) and row for row in value):
-        return [[clock(row[0]), *row[1:]] for row in value]
-    return value
-
-
-def _timed_event(event: Any, clock: _Clock) -> dict[str, Any]:
-    return {key: clock(value) if key == "time" else value for key, value in checked_table(event).items()}
+    file = options.pop("file")
+    # An experiment file may have been written on Windows.
+    return path.parent / (file if os.path.exists(path.parent / file) else file.replace("\\", "/")), options
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -2,7 +2,10 @@
 
 import codecs
 import os
+import re
+import stat
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,51 +13,111 @@ from bioreactor_jax.errors import InputError
 
 FORMAT = 1
 MAX_FILE_BYTES = 2**30
+MAX_MODEL_BYTES = 2**24  # Of a model, experiment or SBML file, whose parsers take far more memory for each byte.
+MAX_KEY_PARTS = 100
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)), "mac-roman")
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_KEY_PARTS}}}", re.MULTILINE)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(f"the file has {size / 2**30:.1f} GiB, and the limit is {MAX_FILE_BYTES / 2**30:g} GiB.")
-        with path.open("rb") as file:
-            return file.read(MAX_FILE_BYTES)
-    except OSError as error:
-        raise InputError(f"cannot read the file: {error.strerror}.") from None
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError("cannot read the file: it is a folder, a pipe or a device.")
+        check_size("the file", status.st_size, limit)
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the file: {getattr(error, 'strerror', error)}.") from None
+
+
+def check_size(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{what} has {size / 2**20:,.1f} MiB, and the limit is {limit / 2**20:,.0f} MiB.")
+
+
+def read_description(path: Path) -> str:
+    """The text of a file that describes a model, an experiment or a problem."""
+    return decode(read_bytes(path, MAX_MODEL_BYTES))
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """Unicode in any of its forms, or else the Western Windows code page, with one kind of line end."""
-    head = content[:2000]
-    marked = next((codec for mark, codec in _MARKS if head.startswith(mark)), None)
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for codec in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return content.decode(str(codec)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f"unknown encoding '{encoding}'.") from None
-    raise InputError(f"the file is not text in {encoding or marked}.")
+    """With one kind of line end, and without the padding that an interrupted logger leaves."""
+    encoding = encoding or detected_encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeError:
+        raise InputError(f"the file is not text in {encoding}.") from None
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding '{encoding}'.") from None
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def detected_encoding(content: bytes, expected: Iterable[str] = ()) -> str:
+    """Unicode in any of its forms, or else the code page that spells most of the `expected` names; Western if none."""
+    head = content[:2000].rstrip(b"\0")
+    if marked := next((codec for mark, codec in _MARKS if content.startswith(mark)), None):
+        return marked
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if content.isascii() or _decodes(content, "utf-8"):
+        return "utf-8"
+    names = [name.casefold() for name in expected if not name.isascii()]
+
+    def spelled(page: str) -> int:
+        return sum(map(content[: 2**20].decode(page, "replace").casefold().__contains__, names))
+
+    page = max(_CODE_PAGES, key=spelled) if names else _CODE_PAGES[0]
+    return page if _decodes(content, page) else "latin-1"
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        content.decode(encoding)
+    except UnicodeError:
+        return False
+    return True
 
 
 def parse_toml(text: str) -> dict[str, Any]:
     """The tables of a model or experiment file, after checking its format version."""
+    if _DEEP_KEY.search(text):  # The parser's time and memory grow with the square of their number.
+        raise InputError(f"a dotted key may have {MAX_KEY_PARTS} parts.")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}.") from None
+        raise InputError(f"not valid TOML: {error}.{_toml_hint(text, error)}") from None
     version = tables.pop("format", FORMAT)
     if version != FORMAT:
         raise InputError(f"the file has format {version!r}, and this version reads format {FORMAT}. Upgrade it.")
     return tables
 
 
+def _toml_hint(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    for pattern, hint in (
+        ("[“”„‘’]", "Use straight quotes."),
+        (r"[^\S \t]|[\u200b\ufeff]", "The line has a no-break space or an invisible character."),
+        (r"\\", "Write a path with / or in 'single quotes'."),
+        (r"= *-?\d+,\d", "Write decimals with a point."),
+        (r"= *-?\.\d", "Write a digit before the point."),
+    ):
+        if re.search(pattern, line):
+            return f" {hint}"
+    return ""
+
+
 def write_text(path: Path, text: str) -> None:
     """Replace `path` in one step, so that an interruption or a full disk leaves its earlier content whole."""
-    write_bytes(path, text.encode())
+    write_bytes(path, text.encode(errors="replace"))
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -70,4 +133,4 @@ def write_bytes(path: Path, content: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}.") from None
+        raise InputError(f"cannot write {path}: {error.strerror}. What it held before is untouched.") from None

@@ -24,7 +24,7 @@ def load_model(source: str | os.PathLike) -> Model:
     elif not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("model", source, catalog.names())
     with located(source):
-        text = files.decode(files.read_bytes(path))
+        text = files.read_description(path)
         tables = sbml_tables(text) if text.lstrip().startswith("<") else checked_table(files.parse_toml(text), KEYS)
         tables.setdefault("name", path.stem)
         return Model(**tables)

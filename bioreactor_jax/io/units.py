@@ -1,6 +1,8 @@
 """Just enough about units to convert times, and to notice a column that is in another unit than the model."""
 
 import re
+import unicodedata
+from collections import Counter
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -9,46 +11,66 @@ _SECONDS = {
     **dict.fromkeys(("d", "day", "days"), 86400.0),
     **dict.fromkeys(("week", "weeks"), 604800.0),
 }
-_PREFIXES = {"": 1.0, "k": 1e3, "d": 0.1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
-_BASES = {"g": {"g": 1}, "mol": {"mol": 1}, "L": {"L": 1}, "l": {"L": 1}, "M": {"mol": 1, "L": -1}}
-_FACTOR = re.compile(r"([^\W\d]+)\^?(-?\d)?")
+_PREFIXES = {"": 1.0, "k": 1e3, "d": 0.1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
+_BASES = {"g": {"g": 1}, "mol": {"mol": 1}, "L": {"L": 1}, "l": {"L": 1}, "M": {"mol": 1, "L": -1}, "V": {"V": 1}}
+_WHOLE = {
+    "%": (1e-2, {"share": 1}),
+    "ppm": (1e-6, {"share": 1}),
+    "lpm": (1 / 60, {"L": 1, "s": -1}),
+    "bar": (1e5, {"Pa": 1}),
+    "mbar": (1e2, {"Pa": 1}),
+    "kPa": (1e3, {"Pa": 1}),
+    "Pa": (1.0, {"Pa": 1}),
+    **{word: (1.0, {word: 1}) for word in ("°C", "°F", "K", "OD")},
+}
+_FACTOR = re.compile(r"([^\W\d]+|%|°[CF])(?:\^?(-?\d))?")
+_POWER_OF_TEN = re.compile(r"[x×]?(?:10\^?|1[eE]\+?)(-?[1-9]\d?)")
+
+Unit = tuple[float, dict[str, int]]
 
 
 def seconds_in(unit: str) -> float | None:
     return _SECONDS.get(unit.strip().casefold())
 
 
-def _parse(unit: str) -> tuple[float, dict[str, int]] | None:
-    """The size and dimensions of a unit such as `mmol/(L h)` or `g L-1`, or None if it is not understood."""
-    unit = unit.translate(str.maketrans("⁻¹²³", "-123")).replace("m^3", "kL").replace("m3", "kL").replace("m-3", "kL-1")
-    size, dimensions = 1.0, dict.fromkeys(("g", "mol", "L", "s"), 0)
-    for position, part in enumerate(unit.split("/")):
+def _parse(unit: str) -> tuple[float, dict[str, int], set[str]]:
+    """The size and dimensions of a unit such as `mmol/(L h)` or `g COD L-1`, and its words that are no units."""
+    unit = re.sub(r"m\^?(-?)3", r"kL\g<1>1", unicodedata.normalize("NFKC", unit).replace("−", "-"))
+    unit = re.sub(r"(?<=g)(?=[A-Z])|(?<=mol)(?=[A-Z])|(?=%)|(?<=%)", " ", unit)
+    size, dimensions, others = 1.0, Counter[str](), set()
+    for position, part in enumerate(unit[:200].split("/")):
+        sign = -1 if position else 1
         for word in re.findall(r"[^\s()*·.]+", part):
-            if word == "1":
-                continue
-            if not (factor := _FACTOR.fullmatch(word)) or not (known := _simple(factor[1])):
-                return None
-            power = int(factor[2] or 1) * (-1 if position else 1)
-            size *= known[0] ** power
-            for base, exponent in known[1].items():
-                dimensions[base] += exponent * power
-    return size, dimensions
+            if scale := _POWER_OF_TEN.fullmatch(word):
+                size *= 10.0 ** (sign * int(scale[1]))
+            elif (factor := _FACTOR.fullmatch(word)) and (known := _simple(factor[1])):
+                power = sign * int(factor[2] or 1)
+                size *= known[0] ** power
+                dimensions.update({base: exponent * power for base, exponent in known[1].items()})
+            elif word != "1":
+                others.add(word.casefold())
+    return size, {base: exponent for base, exponent in dimensions.items() if exponent}, others
 
 
-def _simple(word: str) -> tuple[float, dict[str, int]] | None:
-    if seconds := seconds_in(word):
+def _simple(word: str) -> Unit | None:
+    if word != "S" and (seconds := seconds_in(word)):
         return seconds, {"s": 1}
     for base, dimensions in _BASES.items():
         if word.endswith(base) and word[: -len(base)] in _PREFIXES:
             return _PREFIXES[word[: -len(base)]], dimensions
-    return None
+    return _WHOLE.get(word) or (_simple(word.lower()) if word.isupper() and len(word) > 1 else None)
+
+
+def is_unit(text: str) -> bool:
+    return bool(_parse(text)[1])
 
 
 def conversion(found: str, wanted: str) -> float | None:
     """The factor from one unit to the other: NaN if they measure different things, None if that is not known."""
     if re.sub(r"[\s.]", "", found).casefold() == re.sub(r"[\s.]", "", wanted).casefold():
         return 1.0
-    ours, theirs = _parse(wanted), _parse(found)
-    if ours is None or theirs is None:
+    (size, dimensions, words), (own_size, own_dimensions, own_words) = _parse(found), _parse(wanted)
+    if (words and not dimensions) or (own_words and not own_dimensions):
         return None
-    return float(f"{theirs[0] / ours[0]:.12g}") if ours[1] == theirs[1] else float("nan")
+    factor = float(f"{size / own_size:.12g}") if dimensions == own_dimensions and own_size else float("nan")
+    return None if factor == 1 and words != own_words else factor

@@ -1,0 +1,182 @@
+"""The cells of a text file, a worksheet or a DataFrame, as text in a rectangle."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io import files
+
+MAX_CELLS = 10**8
+MAX_COLUMNS = 2**14
+DELIMITERS = ("\t", ";", ",", "|", " ")
+NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*+(?:[eE][-+]?\d+)?")
+
+_CHUNK_ROWS = 256  # So few lists are alive at once that the garbage collector stays idle.
+_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+Rows = Iterable[tuple[int, list[str]]]
+
+
+class Stored(str):
+    """A number that was stored as one, so that its point is a decimal point whatever the text around it uses."""
+
+    __slots__ = ()
+
+
+@dataclass
+class Grid:
+    cells: np.ndarray  # Of str, without outer spaces.
+    lines: np.ndarray  # Where each row stands in the file.
+    lengths: np.ndarray  # Of the rows, before they were padded.
+    delimiter: str = ""  # Empty for a worksheet or a DataFrame.
+    sheet: str = ""
+    ends_abruptly: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def filled(self, row: int) -> list[str]:
+        return list(filter(None, self.cells[row, : self.lengths[row]].tolist()))
+
+
+def _gathered(rows: Rows, **facts: Any) -> Grid:
+    flat: list[str] = []
+    lines: list[int] = []
+    lengths: list[int] = []
+    width, remaining = 1, iter(rows)
+    while chunk := list(islice(remaining, _CHUNK_ROWS)):
+        numbers, own = zip(*chunk, strict=True)
+        lines += numbers
+        lengths += map(len, own)
+        flat += chain.from_iterable(own)
+        width = max(width, *map(len, own))
+        if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
+            raise InputError(
+                f"by row {lines[-1]:,} the table is {width:,} columns wide. "
+                f"The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
+            )
+    cells = np.full((len(lines), width), "", object)
+    cells[np.arange(width) < np.array(lengths, int)[:, None]] = np.array(flat, object)
+    return Grid(cells, np.array(lines, int), np.array(lengths, int), **facts)
+
+
+def from_text(text: str, delimiter: str, most_rows: int | None = None) -> Grid:
+    rows = islice(_split(text, delimiter), most_rows)
+    return _gathered(rows, delimiter=delimiter, ends_abruptly=not text.endswith("\n"))
+
+
+def _split(text: str, delimiter: str) -> Rows:
+    lines: Iterable[str] = map(re.Match.group, re.finditer(r".*\n|.+", text))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > line:
+                row = [_on_one_line(cell, delimiter, line) for cell in row]
+            yield line, list(map(str.strip, row))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"row {line} cannot be split into cells: {error}. Is a quotation mark left open?") from None
+
+
+def _on_one_line(cell: str, delimiter: str, line: int) -> str:
+    """A stray quotation mark would silently take the rows below it into its cell."""
+    for later in cell.split("\n")[1:]:
+        first, *others = (part.strip(' "') for part in later.split(delimiter))
+        if others and first[:1].isdigit() + sum(bool(NUMERIC.fullmatch(part)) for part in others) > (delimiter == " "):
+            raise InputError(f"row {line}: a quotation mark opens a cell that takes in the rows below. Remove it.")
+    return cell.replace("\n", " ")
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, float):
+        return Stored(value)
+    return "" if value is None else str(value).replace("\n", " ").strip()
+
+
+def from_frame(frame: Any) -> Grid:
+    rows = chain([frame.columns], frame.astype(object).where(frame.notna(), None).to_numpy())
+    return _gathered((line, list(map(_spelled, row))) for line, row in enumerate(rows))
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_WORKBOOK))
+
+
+def from_workbook(content: bytes) -> list[Grid]:
+    """A grid for each worksheet. A formula counts as the value that was saved with it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            zipped = content.startswith(_ZIP)
+            notes, grids = _checked_archive(content) if zipped else [], list[Grid]()
+            for name, rows in _new_sheets(content) if zipped else _old_sheets(content):
+                numbered = enumerate(map(_trimmed, rows), 1)
+                grids.append(_gathered(numbered, sheet=name, notes=notes))
+                if sum(grid.cells.size for grid in grids) > MAX_CELLS:
+                    raise InputError(f"the sheets have more than {MAX_CELLS:,} cells, which is the limit.")
+            return grids
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each workbook library has errors of its own.
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise InputError(f"cannot read the workbook ({cause}). Save it as xlsx or CSV, with no password.") from None
+
+
+def _trimmed(row: Iterable[Any]) -> list[str]:
+    """Formatting alone makes empty cells, far to the right."""
+    values = list(row)
+    while values and values[-1] in (None, ""):
+        values.pop()
+    return list(map(_spelled, values))
+
+
+def _checked_archive(content: bytes) -> list[str]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        files.check_size(
+            "unpacked, the workbook", sum(part.file_size for part in archive.infolist()), files.MAX_FILE_BYTES
+        )
+        for name in archive.namelist():
+            if "worksheets/" in name and re.search(
+                rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f><v ?(?:/>|></v>)', archive.read(name)
+            ):
+                return ["The workbook has formulas with no saved value, which count as empty. Open and save it."]
+    return []
+
+
+def _new_sheets(content: bytes) -> Iterator[tuple[str, Iterable]]:
+    import openpyxl  # With defusedxml installed, it refuses entities.
+
+    for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+        sheet.reset_dimensions()  # Some programs declare fewer rows than they write.
+        rows = sheet.iter_rows(values_only=True)
+        yield sheet.title, islice(rows, 2**20)
+        if next(rows, None) is not None:
+            raise InputError(f"the sheet '{sheet.title}' has more rows than a worksheet can hold.")
+
+
+def _old_sheets(content: bytes) -> Iterator[tuple[str, Iterable]]:
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True, formatting_info=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            style = book.format_map[book.xf_list[cell.xf_index].format_key].format_str.lower()
+            if cell.value < 1 or "[h" in style or "[m" in style:
+                return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            return int(cell.value)
+        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    for sheet in book.sheets():
+        yield sheet.name, (map(value, row) for row in sheet.get_rows())
