@@ -19,6 +19,7 @@ from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.readers import LOSSES
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.search import falling_adam
+from bioreactor_jax.io.experiment_file import load_experiments
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.io.result_files import csv_text
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "data",
         nargs="*",
         metavar="DATA",
-        help="data files or experiment files, one for each run; none for a PEtab problem",
+        help="data files or experiment files, with all their runs, or FILE#RUN; none for a PEtab problem",
     )
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "default": [], "metavar": "NAMES"}
     add("--free", **listed, help="what to fit, such as mu_max,Ks,X.initial")
@@ -120,13 +121,25 @@ def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[st
     model = shared.chosen_model(options)
     if not options.data or not (options.free or options.per_experiment or options.evaluate):
         raise InputError("give the data files, and say what to fit, as in: run.csv --free mu_max,Ks,X.initial")
-    runs = [shared.chosen_experiment(path, model, options) for path in options.data]
+    found = [(Path(path), run) for path in options.data for run in _runs_in(path, model, options)]
+    runs = [run for _, run in found]
     if len({run.name for run in runs}) < len(runs):
         runs = [
-            run.replace(name=f"{Path(path).parent.name}/{run.name}")
-            for run, path in zip(runs, options.data, strict=True)
+            run.replace(name=f"{path.parent.name if run.name == path.stem else path.with_suffix('')}/{run.name}")
+            for path, run in found
         ]
     return model, runs, options.free, options.data
+
+
+def _runs_in(path: str, model: Model, options: argparse.Namespace) -> list[Experiment]:
+    runs = load_experiments(path, model)
+    if not options.set:
+        return runs
+    sources = [path] if len(runs) == 1 else [f"{path}#{run.name}" for run in runs]
+    return [
+        shared.chosen_experiment(source, model, options).replace(name=run.name)
+        for source, run in zip(sources, runs, strict=True)
+    ]
 
 
 def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
@@ -188,7 +201,8 @@ def run(options: argparse.Namespace) -> None:
             lines.append(
                 f"bootstrap of {name}: {low:.5g} to {high:.5g}, from {options.bootstrap - copies.failed} copies"
             )
-    notes = [f"{run.name}: {note}" if len(runs) > 1 else note for run in runs for note in run.notes]
+    common = [note for note in runs[0].notes if all(note in run.notes for run in runs)]
+    notes = common + [f"{run.name}: {note}" for run in runs for note in run.notes if note not in common]
     if apart := [name for name in result.values if "[" in name]:
         notes.append(f"model.toml holds the shared values only. See result.json for {', '.join(apart)}.")
 

@@ -12,6 +12,7 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.drifting import with_drifting
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
 from bioreactor_jax.numerics.random import Stream
@@ -88,6 +89,7 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Any, drift
     check_single(applied, "estimate")
     check_noise_levels(applied, run.measured if estimator.probabilistic else ())
     check_readings(applied, run.times, run.samples)
+    check_estimation(estimator, applied.structure)
     timeline = build_timeline(applied, run)
     estimator, stream = estimator.prepared(applied, run, timeline.knots), None if key is None else Stream.from_key(key)
     task = Filtering(estimator, stream, (distinct_rows(timeline).rows, timeline.rows))
@@ -130,6 +132,7 @@ def estimate(
     task = job.task
     if smooth or lag is not None:
         lag = None if lag is None else checked_count("lag", lag)
+        check_estimation(estimator, job.model.structure, len(job.knots.time))
         task = dataclasses.replace(task, estimator=task.estimator.tracing(), smoothing=True, lag=lag)
     result = job.completed(drive(task, job.model, job.knots, "Estimating" if progress else None))
     result.announce()

@@ -75,9 +75,7 @@ def read_data(source: Any, model: Model, options: dict[str, Any]) -> dict[str | 
         entries = _entries(model, checked_options(options))
         wanted = [entry["column"] for entry in entries.values()]
         tables = read_tables(source, options, wanted)
-        table = chosen_table(tables, options.get("block"), lambda table: _has_any(table, wanted, options))
-        for text in options.get("missing", ()):
-            table.cells[table.cells == text] = ""
+        table = chosen_table(tables, options, lambda table: _has_any(table, wanted, options))
         if "time" not in options and split_unit(table.headings[table.time])[0] in (*model.sensors, *model.inputs):
             raise InputError(
                 f"'{table.headings[table.time]}' is a name in the model, so the time column is missing. "

@@ -113,8 +113,13 @@ def files_read_by(path: Path) -> list[Path]:
     path = split_run(path)[0]
     if path.suffix.lower() != ".toml":
         return [path]
-    tables = files.parse_toml(files.read_description(path))
-    return [path, *(_data_source(path, entry)[0] for entry in _listed(tables, "data"))]
+    return [path, *(file for file, _ in data_sources(path))]
+
+
+def data_sources(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """Each data file of an experiment file, with its settings."""
+    with located(path):
+        return [_data_source(path, entry) for entry in _listed(files.parse_toml(files.read_description(path)), "data")]
 
 
 def _listed(tables: dict[str, Any], key: str) -> list:
@@ -128,9 +133,7 @@ def _data_source(path: Path, entry: Any) -> tuple[Path, dict[str, Any]]:
     options = checked_table(entry)
     if not isinstance(options.get("file"), str):
         raise InputError("each [[data]] needs a `file`.")
-    file = options.pop("file")
-    # An experiment file may have been written on Windows.
-    return path.parent / (file if os.path.exists(path.parent / file) else file.replace("\\", "/")), options
+    return files.beside(path, options.pop("file")), options
 
 
 def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:

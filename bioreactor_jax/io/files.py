@@ -38,9 +38,14 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"cannot read the file: {getattr(error, 'strerror', error)}.") from None
 
 
+def beside(path: Path, name: str) -> Path:
+    """The file that the file at `path` refers to, which may have been written on Windows."""
+    return path.parent / (name if os.path.exists(path.parent / name) else name.replace("\\", "/"))
+
+
 def check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
-        raise InputError(f"{what} has {size / 2**20:,.1f} MiB, and the limit is {limit / 2**20:,.0f} MiB.")
+        raise InputError(f"{what} has {size / 2**20:,.2f} MiB, and the limit is {limit / 2**20:,g} MiB.")
 
 
 def read_description(path: Path) -> str:

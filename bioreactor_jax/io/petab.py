@@ -1,6 +1,5 @@
 """Import an estimation problem in PEtab version 1: a model, an experiment for each condition, and what to fit."""
 
-import io
 import math
 import os
 import re
@@ -10,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, located, optional_module, unknown
+from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.io import files
+from bioreactor_jax.io.petab_files import KEY_COLUMNS, Row, named_files, rows_of
 from bioreactor_jax.io.sbml import Importer, read_sbml
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import NAME
 
-Row = dict[str, str]
 _LOG_FACTORS = {"log": 1.0, "log10": math.log(10)}
 
 
@@ -32,59 +31,24 @@ class PetabProblem(NamedTuple):
 
 def load_petab(path: str | os.PathLike) -> PetabProblem:
     """From the problem's YAML file. What is not supported is refused by name."""
-    path, yaml = Path(path), optional_module("yaml", "petab", "Reading PEtab")
+    path = Path(path)
     with located(path):
-        try:
-            index = yaml.safe_load(files.decode(files.read_bytes(path)))
-            [problem] = index["problems"]
-            named = {
-                key: [path.parent / file for file in np.atleast_1d(value)]
-                for key, value in (problem | {"parameter_files": index["parameter_file"]}).items()
-                if key.endswith("_files")
-            }
-            [sbml], version = named["sbml_files"], str(index["format_version"])
-            kinds = {kind: named[f"{kind}_files"] for kind in ("parameter", "condition", "observable", "measurement")}
-        except InputError:
-            raise
-        except (yaml.YAMLError, KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-            raise InputError(
-                f"expected a PEtab version 1 file, with one problem and one SBML model ({error!r})."
-            ) from None
-        if version.split(".")[0] != "1":
-            raise InputError(f"PEtab version {version} is not supported; version 1 is.")
-        tables = {kind: [row for file in own for row in _rows(file)] for kind, own in kinds.items()}
+        named = named_files(path)
+        [sbml], tables = named["sbml"], {kind: rows_of(kind, named[kind]) for kind in KEY_COLUMNS}
         with located(sbml.name):
-            importer = read_sbml(files.decode(files.read_bytes(sbml)))
+            importer = read_sbml(files.read_description(sbml))
         try:
             builder = _Builder(importer, tables)
             model = Model(**importer.finished())
         except KeyError as error:
             raise InputError(f"a table lacks the column or the entry {error}.") from None
         return PetabProblem(
-            model, builder.experiments, builder.free, [path, sbml, *(file for own in kinds.values() for file in own)]
+            model, builder.experiments, builder.free, [path, *(file for own in named.values() for file in own)]
         )
 
 
-def _rows(path: Path) -> list[Row]:
-    import pandas
-
-    with located(path.name):
-        try:
-            table = pandas.read_csv(
-                io.StringIO(files.decode(files.read_bytes(path))),
-                sep="\t",
-                dtype=str,
-                keep_default_na=False,
-                index_col=False,
-            )
-        except (pandas.errors.ParserError, pandas.errors.EmptyDataError) as error:
-            raise InputError(f"not a table: {error}.") from None
-    cells = table.rename(columns=str.strip).fillna("").map(str.strip).replace(["nan", "NaN"], "")
-    return [row for row in cells.to_dict("records") if any(row.values())]
-
-
 def _number(text: str) -> float | None:
-    return float(text) if re.fullmatch(r"[-+]?(inf|Inf|(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)", text) else None
+    return float(text) if re.fullmatch(r"[-+]?(inf|Inf|(\d++\.?\d*+|\.\d+)([eE][-+]?\d+)?)", text) else None
 
 
 def _required(row: Row, column: str) -> float:
@@ -131,6 +95,8 @@ class _Builder:
             self.importer.names[key] = self.importer.fresh(key)
         elif self.importer.names[key] not in self.model["parameters"]:
             raise InputError(f"the parameter table lists '{key}', which the model itself changes.")
+        if _required(row, "estimate") not in (0, 1):
+            raise InputError(f"estimate must be 0 or 1, got '{row['estimate']}' in the row of {key}.")
         name, estimated = self.importer.names[key], _required(row, "estimate") == 1
         entry: dict[str, Any] = (
             {"bounds": [_required(row, "lowerBound"), _required(row, "upperBound")]} if estimated else {}
@@ -245,7 +211,9 @@ class _Builder:
             if (variant := (form, max(seen[form, time], 1))) not in self.sensors:
                 self.sensors[variant] = self.add_sensor(key, overrides)
             sensor, inputs = self.sensors[variant]
-            readings.setdefault(sensor, np.full(len(rows), np.nan))[position] = _required(row, "measurement")
+            if sensor not in readings:
+                readings[sensor] = np.full(len(rows), np.nan)
+            readings[sensor][position] = _required(row, "measurement")
             for name, value in zip(inputs, numbers, strict=True):
                 switches.setdefault(name, {})[time] = value
         schedules = {name: Schedule(*np.array(sorted(values.items())).T) for name, values in switches.items()}

@@ -3,11 +3,16 @@
 import math
 import re
 from typing import Any
+from xml.parsers import expat
 
 from bioreactor_jax.errors import InputError, located, optional_module
 from bioreactor_jax.io.sbml_math import Speller, spelled_number
 from bioreactor_jax.model.expression import TIME
+from bioreactor_jax.model.limits import check_counts
 from bioreactor_jax.model.parser import LOGIC_WORDS
+
+MAX_NESTING = 300
+MAX_OPERANDS = 1000
 
 _TIME_UNITS = {1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
 _DECORATIVE_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
@@ -19,9 +24,8 @@ def sbml_tables(text: str) -> dict[str, Any]:
 
 def read_sbml(text: str) -> "Importer":
     libsbml = optional_module("libsbml", "sbml", "Reading SBML")
-    if re.search(r"<!(DOCTYPE|ENTITY)", text):
-        raise InputError("an SBML file has no use for a DOCTYPE or entities, and one with them is not read.")
     body = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)  # It is decoded already, whatever it declares.
+    _check_markup(body)
     document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
@@ -29,7 +33,35 @@ def read_sbml(text: str) -> "Importer":
     if document.getModel() is None:
         raise InputError("the file holds no SBML model.")
     _refuse_unsupported(document)
+    for section in ("species", "reactions", "parameters"):
+        with located(f"the list of {section}"):
+            check_counts(section, getattr(document.getModel(), f"getNum{section.title()}")())
     return Importer(libsbml, document)
+
+
+def _check_markup(text: str) -> None:
+    """libSBML reads by recursion in compiled code, where too deep a file would crash the process."""
+    children: list[float] = [0]  # Of each open element, counted for operators only.
+
+    def refuse_entities(*_: Any) -> None:
+        raise InputError("an SBML file has no use for a DOCTYPE or entities, and one with them is not read.")
+
+    def enter(tag: str, _: Any) -> None:
+        children[-1] += 1
+        children.append(0 if tag.rpartition(":")[2] == "apply" else -math.inf)
+        if len(children) > MAX_NESTING or children[-2] > MAX_OPERANDS:
+            raise InputError(
+                f"line {parser.CurrentLineNumber}: elements may nest {MAX_NESTING} deep, "
+                f"and an operator may have {MAX_OPERANDS:,} operands."
+            )
+
+    parser = expat.ParserCreate()
+    parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse_entities, enter
+    parser.EndElementHandler = lambda _: children.pop()
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(f"not valid SBML, at line {error.lineno}: {expat.ErrorString(error.code)}.") from None
 
 
 def _refuse_unsupported(document: Any) -> None:

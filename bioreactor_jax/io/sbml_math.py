@@ -61,6 +61,7 @@ class Speller:
     def __init__(self, libsbml: Any, model: Any, symbol: Callable[[str], str]) -> None:
         self.kinds = {getattr(libsbml, key): key.removeprefix("AST_") for key in dir(libsbml) if key.startswith("AST_")}
         self.model, self.symbol = model, symbol
+        self.visited = 0
 
     def kind(self, node: Any) -> str:
         return self.kinds.get(node.getType(), "UNKNOWN")
@@ -70,6 +71,10 @@ class Speller:
             raise InputError("the mathematics is missing.")
         if depth > 200:
             raise InputError("the mathematics nests too deeply, or a function calls itself.")
+        # Functions that each call the next twice take exponential time, however short the result.
+        self.visited = self.visited + 1 if depth else 0
+        if self.visited > MAX_LENGTH:
+            raise InputError(f"with its functions written out, a formula has more than {MAX_LENGTH} parts.")
         parts = [self(node.getChild(index), local, depth + 1) for index in range(node.getNumChildren())]
         text = self._spell(node, parts, local or {}, depth)
         if len(text) > MAX_LENGTH:

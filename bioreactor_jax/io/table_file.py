@@ -10,7 +10,7 @@ from bioreactor_jax.io.grid import Grid
 from bioreactor_jax.io.layout import tables_in
 from bioreactor_jax.io.table import Table, folded, matching
 
-TIME_NAMES = ("time", "t", "timestamp", "datetime", "date time", "date/time", "elapsed time", "date")
+TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "elapsed time", "t", "date")
 HEADER_SEARCH_ROWS = 5000
 
 
@@ -39,8 +39,9 @@ def read_tables(source: Any, options: dict[str, Any], expected: Iterable[str] = 
     return tables
 
 
-def chosen_table(tables: list[Table], block: int | str | None, is_useful: Callable[[Table], bool]) -> Table:
+def chosen_table(tables: list[Table], options: dict[str, Any], is_useful: Callable[[Table], bool]) -> Table:
     """The block that was asked for, or else the only one that has something to read."""
+    block = options.get("block")
     useful = (len(tables) > 1 and list(filter(is_useful, tables))) or tables
     sheets = list(dict.fromkeys(table.sheet for table in (useful if block is None else tables)))
     if len(sheets) > 1:
@@ -51,6 +52,8 @@ def chosen_table(tables: list[Table], block: int | str | None, is_useful: Callab
     table = useful[0] if block is None else _picked("block", block, tables, [table.title for table in tables])
     if table.fault:
         raise InputError(table.fault)
+    for text in options.get("missing", ()):
+        table.cells[table.cells == text] = ""
     return table
 
 
@@ -111,8 +114,9 @@ def _found(grids: list[Grid], names: Sequence[str]) -> list[Table]:
     if len(headings) > 1 and (named := next((name for name in names if matching(headings, name)), None)):
         raise InputError(f"there are no rows of data below the header, or none has a time under '{named}'.")
     seen = ", ".join(f"'{cell[:40]}'" for cell in headings[:12])
+    called = repr(names[0]) + " or 't'" * (names is TIME_NAMES)
     raise NoTimeColumn(
-        f"there is no column called {' or '.join(map(repr, names[:2]))} beside the data; the headings seem to be "
+        f"there is no column called {called} beside the data; the headings seem to be "
         f"{seen or 'missing'}. Rename the time column, or name it with `time` in an experiment file.",
         headings,
     )

@@ -11,6 +11,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io import cells
 from bioreactor_jax.io.table import Column, Table, folded, missing, split_unit
 
+TIMELIKE = re.compile(r"time|date|zeit|datum|temps|tiempo|hour|\b(ts|age|days?|minutes)\b", re.IGNORECASE)
+
 _ELAPSED = re.compile(r"(-)?(?:(\d{1,6}) ?d(?:ays?)?,? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _CLOCK = re.compile(
     r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?P<zone> ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?", re.IGNORECASE
@@ -48,11 +50,8 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
     table.find(table.headings[index])  # Refuses a second column of that name.
     column, date = table.column(index), table.require(options["date"]) if "date" in options else None
     first, unit = _first(column.cells), options.get("time_unit", table.units[index])
-    if "time" not in options and folded(split_unit(column.heading)[0]) == "date" and all(map(_is_bare, column.cells)):
-        raise InputError(
-            f"there is no column called 'time' or 't'. Name it with `time` in an experiment file: "
-            f'time = "{column.heading}" puts each sample at midnight.'
-        )
+    if "time" not in options:
+        _check_default_column(column)
     if cells.is_number(first):
         return Times(_numbers(column, unit, options.get("decimal")), unit, {index})
     if date is None and _CLOCK.fullmatch(first) and "time_unit" not in options:
@@ -72,6 +71,26 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
         note = f"The column '{column.heading}' was read as time elapsed since zero, not as the time of day."
         return Times(_elapsed_seconds(column, unit), "s", {index}, [note])
     return Times(_timestamps(column, options.get("day_first")), "", {index})
+
+
+def _check_default_column(column: Column) -> None:
+    """A `T` may be a temperature, and a `date` may be only a part of the time."""
+    table, stem = column.table, split_unit(column.heading)[0]
+    if folded(stem) == "date" and all(map(_is_bare, column.cells)):
+        raise InputError(
+            "there is no column called 'time' or 't'. Name it with `time` in an experiment file: "
+            f'time = "{column.heading}" puts each sample at midnight.'
+        )
+    for index, other in enumerate(table.headings) if stem == "T" and not column.unit else ():
+        if index != table.time and (TIMELIKE.search(other) or is_timestamp(table.cells[0, index])):
+            raise InputError(
+                f"row {table.header_line}: either '{column.heading}' or '{other}' could be the time. "
+                "Name it with `time` in an experiment file."
+            )
+
+
+def is_timestamp(cell: str) -> bool:
+    return _is_date(_DAY_AND_CLOCK.findall(cell)[0][0])
 
 
 def _date_column(table: Table) -> int | None:
@@ -119,9 +138,9 @@ def passes_midnight(seconds: np.ndarray) -> bool:
 
 
 def _date(text: str, day_first: bool) -> datetime.datetime | None:
-    text, formats = _WEEKDAY.sub("", text), _DATE_FORMATS
+    text, formats = _WEEKDAY.sub("", text), list(_DATE_FORMATS)
     if match := _YEAR_LAST.fullmatch(text):
-        formats = (("%d %m " if day_first else "%m %d ") + ("%Y" if len(match[4]) == 4 else "%y"),)
+        formats = [("%d %m " if day_first else "%m %d ") + ("%Y" if len(match[4]) == 4 else "%y")]
     for spelling in formats if len(text) < 40 else ():
         try:
             return datetime.datetime.strptime(re.sub(r"[-./, ]+", " ", text), spelling)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.expression import TIME
+from bioreactor_jax.model.limits import check_counts, check_depth
 from bioreactor_jax.model.parser import LOGIC_WORDS, NAME
 
 Declaration = dict[str, Any]
@@ -62,6 +63,7 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
     for section in _ENTRIES:
         with located(f"[{section}]"):
             entries = checked_table(tables.get(section, {}))
+            check_counts(section, len(entries))
         declaration[section] = {}
         for title, entry in entries.items():
             with located(f"[{section}] {title}"):
@@ -77,6 +79,7 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
         declaration["noise"] = _noise(declaration, tables.get("noise", {}))
     with located("[start]"):
         declaration["start"] = _start(declaration, tables.get("start", {}))
+    check_depth(declaration, slots(declaration))
     return declaration
 
 

@@ -3,6 +3,7 @@
 import ast
 import functools
 import inspect
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -17,7 +18,8 @@ MAX_DEPTH = 150
 LOGIC_WORDS = ("and", "or", "not")
 
 NAME = r"[^\W\d]\w*"
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = r"(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+_TYPESET = str.maketrans({"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S))")
 _TERM = re.compile(rf"(?:(?P<coefficient>{_NUMBER}|\(.*\)|{NAME}(?=[\s*]))\s*\*?\s*)?(?P<species>{NAME})", re.DOTALL)
 _OPERATORS: dict[type, str] = {
@@ -62,15 +64,14 @@ def _from_function(function: Callable) -> Expression:
 
 @functools.lru_cache(maxsize=4096)
 def parse_formula(text: str) -> Expression:
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"a formula may have {MAX_LENGTH} characters, this has {len(text)}. Name parts of it.")
+    _check_length("a formula", text)
     # Python sees placeholders only, so that `lambda`, `µ` and `007` mean what the user meant.
     atoms: dict[str, Expression] = {}
     pieces = []
-    for token in _TOKEN.finditer(text.rstrip()):
+    for token in _TOKEN.finditer(text.translate(_TYPESET).rstrip()):
         word = token.group().strip()
         if token["other"]:
-            raise InputError(f"'{word}' has no meaning in the formula '{text}'.")
+            raise InputError(f"'{word}' has no meaning in the formula '{_shown(text)}'.")
         if token["sign"] or word in LOGIC_WORDS:
             pieces.append("**" if word == "^" else word)
         else:
@@ -79,8 +80,23 @@ def parse_formula(text: str) -> Expression:
     try:
         tree = ast.parse(" ".join(pieces), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
-        raise InputError(f"cannot read the formula '{text}'. Check its brackets, and write products with *.") from None
-    return _convert(tree, atoms, text, 0)
+        raise InputError(
+            f"cannot read the formula '{_shown(text)}'. Check its brackets, and write products with *."
+        ) from None
+    formula = _convert(tree, atoms, text, 0)
+    # In a < b < c the middle counts twice, so nested chains double at each level.
+    if next(itertools.islice(formula.nodes(), 2 * MAX_LENGTH, None), None):
+        raise InputError(f"written out, the formula '{_shown(text)}' is too long. Name parts of it.")
+    return formula
+
+
+def _check_length(kind: str, text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{kind} may have {MAX_LENGTH} characters, this has {len(text)}. Name parts of it.")
+
+
+def _shown(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:200]}..."
 
 
 def _convert(node: ast.AST, atoms: dict[str, Expression], text: str, depth: int) -> Expression:
@@ -105,7 +121,7 @@ def _convert(node: ast.AST, atoms: dict[str, Expression], text: str, depth: int)
             return _joined("logical_and", [call(_OPERATORS[type(test)], a, b) for test, a, b in pairs])
         case ast.Call(ast.Name(id=placeholder), arguments, []) if atoms[placeholder].operator == "name":
             return _function_call(str(atoms[placeholder].value), [inner(argument) for argument in arguments])
-    raise InputError(f"cannot read the formula '{text}'. Write decimals with a point, and products with *.")
+    raise InputError(f"cannot read the formula '{_shown(text)}'. Write decimals with a point, and products with *.")
 
 
 def _joined(operator: str, parts: list[Expression]) -> Expression:
@@ -124,9 +140,10 @@ def _function_call(title: str, arguments: list[Expression]) -> Expression:
 
 def parse_equation(text: Any) -> tuple[Side, Side]:
     """The (species, coefficient) pairs on the two sides of an equation such as `k1 S -> X + (2 * k2) P`."""
-    sides = re.split("->|→", text) if isinstance(text, str) and len(text) <= MAX_LENGTH else []
+    _check_length("an equation", str(text))
+    sides = re.split("->|→", text) if isinstance(text, str) else []
     if len(sides) != 2 or "<->" in text:
-        raise InputError(f"an equation needs exactly one '->', as in 'k S -> X', got {text!r}.")
+        raise InputError(f"an equation needs exactly one '->', as in 'k S -> X', got {_shown(repr(text))}.")
     left, right = (tuple(_term(part, text) for part in _terms(side)) for side in sides)
     if not left and not right:
         raise InputError("an equation needs a species on at least one side.")
@@ -149,7 +166,7 @@ def _term(text: str, equation: str) -> tuple[str, Expression]:
     term = _TERM.fullmatch(" ".join(text.split()))
     if term is None:
         raise InputError(
-            f"cannot read the term '{text.strip()}' of '{equation}'. "
+            f"cannot read the term '{_shown(text.strip())}' of '{_shown(equation)}'. "
             "Write a species, after a number, a name or a (formula) if it has a coefficient."
         )
     return term["species"], parse_formula(term["coefficient"]) if term["coefficient"] else ONE
