@@ -99,6 +99,7 @@ def _facts(found: Inspection) -> Iterator[tuple[str, str]]:
     )
     if isinstance(times.values, np.ndarray):
         span = f"{np.nanmin(times.values):g} to {np.nanmax(times.values):g} {times.unit or 'in the unit of the model'}"
+        span += ", read as elapsed since zero" * times.elapsed
     else:
         span = f"{times.values.min()} to {times.values.max()}"
     yield "time", f"{' and '.join(repr(table.headings[index]) for index in sorted(times.used))}: {span}"

@@ -9,7 +9,7 @@ import numpy as np
 from bioreactor_jax.io.grid import Stored
 from bioreactor_jax.io.table import Column, missing
 
-_EVIDENCE_ROWS = 1000
+_EVIDENCE_CELLS = 5000
 _NUMBER = r"[-+]?(?:[0-9]++{0}?[0-9]*+|{0}[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _PLAIN = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
 _GROUPED = {
@@ -46,7 +46,7 @@ def _decimal_mark(column: Column, text: str) -> str:
     doubtful = [row for row, cell in enumerate(column.cells) if _DOUBTFUL.fullmatch(cell) and type(cell) is not Stored]
     if not doubtful:
         return mark or "."
-    around = [*column.cells[:_EVIDENCE_ROWS], *column.table.cells[:_EVIDENCE_ROWS].flat]
+    around = dict.fromkeys([*column.cells[:_EVIDENCE_CELLS], *column.table.cells.flat[:_EVIDENCE_CELLS]])
     grouped = next(iter(_marks(cell for cell in around if "," in cell and "." in cell)), None)
     if grouped and mark in (None, grouped):
         return grouped

@@ -1,6 +1,7 @@
 """Read one table of data for a model: for each run in it, the times and the columns of sensors and inputs."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from bioreactor_jax.io import cells, units
 from bioreactor_jax.io.signals import RUN, Signals, runs_across, signals_of
 from bioreactor_jax.io.table import Column, Table, find, matching, split_unit
 from bioreactor_jax.io.table_file import chosen_table, read_tables
-from bioreactor_jax.io.times import Times, passes_midnight, read_times
+from bioreactor_jax.io.times import Times, read_times
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.model import Model
 
@@ -83,17 +84,39 @@ def read_data(source: Any, model: Model, options: dict[str, Any]) -> dict[str | 
             )
         times = read_times(table, options)
         signals = signals_of(table, options, times.used, wanted)
-        notes = [f"{Path(label).name}: {note}" for note in table.notes] + times.notes
+        notes = [f"{Path(label).name}: {note}" for note in table.notes]
         if len(tables) > 1 and not options.keys() & {"block", "sheet"}:
             place = f"in the sheet '{table.sheet}'" if table.sheet else f"at row {table.header_line}"
             notes.append(f"Of the {len(tables)} tables in {Path(label).name}, only that {place} has the columns.")
+        if times.elapsed:
+            heading = table.headings[table.time]
+            notes.append(f"The column '{heading}' was read as time elapsed since zero, not as the time of day.")
         values = _in_model_time(times, table, model, options)[signals.rows]
         blank = Data(label, values, {}, notes=notes, unit=times.unit)
         runs = _Reader(signals, model, options, blank).runs(entries)
-        if times.notes and any(passes_midnight(data.times * model_seconds(model)) for data in runs.values()):
-            heading = table.headings[table.time]
-            raise InputError(f"the column '{heading}' seems to be a clock that passes midnight. Add a column `date`.")
+        if times.elapsed and "time_unit" not in options:
+            _check_not_a_clock(runs, table, model)
+        if len(runs) > 1 and signals.run_columns and "run_column" not in options:
+            _check_not_phases(runs, table.headings[signals.run_columns[0]])
         return runs
+
+
+def _check_not_a_clock(runs: dict[str | None, Data], table: Table, model: Model) -> None:
+    for seconds in (data.times * model_seconds(model) for data in runs.values()):
+        if len(seconds) and seconds.max() < 86400 and (np.diff(seconds) < -43200).any():
+            raise InputError(
+                f"the column '{table.headings[table.time]}' seems to be a clock that passes midnight. "
+                'Add a column `date`, or set time_unit = "h" if it is elapsed time.'
+            )
+
+
+def _check_not_phases(runs: dict[str | None, Data], heading: str) -> None:
+    spans = sorted((data.times.min(), data.times.max()) for data in runs.values() if isinstance(data.times, np.ndarray))
+    if spans and all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
+        raise InputError(
+            f"the labels under '{heading}' follow one another in time, so they could be runs or parts of one. "
+            f'Set run_column = "{heading}" or run_column = false in an experiment file.'
+        )
 
 
 def _entries(model: Model, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -124,7 +147,7 @@ def _in_model_time(times: Times, table: Table, model: Model, options: dict[str, 
     if not unit or units.conversion(unit, model.time_unit) == 1:
         return times.values
     size = units.seconds_in(unit)
-    if not (model.time_unit or times.notes or "time_unit" in options) and (size or not units.is_unit(unit)):
+    if not (model.time_unit or times.elapsed or "time_unit" in options) and (size or not units.is_unit(unit)):
         return times.values
     if size is None:
         raise InputError(
@@ -232,7 +255,9 @@ class _Reader:
         for lacking, index, what in lacks:
             if (lost := lacking & read).any():
                 raise table.column(index).fault(signals.rows[lost.argmax()], f"the row has readings but {what}.")
-        kept = np.flatnonzero(~np.any([lacking for lacking, _, _ in lacks], axis=0))
+        placed = ~np.any([lacking for lacking, _, _ in lacks], axis=0)
+        # In a long table, the times of signals that are not read are no samples.
+        kept = np.flatnonzero(read if signals.long and read.any() else placed)
         if signals.runs is None:
             return {None: data.rows(kept)}
         codes, labels = pandas.factorize(signals.runs[kept])

@@ -63,7 +63,7 @@ def inspected(path: Path, options: dict[str, Any]) -> Inspection:
     for index in set(range(len(table.headings))) - times.used if isinstance(times.values, np.ndarray) else ():
         if ":" in table.cells[0, index] and is_timestamp(table.cells[0, index]):
             notes.append(f"To line this file up with others by the clock, use --option 'time={table.headings[index]}'.")
-    return Inspection(options, tables, table, times, signals, columns, runs, [*notes, *table.notes, *times.notes])
+    return Inspection(options, tables, table, times, signals, columns, runs, [*notes, *table.notes])
 
 
 def _signal(signals: Signals, index: int, decimal: str | None) -> Signal:

@@ -57,12 +57,21 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     """With one kind of line end, and without the padding that an interrupted logger leaves."""
     encoding = encoding or detected_encoding(content)
     try:
-        text = content.decode(encoding)
+        text = _mostly_utf8(content) if encoding == "utf-8" else content.decode(encoding)
     except UnicodeError:
         raise InputError(f"the file is not text in {encoding}.") from None
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding '{encoding}'.") from None
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _mostly_utf8(content: bytes) -> str:
+    """A stray byte, as another program may have appended, counts as Western."""
+    try:
+        return content.decode()
+    except UnicodeError:
+        western = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+        return content.decode(errors="surrogateescape").translate(western)
 
 
 def detected_encoding(content: bytes, expected: Iterable[str] = ()) -> str:
@@ -73,6 +82,12 @@ def detected_encoding(content: bytes, expected: Iterable[str] = ()) -> str:
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if content.isascii() or _decodes(content, "utf-8"):
+        return "utf-8"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", head)
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    sample = content[: 2**20].decode(errors="replace")
+    if 3 * sample.count("\ufffd") < len(sample) - len(sample.encode("ascii", "ignore")):
         return "utf-8"
     names = [name.casefold() for name in expected if not name.isascii()]
 
@@ -100,6 +115,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}.{_toml_hint(text, error)}") from None
     version = tables.pop("format", FORMAT)
+    if isinstance(version, str):
+        raise InputError(f"write format = {FORMAT}, with no quotes.")
     if version != FORMAT:
         raise InputError(f"the file has format {version!r}, and this version reads format {FORMAT}. Upgrade it.")
     return tables
@@ -109,6 +126,7 @@ def _toml_hint(text: str, error: Exception) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     for pattern, hint in (
+        ("^```", "Remove the code fence."),
         ("[“”„‘’]", "Use straight quotes."),
         (r"[^\S \t]|[\u200b\ufeff]", "The line has a no-break space or an invisible character."),
         (r"\\", "Write a path with / or in 'single quotes'."),

@@ -18,6 +18,7 @@ from bioreactor_jax.io import files
 
 MAX_CELLS = 10**8
 MAX_COLUMNS = 2**14
+MAX_ROWS = 2 * 10**7
 DELIMITERS = ("\t", ";", ",", "|", " ")
 NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*+(?:[eE][-+]?\d+)?")
 
@@ -47,6 +48,16 @@ class Grid:
         return list(filter(None, self.cells[row, : self.lengths[row]].tolist()))
 
 
+def _check_size(rows: int, columns: int, cells: int) -> None:
+    for kind, count, limit in (
+        ("rows", rows, MAX_ROWS),
+        ("columns", columns, MAX_COLUMNS),
+        ("cells", cells, MAX_CELLS),
+    ):
+        if count > limit:
+            raise InputError(f"the file has more than {limit:,} {kind}, which is the limit.")
+
+
 def _gathered(rows: Rows, **facts: Any) -> Grid:
     flat: list[str] = []
     lines: list[int] = []
@@ -58,17 +69,14 @@ def _gathered(rows: Rows, **facts: Any) -> Grid:
         lengths += map(len, own)
         flat += chain.from_iterable(own)
         width = max(width, *map(len, own))
-        if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
-            raise InputError(
-                f"by row {lines[-1]:,} the table is {width:,} columns wide. "
-                f"The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
-            )
+        _check_size(len(lines), width, width * len(lines))
     cells = np.full((len(lines), width), "", object)
     cells[np.arange(width) < np.array(lengths, int)[:, None]] = np.array(flat, object)
     return Grid(cells, np.array(lines, int), np.array(lengths, int), **facts)
 
 
 def from_text(text: str, delimiter: str, most_rows: int | None = None) -> Grid:
+    _check_size(text.count("\n") if most_rows is None else 0, 0, 0)
     rows = islice(_split(text, delimiter), most_rows)
     return _gathered(rows, delimiter=delimiter, ends_abruptly=not text.endswith("\n"))
 
@@ -117,12 +125,10 @@ def from_workbook(content: bytes) -> list[Grid]:
     try:
         with warnings.catch_warnings(action="ignore"):
             zipped = content.startswith(_ZIP)
-            notes, grids = _checked_archive(content) if zipped else [], list[Grid]()
+            notes, grids, spent = _checked_archive(content) if zipped else [], list[Grid](), [0, 0]
             for name, rows in _new_sheets(content) if zipped else _old_sheets(content):
-                numbered = enumerate(map(_trimmed, rows), 1)
-                grids.append(_gathered(numbered, sheet=name, notes=notes))
-                if sum(grid.cells.size for grid in grids) > MAX_CELLS:
-                    raise InputError(f"the sheets have more than {MAX_CELLS:,} cells, which is the limit.")
+                grids.append(_gathered(enumerate(_trimmed(rows, spent), 1), sheet=name, notes=notes))
+                _check_size(0, 0, sum(grid.cells.size for grid in grids))
             return grids
     except (InputError, MemoryError):
         raise
@@ -131,12 +137,14 @@ def from_workbook(content: bytes) -> list[Grid]:
         raise InputError(f"cannot read the workbook ({cause}). Save it as xlsx or CSV, with no password.") from None
 
 
-def _trimmed(row: Iterable[Any]) -> list[str]:
-    """Formatting alone makes empty cells, far to the right."""
-    values = list(row)
-    while values and values[-1] in (None, ""):
-        values.pop()
-    return list(map(_spelled, values))
+def _trimmed(rows: Iterable[Iterable], spent: list[int]) -> Iterator[list[str]]:
+    """Formatting alone makes empty cells, far to the right. They count in `spent`, the rows and cells of all sheets."""
+    for values in map(list, rows):
+        spent[:] = spent[0] + 1, spent[1] + len(values)
+        _check_size(spent[0], 0, spent[1])
+        while values and values[-1] is None:
+            values.pop()
+        yield list(map(_spelled, values))
 
 
 def _checked_archive(content: bytes) -> list[str]:

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from bioreactor_jax.io.grid import NUMERIC, Grid
-from bioreactor_jax.io.table import MISSING, Table, folded, matching, missing, split_unit
+from bioreactor_jax.io.table import MISSING, Table, folded, is_comment, matching, missing, split_unit
 from bioreactor_jax.io.units import is_unit
 
 _TIMED = re.compile(
@@ -71,7 +71,7 @@ class _Layout:
         for row in map(int, untimed[np.searchsorted(untimed, header + 1) :]):
             trailing = trailing if skipped and skipped[-1] == row - 1 else 0
             started = row - header - 1 > len(skipped)
-            if self.time_column(row) is not None or (started and self.opens_a_section(row)):
+            if self.time_column(row) is not None or (started and self.opens_a_section(row, time)):
                 break
             skipped.append(row)
             trailing += 1
@@ -83,14 +83,15 @@ class _Layout:
         footer = next((own for own in range(row - trailing, row) if self.opens_a_footer(own, time)), row)
         return footer, [own for own in skipped if own < footer]
 
-    def opens_a_section(self, row: int) -> bool:
-        """A title in square brackets, or another header after an empty row or a title."""
-        filled = self.grid.filled(row)
+    def opens_a_section(self, row: int, time: int) -> bool:
+        """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
+        filled, below = self.grid.filled(row), min(row + 1, self.count - 1)
         if len(filled) == 1:
-            return filled[0].startswith("[") and filled[0].endswith("]")
-        apart = len(self.grid.filled(row - 1)) < 2 and not _has_numbers(self.grid.filled(row - 1))
-        worded = sum(cell.casefold() not in MISSING for cell in filled) > 1 and not _has_numbers(filled)
-        return apart and worded and not filled[0].startswith("#")
+            return filled[0].startswith("[") and filled[0].endswith("]") and not self.timed(time)[below]
+        above = self.grid.filled(row - 1)
+        words = sum(cell.casefold() not in MISSING for cell in filled)
+        heads = words >= max(2, len(self.grid.filled(below))) and not _has_numbers(filled)
+        return heads and len(above) < 2 and not _has_numbers(above) and not is_comment(filled[0])
 
     def opens_a_footer(self, row: int, time: int) -> bool:
         """Readings with a mistyped or missing time make no footer: they are refused."""
@@ -113,9 +114,10 @@ class _Layout:
             filled = grid.filled(row)
             labelling &= row == header + 1 + position and not _has_numbers(filled)
             if labelling and len(filled) > (not is_unit("".join(filled)) and bool(grid.cells[row, 0])):
-                units = [_unit(own, cell) for own, cell in zip(units, grid.cells[row], strict=False)]
-            comment = filled and grid.cells[row, 0].startswith("#") and filled[0].casefold() not in MISSING
-            kept[row - header - 1] = bool(filled) and not labelling and not comment
+                labels = [cell.lstrip("# ") for cell in grid.cells[row]]
+                labels = [cell * is_unit(cell) for cell in labels] if is_comment(filled[0]) else labels
+                units = list(map(_unit, units, labels))
+            kept[row - header - 1] = bool(filled) and not labelling and not is_comment(grid.cells[row, 0])
         rows = header + 1 + np.flatnonzero(kept)
         width = max(len(headings), grid.lengths[rows].max())
         padding = [""] * (width - len(headings))
@@ -132,7 +134,9 @@ class _Layout:
             notes=list(grid.notes),
         )
         if end < self.count and (rest := next(filter(None, map(grid.filled, range(end, self.count))), None)):
-            table.notes.append(f"The table ends at row {table.lines[-1]}, before '{rest[0][:40]}'.")
+            table.notes.append(
+                f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
+            )
         lengths = grid.lengths[rows]
         if grid.ends_abruptly and rows[-1] == self.count - 1 and len(rows) > 1 and lengths[-1] < lengths[:-1].min():
             _drop_cut_cell(table, lengths[-1] - 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, located, optional_module
 from bioreactor_jax.io import cells, files, grid
-from bioreactor_jax.io.table import Table, folded, missing
+from bioreactor_jax.io.table import Table, folded, is_comment, missing
 
 Row = dict[str, str]
 
@@ -50,7 +50,8 @@ def named_files(path: Path) -> dict[str, list[Path]]:
         [problem] = index["problems"]
         problem["parameter_files"] = index["parameter_file"]
         named = {kind: np.atleast_1d(problem[f"{kind}_files"]).tolist() for kind in ("sbml", *KEY_COLUMNS)}
-        [_] = named["sbml"]
+        if len(named["sbml"]) != 1 or not all(isinstance(file, str) for own in named.values() for file in own):
+            raise ValueError("each entry needs the name of its file")
         return {kind: [files.beside(path, file) for file in own] for kind, own in named.items()}
     except InputError:
         raise
@@ -64,6 +65,8 @@ def rows_of(kind: str, paths: list[Path]) -> list[Row]:
     for path in paths:
         with located(path.name):
             rows += _rows(_table(files.decode(files.read_bytes(path)), kind), kind)
+    if kind == "measurement" and not rows:
+        raise InputError("the measurement tables have no rows.")
     seen, key = set(), KEY_COLUMNS[kind]
     for row in rows if kind != "measurement" else ():
         if row[key] in seen:
@@ -91,7 +94,7 @@ def _table(text: str, kind: str) -> Table:
 
 def _holds_data(found: grid.Grid, row: int, header: int) -> bool:
     filled = found.filled(row)
-    return bool(filled) and not filled[0].startswith("#") and filled != found.filled(header)
+    return bool(filled) and not is_comment(filled[0]) and filled != found.filled(header)
 
 
 def _rows(table: Table, kind: str) -> list[Row]:

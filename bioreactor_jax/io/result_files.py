@@ -4,10 +4,14 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+# A spreadsheet would run text that starts like a formula, and may start a cell at a semicolon or a tab too.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[-=+@\t\r])")
 
 
 def plain(value: Any) -> Any:
@@ -38,6 +42,6 @@ def csv_text(columns: Mapping[str, Any]) -> str:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str):  # A spreadsheet would run text that starts like a formula.
-        return f"'{value}" if value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    if isinstance(value, str):
+        return _FORMULA_START.sub("'", value)
     return "" if math.isnan(value) else value

@@ -14,6 +14,7 @@ WELL = re.compile(r"[A-P](?:0?[1-9]|1\d|2[0-4])")
 
 _SIGNAL_NAMES = ("signal", "variable", "sensor", "analyte", "parameter", "tag", "name")
 _VALUE_NAMES = ("value", "reading", "measurement")
+_GROUP_NAMES = ("strain", "condition", "culture", "treatment")
 _RUN_HEADING = re.compile(
     r"(?:.+[ _]well|run|well|experiment|batch|(?:bio)?reactor|vessel|flask)(?:[ _]?(?:id|name|no\.?|number))?"
 )
@@ -106,7 +107,14 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
     counts = {index: len(set(table.cells[:, index]) - {""}) for index in found}
     # A label that never repeats numbers the samples.
     found = [index for index in found if 0 < counts[index] < len(table.lines)]
-    return [index for index in found if counts[index] > 1] or found[:1]
+    grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
+    parallel = (index for index in grouping if _labels_share_a_time(table, index))
+    return [index for index in found if counts[index] > 1] or list(parallel) or found[:1]
+
+
+def _labels_share_a_time(table: Table, index: int) -> bool:
+    pairs = {(time, label) for time, label in table.cells[:, [table.time, index]].tolist() if label}
+    return len(pairs) > len({time for time, _ in pairs})
 
 
 def _labels(table: Table, columns: list[int]) -> np.ndarray | None:

@@ -18,6 +18,7 @@ _BRACKETED = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\((.*)\))")
 _APPENDED = re.compile(r"(.*?\S)(?: in |, | / |[ _/])(\S.*)")
 
 
+@lru_cache(maxsize=2**15)
 def folded(text: str) -> str:
     """A name without the differences that people do not mean: letter case, spacing, and the form of accents."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
@@ -45,6 +46,11 @@ def matching(headings: Sequence[str], name: str) -> list[int]:
         if found := [i for i, text in enumerate(headings) if wanted in (form(text), form(split_unit(text)[0]))]:
             return found
     return []
+
+
+def is_comment(first_cell: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is none."""
+    return first_cell.startswith("#") and not re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", first_cell.upper())
 
 
 def missing(cells: np.ndarray) -> np.ndarray:

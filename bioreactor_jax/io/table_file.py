@@ -33,6 +33,7 @@ def read_tables(source: Any, options: dict[str, Any], expected: Iterable[str] = 
         return _found(sheets, names)
     encoding = options.get("encoding") or files.detected_encoding(content, [*expected, *names])
     text = files.decode(content, encoding)
+    del content
     tables = _found([grid.from_text(text, _delimiter(text, names))], names)
     for table in tables:
         table.encoding = encoding

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from bioreactor_jax.io.table import Column, Table, folded, missing, split_unit
 
 TIMELIKE = re.compile(r"time|date|zeit|datum|temps|tiempo|hour|\b(ts|age|days?|minutes)\b", re.IGNORECASE)
 
-_ELAPSED = re.compile(r"(-)?(?:(\d{1,6}) ?d(?:ays?)?,? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+_ELAPSED = re.compile(r"(-(?=\d+:))?(?:(\d{1,6}) ?d(?:ays?)?,? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _CLOCK = re.compile(
     r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?P<zone> ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?", re.IGNORECASE
 )
@@ -29,7 +29,7 @@ class Times:
     values: Any  # Numbers, or a pandas.DatetimeIndex.
     unit: str
     used: set[int]  # The columns that they came from.
-    notes: list[str] = field(default_factory=list)
+    elapsed: bool = False  # Written as hh:mm, which could be the time of day.
 
 
 def _first(cells: np.ndarray) -> str:
@@ -47,11 +47,13 @@ def _is_date(cell: str) -> bool:
 
 def read_times(table: Table, options: dict[str, Any]) -> Times:
     index = table.time
-    table.find(table.headings[index])  # Refuses a second column of that name.
+    table.find(options.get("time", split_unit(table.headings[index])[0]))  # Refuses a second column of that name.
     column, date = table.column(index), table.require(options["date"]) if "date" in options else None
     first, unit = _first(column.cells), options.get("time_unit", table.units[index])
     if "time" not in options:
         _check_default_column(column)
+    if not first:
+        raise InputError(f"the column '{column.heading}' holds no times.")
     if cells.is_number(first):
         return Times(_numbers(column, unit, options.get("decimal")), unit, {index})
     if date is None and _CLOCK.fullmatch(first) and "time_unit" not in options:
@@ -68,8 +70,7 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
         column = replace(column, cells=np.where(timeless, "", np.array(joined, object)))
         return Times(_timestamps(column, options.get("day_first")), "", {index, date})
     if _ELAPSED.fullmatch(first):
-        note = f"The column '{column.heading}' was read as time elapsed since zero, not as the time of day."
-        return Times(_elapsed_seconds(column, unit), "s", {index}, [note])
+        return Times(_elapsed_seconds(column, unit), "s", {index}, elapsed=True)
     return Times(_timestamps(column, options.get("day_first")), "", {index})
 
 
@@ -130,11 +131,6 @@ def _elapsed_seconds(column: Column, unit: str) -> np.ndarray:
         whole = first * 60 + second if in_minutes and not match[5] else first * 3600 + second * 60 + third
         seconds[row] = (days * 86400 + whole + float((match[6] or "0").replace(",", "."))) * (-1 if match[1] else 1)
     return seconds
-
-
-def passes_midnight(seconds: np.ndarray) -> bool:
-    """Whether elapsed times look like a clock that starts again."""
-    return bool(len(seconds) and seconds.max() < 86400 and (np.diff(seconds) < -43200).any())
 
 
 def _date(text: str, day_first: bool) -> datetime.datetime | None:
