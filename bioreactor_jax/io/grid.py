@@ -58,11 +58,20 @@ def _check_size(rows: int, columns: int, cells: int) -> None:
             raise InputError(f"the file has more than {limit:,} {kind}, which is the limit.")
 
 
+def _without_repeated_gaps(rows: Rows) -> Iterator[tuple[int, list[str]]]:
+    """A spreadsheet may save a million empty rows."""
+    filled = False
+    for row in rows:
+        above, filled = filled, any(row[1])
+        if above or filled:
+            yield row
+
+
 def _gathered(rows: Rows, **facts: Any) -> Grid:
     flat: list[str] = []
     lines: list[int] = []
     lengths: list[int] = []
-    width, remaining = 1, iter(rows)
+    width, remaining = 1, _without_repeated_gaps(rows)
     while chunk := list(islice(remaining, _CHUNK_ROWS)):
         numbers, own = zip(*chunk, strict=True)
         lines += numbers

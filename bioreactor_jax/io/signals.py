@@ -128,6 +128,8 @@ def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
 
 def runs_across(signals: Signals, pattern: str) -> dict[str, int]:
     """The signals whose headings fit a pattern such as `OD {run}`, by run. `{run}` alone prefers wells."""
+    if pattern.count(RUN) > 1:
+        raise InputError(f"'{pattern}' may hold {RUN} only once.")
     spelled = re.compile("(.+?)".join(map(re.escape, pattern.split(RUN))), re.IGNORECASE)
     found: dict[str, int] = {}
     for index, heading in enumerate(signals.headings):

@@ -3,6 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -171,7 +172,8 @@ def _timestamps(column: Column, day_first: bool | None) -> Any:
     # Days and times of day repeat, so each spelling is read once.
     (day_codes, days), (clock_codes, clocks) = map(pandas.factorize, parts.T)
     day_first = _day_comes_first(column, days, day_codes) if day_first is None else day_first
-    midnights = np.array([_date(day, day_first) for day in days], "datetime64[us]")
+    dates = list(takewhile(bool, (_date(day, day_first) for day in days)))
+    midnights = np.array(dates + [None] * (len(days) - len(dates)), "datetime64[us]")
     matches = [_CLOCK.fullmatch(clock or "00:00") for clock in clocks]
     spelled = [match and f"1970-01-01 {match[0].upper().replace(',', '.')}" for match in matches]
     since = pandas.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True)

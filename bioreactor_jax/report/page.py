@@ -27,6 +27,7 @@ def _picture(figure: Any) -> str:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "constrained_layout not applied")  # A very long name; the figure is drawn.
         figure.savefig(content, format="png", dpi=130)
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 

@@ -43,6 +43,7 @@ MODELS = {
     "1,000 operands": SBML.format(functions="", rate=f"<apply><plus/>{'<cn>1</cn>' * 100_000}</apply>"),
     "functions written out": doubling_functions(60),
     "100 parts": "a" + ".a" * 100_000 + " = 1",
+    "nest 100 deep": "name = " + "{a.a.a.a.a.a.a.a.a.a = " * 200 + "1" + "}" * 200,
     "not valid TOML": "a = " + "[" * 100_000,
     "the limit is 2,000": "[species]\n" + "".join(f"X{index} = 1\n" for index in range(2001)),
     "the limit is 16 MiB": "#" * (2**24 + 1),
