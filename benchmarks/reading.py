@@ -20,7 +20,7 @@ import bioreactor_jax as bj
 
 SIZES = (100_000, 1_000_000)
 DAYS = (1, 30)
-PARTICLES = 10_000
+PARTICLES = 2000
 MODEL = bj.Model(
     time_unit="h",
     reactor={"dilution": 0.2},

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError, checked_table, located
-from bioreactor_jax.io.data_file import WITHDRAWN, Data, model_seconds
+from bioreactor_jax.io.columns import WITHDRAWN, Data
+from bioreactor_jax.io.data_file import model_seconds
 from bioreactor_jax.io.units import seconds_in
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model

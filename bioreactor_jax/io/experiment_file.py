@@ -9,7 +9,8 @@ from typing import Any
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io import files
 from bioreactor_jax.io.assembly import assemble
-from bioreactor_jax.io.data_file import Data, read_data
+from bioreactor_jax.io.columns import Data
+from bioreactor_jax.io.data_file import read_data
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 
@@ -52,6 +53,7 @@ def _load(source: Any, model: Model, options: dict[str, Any], single: bool) -> l
         tables = {key: options.pop(key) for key in KEYS if key in options and key != "data"}
         data = [read_data(source if path is None else path, model, options)]
     with located(path) if path else contextlib.nullcontext():
+        _check_run_names(data)
         runs = _chosen_runs(data, tables.get("run"), model)
         if single and len(runs) > 1:
             raise InputError(
@@ -76,6 +78,18 @@ def split_run(path: Path) -> tuple[Path, str]:
         if os.path.isfile(text[: mark.start()]):
             return Path(text[: mark.start()]), text[mark.end() :]
     return path, ""
+
+
+def _check_run_names(data: list[Runs]) -> None:
+    """Files with different columns and no run in common most likely call the same runs by different names."""
+    labelled = [(own, next(iter(own.values()))) for own in data if own and None not in own]
+    for own, first in labelled:
+        others = [other for other, part in labelled if part.columns.keys() != first.columns.keys()]
+        if others and all(own.keys().isdisjoint(other) for other in others):
+            raise InputError(
+                f"{Path(first.label).name} has runs such as '{next(iter(own))}', and shares none with another file, "
+                f"which has '{next(iter(others[0]))}'. Name them alike, or set `run_column` for that file."
+            )
 
 
 def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None]:
