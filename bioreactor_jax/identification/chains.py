@@ -6,7 +6,7 @@ import numpy as np
 
 from bioreactor_jax.errors import optional_module
 from bioreactor_jax.numerics.trees import record
-from bioreactor_jax.simulation.results import Named, Result
+from bioreactor_jax.simulation.results import Named, Result, xarray_module
 
 if TYPE_CHECKING:
     import pandas
@@ -44,6 +44,10 @@ class Posterior(Result):
         return pandas.DataFrame.from_dict(
             rows, orient="index", columns=["mean", "sd", "lower", "upper", "r_hat", "effective_draws"]
         )
+
+    def to_xarray(self) -> Any:
+        """A Dataset with an array (chain, draw) for each value. This needs the extra `xarray`."""
+        return xarray_module().Dataset({name: (("chain", "draw"), np.asarray(own)) for name, own in self.draws.items()})
 
     def to_arviz(self) -> Any:
         """For ArviZ's plots and diagnostics."""

@@ -25,6 +25,13 @@ def total(terms: Sequence[Any]) -> Any:
     return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
 
 
+def folded(pair: Any, values: Sequence[Any]) -> jax.Array:
+    """A reduction over states. XLA copies a chain of them into each consumer, which for many states compiles slowly."""
+    if len(values) <= 8:
+        return functools.reduce(pair, values)
+    return pair.reduce(jnp.stack(jnp.broadcast_arrays(*values)))
+
+
 def like(value: Any, template: jax.Array) -> jax.Array:
     return jnp.broadcast_to(jnp.asarray(value, template.dtype), template.shape)
 
@@ -40,7 +47,7 @@ def any_negative(model: Model, state: State, margin: float = 0.0) -> jax.Array:
 
 
 def all_finite(state: State) -> jax.Array:
-    return functools.reduce(jnp.logical_and, map(jnp.isfinite, state))
+    return folded(jnp.logical_and, list(map(jnp.isfinite, state)))
 
 
 def _scope(model: Model, bindings: dict[str, Any], xp: ModuleType = jnp) -> Scope:

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
@@ -166,6 +167,14 @@ def profiles_figure(profiles: Mapping[str, Any], new: NewFigure = Figure) -> Fig
     return figure
 
 
+def posterior_figure(posterior: Posterior, new: NewFigure = Figure) -> Figure:
+    with panels(min(len(posterior.draws), MOST_PANELS), new) as (figure, grid):
+        for axes, (name, draws) in zip(grid, posterior.draws.items(), strict=False):
+            axes.hist(np.transpose(draws), 30, histtype="step", density=True)
+            axes.set(title=f"{name}, by chain", yticks=[])
+    return figure
+
+
 def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new: NewFigure = Figure) -> Figure:
     with panels(1, new) as (figure, [axes]):
         for label, values in lines.items():
@@ -206,6 +215,8 @@ def plot_result(result: Any) -> Figure:
     """Through pyplot, so that a notebook or `pyplot.show()` displays it."""
     from matplotlib import pyplot
 
+    if isinstance(result, Posterior):
+        return posterior_figure(result, pyplot.figure)
     if isinstance(result, Fit):
         return fit_figure(result, fitted_curves(result), pyplot.figure)
     return (design_figure if isinstance(result, Design) else states_figure)(result, pyplot.figure)

@@ -55,7 +55,7 @@ class OdeSolver(Stepper):
             )
 
         stacked = jnp.stack(state)
-        first = (stacked, held_drift(model, stacked, start)[0])
+        first = (stacked, jnp.zeros_like(stacked) if self.solver == "stiff" else held_drift(model, stacked, start)[0])
         (final, _), health = adapt(attempt, first, start, end, state[0].shape, self.max_steps)
         return tuple(final), health
 
@@ -103,14 +103,11 @@ def _implicit_step(model: Model, old: jax.Array, slope: jax.Array, time: Any, le
         # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.
         holding, size = state <= lower_limits(model, state), lax.stop_gradient(jnp.abs(state) + floor)
         size = size + lax.stop_gradient(jnp.where(state == 0, 1e3 * floor, 0))
-        return rosenbrock(
-            lambda own, y, t: held_drift(model.bind(own), y, t, holding)[0], own, state, size, time, length
-        )
+        return rosenbrock(lambda y, t: held_drift(model.bind(own), y, t, holding), state, size, time, length)
 
     paths = one_path if old.ndim == 1 else jax.vmap(one_path, -1, -1)
-    new, error = paths(varied, old, floors, time, length)
+    new, error, slope, stuck = paths(varied, old, floors, time, length)
     error = jnp.abs(error) + jnp.where(new < lower_limits(model, new), -new, 0)
-    slope, stuck = held_drift(model, new, time + length)
     return new, slope, error, largest(stuck), _crossed(model, old, time, new, time + length)
 
 

@@ -1,7 +1,6 @@
 """What all steppers share: their contract, their health record, and how they cross an interval."""
 
 import enum
-import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -141,7 +140,7 @@ def _settle(state: State, health: Health) -> tuple[State, Health]:
 
 def largest(values: Any) -> jax.Array:
     """For each path, the maximum over states."""
-    return functools.reduce(jnp.maximum, values)
+    return dynamics.folded(jnp.maximum, list(values))
 
 
 def typical_sizes(model: Model) -> State:
@@ -150,5 +149,5 @@ def typical_sizes(model: Model) -> State:
     It is the initial value, or for a state that starts at zero the smallest of the others, and at most one.
     """
     sizes = [jnp.abs(value) for value in dynamics.initial_state(lax.stop_gradient(model))]
-    smallest = jnp.minimum(functools.reduce(jnp.minimum, [jnp.where(size > 0, size, 1) for size in sizes]), 1)
+    smallest = jnp.minimum(dynamics.folded(jnp.minimum, [jnp.where(size > 0, size, 1) for size in sizes]), 1)
     return tuple(jnp.where(size > 0, size, smallest) for size in sizes)

@@ -183,5 +183,6 @@ def test_a_stiff_linear_model_gives_the_kalman_filter(estimator):
     tables["variables"], tables["derivatives"]["follower"] = {"follower": 0}, "1e7 * (y - follower)"
     found = bj.estimate(bj.Model(**tables), RUN, estimator)
     mean, variance, score = kalman(TIMES, READINGS, k=1, c=0.5, sd=0.1).T
-    np.testing.assert_allclose([found.mean["follower"], found.sd["y"] ** 2], [mean, variance], 1e-5, 1e-6)
+    rows = np.append(np.diff(TIMES) > 0, True)
+    np.testing.assert_allclose([found.mean["follower"], found.sd["y"] ** 2], [mean[rows], variance[rows]], 1e-5, 1e-6)
     np.testing.assert_allclose(found.log_likelihood, score.sum(), 1e-5)

@@ -30,7 +30,7 @@ def test_ode_steps_have_their_order(scheme, expected):
     @jax.jit
     def step(state, time, length):
         if scheme == "implicit":
-            return rosenbrock(lambda _, y, t: y * jnp.cos(t), None, state, jnp.ones(1), time, length)[0]
+            return rosenbrock(lambda y, t: (y * jnp.cos(t), ()), state, jnp.ones(1), time, length)[0]
         return dormand_prince(lambda y, t: (y * jnp.cos(t), ()), state, state * jnp.cos(time), time, length).state
 
     errors = []
