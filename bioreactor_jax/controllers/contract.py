@@ -160,7 +160,7 @@ class Controller:
     def usual_speed(self, model: Model, period: Any) -> Any:
         """By default three times that of the process, as far as the sampling allows."""
         states = model.structure.reads([self.formula(model.structure)]).intersection(model.states)
-        return 1 / jnp.maximum(1 / (3 * process_speed(model, states)), 2 * period) if self.speed is None else self.speed
+        return 1 / jnp.maximum(1 / (3 * process_speed(model, states)), 4 * period) if self.speed is None else self.speed
 
 
 def with_derivatives(function: Callable, motion: Callable, order: int) -> Callable:

@@ -85,7 +85,7 @@ def linearising(
         A number, or a formula of `t`, parameters and inputs.
     speed
         The rate at which the error fades, in 1/time, or one for each order of the relative degree. By default three
-        times the turnover of the output or the biomass, and at most half the sampling rate.
+        times the turnover of the output or the biomass, and at most a quarter of the sampling rate.
     bounds : (lower, upper)
         By default the input's own in the model, or else zero and none.
     smoothing : (rate, softness)

@@ -2,8 +2,8 @@
 
 On day 5 both substrates of the feed rise by a factor between 1 and 5, which differs from path to path and which no
 controller is told. The acids are read every 2.4 h with 10% noise, and are to stay at their old level by way of the
-dilution rate. The adaptive controller also reads the methane flow, and has its default tuning. The PI gains are tuned
-for this very overload, by gradient descent through the loop.
+dilution rate. The adaptive controller also reads the methane flow, adapts the feed, and has its default tuning. The PI
+gains are tuned for this very overload, by gradient descent through the loop.
 """
 
 import warnings
@@ -40,7 +40,7 @@ def run(model: bj.Model, controller: bj.controllers.Controller, paths: int, **op
 def tuned_pi(model: bj.Model, level: float, steps: int = 25) -> bj.controllers.Controller:
     def build(logarithms: jax.Array) -> bj.controllers.Controller:
         gain, time = jax.numpy.exp(logarithms)
-        return bj.controllers.pi("S2", "D", level, gain=-gain, integral_time=time, bounds=(0, DILUTION))
+        return bj.controllers.pi("S2", "D", level, gain=gain, integral_time=time, bounds=(0, DILUTION))
 
     slope = jax.jit(jax.grad(lambda own: run(model, build(own), 16, key=1).tracking_error.mean()))
     optimiser, logarithms = optax.adam(0.15), np.log([0.01, 2.0])
@@ -56,7 +56,7 @@ def compared(paths: int) -> dict[str, bj.ClosedLoop]:
     controllers = {
         "open loop": bj.controllers.pi("S2", "D", level, gain=0, integral_time=1, bounds=(0, DILUTION)),
         "PI": tuned_pi(model, level),
-        "adaptive": bj.controllers.adaptive("S2", "D", level, bounds=(0, DILUTION)),
+        "adaptive": bj.controllers.adaptive("S2", "D", level, unknown="S2_in", bounds=(0, DILUTION)),
     }
     return {label: run(model, own, paths, quantiles=(0.05, 0.95)) for label, own in controllers.items()}
 

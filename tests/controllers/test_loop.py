@@ -106,7 +106,7 @@ def test_the_command(tmp_path, capsys):
         "--setpoint",
         "2",
         "--until",
-        "60",
+        "150",
         "--every",
         "0.2",
         "--out",
