@@ -1,5 +1,7 @@
 """How models and results show themselves in a notebook. All of the user's text is escaped."""
 
+import functools
+import operator
 from html import escape
 from typing import Any
 
@@ -12,7 +14,7 @@ MOST_ROWS = 12
 
 def _text(formula: Any) -> str:
     if isinstance(formula, Expression):
-        return spelled(formula)
+        return "a Python function" if any(node.operator == "python" for node in formula.nodes()) else spelled(formula)
     return "a Python function" if callable(formula) else formula if isinstance(formula, str) else _numbers(formula)
 
 
@@ -28,21 +30,15 @@ def _table(title: str, rows: list[tuple[str, ...]]) -> str:
 def equations(model: Model) -> dict[str, str]:
     """The right-hand side of the ODE for each state, with the rate of the line NAME written r[NAME]."""
     structure, found = model.structure, {}
-    settings = {
-        title: structure.definitions.get(title) or name(_numbers(model.values[title]))
-        for title in structure.reads(structure.transport())
-        if "." in title
-    }
-    settings = {title: own for title, own in settings.items() if all(node.operator != "python" for node in own.nodes())}
-    for state, transport in zip(model.states, structure.transport(), strict=True):
-        terms = [
-            own.net[state] * name(f"r[{own.name}]")
-            for own in (*structure.reactions, *structure.transfers)
-            if state in own.net
-        ]
-        total = sum(terms, ZERO) + transport.substituted(settings)
-        text = "a Python function" if any(node.operator == "python" for node in total.nodes()) else spelled(total)
-        found[state] = text.replace("-1 * ", "-").replace("+ -", "- ")
+    settings = {title: name(_numbers(value)) for title, value in model.values.items()} | structure.definitions
+    settings = {title: own for title, own in settings.items() if "." in title}
+    for index, state in enumerate(model.states):
+        lines = (own for own in (*structure.reactions, *structure.transfers) if state in own.net)
+        terms = [own.net[state] * name(f"r[{own.name}]") for own in lines]
+        terms += [amount * own.rate for own in structure.flows for row, amount in own.jump if row == index]
+        terms = [own.substituted(settings) for own in (*terms, structure.extra_drift[index]) if own != ZERO]
+        texts = [functools.reduce(operator.mul, own.factors()) for own in terms]
+        found[state] = " + ".join(map(_text, texts)).replace("-1 * ", "-").replace("+ -", "- ") or "0"
     return found
 
 

@@ -70,7 +70,7 @@ def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
 def draw_trajectory(axes: Any, result: Trajectories, name: str, label: str) -> None:
     order = np.argsort(result.times)
     times = np.asarray(result.times)[order]
-    if result.uncertain and len(result.quantiles) > 1:
+    if result.uncertain and len(result.quantiles) > 1 and name not in getattr(result, "passage_times", ()):
         low, *_, high = result.quantiles
         band = "bounds" if result.bounded else f"{100 * (high - low):.3g}% band"
         edges = [np.asarray(result.quantiles[level][name])[order] for level in (low, high)]
