@@ -117,19 +117,19 @@ def sufficient_sensors(model: Model, given: Iterable[str] = (), *, most: int = 1
 def excitation(
     model: Model,
     times: Any,
-    unknown: Iterable[str],
+    free: Iterable[str],
     *,
     window: float,
     sensors: Iterable[str] | None = None,
     experiment: Experiment | None = None,
 ) -> Excitation:
-    """Whether a run keeps telling the `unknown` parameters apart, in every `window` of time.
+    """Whether a run keeps telling the `free` parameters apart, in every `window` of time.
 
     The model is simulated at `times`, which should be dense, under the experiment's inputs and events.
     """
     result = simulate(model, np.unique(times), experiment=experiment)
     model, times, window = result.model, np.asarray(result.times), checked_positive("window", window)
-    titles = tuple(map(model.resolve, [unknown] if isinstance(unknown, str) else unknown))
+    titles = tuple(map(model.resolve, [free] if isinstance(free, str) else free))
     if not titles or set(titles) - model.values.keys() or not times[0] + window <= times[-1]:
         raise InputError("the test of excitation needs unknowns that are numbers, and a window within the times.")
     knots, rows = build_timeline(model, result.experiment)

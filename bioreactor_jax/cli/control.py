@@ -20,7 +20,7 @@ from bioreactor_jax.errors import InputError, located
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.simulation.methods import STEPPERS
 
-_SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "unknown", "fast", "law")
+_SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "free", "fast", "law")
 
 
 def pair(text: str) -> tuple[float, float]:
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", required=True, metavar="FORMULA", help="what to regulate: a state, a formula or a sensor")
     add("--input", required=True, metavar="NAME", help="what to move, such as D")
     add("--setpoint", required=True, type=number_or_formula, metavar="VALUE", help="a number, or a formula in t")
-    add("--controller", choices=("adaptive", "linearising", "pi"), default="adaptive", help="default adaptive")
+    add("--controller", choices=controllers.__all__, default="adaptive", help="default adaptive")
     add("--bounds", type=pair, metavar="LOW:HIGH", help="of the input (default: the model's, or zero and none)")
     add("--speed", type=shared.positive, metavar="RATE", help="at which the error is to fade, in 1/time")
     add("--smoothing", type=pair, metavar="RATE:SOFTNESS", help="for a law whose divisor passes through zero")
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--integral-time", type=shared.positive, metavar="T", help="of the PI controller")
     add("--law", choices=LAWS, help="of the adaptation (default direct)")
     add("--per", action="append", metavar="REACTION=FORMULA", help="adapt this rate per the formula, as in growth=X")
-    add("--unknown", **listed, help="parameters to adapt, such as yields")
+    add("--free", **listed, help="parameters to adapt, such as yields")
     add("--fast", **listed, help="species that stay near zero")
     add = parser.add_argument_group("the loop").add_argument
     add("--until", type=shared.positive, required=True, metavar="T", help="the last time")

@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
     parameters = {
         name: {"value": result.values[name], "sd_before": result.sd_before[name], "sd": result.sd_after[name]}
         | {"interval_before": own["before"], "interval": own["after"]}
-        for name, own in result.intervals().items()
+        for name, own in result.intervals.items()
     }
     content = {"criterion": {"name": result.criterion, "value": result.value}, "parameters": parameters}
     # What --set changed belongs to the run, so that the same model file simulates it.

@@ -22,7 +22,7 @@ METHODS = {"pf": filters.particle, **GAUSSIAN, **{name: getattr(observers, name)
 PARTICLES = 2000
 # Each flag, with the argument that it sets.
 _FLAGS = {
-    **{flag: flag for flag in ("log", "resampling", "tempered", "unknown", "per", "speed", "law", "window", "species")},
+    **{flag: flag for flag in ("log", "resampling", "tempered", "free", "per", "speed", "law", "window", "species")},
     **{"stepper": "method", "initial_bounds": "initial", "input_bounds": "inputs"},
 }
 
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tempered", action="store_true", help="for a sharp sensor, a wide prior or little process noise")
     add = parser.add_argument_group("observers").add_argument
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
-    add("--unknown", **listed, help="parameters or expressions to estimate")
+    add("--free", **listed, help="parameters or expressions to estimate")
     add("--per", action="append", metavar="REACTION=FORMULA", help="estimate this rate per the formula, as in growth=X")
     add("--speed", type=shared.positive, metavar="RATE", help="how fast to follow, in 1/time")
     add("--law", choices=LAWS, help="of the rate estimator")

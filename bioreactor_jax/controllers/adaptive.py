@@ -151,7 +151,7 @@ def adaptive(
     setpoint: Any,
     *,
     per: Mapping[str, Any] | None = None,
-    unknown: Iterable[str] = (),
+    free: Iterable[str] = (),
     fast: Iterable[str] = (),
     law: str = "direct",
     speed: float | None = None,
@@ -168,7 +168,7 @@ def adaptive(
 
     Parameters
     ----------
-    per, unknown, start
+    per, free, start
         As for `observers.rates`. What is adapted keeps its sign, unless its `bounds` in the model span zero.
     fast
         Species taken to stay near zero, whose balances then replace kinetics. The outflow of a fast product must be
@@ -184,5 +184,5 @@ def adaptive(
         raise InputError(f"the law is one of {', '.join(LAWS)}, of which the first two take a `gain`; got '{law}'.")
     shared = common_settings(output, input, setpoint, bounds, speed, smoothing)
     return Adaptive(  # type: ignore[call-arg]
-        *shared, wish(per, unknown), wanted_species(fast) or (), law, checked_start(start), *checked_gains(gain=gain)
+        *shared, wish(per, free), wanted_species(fast) or (), law, checked_start(start), *checked_gains(gain=gain)
     )

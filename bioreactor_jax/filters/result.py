@@ -55,6 +55,7 @@ class Estimate(Trajectories):
         return Named((name, diagnose(np.asarray(self.innovations[name])[order])) for name in self.experiment.measured)
 
     def columns(self) -> dict[str, np.ndarray]:
+        """Those of any trajectories and, for a bank, P(member): each an array (times,)."""
         return super().columns() | {f"P({label})": np.asarray(share) for label, share in self.probabilities.items()}
 
     @property

@@ -213,4 +213,5 @@ class Fit(Result):
         return "\n".join([*lines, f"chi2 = {self.chi2:.6g} from {self.readings} readings"])
 
     def unit(self, name: str) -> str:
+        """The unit of a fitted name, or an empty text."""
         return self.model.unit(name.partition("[")[0])

@@ -51,6 +51,13 @@ class Experiment:
         A label, and remarks to repeat beside results.
     """
 
+    name: str
+    notes: tuple[str, ...]
+    times: Any
+    samples: dict[str, Any]
+    schedules: dict[str, Schedule]
+    events: tuple[Event, ...]
+
     def __init__(
         self,
         times: Any = (),
@@ -65,7 +72,7 @@ class Experiment:
         self.name, self.notes = name, tuple(notes)
         self.times = checked_times(times)
         self.samples = {title: self._readings(title, column) for title, column in checked_table(samples or {}).items()}
-        self.schedules: dict[str, Schedule] = {}
+        self.schedules = {}
         settings = checked_table(set or {})
         for title, value in checked_table(inputs or {}).items():
             if is_formula(value) or not (isinstance(value, list | tuple) or np.ndim(value)):

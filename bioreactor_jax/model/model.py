@@ -99,6 +99,7 @@ class Model:
         return self.sensor_unit(sensor) if sensor in declaration["sensors"] else ""
 
     def sensor_unit(self, name: str) -> str:
+        """The unit of a sensor, which may share its name with a species in another unit."""
         entry = self.structure.declaration["sensors"][name]
         measured = entry.get("measures", name)
         return entry.get("unit") or (self.unit(measured) if measured in self.structure.quantities else "")

@@ -300,7 +300,7 @@ def luenberger(
     *,
     speed: float | None = None,
     poles: Any = None,
-    unknown: Iterable[str] = (),
+    free: Iterable[str] = (),
     per: Mapping[str, Any] | None = None,
     start: Mapping[str, float] | None = None,
     gain: Any = None,
@@ -315,7 +315,7 @@ def luenberger(
     speed, poles
         The rate at which errors fade, in 1/time, by default three times that of the process; or a negative pole for
         each state but the volume, and then for each unknown.
-    unknown, per, start
+    free, per, start
         What to estimate along with the states, as for `rates`. By default the kinetics are trusted.
     gain, adaptation : arrays (states, sensors)
         Fixed gains in place of poles: x' = f + gain e and θ' = (∂f/∂θ)ᵀ adaptation e.
@@ -329,7 +329,7 @@ def luenberger(
         raise InputError(f"poles must be negative, got {poles}.")
     shared: tuple = (
         *common_settings(sensors, dt),
-        wish(per or {}, unknown),
+        wish(per or {}, free),
         checked_start(start),
         optional_positive("speed", speed),
     )
@@ -339,7 +339,7 @@ def luenberger(
 def kalman(
     *,
     speed: float | None = None,
-    unknown: Iterable[str] = (),
+    free: Iterable[str] = (),
     per: Mapping[str, Any] | None = None,
     start: Mapping[str, float] | None = None,
     covariance: Any = None,
@@ -354,7 +354,7 @@ def kalman(
     ----------
     speed
         How fast to follow, in 1/time. It sets the defaults of `drift` and `noise`.
-    unknown, per, start
+    free, per, start
         What to estimate along with the states, as for `rates`. By default the kinetics are trusted.
     covariance, drift : a number, a diagonal or a matrix
         The Riccati matrix at the start, over the states and then the unknowns; and its growth, over the unknowns.
@@ -365,7 +365,7 @@ def kalman(
     """
     shared: tuple = (
         *common_settings(sensors, dt),
-        wish(per or {}, unknown),
+        wish(per or {}, free),
         checked_start(start),
         optional_positive("speed", speed),
     )

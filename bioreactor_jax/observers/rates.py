@@ -292,7 +292,7 @@ class RateEstimator(Observer):
 def rates(
     *,
     per: Mapping[str, Any] | None = None,
-    unknown: Iterable[str] = (),
+    free: Iterable[str] = (),
     law: str | None = None,
     speed: float | str | None = None,
     forgetting: float | None = None,
@@ -311,8 +311,8 @@ def rates(
     per : {reaction: formula}
         These rates are an unknown times the formula: "X" gives a specific rate, 1 the rate itself. The unknown keeps
         its name if the rate is written as `mu * X`, and is otherwise REACTION_per_X or REACTION_rate. Other reactions
-        keep their kinetics. By default every rate that names no `unknown` is estimated per its biomass.
-    unknown
+        keep their kinetics. By default every rate that reads no `free` name is estimated per its biomass.
+    free
         Parameters or expressions to estimate. The balances must be linear in them, or in products of them.
     law
         "observer" follows fastest, and is the default where the readings of one moment fix all unknowns. Otherwise it
@@ -333,7 +333,7 @@ def rates(
     if law not in (None, *laws.LAWS):
         raise InputError(f"unknown law '{law}'. Choose from: {', '.join(laws.LAWS)}.")
     speeds = (None, as_expression(speed)) if is_formula(speed) else (optional_positive("speed", speed), None)
-    shared: tuple = (*common_settings(sensors, dt), wish(per, unknown), checked_start(start), law, *speeds)
+    shared: tuple = (*common_settings(sensors, dt), wish(per, free), checked_start(start), law, *speeds)
     return RateEstimator(*shared, *checked_gains(forgetting=forgetting, gain=gain, covariance=covariance))
 
 

@@ -121,7 +121,7 @@ class YieldEstimator(RateEstimator):
 
 def yields(
     *,
-    unknown: Iterable[str] = (),
+    free: Iterable[str] = (),
     forgetting: float = 0.0,
     sensors: Iterable[str] | None = None,
     dt: float | None = None,
@@ -133,12 +133,12 @@ def yields(
 
     Parameters
     ----------
-    unknown
+    free
         By default, every parameter in the coefficients of the scheme.
     forgetting
         The rate at which old readings fade, in 1/time.
     sensors, dt
         As for `asymptotic`.
     """
-    shared: tuple = (*common_settings(sensors, dt), Wish((), wish(None, unknown).unknown), {}, "recursive", None, None)
+    shared: tuple = (*common_settings(sensors, dt), Wish((), wish(None, free).unknown), {}, "recursive", None, None)
     return YieldEstimator(*shared, *checked_gains(forgetting=forgetting), None, None)  # type: ignore[call-arg]

@@ -50,7 +50,7 @@ def design(
     earlier: Experiment | Sequence[Experiment] = (),
     draws: int | None = None,
     starts: int = 8,
-    key: Any = 0,
+    key: Any = None,
     progress: bool = False,
 ) -> Design:
     """Find the experiment that best determines the `free` names.
@@ -89,7 +89,7 @@ def design(
     values, scales = values_and_scales(applied, titles)
     runs = [earlier] if isinstance(earlier, Experiment) else earlier
     before = sum((information(model, run, titles) for run in runs), _from_fit(fit, titles)) * np.outer(scales, scales)
-    random = np.random.default_rng(np.asarray(Stream.from_key(key).key))
+    random = np.random.default_rng(np.asarray(Stream.from_key(0 if key is None else key).key))
     drawn = np.vstack(
         [values, *([] if draws is None else _drawn(model, titles, before, checked_count("draws", draws), random))]
     )

@@ -66,6 +66,7 @@ class Design(Result):
             if np.any((gap > 0) & (gap < 1e-4 * times.max()))
         ]
 
+    @property
     def intervals(self) -> dict[str, dict[str, Any]]:
         """For each name, the 95% intervals to expect "before" and "after"."""
         spreads = {"before": self.sd_before, "after": self.sd_after}

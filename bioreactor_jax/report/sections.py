@@ -102,7 +102,7 @@ def finding_section(title: str, lines: Sequence[str], diagram: Any) -> Section:
 
 def design_sections(design: Design) -> list[Section]:
     header = ["", "value", "95% before: from", "to", "95% after: from", "to"]
-    rows = [[name, design.values[name], *own["before"], *own["after"]] for name, own in design.intervals().items()]
+    rows = [[name, design.values[name], *own["before"], *own["after"]] for name, own in design.intervals.items()]
     text = "Linearised at the model's values, and so only as good as those are."
     return [
         Section("Expected intervals", text, table=[header, *rows]),

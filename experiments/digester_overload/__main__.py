@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 import bioreactor_jax as bj
+from bioreactor_jax.controllers.contract import Controller
 from experiments.common import RESULTS
 
 TIMES = np.arange(601) / 10
@@ -31,14 +32,14 @@ def digester() -> tuple[bj.Model, float]:
     return bj.Model(**tables), steady["S2"]
 
 
-def run(model: bj.Model, controller: bj.controllers.Controller, paths: int, **options: object) -> bj.ClosedLoop:
+def run(model: bj.Model, controller: Controller, paths: int, **options: object) -> bj.ClosedLoop:
     plant = model.set(overload=1 + 4 * (np.arange(paths) + 0.5) / paths)
     settings = {"sensors": ["S2", "gas"], "method": "sde", "dt": 0.005, "key": 0, "washout": WASHOUT, "quantiles": ()}
     return bj.control(plant, TIMES, controller, model=model, **settings | options)
 
 
-def tuned_pi(model: bj.Model, level: float, steps: int = 25) -> bj.controllers.Controller:
-    def build(logarithms: jax.Array) -> bj.controllers.Controller:
+def tuned_pi(model: bj.Model, level: float, steps: int = 25) -> Controller:
+    def build(logarithms: jax.Array) -> Controller:
         gain, time = jax.numpy.exp(logarithms)
         return bj.controllers.pi("S2", "D", level, gain=gain, integral_time=time, bounds=(0, DILUTION))
 
@@ -56,7 +57,7 @@ def compared(paths: int) -> dict[str, bj.ClosedLoop]:
     controllers = {
         "open loop": bj.controllers.pi("S2", "D", level, gain=0, integral_time=1, bounds=(0, DILUTION)),
         "PI": tuned_pi(model, level),
-        "adaptive": bj.controllers.adaptive("S2", "D", level, unknown="S2_in", bounds=(0, DILUTION)),
+        "adaptive": bj.controllers.adaptive("S2", "D", level, free="S2_in", bounds=(0, DILUTION)),
     }
     return {label: run(model, own, paths, quantiles=(0.05, 0.95)) for label, own in controllers.items()}
 

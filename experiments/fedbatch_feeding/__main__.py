@@ -8,6 +8,7 @@ level; with Km 19% low the open loop loses most of its biomass, and the regulato
 import numpy as np
 
 import bioreactor_jax as bj
+from bioreactor_jax.controllers.contract import Controller
 
 END = 20.0
 PLANT = bj.Model(
@@ -23,8 +24,8 @@ PLANT = bj.Model(
 BELIEF = PLANT.set({"X.initial": 0})
 
 
-def regulator(setpoint: float) -> bj.controllers.Controller:
-    settings = {"per": {"growth": "S * X"}, "unknown": "k1", "start": {"growth_per_S_X": 0.2}}
+def regulator(setpoint: float) -> Controller:
+    settings = {"per": {"growth": "S * X"}, "free": "k1", "start": {"growth_per_S_X": 0.2}}
     return bj.controllers.adaptive("S", "S_in", setpoint, speed=10, gain=10, **settings)
 
 

@@ -166,7 +166,7 @@ def test_adaptation_reference_values(law, expected):
         "y",
         "u",
         2,
-        unknown=["a", "b"],
+        free=["a", "b"],
         law=law,
         speed=1,
         gain=0.5,
@@ -187,7 +187,7 @@ def test_relative_degree_two_reference_values():
 def test_anti_windup_reference_values():
     model, (s, x), seen = growth(X=2, S=1, D=0.2, mu_max=0.4, Ks=1, sensors=["S"]), (1.0, 2.0), []
     controller = adaptive(
-        "S", "D", 2, per={"growth": "S"}, unknown="k1", start={"growth_per_S": 0.4}, speed=1, gain=0.1, bounds=(0, 0.3)
+        "S", "D", 2, per={"growth": "S"}, free="k1", start={"growth_per_S": 0.4}, speed=1, gain=0.1, bounds=(0, 0.3)
     )
     memory, step = controller.init(model, {"S": s}), jax.jit(controller.step)
     for number in range(51):

@@ -43,7 +43,7 @@ def test_gains_can_be_differentiated():
     ("controller", "estimator"),
     [
         *((adaptive("S", "D", 2, law=law), None) for law in ("direct", "indirect", "least-squares")),
-        (adaptive("S", "S_in", 0.95, per={"growth": "S * X"}, unknown="k1"), None),
+        (adaptive("S", "S_in", 0.95, per={"growth": "S * X"}, free="k1"), None),
         (adaptive("S", "D", 2), bj.observers.asymptotic()),
         (linearising("S", "D", 2), bj.observers.rates()),
         (pi("S", "D", 2, gain=0.3, integral_time=2, bounds=(0, 0.35)), bj.filters.ukf()),
@@ -65,7 +65,7 @@ def test_a_product_of_degree_two_with_its_rates_from_an_observer():
         np.arange(401) / 10,
         controller,
         model=plant.set(alpha=0.1),
-        estimator=bj.observers.rates(unknown="alpha"),
+        estimator=bj.observers.rates(free="alpha"),
     )
     assert abs(loop.mean["error"][-1]) < 1e-3 and loop.mean["setpoint"][-1] == pytest.approx(2.5)
 
@@ -78,7 +78,7 @@ def test_propionate_is_held_by_dilution_with_an_unknown_yield():
         "D",
         0.08,
         fast=["S1", "S2", "S4", "P1"],
-        unknown=["k21", "k61"],
+        free=["k21", "k61"],
         law="indirect",
         speed=0.5,
         bounds=(0.01, 0.2),

@@ -58,7 +58,7 @@ def test_a_poor_start_ruins_the_kalman_rate_estimator_for_a_long_time():
         sensors={"X": {}},
     )
     run = bj.Experiment([0, 5, 20, 100, 200], {"X": np.full(5, 2.05)})
-    observer = bj.observers.kalman(unknown="mu", covariance=[[1, -99], [-99, 1e4]], drift=0.01, noise=1)
+    observer = bj.observers.kalman(free="mu", covariance=[[1, -99], [-99, 1e4]], drift=0.01, noise=1)
     np.testing.assert_allclose(
         bj.estimate(model, run, observer).mean["mu"][1:], [22.582, 21.965, 6.921, 0.05], atol=6e-4
     )
@@ -70,9 +70,9 @@ def test_a_poor_start_ruins_the_kalman_rate_estimator_for_a_long_time():
 @pytest.mark.parametrize(
     "observer",
     [
-        bj.observers.kalman(unknown=["alpha", "k1"]),
-        bj.observers.luenberger(unknown="alpha", speed=1),
-        bj.observers.luenberger(unknown="alpha", gain=[[0, 0], [0, 2]], adaptation=[[0, 0], [0, 20]]),
+        bj.observers.kalman(free=["alpha", "k1"]),
+        bj.observers.luenberger(free="alpha", speed=1),
+        bj.observers.luenberger(free="alpha", gain=[[0, 0], [0, 2]], adaptation=[[0, 0], [0, 20]]),
     ],
 )
 def test_adaptive_observers_recover_a_known_truth(observer):

@@ -32,7 +32,7 @@ def test_growth_rate_reference_values(square_wave, sigma, gamma, expected):
 
 def test_a_rate_without_its_yield(square_wave):
     model, run, _ = square_wave
-    observer = bj.observers.rates(sensors="S", unknown="k1", speed=4, gain=0.25, start={"mu": 0.06})
+    observer = bj.observers.rates(sensors="S", free="k1", speed=4, gain=0.25, start={"mu": 0.06})
     found = bj.estimate(model.set({"k1": 7, "X.initial": (5 - 0.893) / 7}), run, observer)
     np.testing.assert_allclose(at(found, "mu", 22, 42), [0.055168, 0.075163], atol=1e-6)
     assert list(found.mean) == ["S", "mu"]
@@ -91,7 +91,7 @@ def second_order_digester():
 def test_two_reactions_reference_values(settings, expected):
     model = second_order_digester()
     _, run = exact_run(model, np.linspace(0, 5, 501), model.states)
-    observer = bj.observers.rates(unknown=["a1", "a2"], speed=2, start={"a1": 0.05, "a2": 0.05}, **settings)
+    observer = bj.observers.rates(free=["a1", "a2"], speed=2, start={"a1": 0.05, "a2": 0.05}, **settings)
     found = bj.estimate(model, run, observer)
     np.testing.assert_allclose([found.mean["a1"][-1], found.mean["a2"][-1]], expected, atol=1e-6)
 
@@ -107,9 +107,7 @@ def test_yield_and_rate_from_biomass_alone_reference_values():
         x, s = x + (0.4 * s - dilution) * x / 24, s + (dilution * (feed - s) - s * x) / 24
     model = growth("alpha * S", X=0.7, S=0.25, S_in=2, k1=2.5, alpha=0.4, sensors=["X"])
     run = bj.Experiment(times, {"X": rows}, inputs={"D": [[2, 0.15], [6, 0.08]], "S_in": [[4, 3], [8, 1.5]]})
-    observer = bj.observers.rates(
-        unknown=["alpha", "k1"], law="recursive", covariance=1e7, start={"alpha": 0}, dt=1 / 24
-    )
+    observer = bj.observers.rates(free=["alpha", "k1"], law="recursive", covariance=1e7, start={"alpha": 0}, dt=1 / 24)
     found = bj.estimate(model, run, observer)
     table = np.array([found.mean["alpha"], found.mean["alpha"] * found.mean["k1"], found.mean["S"]]).T
     np.testing.assert_allclose(table[[96, 240]], [[0.397271, 0.992082, 0.345201], [0.399883, 0.999658, 0.160125]], 1e-5)
@@ -128,7 +126,7 @@ def test_yields_and_rates_together(sensors):
     model, names = second_order_digester(), ["a1", "a2", "k1", "k2", "k3"]
     feed = np.c_[np.arange(0, 200, 20), [10, 20, 8, 15, 5, 25, 12, 6, 18, 10]]
     truth, run = exact_run(model, np.linspace(0, 200, 8001), sensors, inputs={"S_in": feed})
-    found = bj.estimate(model, run, bj.observers.rates(unknown=names, law="recursive", start={"a1": 0.2, "a2": 0.05}))
+    found = bj.estimate(model, run, bj.observers.rates(free=names, law="recursive", start={"a1": 0.2, "a2": 0.05}))
     np.testing.assert_allclose([found.mean[name][-1] for name in names], [model[name] for name in names], 2e-3)
     np.testing.assert_allclose(found.mean["S2"][-1], truth.mean["S2"][-1], 2e-3)
 
@@ -149,7 +147,7 @@ def test_oxygen_and_gas_transfer_parameters():
     )
     names, inputs = ["mu", "k2", "k0", "C_sat", "beta"], {"air": "2 + sin(3 * t)", "D": "0.2 + 0.2 * sin(t)"}
     _, run = exact_run(model, np.linspace(0, 10, 2001), model.sensors, inputs=inputs)
-    found = bj.estimate(model.set({name: 1.5 * model[name] for name in names}), run, bj.observers.rates(unknown=names))
+    found = bj.estimate(model.set({name: 1.5 * model[name] for name in names}), run, bj.observers.rates(free=names))
     np.testing.assert_allclose([found.mean[name][-1] for name in names], [model[name] for name in names], 2e-3)
 
 
@@ -159,10 +157,10 @@ def test_yields_without_kinetics():
     feed, events = np.c_[np.arange(0, 60, 20), [10, 20, 5]], [{"time": 30.0, "add": {"S2": 3.0}}]
     _, run = exact_run(model, np.linspace(0, 60, 1201), model.sensors, inputs={"S_in": feed}, events=events)
     wrong, names = model.set(a1=1, a2=1, k1=1, k2=10, k3=2, k6=5), ["k1", "k2", "k3", "k6"]
-    found = bj.estimate(wrong, run, bj.observers.yields(unknown=names))
+    found = bj.estimate(wrong, run, bj.observers.yields(free=names))
     np.testing.assert_allclose([found.mean[name][-1] for name in names], [model[name] for name in names], 1e-4)
     with pytest.warns(bj.BioreactorWarning, match="cannot determine k1, k2, k3, k6. They fix only"):
-        found = bj.estimate(wrong, run, bj.observers.yields(unknown=names, sensors=["S1", "S2", "gas"]))
+        found = bj.estimate(wrong, run, bj.observers.yields(free=names, sensors=["S1", "S2", "gas"]))
     ratios = {name: found.mean[name][-1] for name in found.mean if "/" in name}
     assert len(ratios) == 2
     for formula, value in ratios.items():
@@ -172,9 +170,9 @@ def test_yields_without_kinetics():
 def test_conditions_that_fail_are_named():
     model, run = growth(mu_max=0.3, Ks=1), bj.Experiment([1.0], {"X": [1.0]})
     with pytest.raises(bj.InputError, match="not linear in Ks"):
-        bj.estimate(model, run, bj.observers.rates(unknown="Ks"))
+        bj.estimate(model, run, bj.observers.rates(free="Ks"))
     with pytest.raises(bj.InputError, match="rank defect"):
-        bj.estimate(model, run, bj.observers.rates(per={"growth": "S * X"}, unknown="k1", law="observer"))
+        bj.estimate(model, run, bj.observers.rates(per={"growth": "S * X"}, free="k1", law="observer"))
     with pytest.raises(bj.InputError, match="too few sensors"):
         bj.estimate(model, run, bj.observers.yields())
     with pytest.raises(bj.InputError, match="Did you mean 'growth'"):
