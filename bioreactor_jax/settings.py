@@ -6,11 +6,20 @@ from pathlib import Path
 
 import jax
 
-from bioreactor_jax.errors import BioreactorWarning
+from bioreactor_jax.errors import BioreactorWarning, InputError
+from bioreactor_jax.numerics import cluster
 from bioreactor_jax.numerics.compiler import tune_process
 
 
-def configure(*, float64: bool = True, cores: int | None = None, cache: bool | str | os.PathLike = True) -> None:
+def configure(
+    *,
+    float64: bool = True,
+    cores: int | None = None,
+    cache: bool | str | os.PathLike = True,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process: int | None = None,
+) -> None:
     """Turn on float64, all CPU cores and a compilation cache. Call it before any other JAX work.
 
     Parameters
@@ -22,7 +31,13 @@ def configure(*, float64: bool = True, cores: int | None = None, cache: bool | s
     cache
         A folder for compiled code, or False for none. By default `JAX_COMPILATION_CACHE_DIR` if that is
         set, else `bioreactor_jax` in the user's cache folder.
+    coordinator, processes, process
+        Join a cluster: the "host:port" at which process 0 listens, how many processes there are, and which this
+        is. Under SLURM's `srun`, the last two may be left out. All processes must then make the same calls.
     """
+    place = _place_in_cluster(coordinator, processes, process)
+    if cores is not None and not (isinstance(cores, int) and cores >= 1):
+        raise InputError(f"cores must be a whole number above zero, got {cores!r}.")
     jax.config.update("jax_enable_x64", float64)
     tune_process()
     if cores is None:
@@ -40,6 +55,24 @@ def configure(*, float64: bool = True, cores: int | None = None, cache: bool | s
     if folder is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if coordinator is not None:
+        cluster.join(coordinator, *place)
+
+
+def _place_in_cluster(coordinator: str | None, processes: int | None, process: int | None) -> tuple[int, int]:
+    if coordinator is None:
+        if processes is not None or process is not None:
+            raise InputError("a cluster needs a coordinator: the HOST:PORT at which process 0 is to listen.")
+        return 1, 0
+    from_slurm = [os.environ.get(name, "") for name in ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")]
+    if processes is None and process is None and all(map(str.isdecimal, from_slurm)):
+        processes, process = map(int, from_slurm)
+    if not (isinstance(processes, int) and isinstance(process, int) and 0 <= process < processes):
+        raise InputError(
+            "a cluster needs the number of processes, and which of them this is, counted from zero; "
+            f"got processes = {processes} and process = {process}. Give both, or start with SLURM's srun."
+        )
+    return processes, process
 
 
 def _cache_folder(cache: bool | str | os.PathLike) -> Path | None:

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 import jax
 
 from bioreactor_jax.cli.commands import COMMANDS
+from bioreactor_jax.cli.options import layout
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
+from bioreactor_jax.numerics import cluster
 from bioreactor_jax.settings import configure
 from bioreactor_jax.version import VERSION
 
@@ -33,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # Commands print their results' warnings themselves, once.
         with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
-            configure()
+            configure(**layout(options))
             options.run(options)
     except InputError as error:
         return _fail(2, error)
@@ -50,4 +52,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _fail(status: int, message: object) -> int:
     print(f"error: {message}", file=sys.stderr)
+    cluster.leave(status)
     return status

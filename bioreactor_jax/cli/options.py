@@ -45,6 +45,16 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=seed, default=0, help="for the random numbers (default 0)")
     add("--out", type=Path, metavar="DIR", help="where to write (default results/COMMAND)")
     add("--no-report", action="store_true", help="do not write report.html")
+    add = parser.add_argument_group("cores and machines").add_argument
+    add("--cores", type=count, metavar="N", help="how many CPU cores share the work (default: all)")
+    add("--coordinator", metavar="HOST:PORT", help="join a cluster, whose process 0 listens there")
+    add("--processes", type=count, metavar="N", help="the size of the cluster (default: from SLURM)")
+    add("--process", type=int, metavar="I", help="which of them this is, from 0 (default: from SLURM)")
+
+
+def layout(options: argparse.Namespace) -> dict[str, Any]:
+    """What `configure` needs to know of cores and machines."""
+    return {name: getattr(options, name, None) for name in ("cores", "coordinator", "processes", "process")}
 
 
 def assignments(flag: str, given: list[str]) -> dict[str, str]:

@@ -14,6 +14,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io import files
 from bioreactor_jax.io.experiment_file import files_read_by
 from bioreactor_jax.io.result_files import json_text
+from bioreactor_jax.numerics import cluster
 from bioreactor_jax.simulation.results import Trajectories
 from bioreactor_jax.version import VERSION
 
@@ -47,6 +48,8 @@ class Output:
         notes: Sequence[str] = (),
     ) -> None:
         """`sections` is handed the module that builds them, which is loaded only if a report is wanted."""
+        if not cluster.is_leader():
+            return
         versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
         given = {key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed")}
         header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}

@@ -1,6 +1,7 @@
 """Simulate a model: one ODE solution, or an ensemble."""
 
 import argparse
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.ensemble_checkpoint import EnsembleCheckpoint
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.simulation.ensemble import simulate
@@ -28,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-steps", type=shared.count, metavar="N", help="the most adaptive steps or events between two rows")
     add("--watch", action="append", default=[], metavar="NAME=CONDITION", help="time the first passage: 'lost=X<0.01'")
     add("--experiment", metavar="FILE", help="a data or experiment file whose settings, inputs and events apply")
+    add("--checkpoint", type=Path, metavar="FILE", help="save an ensemble there as it runs, and resume from there")
     shared.add_common(parser)
 
 
@@ -59,6 +62,7 @@ def run(options: argparse.Namespace) -> None:
         max_steps=options.max_steps,
         watch=shared.assignments("--watch", options.watch),
         progress=True,
+        checkpoint=options.checkpoint and EnsembleCheckpoint(options.checkpoint),
     )
     result = jax.device_get(result)
     health = result.health

@@ -12,7 +12,7 @@ from jax import lax
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.filters.kalman import GaussianFilter
 from bioreactor_jax.numerics import matrices
-from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.blocks import block_for, over_blocks
 from bioreactor_jax.numerics.compiler import fence, outermost_jit
 from bioreactor_jax.numerics.entrywise import entrywise
 from bioreactor_jax.numerics.gaussian import (
@@ -239,4 +239,4 @@ def _compiled(system: StateSpace, work: _Work, readings: jax.Array) -> Filtered:
             return _run(system, work, jnp.moveaxis(readings, 0, -1), True)
         return jax.vmap(lambda own: _run(system, work, own, False))(readings)
 
-    return over_blocks(block, system, readings, len(readings), RUNS_PER_BLOCK)
+    return over_blocks(block, system, readings, len(readings), block_for(len(readings), RUNS_PER_BLOCK))

@@ -1,6 +1,7 @@
 """The parametric bootstrap: simulate the experiments again from the fit, and fit each copy."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from bioreactor_jax.identification.result import LEVEL, Fit
 from bioreactor_jax.model import sensors
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.simulation.driver import walk
@@ -67,7 +69,7 @@ class _Synthesis:
         return outputs
 
 
-@jax.jit(static_argnums=5)
+@functools.partial(outermost_jit, static_argnums=5)
 def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, factor: Any, count: int) -> tuple:
     def synthesise(group: Group) -> jax.Array:
         task = _Synthesis(

@@ -9,7 +9,9 @@ from jax import lax
 from bioreactor_jax.identification.levenberg_marquardt import Search, free_system
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
-from bioreactor_jax.numerics.trees import select, take
+from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.compiler import outermost_jit
+from bioreactor_jax.numerics.trees import record, select, static, take
 
 
 def begin(optimiser: Any, search: Search) -> tuple:
@@ -23,11 +25,26 @@ def _cost(misfit: Misfit, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
     return held.chi2 if misfit.score is None else held.cost, 2 * held.gradient
 
 
-@jax.jit(static_argnums=0)
+@record
+class _Descent:
+    optimiser: Any = static()
+    problem: Problem
+    steps: Any
+
+
 def iterate(optimiser: Any, problem: Problem, carry: tuple, steps: Any) -> tuple:
+    return _iterate(_Descent(optimiser, problem, steps), carry)
+
+
+@outermost_jit
+def _iterate(descent: _Descent, carry: tuple) -> tuple:
+    return over_blocks(_one_start, descent, carry, len(carry[1]), 1)
+
+
+def _one_start(descent: _Descent, carry: tuple, _: Any) -> tuple:
     import optax
 
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimiser, problem = optax.with_extra_args_support(descent.optimiser), descent.problem
 
     def step(_: Any, carry: tuple) -> tuple:
         best, point, state, share = carry
@@ -59,4 +76,4 @@ def iterate(optimiser: Any, problem: Problem, carry: tuple, steps: Any) -> tuple
         )
         return best, jnp.clip(point + share * update, *box), state, share
 
-    return lax.map(lambda carry: lax.fori_loop(0, steps, step, carry), carry)
+    return jax.tree.map(lambda leaf: leaf[None], lax.fori_loop(0, descent.steps, step, take(carry, 0)))

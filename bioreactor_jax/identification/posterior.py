@@ -1,6 +1,7 @@
 """Sample the posterior: by NUTS on an exact likelihood, or by particle marginal Metropolis-Hastings."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from bioreactor_jax.identification.readers import FilterReader, OdeReader
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.simulation.methods import checked_count
@@ -95,8 +97,8 @@ def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: Any, w
     return jax.tree.map(lambda leaf: leaf[warmup:], outputs)
 
 
-@jax.jit(static_argnums=(2, 3, 4))
-def _sample(target: _Target, key: jax.Array, chains: int, warmup: int, draws: int) -> tuple:
+@functools.partial(outermost_jit, static_argnums=(2, 3, 4))
+def _sample(target: _Target, stream: Stream, chains: int, warmup: int, draws: int) -> tuple:
     def one_chain(target: _Target, keys: jax.Array, chain: Any) -> tuple:
         first, second = jax.random.split(jax.random.wrap_key_data(keys[0], impl="threefry2x32"))
         sampler = _metropolis if target.problem.random else _nuts
@@ -104,7 +106,7 @@ def _sample(target: _Target, key: jax.Array, chains: int, warmup: int, draws: in
         positions, acceptance, divergent = sampler(target, second, start, jnp.asarray(chain), warmup, draws)
         return target.problem.unknowns.values(target.point(positions))[None], acceptance[None], divergent[None]
 
-    return over_blocks(one_chain, target, jax.random.key_data(jax.random.split(key, chains)), chains, 1)
+    return over_blocks(one_chain, target, jax.random.key_data(jax.random.split(stream.jax_key(), chains)), chains, 1)
 
 
 def posterior(
@@ -134,7 +136,7 @@ def posterior(
         problem, prior, centre, np.linalg.cholesky(np.linalg.inv(root.T @ root + np.diag(curvature + 0.25)))
     )
     counts = checked_count("chains", chains), checked_count("warmup", warmup), checked_count("draws", draws, 4)
-    values, acceptance, divergent = jax.device_get(_sample(target, stream.jax_key(), *counts))
+    values, acceptance, divergent = jax.device_get(_sample(target, stream, *counts))
     result = Posterior(by_name(fit.values, np.moveaxis(values, -1, 0)), acceptance, divergent)
     result.announce()
     return result

@@ -1,21 +1,16 @@
 """Carry an estimate forward as its data grow."""
 
-import hashlib
-import io
-import json
 import os
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import InputError, located
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.estimation import Drifting, Job, prepare
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.io import files
+from bioreactor_jax.io import archive
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import real_type, take
@@ -55,11 +50,10 @@ def resume(
 def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
     """The estimate, and how many knots had to be worked through."""
     task, model, knots = job.task, job.model.bind({}, forward_only=True), job.knots
-    identity, rows = _identity(job), _as_rows(job)
+    identity, layout, rows = _identity(job), str(jax.tree.structure(knots)), _as_rows(job)
     state_form = jax.eval_shape(task.begin, model, take(knots, 0))
     output_form = jax.eval_shape(task.visit, model, state_form, take(knots, 0))[1]
-    with located(path):
-        saved = _read(path, identity) if path.exists() else _Saved(rows[:0], [], {})
+    saved = _read(path, identity, layout) if path.exists() else _Saved(rows[:0], [], {})
     first = max(
         (seen for seen in saved.states if np.array_equal(saved.knots[:seen], rows[:seen], equal_nan=True)), default=0
     )
@@ -73,7 +67,7 @@ def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
         parts.append(jax.tree.leaves(outputs))
         states = _thinned(states | {seen: jax.device_get(jax.tree.leaves(carry))})
     joined = [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
-    _write(path, identity, _Saved(rows, joined, states))
+    _write(path, identity | {"layout": layout}, _Saved(rows, joined, states))
     result = driver.finish(task, model, carry, jax.tree.unflatten(jax.tree.structure(output_form), joined), knots)
     return job.completed(result), len(rows) - first
 
@@ -93,58 +87,18 @@ def _as_rows(job: Job) -> np.ndarray:
     return np.column_stack([np.asarray(leaf, float).reshape(len(job.knots.time), -1) for leaf in leaves])
 
 
-def _described(value: Any) -> Any:
-    """What a value is, in a form that stays the same from one process to the next."""
-    if isinstance(value, Model):
-        return _described(value.declaration())
-    if isinstance(value, dict):
-        return [[key, _described(inner)] for key, inner in value.items() if key not in ("name", "description", "unit")]
-    if isinstance(value, list | tuple):
-        return [_described(inner) for inner in value]
-    if hasattr(value, "__code__"):
-        return [
-            value.__code__.co_code.hex(),
-            value.__code__.co_names,
-            [c for c in value.__code__.co_consts if np.isscalar(c)],
-        ]
-    if hasattr(value, "__dataclass_fields__"):
-        return [type(value).__name__, [_described(getattr(value, field)) for field in value.__dataclass_fields__]]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
-
-
 def _identity(job: Job) -> dict[str, str]:
-    parts = {
-        "model": job.model,
-        "estimator": job.task.estimator,
-        "seed": job.task.stream,
-        "precision": real_type().name,
-    }
-    identity = {
-        key: hashlib.sha256(json.dumps(_described(value), default=repr).encode()).hexdigest()
-        for key, value in parts.items()
-    }
-    return identity | {"layout": str(jax.tree.structure(job.knots))}
+    return archive.fingerprints(
+        {"model": job.model, "estimator": job.task.estimator, "seed": job.task.stream, "precision": real_type().name}
+    )
 
 
-def _read(path: Path, identity: dict[str, str]) -> _Saved:
-    try:
-        with np.load(io.BytesIO(files.read_bytes(path)), allow_pickle=False) as archive:
-            header, arrays = json.loads(archive["header"].tobytes()), dict(archive)
-        if header["format"] != files.FORMAT:
-            raise InputError(f"the checkpoint has format {header['format']}, and this version reads {files.FORMAT}.")
-        for key in ("model", "estimator", "seed", "precision"):
-            if header[key] != identity[key]:
-                raise InputError(
-                    f"this checkpoint was made with another {key}. Use another file, or delete it to start anew."
-                )
+def _read(path: Path, identity: dict[str, str], layout: str) -> _Saved:
+    with archive.opened(path, identity) as (header, arrays):
         # New inputs or kinds of event are no fault, but nothing that was saved can be compared with them.
-        kept = header["states"] if header["layout"] == identity["layout"] else []
+        kept = header["states"] if header["layout"] == layout else []
         states = {seen: [arrays[f"state {seen} {leaf}"] for leaf in range(header["leaves"])] for seen in kept}
         return _Saved(arrays["knots"], [arrays[f"output {leaf}"] for leaf in range(header["outputs"])], states)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise InputError("this is not a checkpoint, or it is damaged. It was left as it is.") from None
 
 
 def _write(path: Path, identity: dict[str, str], saved: _Saved) -> None:
@@ -153,13 +107,8 @@ def _write(path: Path, identity: dict[str, str], saved: _Saved) -> None:
         "leaves": len(next(iter(saved.states.values()))),
         "outputs": len(saved.outputs),
     }
-    arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps({"format": files.FORMAT} | identity | sizes).encode(), np.uint8)
-    }
-    arrays |= {"knots": saved.knots} | {f"output {leaf}": values for leaf, values in enumerate(saved.outputs)}
+    arrays = {"knots": saved.knots} | {f"output {leaf}": values for leaf, values in enumerate(saved.outputs)}
     arrays |= {
         f"state {seen} {leaf}": values for seen, leaves in saved.states.items() for leaf, values in enumerate(leaves)
     }
-    content = io.BytesIO()
-    np.savez(content, **arrays)
-    files.write_bytes(path, content.getvalue())
+    archive.write(path, identity | sizes, arrays.items())

@@ -1,4 +1,4 @@
-"""Spread independent work over cache-sized blocks and over devices."""
+"""Spread independent work over cache-sized blocks, over devices and over the machines of a cluster."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,22 +7,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
+
+from bioreactor_jax.numerics.cluster import AXIS, mesh
+from bioreactor_jax.numerics.compiler import tuned_for_cpu
+
+# Fewer items than this do not keep an accelerator busy, so they stay on one.
+ACCELERATOR_SHARE = 4096
+
+
+def free_devices() -> int:
+    """How many devices can share work here: one, if this is already a device's share of some larger work."""
+    return 1 if jax.sharding.get_abstract_mesh().manual_axes else mesh().size
+
+
+def block_for(count: int, in_cache: int) -> int:
+    """The block for items that move as the lanes of a vector: `in_cache` on a CPU, else a device's whole share."""
+    if not tuned_for_cpu():
+        return max(-(-count // free_devices()), ACCELERATOR_SHARE)
+    return in_cache
+
+
+def division(count: int, block: int, devices: int) -> tuple[int, int]:
+    """The number of blocks, which is a multiple of `devices`, and their size."""
+    blocks = devices * -(-count // (block * devices))
+    size = -(-count // blocks)
+    return blocks, min(size + -size % 16, block) if size > 64 else size  # Whole vector registers.
 
 
 def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: int, *, spread: bool = True) -> Any:
     """Apply `function(shared, items of one block, number of its first item)`, and join the results.
 
     Every leaf of `items` and of the result has the items on its first axis. A last block is filled up with
-    copies of the last item. With `spread`, each local device takes a share of the blocks.
+    copies of the last item. With `spread`, each device takes a share of the blocks.
     """
-    devices = jax.local_devices()[: -(-count // block) if spread else 1]
-    blocks = len(devices) * -(-count // (block * len(devices)))
-    if blocks == 1:
+    if count <= block:
         return function(shared, items, np.uint32(0))
-    size = -(-count // blocks)
-    if size > 64:
-        size += -size % 16  # Whole vector registers.
+    # All devices or one: a compiled program cannot hold parts that run on different sets of them.
+    devices = free_devices() if spread else 1
+    blocks, size = division(count, block, devices)
 
     def split(leaf: jax.Array) -> jax.Array:
         padded = jnp.pad(leaf, [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
@@ -32,15 +55,16 @@ def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: 
         return lax.map(lambda one: function(shared, *one), share)
 
     def own_share(shared: Any, whole: Any) -> Any:
-        each = blocks // len(devices)
-        share = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, lax.axis_index("blocks") * each, each), whole)
-        return lax.all_gather(local(shared, share), "blocks", tiled=True)
+        each = blocks // devices
+        share = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, lax.axis_index(AXIS) * each, each), whole)
+        return lax.all_gather(local(shared, share), AXIS, tiled=True)
 
     run: Callable = local
-    if len(devices) > 1:
+    if devices > 1:
         # No sharded array may leave this function: XLA partitions a running sum into quadratic time.
-        mesh, whole = Mesh(np.array(devices), ("blocks",)), PartitionSpec()
-        run = jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        run = jax.shard_map(
+            own_share, mesh=mesh(), in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
+        )
     firsts = np.arange(blocks, dtype=np.uint32) * np.uint32(size)
     result = run(shared, (jax.tree.map(split, items), firsts))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], result)

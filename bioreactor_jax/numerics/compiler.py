@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bioreactor_jax.numerics.cluster import together
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 
 T = TypeVar("T")
@@ -70,12 +71,14 @@ def _knows_options() -> bool:
     return jax.__version_info__ < (0, 13)
 
 
-def outermost_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, with the compiler options where nothing encloses it, since only then can it take them."""
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=_OPTIONS)
+def outermost_jit(function: Callable[..., T], **settings: Any) -> Callable[..., T]:
+    """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require."""
+    nested = jax.jit(function, **settings)
+    plain, tuned = together(nested), together(jax.jit(function, compiler_options=_OPTIONS, **settings))
 
     def call(*arguments: Any) -> T:
-        tuned = tuned_for_cpu() and _knows_options() and not is_traced(arguments) and not is_compiling()
-        return (outermost if tuned else nested)(*arguments)
+        if is_traced(arguments) or is_compiling():
+            return nested(*arguments)
+        return (tuned if tuned_for_cpu() and _knows_options() else plain)(*arguments)
 
     return call

@@ -11,6 +11,10 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.blocks import over_blocks
 
 
+# The axes of a `shard_map` over which the samples lie in equal shares.
+Axes = tuple[str, ...]
+
+
 class Summary(NamedTuple):
     """Mean and sd with the shape (quantities,), and quantiles with the shape (quantities, levels)."""
 
@@ -19,27 +23,36 @@ class Summary(NamedTuple):
     quantiles: jax.Array
 
 
-def moments(values: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def moments(values: jax.Array, weights: jax.Array, axes: Axes = ()) -> tuple[jax.Array, jax.Array]:
     """Mean and variance along the last axis. The weights sum to one; a value of weight zero may be NaN."""
     # Working from one of the values makes the variance of a constant exactly zero, and float32 accurate.
-    origin = lax.stop_gradient(jnp.where(jnp.isfinite(values[..., 0]) & (weights[0] > 0), values[..., 0], 0))
+    first = lax.stop_gradient(values[..., 0])
+    origin = lax.psum(jnp.where(jnp.isfinite(first) & (weights[0] > 0) & (_share_number(axes) == 0), first, 0), axes)
     offsets = jnp.where(weights > 0, values - origin[..., None], 0)
-    shift = jnp.sum(weights * offsets, -1)
-    return origin + shift, jnp.sum(weights * (offsets - shift[..., None]) ** 2, -1)
+    shift = lax.psum(jnp.sum(weights * offsets, -1), axes)
+    return origin + shift, lax.psum(jnp.sum(weights * (offsets - shift[..., None]) ** 2, -1), axes)
+
+
+def _share_number(axes: Axes) -> Any:
+    return lax.axis_index(axes) if axes else 0
 
 
 def summarise(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> Summary:
     """Summarise each row of `values`, of shape (quantities, samples)."""
 
     def one_row(weights: jax.Array, row: jax.Array, _: jax.Array) -> Summary:
-        mean, variance = moments(row, weights)
-        found = quantiles(row[0], weights, levels) if levels else jnp.zeros(0, row.dtype)
-        return Summary(mean, safe.sqrt(variance), jnp.where(jnp.isnan(mean), jnp.nan, found)[None])
+        return jax.tree.map(lambda part: part[None], summarise_row(row[0], weights, levels))
 
     return over_blocks(one_row, weights, values, len(values), 1, spread=values.shape[1] >= 20_000)
 
 
-def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> jax.Array:
+def summarise_row(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], axes: Axes = ()) -> Summary:
+    mean, variance = moments(values, weights, axes)
+    found = quantiles(values, weights, levels, axes) if levels else jnp.zeros(0, values.dtype)
+    return Summary(mean, safe.sqrt(variance), jnp.where(jnp.isnan(mean), jnp.nan, found))
+
+
+def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], axes: Axes = ()) -> jax.Array:
     """For each level, the least value with at least that weight at or below it, to a relative 1e-7.
 
     This is a radix selection on the leading bits, since sorting on the CPU would cost more than the simulation.
@@ -48,7 +61,9 @@ def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) 
     word = np.dtype(f"uint{size}").type
     bits = lax.bitcast_convert_type(lax.stop_gradient(values), word)
     keys = jnp.where(bits >> word(size - 1) == 0, bits | word(1 << (size - 1)), ~bits)
-    mass = lax.stop_gradient(weights)
+    # Whole numbers add up exactly, where a million float32 weights in one bin would be out by some per cent.
+    weights = lax.stop_gradient(weights).astype(values.dtype)
+    mass = jnp.round(weights * (2.0 ** (size - 2) / lax.psum(weights.sum(), axes))).astype(f"int{size}")
     width = 12 if values.size >= 30_000 else 9 if values.size >= 3000 else 4
     bins, count, turns = 1 << width, len(levels), -(-36 // width)
 
@@ -63,16 +78,19 @@ def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) 
             slot = jnp.where(leading(turn) == prefixes[level], level, slot)
         place = slot * bins + ((keys << known) >> word(size - width)).astype(np.int32)
         histogram = jnp.zeros((count + 1) * bins, mass.dtype).at[place].add(mass, mode="promise_in_bounds")
-        histogram = histogram.reshape(-1, bins)[jnp.argmax(prefixes[:, None] == prefixes, 1)]
-        below = jnp.cumsum(histogram, 1)
-        reached = (histogram > 0) & (below >= jnp.minimum(wanted, below[:, -1] * (1 - margin))[:, None])
-        chosen = jnp.argmax(reached, 1)
+        histogram = lax.psum(histogram.reshape(-1, bins)[jnp.argmax(prefixes[:, None] == prefixes, 1)], axes)
+        below = jnp.cumsum(histogram, 1, dtype=mass.dtype)
+        chosen = jnp.argmax(below >= wanted[:, None], 1)
         skipped = jnp.take_along_axis(below - histogram, chosen[:, None], 1)[:, 0]
         return prefixes | ((chosen.astype(word) << word(size - width)) >> known), wanted - skipped
 
-    margin = 1e-12 if size == 64 else 1e-6  # For the rounding of sums of weights.
-    wanted = jnp.asarray(levels, mass.dtype) * mass.sum() * (1 - margin)
-    prefixes, _ = lax.fori_loop(0, turns, narrow, (jnp.zeros(count, word), wanted))
+    margin = 1e-12 if size == 64 else 1e-6  # For the rounding of the levels and of the weights.
+    wanted = jnp.asarray(levels, values.dtype) * (1 - margin) * lax.psum(mass.sum(dtype=mass.dtype), axes)
+    first = (jnp.zeros(count, word), jnp.maximum(wanted.astype(mass.dtype), 1))
+    prefixes, _ = lax.fori_loop(0, turns, narrow, first)
     # Reading the sample itself restores its precision and its derivative.
-    holders = jnp.where((leading(turns) == prefixes[:, None]) & (mass > 0), lax.iota(np.int32, keys.size), 0).max(1)
-    return values[holders]
+    holders = jnp.where((leading(turns) == prefixes[:, None]) & (mass > 0), lax.iota(np.int32, keys.size), -1).max(1)
+    if not axes:
+        return values[holders]
+    last_share = lax.pmax(jnp.where(holders >= 0, _share_number(axes), -1), axes)
+    return lax.psum(jnp.where(last_share == _share_number(axes), values[holders], 0), axes)

@@ -12,7 +12,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.numerics.trees import namespace
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
 from bioreactor_jax.simulation.linear_noise import LinearNoise
@@ -21,7 +21,8 @@ from bioreactor_jax.simulation.moments import MomentSolver, check_smooth
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
-from bioreactor_jax.simulation.timeline import build_timeline, timeline_from
+from bioreactor_jax.simulation.shares import FEWEST_PATHS, Store, walk_in_shares
+from bioreactor_jax.simulation.timeline import Knot, build_timeline, timeline_from
 
 DEFAULT_PATHS = 1000
 
@@ -44,6 +45,7 @@ def simulate(
     rtol: float | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    checkpoint: Store | None = None,
 ) -> Simulation:
     """Simulate the model from time zero.
 
@@ -82,6 +84,8 @@ def simulate(
         The most adaptive steps or events between two times, beyond which a path counts as failed.
     progress
         Show a progress bar.
+    checkpoint
+        An `EnsembleCheckpoint`, to which an ensemble is saved as it passes the times, and from which it resumes.
     """
     if times is None and experiment is None:
         raise InputError("simulate needs `times`, or an `experiment` whose sample times it can use.")
@@ -118,13 +122,27 @@ def simulate(
             stepper, Stream.from_key(key if draw else 0), timeline.rows, count, draw, levels, keep_paths, given
         )
 
-    result = drive(task, model, timeline.knots, "Simulating" if progress else None)
+    result = _walked(task, model, timeline.knots, progress, checkpoint)
     passages = {name: result.final[clock] for name, clock in clocks.items()}
     passages = Named((name, namespace(time).where(time < 0, np.inf, time)) for name, time in passages.items())
     label = stepper.solver if method == "ode" else method
     result = dataclasses.replace(result, model=model, experiment=run, passage_times=passages, method=label)
     result.announce()
     return result
+
+
+def _walked(task: Any, model: Model, knots: Knot, progress: bool, checkpoint: Store | None) -> Simulation:
+    count, known = getattr(task, "count", None) or 0, not is_traced(task, model, knots) and not is_compiling()
+    if checkpoint is not None:
+        if not isinstance(checkpoint, Store):
+            raise InputError(f"checkpoint must be an EnsembleCheckpoint(file), got {checkpoint!r}.")
+        if not count:
+            raise InputError("a checkpoint is for an ensemble. Give a number of paths, or leave the checkpoint out.")
+        if not known:
+            raise InputError("a checkpoint cannot be written under jax.jit, jax.grad or jax.vmap. Leave it out.")
+    if known and (count >= FEWEST_PATHS or checkpoint is not None):
+        return walk_in_shares(task, model, knots, progress, checkpoint)
+    return drive(task, model, knots, "Simulating" if progress else None)
 
 
 def _given_states(model: Model, states: Mapping[str, Any], clocks: Iterable[str]) -> dict[str, Any]:

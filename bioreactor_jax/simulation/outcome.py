@@ -127,7 +127,7 @@ def assemble(
     """`outputs` holds the summary, the survivors and any kept values at each knot. The caller fills in the rest."""
     summary, survivors, values = take(outputs, rows)
     if values is not None:
-        values = by_name(model.structure.quantities, jnp.moveaxis(values.reshape(*values.shape[:2], -1), 0, -1))
+        values = by_name(model.structure.quantities, values.reshape(*values.shape[:2], -1).transpose(1, 2, 0))
     return Simulation(
         model=None,  # type: ignore[arg-type]
         experiment=None,  # type: ignore[arg-type]

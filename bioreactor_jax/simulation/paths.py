@@ -1,5 +1,6 @@
 """Walk one path or many along a timeline, summarising as they go."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.numerics.trees import real_type, record, static
 from bioreactor_jax.simulation.jumps import Jumps
 from bioreactor_jax.simulation.outcome import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
@@ -47,6 +48,14 @@ def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: S
     return advance(stepper, knot.before(model), state, knot.start, knot.time, fork)
 
 
+def among_survivors(summarised: Callable[[jax.Array], Summary], working: jax.Array, alive: jax.Array) -> Summary:
+    """The summary under equal weights for the `alive` paths that are `working`, with the sd of a sample."""
+    number = alive.astype(real_type())
+    summary = summarised(working / jnp.maximum(number, 1))
+    summary = summary._replace(sd=summary.sd * jnp.sqrt(number / jnp.maximum(number - 1, 1)))
+    return jax.tree.map(lambda part: jnp.where(alive > 0, part, jnp.nan), summary)
+
+
 @record
 class Paths:
     stepper: Stepper
@@ -68,23 +77,28 @@ class Paths:
             state = starting_state(model, shape)
         return state, state if first.event else (), Health.fresh(shape)
 
-    def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
+    def moved(self, model: Model, carry: tuple, knot: Knot) -> tuple[State, State, Health]:
+        """The next carry: the state after the knot's event, that before it if there are events, and the health."""
         state, _, health = carry
         state, later = cross_to(knot, self.stepper, model, state, self.stream)
         health = health.then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
-        values = dynamics.quantities(knot.at(model), state, knot.time)
+        return apply_event(model, state, knot), state if knot.event else (), health
+
+    def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
+        carry = state, before_event, health = self.moved(model, carry, knot)
+        values = dynamics.quantities(knot.at(model), before_event or state, knot.time)
         alive = jnp.sum(health.status == 0, dtype=np.int32)
-        output = (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
-        return (apply_event(model, state, knot), state if knot.event else (), health), output
+        return carry, (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
+
+    def outputs_from(self, leaves: list) -> tuple:
+        mean, sd, quantiles, alive, *kept = leaves
+        return Summary(mean, sd, quantiles), alive, kept[0] if self.keep else None
 
     def _summary(self, values: jax.Array, working: jax.Array, alive: jax.Array) -> Summary:
         if self.count in (None, 1):
             values = values.reshape(-1)
             return Summary(values, jnp.zeros_like(values), jnp.repeat(values[:, None], len(self.levels), 1))
-        number = alive.astype(values.dtype)
-        summary = summarise(values, working / jnp.maximum(number, 1), self.levels)
-        summary = summary._replace(sd=summary.sd * jnp.sqrt(number / jnp.maximum(number - 1, 1)))
-        return jax.tree.map(lambda part: jnp.where(alive > 0, part, jnp.nan), summary)
+        return among_survivors(lambda weights: summarise(values, weights, self.levels), working, alive)
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> Simulation:
         state, before_event, health = carry

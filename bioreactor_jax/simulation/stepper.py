@@ -14,8 +14,8 @@ from jax import lax
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import SINCE, State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.blocks import over_blocks
-from bioreactor_jax.numerics.compiler import tuned_for_cpu
+from bioreactor_jax.numerics.blocks import block_for, over_blocks
+from bioreactor_jax.numerics.cluster import mesh
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import select, void
@@ -78,7 +78,7 @@ class Stepper:
 def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
     """Move every path from `start` to `end`. The result does not depend on how the paths are divided."""
     cross = _cross if model.forward_only else _differentiable_cross
-    if jnp.ndim(state[0]) == 0 or not tuned_for_cpu():
+    if jnp.ndim(state[0]) == 0:
         return cross(stepper, model, state, start, end, stream)
     varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
 
@@ -88,9 +88,13 @@ def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, 
         return cross(stepper, model.bind(own[0]), own[1], start, end, stream)
 
     shared = (stepper, model.bind(dict.fromkeys(varied, 0.0)), start, end, stream)
+    count = len(state[0])
+    return over_blocks(one_block, shared, (varied, state), count, paths_per_block(stepper, count))
+
+
+def paths_per_block(stepper: Stepper, count: int) -> int:
     # A single device has only XLA's threads to reach the other cores, and they need long arrays.
-    block = stepper.block if jax.local_device_count() > 1 else 64 * stepper.block
-    return over_blocks(one_block, shared, (varied, state), len(state[0]), block)
+    return block_for(count, stepper.block if mesh().size > 1 else 64 * stepper.block)
 
 
 def over_segments(

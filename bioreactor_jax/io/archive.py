@@ -1,0 +1,89 @@
+"""The file behind every checkpoint: named arrays with a JSON header. It is replaced in one step and holds no pickle."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.io import files
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import cluster
+
+
+def _described(value: Any) -> Any:
+    """What a value is, in a form that stays the same from one process to the next."""
+    if isinstance(value, Model):
+        return _described(value.declaration())
+    if isinstance(value, dict):
+        return [[key, _described(inner)] for key, inner in value.items() if key not in ("name", "description", "unit")]
+    if isinstance(value, list | tuple):
+        return [_described(inner) for inner in value]
+    if hasattr(value, "__code__"):
+        return [
+            value.__code__.co_code.hex(),
+            value.__code__.co_names,
+            [c for c in value.__code__.co_consts if np.isscalar(c)],
+        ]
+    if hasattr(value, "__dataclass_fields__"):
+        return [type(value).__name__, [_described(getattr(value, field)) for field in value.__dataclass_fields__]]
+    if not hasattr(value, "__array__"):
+        return value
+    array = np.asarray(value)
+    return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
+
+
+def fingerprints(parts: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        key: hashlib.sha256(json.dumps(_described(value), default=repr).encode()).hexdigest()
+        for key, value in parts.items()
+    }
+
+
+@contextmanager
+def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarray]]]:
+    """The header and the arrays, each of which is read when asked for. The header must agree with `identity`."""
+    with located(path):
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                if header["format"] != files.FORMAT:
+                    raise InputError(
+                        f"the checkpoint has format {header['format']}, and this version reads {files.FORMAT}."
+                    )
+                if identity.keys() - header.keys():
+                    raise InputError("this is the checkpoint of another command. Use another file.")
+                for key in (key for key in identity if header[key] != identity[key]):
+                    raise InputError(
+                        f"this checkpoint was made with another {key}. Use another file, or delete it to start anew."
+                    )
+                yield header, arrays
+        except InputError:
+            raise
+        except (PermissionError, IsADirectoryError) as error:
+            raise InputError(f"cannot read the file: {error.strerror}.") from None
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise InputError("this is not a checkpoint, or it is damaged. It was left as it is.") from None
+
+
+def write(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
+    """In a cluster, every process goes through `arrays`, since that may collect them, and the leader writes."""
+    content, text = io.BytesIO(), json.dumps({"format": files.FORMAT, **header})
+    with zipfile.ZipFile(content, "w") as archive:
+
+        def add(name: str, values: Any) -> None:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+        add("header", np.frombuffer(text.encode(), np.uint8))
+        for name, values in arrays:
+            if cluster.is_leader():
+                add(name, values)
+    if cluster.is_leader():
+        files.write_bytes(path, content.getvalue())

@@ -1,0 +1,154 @@
+"""Several processes as one machine. Each makes the same calls, does a share of the work and gets the whole result."""
+
+import atexit
+import functools
+import hashlib
+import os
+import socket
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bioreactor_jax.errors import InputError, NumericalError
+
+AXIS = "devices"
+# A process that is silent for so long counts as lost. The beat has a thread of its own, so slow work is no silence.
+SILENCE_SECONDS = 30
+LOST = "lost touch with another process of the cluster. See its output for the cause, and start all of them again."
+
+_joined = False
+
+
+def join(coordinator: str, processes: int, process: int) -> None:
+    """Wait for the other processes. No cluster is detected, and process 0 listens on the given address alone."""
+    global _joined
+    if _joined:
+        raise InputError("this process has already joined a cluster.")
+    _check_address(coordinator, listening=process == 0)
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=coordinator,
+            heartbeat_timeout_seconds=SILENCE_SECONDS,
+        )
+    except RuntimeError as error:
+        raise InputError(f"cannot join the cluster at {coordinator}: {error}") from None
+    _joined = True
+    atexit.register(_leave_after_a_crash)
+
+
+def _check_address(coordinator: str, listening: bool) -> None:
+    """JAX would crash on a port that is taken, and wait for minutes on a host that does not exist."""
+    host, _, port = str(coordinator).rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise InputError(f"the coordinator must be HOST:PORT, such as node1:29500; got '{coordinator}'.")
+    try:
+        family, *_, address = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_STREAM)[0]
+        if listening:
+            socket.create_server(address, family=family).close()
+    except OSError as error:
+        remedy = "It must name the machine of process 0, and a port that is free there"
+        raise InputError(f"cannot use the coordinator {coordinator}: {error.strerror}. {remedy}.") from None
+
+
+def leave(status: int) -> None:
+    """After a failure. An orderly exit would wait for the others, while they wait for this one's share."""
+    if _joined:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+
+
+def _leave_after_a_crash() -> None:
+    if hasattr(sys, "last_value") and not hasattr(sys, "ps1"):
+        leave(1)
+
+
+def is_leader() -> bool:
+    """Whether this is the process that writes files."""
+    return not _joined or jax.process_index() == 0
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices() if _joined else jax.local_devices()), (AXIS,))
+
+
+def scattered(array: Any, length: int) -> jax.Array:
+    """A vector that all processes hold, filled up to `length` with its last value, in a share for each device."""
+    padded = np.pad(np.asarray(array), (0, length - len(array)), mode="edge")
+    return jax.make_array_from_callback((length,), NamedSharding(mesh(), PartitionSpec(AXIS)), padded.__getitem__)
+
+
+@functools.cache
+def _replicating(devices: Mesh) -> Callable:
+    return jax.jit(lambda array: array, out_shardings=NamedSharding(devices, PartitionSpec()))
+
+
+def collected(array: jax.Array) -> np.ndarray:
+    """The whole of an array that lies in shares. Unlike `np.asarray`, it leaves no copy attached to the array."""
+    if not array.is_fully_addressable:
+        return np.asarray(_finished(_replicating(mesh()), array))
+    whole = np.empty(array.shape, array.dtype)
+    for share in array.addressable_shards:
+        whole[share.index] = share.data
+    return whole
+
+
+def from_each(number: int) -> np.ndarray:
+    """A number of 32 bits from the process of each device. The leader's comes first."""
+    if not _joined:
+        return np.array([number], np.uint32)
+    return collected(scattered(np.array([number], np.uint32), mesh().size))
+
+
+def _finished(function: Callable, *arguments: Any) -> Any:
+    try:
+        return jax.block_until_ready(function(*arguments))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "gloo" not in str(error).lower() and "nccl" not in str(error).lower():
+            raise
+        raise NumericalError(LOST) from error
+
+
+def together(function: Any) -> Callable:
+    """A jitted function, for known arguments. In a cluster it first checks that all processes ask for the same.
+
+    Without that, a differing seed or file would give a blend of two results.
+    """
+    programs: dict[Any, bytes | None] = {}
+
+    def call(*arguments: Any) -> Any:
+        if not _joined:
+            return function(*arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        form = (tree, *map(jax.typeof, leaves))
+        if form not in programs:
+            text = function.lower(*arguments).as_text()
+            programs[form] = hashlib.sha256(text.encode()).digest() if "manual_computation" in text else None
+        if (program := programs[form]) is not None:
+            numbers = b"".join(np.asarray(leaf).tobytes() for leaf in leaves if not _in_shares(leaf))
+            check_agreement(program + numbers)
+        result = _finished(function, *arguments)
+        return jax.tree.map(lambda leaf: leaf if _in_shares(leaf) else jnp.asarray(np.asarray(leaf)), result)
+
+    return call
+
+
+def _in_shares(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+
+
+def check_agreement(content: bytes) -> None:
+    if len(set(from_each(int.from_bytes(hashlib.sha256(content).digest()[:4])))) > 1:
+        raise InputError(
+            "the processes of the cluster were asked for different things. "
+            "Give each the same model, data, checkpoint, options and seed, and the same versions."
+        )
