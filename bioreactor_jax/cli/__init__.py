@@ -10,7 +10,7 @@ import jax
 from bioreactor_jax.cli.commands import COMMANDS
 from bioreactor_jax.cli.options import layout
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
-from bioreactor_jax.numerics import cluster
+from bioreactor_jax.numerics import cluster, lifeline
 from bioreactor_jax.settings import configure
 from bioreactor_jax.version import VERSION
 
@@ -51,6 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(status: int, message: object) -> int:
+    if cluster.has_joined():
+        lifeline.end(status, message)
     print(f"error: {message}", file=sys.stderr)
-    cluster.leave(status)
     return status

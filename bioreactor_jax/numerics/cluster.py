@@ -3,7 +3,6 @@
 import atexit
 import functools
 import hashlib
-import os
 import socket
 import sys
 from collections.abc import Callable
@@ -15,11 +14,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.numerics import lifeline
 
 AXIS = "devices"
-# A process that is silent for so long counts as lost. The beat has a thread of its own, so slow work is no silence.
+# JAX aborts all processes if one is silent for so long. Its beat has a thread of its own, so slow work is no silence.
 SILENCE_SECONDS = 30
-LOST = "lost touch with another process of the cluster. See its output for the cause, and start all of them again."
 
 _joined = False
 
@@ -29,7 +28,7 @@ def join(coordinator: str, processes: int, process: int) -> None:
     global _joined
     if _joined:
         raise InputError("this process has already joined a cluster.")
-    _check_address(coordinator, listening=process == 0)
+    family, host = _resolved(coordinator, listening=process == 0)
     try:
         jax.distributed.initialize(
             coordinator,
@@ -42,10 +41,11 @@ def join(coordinator: str, processes: int, process: int) -> None:
     except RuntimeError as error:
         raise InputError(f"cannot join the cluster at {coordinator}: {error}") from None
     _joined = True
-    atexit.register(_leave_after_a_crash)
+    _connect_lifelines(family, host)
+    atexit.register(_say_farewell)
 
 
-def _check_address(coordinator: str, listening: bool) -> None:
+def _resolved(coordinator: str, listening: bool) -> tuple[socket.AddressFamily, str]:
     """JAX would crash on a port that is taken, and wait for minutes on a host that does not exist."""
     host, _, port = str(coordinator).rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
@@ -57,19 +57,31 @@ def _check_address(coordinator: str, listening: bool) -> None:
     except OSError as error:
         remedy = "It must name the machine of process 0, and a port that is free there"
         raise InputError(f"cannot use the coordinator {coordinator}: {error.strerror}. {remedy}.") from None
+    return family, str(address[0])
 
 
-def leave(status: int) -> None:
-    """After a failure. An orderly exit would wait for the others, while they wait for this one's share."""
-    if _joined:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)
+def _connect_lifelines(family: socket.AddressFamily, host: str) -> None:
+    try:
+        if not is_leader():
+            lifeline.watch(socket.create_connection((host, int(from_each(0)[0])), SILENCE_SECONDS))
+            return
+        with socket.create_server((host, 0), family=family, backlog=jax.process_count()) as server:
+            server.settimeout(SILENCE_SECONDS)
+            from_each(server.getsockname()[1])
+            for _ in range(jax.process_count() - 1):
+                lifeline.watch(server.accept()[0])
+    except OSError as error:
+        raise InputError(f"the processes cannot reach each other at {host}: {error}. Check the firewall.") from None
 
 
-def _leave_after_a_crash() -> None:
-    if hasattr(sys, "last_value") and not hasattr(sys, "ps1"):
-        leave(1)
+def _say_farewell() -> None:
+    if hasattr(sys, "last_value") and not hasattr(sys, "ps1"):  # A script has ended in a traceback.
+        lifeline.end(1)
+    lifeline.announce(0)
+
+
+def has_joined() -> bool:
+    return _joined
 
 
 def is_leader() -> bool:
@@ -115,7 +127,7 @@ def _finished(function: Callable, *arguments: Any) -> Any:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "gloo" not in str(error).lower() and "nccl" not in str(error).lower():
             raise
-        raise NumericalError(LOST) from error
+        raise NumericalError(lifeline.LOST) from error
 
 
 def together(function: Any) -> Callable:
