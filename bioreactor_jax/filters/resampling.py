@@ -3,19 +3,19 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from bioreactor_jax.numerics.compiler import running_sum
 from bioreactor_jax.numerics.random import Stream
 
 
 def _edges(weights: jax.Array, total: int | jax.Array) -> jax.Array:
-    edges = jnp.cumsum(weights)
+    edges = running_sum(weights)
     return edges * (total / jnp.maximum(edges[-1], jnp.finfo(edges.dtype).tiny))
 
 
 def _from_ends(ends: jax.Array) -> jax.Array:
     """Ancestors, from the position at which each particle's offspring end: mark those, then count the marks."""
-    return lax.cumsum(jnp.zeros(len(ends), np.int32).at[ends[:-1].astype(np.int32)].add(1, mode="drop"))
+    return running_sum(jnp.zeros(len(ends), np.int32).at[ends[:-1].astype(np.int32)].add(1, mode="drop"))
 
 
 def systematic(weights: jax.Array, stream: Stream) -> jax.Array:
@@ -33,7 +33,7 @@ def stratified(weights: jax.Array, stream: Stream) -> jax.Array:
 def _independent_ends(weights: jax.Array, stream: Stream, draws: int | jax.Array) -> jax.Array:
     chosen = jnp.searchsorted(_edges(weights, 1), stream.uniforms(0, len(weights), weights.dtype), side="right")
     counted = (np.arange(len(weights)) < draws).astype(np.int32)
-    return lax.cumsum(jnp.zeros(len(weights), np.int32).at[chosen].add(counted, mode="clip"))
+    return running_sum(jnp.zeros(len(weights), np.int32).at[chosen].add(counted, mode="clip"))
 
 
 def multinomial(weights: jax.Array, stream: Stream) -> jax.Array:
@@ -44,7 +44,7 @@ def multinomial(weights: jax.Array, stream: Stream) -> jax.Array:
 def residual(weights: jax.Array, stream: Stream) -> jax.Array:
     """Each particle keeps the whole part of its expected offspring, and the rest are drawn independently."""
     expected = weights * (len(weights) / weights.sum())
-    sure = lax.cumsum(jnp.floor(expected).astype(np.int32))
+    sure = running_sum(jnp.floor(expected).astype(np.int32))
     return _from_ends(sure + _independent_ends(expected - jnp.floor(expected), stream, len(weights) - sure[-1]))
 
 

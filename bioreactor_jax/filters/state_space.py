@@ -1,7 +1,7 @@
 """The Gaussian filters for a state-space model of the user's own, which need not be a reactor."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,13 @@ from jax import lax
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.filters.kalman import GaussianFilter
 from bioreactor_jax.numerics import matrices
+from bioreactor_jax.numerics.affine import affine_form
 from bioreactor_jax.numerics.blocks import block_for, over_blocks
 from bioreactor_jax.numerics.compiler import fence, outermost_jit
 from bioreactor_jax.numerics.entrywise import entrywise
 from bioreactor_jax.numerics.gaussian import (
+    AffineTransform,
     Belief,
-    Function,
     Rule,
     Stage,
     Transform,
@@ -111,21 +112,24 @@ class _Work:
     smoothing: bool = static()
 
 
-def _pointwise(system: StateSpace, function: Callable, states: int) -> Function:
-    """The user's function of vectors, applied to entries that are arrays of any shape."""
+def _of_entries(system: StateSpace, function: Callable, states: int) -> Callable[..., list]:
+    """The user's function of vectors, as one of their entries."""
     extra = () if system.parameters is None else (system.parameters,)
 
     def one(*entries: Any) -> list:
         vectors = [jnp.stack(part) for part in (entries[:states], entries[states:]) if part]
         return list(jnp.atleast_1d(jnp.asarray(function(*vectors, *extra))))
 
-    return functools.partial(entrywise, one)
+    return one
 
 
 def _transform(
-    system: StateSpace, rule: Rule, function: Function, belief: Belief, noise: Matrix, motion: bool, stage: Stage
+    system: StateSpace, rule: Rule, function: Callable, belief: Belief, noise: Matrix, motion: bool, stage: Stage
 ) -> Transform:
     """Noise that is not additive is made a part of the state."""
+    if system.additive and rule.rank is None and (form := affine_form(function, len(system.mean))):
+        return AffineTransform(*form, belief)
+    function = functools.partial(entrywise, function)
     if system.additive:
         return Transform(rule, function, belief, noise.shape[0], motion, stage)
     states, noises, root = belief.root.shape[0], noise.shape[0], belief.root
@@ -137,11 +141,11 @@ def _transform(
 
 
 def _predict(system: StateSpace, rule: Rule, belief: Belief, stage: Stage) -> Belief:
-    move, noise = _pointwise(system, system.transition, len(system.mean)), like(belief.root, system.process_covariance)
+    move, noise = _of_entries(system, system.transition, len(system.mean)), like(belief.root, system.process_covariance)
     length = system.period / system.substeps
 
-    def euler(entries: Sequence[Any]) -> list:
-        return [x + slope * length for x, slope in zip(entries, move(entries), strict=False)]
+    def euler(*entries: Any) -> list:
+        return [x + slope * length for x, slope in zip(entries, move(*entries), strict=False)]
 
     if system.time != "discrete":
         noise = noise * (length if system.additive else 1 / length)
@@ -158,7 +162,7 @@ def _predict(system: StateSpace, rule: Rule, belief: Belief, stage: Stage) -> Be
 def _update(system: StateSpace, rule: Rule, belief: Belief, reading: jax.Array, stage: Stage) -> tuple[Belief, Any]:
     states, sensors = len(system.mean), len(reading)
     noise = like(belief.root, system.sensor_covariance) * (1 / system.period if system.time == "continuous" else 1.0)
-    transform = _transform(system, rule, _pointwise(system, system.observation, states), belief, noise, False, stage)
+    transform = _transform(system, rule, _of_entries(system, system.observation, states), belief, noise, False, stage)
     if transform.mean.shape[0] != sensors:
         raise InputError(f"observation returns {transform.mean.shape[0]} value(s), but the readings have {sensors}.")
     present = [~jnp.isnan(value) for value in reading]

@@ -30,9 +30,12 @@ def block_for(count: int, in_cache: int) -> int:
 
 def division(count: int, block: int, devices: int) -> tuple[int, int]:
     """The number of blocks, which is a multiple of `devices`, and their size."""
-    blocks = devices * -(-count // (block * devices))
-    size = -(-count // blocks)
-    return blocks, min(size + -size % 16, block) if size > 64 else size  # Whole vector registers.
+    fewest = devices * -(-count // (block * devices))
+    for blocks in range(fewest, 2 * fewest + 1, devices):
+        if count % (16 * blocks) == 0:  # Nothing to fill up, which would cost two copies.
+            return blocks, count // blocks
+    size = -(-count // fewest)
+    return fewest, min(size + -size % 16, block) if size > 64 else size  # Whole vector registers.
 
 
 def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: int, *, spread: bool = True) -> Any:

@@ -3,6 +3,7 @@
 Setting BIOREACTOR_PLAIN_XLA=1 turns them all off, as any other back end does.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -47,15 +48,33 @@ def fence(always: jax.Array, stage: Callable[[], T]) -> T:
     return lax.cond(always, stage, lambda: jax.tree.map(jnp.zeros_like, stage.eval_shape()))
 
 
-def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: Any) -> tuple:
-    """`fence` for two arrays of a 32-bit type that share their work.
+def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: Any) -> Callable[[], tuple]:
+    """`fence` for two arrays of a 32-bit type that share their work. Returns what reads them.
 
-    XLA gives each array a loop of its own, so the two travel as the halves of one complex number.
+    XLA gives each array a loop of its own, so the two travel as the halves of one complex number. Reading them
+    within the next stage, and not before it, saves a copy.
     """
     if not tuned_for_cpu():
-        return stage()
+        halves = stage()
+        return lambda: halves
     pair = fence(always, lambda: lax.complex(*(lax.bitcast_convert_type(half, jnp.float32) for half in stage())))
-    return lax.bitcast_convert_type(lax.real(pair), dtype), lax.bitcast_convert_type(lax.imag(pair), dtype)
+    return lambda: tuple(lax.bitcast_convert_type(half(pair), dtype) for half in (lax.real, lax.imag))
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    """Of a long vector. A plain loop is one kernel, and beats XLA's own; in float32 it would lose too many digits."""
+    if not tuned_for_cpu() or values.dtype == jnp.float32:
+        return lax.cumsum(values)
+    return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values, unroll=4)[1]
+
+
+def any_bits(values: jax.Array) -> jax.Array:
+    """The bitwise or along the last axis. XLA's reductions take one number at a time, so slices are joined first."""
+    if tuned_for_cpu() and (length := values.shape[-1]) >= 256:
+        width = -(-length // 16)
+        starts = [min(start, length - width) for start in range(0, length, width)]
+        values = functools.reduce(jnp.bitwise_or, [values[..., start : start + width] for start in starts])
+    return lax.reduce(values, values.dtype.type(0), lax.bitwise_or, [values.ndim - 1])
 
 
 def tune_process() -> None:

@@ -163,6 +163,16 @@ class Transform:
         return Belief(self.mean, stage(lambda: matrices.cholesky(covariance)), link)
 
 
+class AffineTransform(Transform):
+    """Of the function matrix x + offset, where `offset` is a column."""
+
+    def __init__(self, matrix: Any, offset: Any, belief: Belief) -> None:
+        root = belief.root
+        self.belief, self._passed, self._weights, self._spread_weights = belief, None, None, None
+        self.mean = like(root, matrix) @ belief.mean + like(root, offset)
+        self._deviations = like(root, matrix) @ root
+
+
 def _principal_axes(root: jax.Array) -> jax.Array:
     """The directions of ξ, as columns, in falling order of how much of the correlation matrix they explain."""
     root = jax.lax.stop_gradient(root)

@@ -4,6 +4,7 @@
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,11 +13,14 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
+from bioreactor_jax.numerics.compiler import any_bits
 from bioreactor_jax.numerics.random import Purpose, Stream, f32, fast_log, fine_uniform, horner, polynomial_fit, u32
 
 # The mean from which both samplers leave the search of the distribution function.
 SWITCH = 10.0
 _ORDER = 7
+# Below each mean, the search has met all the mass that it can resolve after so many terms.
+_TERMS = {0.5: 9, 2.5: 16, SWITCH: 33}
 
 
 @functools.cache
@@ -93,21 +97,49 @@ def _small(word: jax.Array, mean: jax.Array, terms: int) -> jax.Array:
     return count
 
 
-def by_inversion(word: jax.Array, mean: jax.Array, any_low: Any = True, any_high: Any = True) -> jax.Array:
-    """A count for each uint32, which falls as the word grows. A side of the switch that no mean is on is skipped."""
-    small = lax.cond(any_low, lambda: _small(word, mean, 33), lambda: jnp.zeros(mean.shape, f32))
+def _ranges(means: jax.Array) -> jax.Array:
+    """For each row, a bit for each range of `_TERMS` that holds one of its means, and a last bit for the rest."""
+    bits = jnp.full(means.shape, 1 << len(_TERMS), np.int32)
+    for place, end in reversed(list(enumerate(_TERMS))):
+        bits = jnp.where(means < end, np.int32(1 << place), bits)
+    return any_bits(bits)
+
+
+def _counts(word: Callable[[], jax.Array], mean: Callable[[], jax.Array], ranges: jax.Array) -> jax.Array:
+    """Does only the work that these `ranges` need. The arguments are read within each branch, which saves copies."""
+    form = jax.eval_shape(mean)
+    searches = [lambda terms=terms: _small(word(), mean(), terms) for terms in _TERMS.values()]
+    highest = 32 - lax.clz(ranges & np.int32((1 << len(_TERMS)) - 1))
+    small = lax.switch(highest, [lambda: jnp.zeros(form.shape, f32), *searches])
     return lax.cond(
-        any_high, lambda: jnp.where(mean < SWITCH, small, _large(word, mean)), lambda: small.astype(mean.dtype)
+        ranges >> len(_TERMS) > 0,
+        lambda: jnp.where(mean() < SWITCH, small, _large(word(), mean())),
+        lambda: small.astype(form.dtype),
     )
 
 
+def by_inversion(word: jax.Array, mean: jax.Array) -> jax.Array:
+    """A count for each uint32, which falls as the word grows."""
+    return _counts(lambda: word, lambda: mean, _ranges(jnp.ravel(mean)))
+
+
 def fast(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
-    """Counts for `means` of the shape (channels, paths), to within a total variation of about 1e-5."""
+    """Counts for the sizes of `means`, of the shape (channels, paths), to within a total variation of about 1e-5."""
     channels, paths = means.shape
-    words = jnp.concatenate(stream.words(step, (channels + 1) // 2, paths))[:channels]
-    low = (means < SWITCH).astype(f32)
-    sides = (side @ jnp.ones(paths, f32) > 0 for side in (low, 1 - low))  # A product is quicker than a reduction.
-    return lax.map(lambda row: by_inversion(*row), (words, means, *sides))
+    rows = (channels + 1) // 2
+    words = stream.stored_words(step, rows, paths)
+    row_of = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def one_channel(item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        channel, row, ranges = item
+        return _counts(
+            lambda: jnp.where(channel < rows, *(row_of(half, row) for half in words())),
+            lambda: jnp.abs(row_of(means, channel)),
+            ranges,
+        )
+
+    numbers = np.arange(channels, dtype=np.int32)
+    return lax.map(one_channel, (numbers, numbers % rows, _ranges(jnp.abs(means))))
 
 
 def _log_mass(count: jax.Array, mean: jax.Array) -> jax.Array:
@@ -120,7 +152,7 @@ def _log_mass(count: jax.Array, mean: jax.Array) -> jax.Array:
 
 def exact(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
     """As `fast`, by search below a mean of 10 and by Hörmann's transformed rejection (1993) above. For float64."""
-    stream, dtype = stream.fork(Purpose.JUMPS, step), means.dtype
+    stream, dtype, means = stream.fork(Purpose.JUMPS, step), means.dtype, jnp.abs(means)
 
     def search(carry: tuple) -> tuple:
         number, mass, left, count = carry

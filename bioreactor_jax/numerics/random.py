@@ -90,6 +90,10 @@ class Stream(NamedTuple):
 
     def words(self, step: Any, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
         """Two arrays of uint32 with the shape (rows, paths). Every step of a stream must ask for the same rows."""
+        return self.stored_words(step, rows, paths)()
+
+    def stored_words(self, step: Any, rows: int, paths: int) -> Callable[[], tuple]:
+        """What reads `words`, for use within a fenced stage."""
 
         def hashed() -> tuple[jax.Array, jax.Array]:
             path = self.first_path + lax.broadcasted_iota(u32, (rows, paths), 1)
@@ -102,8 +106,8 @@ class Stream(NamedTuple):
         """`count` arrays of standard normals, in float32. Their tails end at 6.66."""
         if count == 0:
             return []
-        words = self.words(step, (count + 1) // 2, paths)
-        sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words), f32)
+        words = self.stored_words(step, (count + 1) // 2, paths)
+        sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words()), f32)()
         return [*sines, *cosines][:count]
 
     def three_point(self, step: Any, count: int, paths: int) -> list[jax.Array]:

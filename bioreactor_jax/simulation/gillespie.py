@@ -93,7 +93,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
             overdrawn = jumps.overdrawn(counts)
             return jnp.where(overdrawn, -previous, choice), jnp.where(overdrawn, 0, delay)
 
-        choice, delay = fenced_pair(stream.always(number), draw, f32)
+        choice, delay = fenced_pair(stream.always(number), draw, f32)()
         left = left - delay
         choice = jnp.where(left >= 0, choice, 0)
         new = jumps.tidy(_jump(jumps, counts, dynamics.evaluate(model, jumps.from_counts(counts), start), choice))

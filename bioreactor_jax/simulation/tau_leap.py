@@ -51,7 +51,7 @@ class TauLeap(JumpStepper):
         def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> tuple[State, Any, Any]:
             stage = functools.partial(fence, stream.always(number))
             signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
-            drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(jnp.abs(signed)))
+            drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
             fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
             counts, capped = _within_supply(jumps, jumps.to_counts(state), jumps.moves(scope), fired)
             new = jumps.from_counts(jumps.tidy(counts))
