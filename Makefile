@@ -1,7 +1,9 @@
 PYTHON ?= python3
+JAX ?= jax
 BIN := .venv/bin
+PEERS := $(shell sed -n 's/==.*//p' benchmarks/peers/requirements.txt)
 
-.PHONY: demo test test-slow check bench
+.PHONY: demo test test-slow check bench peers
 
 demo: .venv/.core
 	$(BIN)/bioreactor demo
@@ -18,8 +20,16 @@ check: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.bench
-	$(BIN)/python -m benchmarks
+bench: .venv/.core peers
+	$(BIN)/python -m benchmarks --write
+
+peers: $(PEERS:%=.peers/%/.ready)
+
+# On a GPU: make bench JAX="jax[cuda13]"
+.peers/%/.ready: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .peers/$*
+	.peers/$*/bin/pip install --quiet $$(grep '^$*==' $<) $(if $(filter $*,diffrax dynamax pypomp cuthbert),"$(JAX)")
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
@@ -29,6 +39,6 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-.venv/.test .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+.venv/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[test]"
 	@touch $@ .venv/.core

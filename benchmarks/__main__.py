@@ -1,21 +1,30 @@
-"""python -m benchmarks [WORKLOAD ...] [--rounds N]"""
+"""python -m benchmarks [WORKLOAD ...] [--write]"""
 
 import argparse
+import json
 
-import jax
+from benchmarks import harness, tables, waiting
+from benchmarks.workloads import COMPARED, ENLARGED
 
-import bioreactor_jax as bj
-from benchmarks.harness import compare
-from benchmarks.workloads import WORKLOADS
+WORKLOADS = COMPARED | ENLARGED
+NAMES = [*WORKLOADS, "waiting"]
+SAVED = harness.ROOT / "results" / "benchmarks.json"
 
 parser = argparse.ArgumentParser(description="Time the workloads against their peers, in float64.")
-parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)} (default: all)")
-parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+parser.add_argument("--write", action="store_true", help="put the latest measurement of each in docs/performance.md")
 options = parser.parse_args()
-if unknown := set(options.workloads) - set(WORKLOADS):
+if unknown := set(options.workloads) - set(NAMES):
     parser.error(f"unknown workload {', '.join(unknown)}")
 
-bj.configure(cache=False)
-print(f"JAX {jax.__version__} on {jax.device_count()} {jax.default_backend()} device(s)")
-for name in options.workloads or WORKLOADS:
-    compare(WORKLOADS[name](), options.rounds)
+results = json.loads(SAVED.read_text()) if SAVED.exists() else {}
+SAVED.parent.mkdir(exist_ok=True)
+for name in options.workloads or NAMES:
+    results[name] = harness.measure(WORKLOADS[name]) if name in WORKLOADS else waiting.measure()
+    SAVED.write_text(json.dumps(results, indent=1))
+    table = tables.compared if name in COMPARED else tables.enlarged if name in ENLARGED else tables.waiting
+    print(table({name: results[name]}), end="\n\n", flush=True)
+if options.write:
+    if missing := [name for name in NAMES if name not in results]:
+        parser.error(f"the page needs every workload, and these were never run: {' '.join(missing)}")
+    tables.write_page(results, harness.ROOT / "docs" / "performance.md")

@@ -1,42 +1,81 @@
-"""Time contenders in turns, so that a change in the machine's load falls on all of them."""
+"""Time contenders in turns, each in a process of its own, so that a change in the machine's load falls on all."""
 
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import json
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 
+from benchmarks.workloads import Peer, Workload
+
+ROOT = Path(__file__).parents[1]
 OURS = "bioreactor_jax"
+GRADIENT = "with its gradient"
 
 
-class Workload(NamedTuple):
-    """Each contender returns the same statistics, which must agree to within `tolerance`."""
+def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
+    module, task, python = f"peers.{peer.name.lower()}_peer", workload.task, Path(sys.executable)
+    if peer.name in (OURS, GRADIENT):
+        module, task = "ours", task if peer.name == OURS else "particle_gradient"
+    elif peer.name != "C":
+        python = ROOT / ".peers" / peer.name.lower() / "bin" / "python"
+        if not python.exists():
+            raise SystemExit(f"{peer.name} is not installed. Run: make peers")
+    arguments = json.dumps(workload.arguments | ({"paths": peer.paths} if peer.paths else {}))
+    # On a GPU, the first worker would otherwise take most of its memory.
+    settings = os.environ | {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    settings.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [str(python), "-m", "benchmarks.worker", module, task, arguments]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=settings)
 
-    title: str
-    work: float
-    unit: str
-    contenders: dict[str, Callable[[], Any]]
-    tolerance: Any
+
+def _run_once(name: str, worker: Any) -> dict[str, Any]:
+    print(file=worker.stdin, flush=True)
+    if not (line := worker.stdout.readline()):
+        raise SystemExit(f"{name} failed; its own message is above.")
+    return json.loads(line)
 
 
-def _timed(contender: Callable[[], Any]) -> tuple[float, np.ndarray]:
-    start = time.perf_counter()
-    statistics = np.asarray(jax.block_until_ready(contender()))
-    return time.perf_counter() - start, statistics
+def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
+    if paths := workload.arguments.get("paths"):
+        # 4.5 standard errors of the difference of two means, which also covers that of two standard deviations.
+        return 4.5 * np.tile(ours[len(ours) // 2 :], 2) * np.sqrt(1 / paths + 1 / (peer.paths or paths))
+    if particles := workload.arguments.get("particles"):
+        return 6 * np.sqrt(workload.arguments["readings"] / particles)
+    return {"unscented": 1e-3, "fit": 1e-2}[workload.task]
 
 
-def compare(workload: Workload, rounds: int) -> None:
-    first = {name: _timed(contender) for name, contender in workload.contenders.items()}
-    for name, (_, statistics) in first.items():
-        if not np.all(np.abs(statistics - first[OURS][1]) <= workload.tolerance):
-            raise SystemExit(f"{workload.title}: {name} gives {statistics}, but {OURS} gives {first[OURS][1]}.")
-    seconds = np.array([[_timed(contender)[0] for contender in workload.contenders.values()] for _ in range(rounds)])
-    print(f"\n{workload.title}\n  statistics: {np.round(first[OURS][1].ravel()[:8], 4)}")
-    for name, own in zip(workload.contenders, seconds.T, strict=True):
-        ratios = own / seconds[:, 0]
-        speed = f"{workload.work / np.median(own):10.3g} {workload.unit}/s"
-        ratio = f"   ours is {np.median(ratios):.2f} times as fast ({ratios.min():.2f} to {ratios.max():.2f})"
-        print(
-            f"  {name:24}{np.median(own):8.4f} s {speed}   first call {first[name][0]:5.1f} s{ratio * (name != OURS)}"
-        )
+def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> None:
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    if ours.shape != theirs.shape or not np.all(np.abs(theirs - ours) <= _tolerance(workload, peer, ours)):
+        raise SystemExit(f"{workload.title}: {peer.name} gives {theirs}, but {OURS} gives {ours}.")
+
+
+def measure(workload: Workload) -> dict[str, dict[str, Any]]:
+    """For each contender: the seconds of its first call and of each round, its cores, and its peak memory."""
+    contenders, workers, calls = (Peer(OURS), *workload.peers), {}, {}
+    with ExitStack() as stack:
+        for peer in contenders:
+            workers[peer.name] = stack.enter_context(_started(workload, peer))
+            calls[peer.name] = [_run_once(peer.name, workers[peer.name])]
+        for _ in range(workload.rounds):
+            for name, worker in workers.items():
+                calls[name].append(_run_once(name, worker))
+    ours = calls[OURS][0]["statistics"]
+    if not np.isfinite(ours).all():
+        raise SystemExit(f"{workload.title}: {OURS} gives {ours}.")
+    for peer in workload.peers:
+        check_agreement(workload, peer, ours, calls[peer.name][0]["statistics"])
+    return {
+        name: {
+            "first": own[0]["seconds"],
+            "seconds": [call["seconds"] for call in own[1:]],
+            "cores": float(np.median([call["cores"] for call in own[1:] or own])),
+            "bytes": own[-1]["bytes"],
+        }
+        for name, own in calls.items()
+    }

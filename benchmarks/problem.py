@@ -1,60 +1,134 @@
-"""The digester that all workloads share, and its data."""
+"""The models and the data of the workloads, in NumPy alone, so that every contender can import them."""
 
-import jax
-import jax.numpy as jnp
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
 
-import bioreactor_jax as bj
-
-START = (0.3, 2.0, 0.5, 5.0)
-STEP, SIZE = 0.01, 1e4
-SENSOR_SD = (0.1, 0.3)
-
-
-def digester() -> bj.Model:
-    """AM2 from a fixed start, with both substrates measured and nothing reported but the four states."""
-    tables = bj.load_model("am2").set({f"{name}.sd": 0 for name in ("X1", "S1", "X2", "S2")}).declaration()
-    tables["reactions"]["methanogenesis"]["rate"] = "haldane(S2, mu2_max, Ks2, Ki2) * X2"
-    tables["expressions"] = {}
-    tables["sensors"] = {"S1": {"sd": SENSOR_SD[0]}, "S2": {"sd": SENSOR_SD[1]}}
-    return bj.Model(**tables)
+STEP, SIZE, LEAP = 0.01, 1e4, 0.002
+# The filters read the digester's two substrates after every tenth step.
+STEPS_PER_READING, SENSOR_SD = 10, (0.1, 0.3)
+PRIOR_VARIANCE, PROCESS_VARIANCE = (1e-3, 0.1, 1e-3, 0.1), (1e-6, 1e-3, 1e-6, 2e-2)
+FREE = {"mu1_max": 1.2, "Ks1": 7.1, "mu2_max": 0.74, "Ks2": 9.28, "k1": 42.14, "k3": 268.0}
+FIT_SD = 0.02
 
 
-def _drift(state: jax.Array) -> jax.Array:
-    x1, s1, x2, s2 = state
-    first, second = 1.2 * s1 / (7.1 + s1) * x1, 0.74 * s2 / (9.28 + s2 + s2 * s2 / 256) * x2
-    return jnp.array(
-        [
-            first - 0.2 * x1,
-            0.4 * (10 - s1) - 42.14 * first,
-            second - 0.2 * x2,
-            0.4 * (80 - s2) + 116.5 * first - 268 * second,
-        ]
+class Scheme(NamedTuple):
+    """The start, and each channel's rate for each unit of size with its jump. Frequent channels come first."""
+
+    start: dict[str, float]
+    channels: dict[str, dict[str, float]]
+
+
+def _digester(k1: float, k2: float) -> Scheme:
+    channels = {
+        "32.0": {"S2": 1},
+        "4.0": {"S1": 1},
+        "0.4 * S2": {"S2": -1},
+        "0.4 * S1": {"S1": -1},
+        "0.2 * X2": {"X2": -1},
+        "0.2 * X1": {"X1": -1},
+        "0.74 * S2 / (9.28 + S2 + S2 * S2 / 256) * X2": {"X2": 1, "S2": -268},
+        "1.2 * S1 / (7.1 + S1) * X1": {"X1": 1, "S1": -k1, "S2": k2},
+    }
+    return Scheme({"X1": 0.3, "S1": 2.0, "X2": 0.5, "S2": 5.0}, channels)
+
+
+SCHEMES = {
+    "digester": _digester(42.14, 116.5),
+    "whole yields": _digester(42, 116),
+    "food chain": Scheme(
+        {"P": 5.0, "S": 2.0, "V": 2.0, "A": 3.0, "X1": 1.0, "X2": 0.5, "X3": 0.8},
+        {
+            "4.0": {"P": 1},
+            "0.5 * P": {"P": -1, "S": 2},
+            "1.0": {"S": 1},
+            "0.2 * P": {"P": -1},
+            "1.5 * S / (4.0 + S) * X1": {"S": -10, "X1": 1, "V": 3, "A": 4},
+            "0.2 * A": {"A": -1},
+            "0.2 * S": {"S": -1},
+            "0.2 * V": {"V": -1},
+            "0.6 * A / (5.0 + A + A * A / 50) * X3": {"A": -25, "X3": 1},
+            "0.1 * X1": {"X1": -1},
+            "0.1 * X3": {"X3": -1},
+            "0.5 * V / (3.0 + V) * 20 / (20 + A) * X2": {"V": -20, "X2": 1, "A": 12},
+            "0.1 * X2": {"X2": -1},
+            "0.02 * X1": {"X1": -1, "P": 1},
+            "0.02 * X3": {"X3": -1, "P": 1},
+            "0.02 * X2": {"X2": -1, "P": 1},
+        },
+    ),
+}
+DIGESTER = SCHEMES["digester"]
+START = tuple(DIGESTER.start.values())
+
+_digester_rates = eval(f"lambda {', '.join(DIGESTER.start)}: ({', '.join(DIGESTER.channels)})")
+
+
+def rates(state: Sequence[Any], xp: Any = np) -> tuple:
+    """Of the digester's eight channels."""
+    return _digester_rates(*(xp.maximum(value, 0) for value in state))
+
+
+def change(firings: Sequence[Any]) -> list:
+    """What so many firings of each channel add to the digester's state."""
+    pairs = list(zip(firings, DIGESTER.channels.values(), strict=True))
+    terms = [[n if jump[name] == 1 else jump[name] * n for n, jump in pairs if name in jump] for name in DIGESTER.start]
+    return [sum(own[1:], own[0]) for own in terms]
+
+
+def euler_maruyama(state: Sequence[Any], normals: Any, xp: Any = np) -> list:
+    pairs = zip(rates(state, xp), normals, strict=True)
+    firings = [rate * STEP + xp.sqrt(rate * (STEP / SIZE)) * normal for rate, normal in pairs]
+    return [value + gain for value, gain in zip(state, change(firings), strict=True)]
+
+
+def log_weight(reading: Any, state: Sequence[Any]) -> Any:
+    squares = ((reading[0] - state[1]) / SENSOR_SD[0]) ** 2 + ((reading[1] - state[3]) / SENSOR_SD[1]) ** 2
+    return -0.5 * squares - np.log(2 * np.pi * SENSOR_SD[0] * SENSOR_SD[1])
+
+
+def drift(state: Sequence[Any], values: Sequence[float] = tuple(FREE.values())) -> tuple:
+    (x1, s1, x2, s2), (mu1, half1, mu2, half2, k1, k3) = state, values
+    first, second = mu1 * s1 / (half1 + s1) * x1, mu2 * s2 / (half2 + s2 + s2 * s2 / 256) * x2
+    return (
+        first - 0.2 * x1,
+        0.4 * (10 - s1) - k1 * first,
+        second - 0.2 * x2,
+        0.4 * (80 - s2) + 116.5 * first - k3 * second,
     )
 
 
-def _runge_kutta(state: jax.Array) -> jax.Array:
-    first = _drift(state)
-    second = _drift(state + 0.05 * first)
-    third = _drift(state + 0.05 * second)
-    return state + 0.1 / 6 * (first + 2 * (second + third) + _drift(state + 0.1 * third))
+def runge_kutta(state: Any, slope: Callable) -> Any:
+    """From one reading to the next."""
+    first = slope(state)
+    second = slope(state + 0.05 * first)
+    third = slope(state + 0.05 * second)
+    return state + 0.1 / 6 * (first + 2 * (second + third) + slope(state + 0.1 * third))
 
 
-def discrete_digester() -> bj.filters.StateSpace:
-    return bj.filters.StateSpace(
-        mean=np.array(START),
-        covariance=np.diag([1e-3, 0.1, 1e-3, 0.1]),
-        transition=_runge_kutta,
-        process_covariance=np.diag([1e-6, 1e-3, 1e-6, 2e-2]),
-        observation=lambda state: state[1::2],
-        sensor_covariance=np.diag(np.square(SENSOR_SD)),
-    )
+@functools.cache
+def readings(count: int, runs: int | None = None) -> np.ndarray:
+    """Of the shape (count, 2), or (runs, count, 2)."""
+    # The legacy generator gives the same numbers under every version of NumPy.
+    generator, state, rows = np.random.RandomState(0), START, []
+    for _ in range(count):
+        for _ in range(STEPS_PER_READING):
+            state = euler_maruyama(state, generator.standard_normal(8))
+        rows.append(state[1::2] + SENSOR_SD * generator.standard_normal(2))
+    return np.array(rows) if runs is None else np.array(rows) + 0.1 / runs * np.arange(runs)[:, None, None]
 
 
-def observations(count: int) -> bj.Experiment:
-    path = bj.simulate(digester(), 0.1 * np.arange(1, count + 1), method="sde", paths=1, dt=STEP, key=0)
-    return bj.measure(path, key=1)
+def fit_data(starts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """50 times, the four states at those with log-normal noise, and the starts."""
+    generator, states = np.random.RandomState(0), [np.array(START)]
+    for _ in range(100):
+        states.append(runge_kutta(states[-1], lambda state: np.array(drift(state))))
+    noisy = np.array(states[2::2]).T * np.exp(FIT_SD * generator.standard_normal((4, 50)))
+    return 0.2 * np.arange(1, 51), noisy, list(FREE.values()) * np.exp(0.3 * generator.standard_normal((starts, 6)))
 
 
-def readings(run: bj.Experiment) -> np.ndarray:
-    return np.column_stack([run.samples["S1"], run.samples["S2"]])
+def moments(states: Any) -> np.ndarray:
+    """The means and then the standard deviations, from the shape (paths, states)."""
+    return np.concatenate([np.mean(states, 0), np.std(states, 0)])

@@ -1,134 +1,100 @@
-"""The workloads, each through the public interface."""
+"""What is timed, against whom, and how many times as fast we mean to be."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from numpy.typing import ArrayLike
-
-import bioreactor_jax as bj
-from benchmarks import numba_peer, scipy_peer
-from benchmarks.harness import OURS, Workload
-from benchmarks.problem import STEP, digester, discrete_digester, observations, readings
-
-FREE = ("mu1_max", "Ks1", "mu2_max", "Ks2", "k1", "k3")
+from typing import Any, NamedTuple
 
 
-def _moments(states: np.ndarray) -> np.ndarray:
-    return np.concatenate([states.mean(0), states.std(0)])
+class Peer(NamedTuple):
+    name: str
+    target: float | None = None
+    paths: int | None = None  # A slow peer runs only so many, and its time is scaled up.
 
 
-def _ensemble(model: bj.Model, until: float, **options: object) -> np.ndarray:
-    result = bj.simulate(model, [until], key=0, quantiles=(), **options)
-    return np.concatenate([*result.mean.values(), *result.sd.values()])
+class Workload(NamedTuple):
+    """`task` names a function of `ours` and of each peer's module, which takes the `arguments`."""
+
+    title: str
+    task: str
+    arguments: dict[str, Any]
+    peers: tuple[Peer, ...] = ()
+    rounds: int = 3
 
 
-def _sampling_error(sd: ArrayLike, paths: int) -> np.ndarray:
-    """4.5 standard errors of the difference between two ensembles."""
-    return 4.5 * np.tile(sd, 2) * np.sqrt(2 / paths)
+def _diffusion(model: str, paths: int, steps: int) -> tuple[str, dict]:
+    return "diffusion", {"model": model, "paths": paths, "steps": steps}
 
 
-def sde() -> Workload:
-    model, paths, steps = digester(), 100_000, 1000
-    contenders = {
-        OURS: lambda: _ensemble(model, steps * STEP, method="sde", paths=paths, dt=STEP),
-        "Numba": lambda: _moments(numba_peer.diffusion(paths, steps)),
-    }
-    tolerance = _sampling_error([0.0052, 0.063, 0.0062, 0.282], paths)
-    return Workload("SDE ensemble: 1e5 paths x 1000 steps", paths * steps, "path-steps", contenders, tolerance)
+def _leaps(model: str, paths: int, size: float) -> tuple[str, dict]:
+    return "tau_leap", {"model": model, "paths": paths, "steps": 200, "size": size}
 
 
-def _whole_yields(size: float) -> bj.Model:
-    return digester().set({"k1": 42, "k2": 116, "noise.size": size})
+def _events(model: str, paths: int) -> tuple[str, dict]:
+    return "gillespie", {"model": model, "paths": paths, "size": 1e3}
 
 
-def tau_leap(size: float) -> Workload:
-    model, paths, steps, leap = _whole_yields(size), 10_000, 200, 0.002
-    contenders = {
-        OURS: lambda: _ensemble(model, steps * leap, method="tau-leap", paths=paths, dt=leap),
-        "Numba": lambda: _moments(numba_peer.tau_leap(paths, steps, size, leap)),
-    }
-    tolerance = _sampling_error(np.array([0.007, 0.18, 0.011, 1.7]) * np.sqrt(1e3 / size), paths)
-    return Workload(
-        f"Tau-leap at size {size:g}: 1e4 paths x 200 leaps", paths * steps * 8, "draws", contenders, tolerance
-    )
+def _filter(particles: int, readings: int, task: str = "particle_filter") -> tuple[str, dict]:
+    return task, {"particles": particles, "readings": readings}
 
 
-def gillespie() -> Workload:
-    model, paths = _whole_yields(1e3), 4000
-    contenders = {
-        OURS: lambda: _ensemble(model, 1.0, method="ssa", paths=paths),
-        "Numba": lambda: _moments(numba_peer.gillespie(paths, 1e3, 1.0, numba_peer.generators(0))),
-    }
-    tolerance = _sampling_error([0.011, 0.21, 0.013, 1.6], paths)
-    return Workload("Gillespie: 4000 paths x 39,400 events", paths * 39_430, "events", contenders, tolerance)
+def _unscented(runs: int | None) -> tuple[str, dict]:
+    return "unscented", {"runs": runs, "readings": 1000}
 
 
-def particle_filter(particles: int = 100_000) -> Workload:
-    model, run = digester(), observations(100)
-    estimator = bj.filters.particle(particles, dt=STEP, threshold=1)
-    log_likelihood = jax.jit(lambda model, key: bj.estimate(model, run, estimator, key=key).log_likelihood)
-    contenders = {
-        OURS: lambda: log_likelihood(model, jax.random.key(0)),
-        "Numba": lambda: numba_peer.particle_filter(particles, readings(run), numba_peer.generators(0)),
-    }
-    title = f"Particle filter: {particles} particles x 100 readings x 10 steps"
-    return Workload(title, particles * 1000, "particle-steps", contenders, 60 / particles**0.5)
+_NUMBA = (Peer("Numba"),)
 
+COMPARED = {
+    "diffusion": Workload(
+        "Diffusion: 1e5 paths, 1000 steps",
+        *_diffusion("digester", 100_000, 1000),
+        (Peer("C", 0.5), Peer("Numba", 2.5), Peer("diffrax", 10, paths=10_000)),
+    ),
+    "tau-leap-low": Workload(
+        "Tau-leap, size 1e3: 1e4 paths, 200 leaps", *_leaps("whole yields", 10_000, 1e3), (Peer("Numba", 4),), 5
+    ),
+    "tau-leap-high": Workload(
+        "Tau-leap, size 1.5e5: 1e4 paths, 200 leaps", *_leaps("whole yields", 10_000, 1.5e5), (Peer("Numba", 4),), 5
+    ),
+    "gillespie": Workload(
+        "Gillespie: 4000 paths, 39,400 events",
+        *_events("whole yields", 4000),
+        (Peer("Numba", 1.5), Peer("rebop", 20, paths=200)),
+    ),
+    "filter": Workload("Particle filter: 1e5 particles, 100 readings", *_filter(100_000, 100), (Peer("Numba", 2),)),
+    "filter-libraries": Workload(
+        "Particle filter: 1e5 particles, 10 readings",
+        *_filter(100_000, 10),
+        (Peer("particles", 6), Peer("pypomp", 8), Peer("cuthbert", 8)),
+    ),
+    "small-filter": Workload(
+        "Particle filter: 1000 particles, 100 readings", *_filter(1000, 100), (Peer("Numba", 1),), 21
+    ),
+    "unscented": Workload(
+        "Unscented filter: 1000 readings", *_unscented(None), (Peer("dynamax", 1), Peer("FilterPy", 50)), 9
+    ),
+    "unscented-batch": Workload("Unscented filter: 1000 such runs", *_unscented(1000), (Peer("dynamax", 8),)),
+    "fit": Workload("Fit: 6 parameters, 200 readings, 32 starts", "fit", {"starts": 32}, (Peer("SciPy", 25),)),
+    "chain-diffusion": Workload(
+        "Food chain, diffusion: 1e5 paths, 200 steps", *_diffusion("food chain", 100_000, 200), _NUMBA
+    ),
+    "chain-tau-leap": Workload(
+        "Food chain, tau-leap, size 1e4: 1e4 paths, 200 leaps", *_leaps("food chain", 10_000, 1e4), _NUMBA
+    ),
+    "chain-gillespie": Workload("Food chain, Gillespie, size 1e3: 8000 paths", *_events("food chain", 8000), _NUMBA),
+    "gradient": Workload(
+        "Particle filter: 1e4 particles, 100 readings", *_filter(10_000, 100), (Peer("with its gradient"),)
+    ),
+}
 
-def unscented(runs: int | None) -> Workload:
-    """Both sides are handed the same discrete model, and return the last mean and the log-likelihood."""
-    from benchmarks import dynamax_peer
-
-    system, estimator, single = discrete_digester(), bj.filters.ukf(kappa=1.0), readings(observations(1000))
-    data = single if runs is None else single + 1e-4 * np.arange(runs)[:, None, None]
-
-    @jax.jit
-    def ours(system: bj.filters.StateSpace, data: jax.Array) -> jax.Array:
-        result = system.filter(data, estimator)
-        return jnp.append(result.mean[..., -1, :], result.log_likelihood[..., None], -1)
-
-    theirs = dynamax_peer.unscented(system, batched=runs is not None)
-    contenders = {OURS: lambda: ours(system, data), "dynamax": lambda: theirs(data)}
-    return Workload(f"Unscented filter: {runs or 1} run(s) x 1000 steps", 1000 * (runs or 1), "steps", contenders, 1e-3)
-
-
-def fit() -> Workload:
-    noise = {"noise": "log-normal", "relative_sd": 0.02}
-    model = bj.Model(**digester().declaration() | {"sensors": dict.fromkeys(digester().states, noise)})
-    run = jax.device_get(bj.measure(bj.simulate(model, 0.2 * np.arange(1, 51)), key=0))
-    starts = np.array([model[name] for name in FREE]) * np.exp(0.3 * np.random.default_rng(0).normal(size=(32, 6)))
-    contenders = {
-        OURS: lambda: bj.fit(model, run, FREE, starts=dict(zip(FREE, starts.T, strict=True))).starts.chi2,
-        "SciPy": lambda: scipy_peer.fit(run.times, np.array([run.samples[name] for name in model.states]), starts),
-    }
-    return Workload("Fit: 6 parameters, 200 readings, 32 starts", 32, "starts", contenders, 1e-2)
-
-
-def particle_gradient() -> Workload:
-    """The peer is our own filter without the gradient, so that the ratio is the gradient's cost in filter runs."""
-    model, run, estimator = digester(), observations(100), bj.filters.particle(10_000, dt=STEP, threshold=1)
-    values = np.array([model[name] for name in FREE])
-
-    def log_likelihood(values: jax.Array) -> jax.Array:
-        return bj.estimate(model.set(dict(zip(FREE, values, strict=True))), run, estimator, key=0).log_likelihood
-
-    alone, both = jax.jit(log_likelihood), jax.jit(jax.value_and_grad(log_likelihood)).lower(values).compile()
-    print(f"\nThe particle gradient needs {both.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB of working memory.")
-    contenders = {OURS: lambda: alone(values), "with the gradient": lambda: jax.block_until_ready(both(values))[0]}
-    return Workload(
-        "Particle gradient: 1e4 particles, 1000 steps, 6 parameters", 1e7, "particle-steps", contenders, 0.3
-    )
-
-
-WORKLOADS = {
-    "fit": fit,
-    "particle-gradient": particle_gradient,
-    "ukf": lambda: unscented(None),
-    "ukf-batch": lambda: unscented(1000),
-    "sde": sde,
-    "tau-leap-low": lambda: tau_leap(1e3),
-    "tau-leap-high": lambda: tau_leap(1.5e5),
-    "gillespie": gillespie,
-    "filter": particle_filter,
-    "small-filter": lambda: particle_filter(1000),
+# Each of these runs once, so its time includes compilation.
+ENLARGED = {
+    "large-diffusion": Workload("Diffusion: 1e6 paths, 1000 steps", *_diffusion("digester", 10**6, 1000), rounds=0),
+    "large-tau-leap": Workload("Tau-leap, size 1e3: 1e5 paths", *_leaps("whole yields", 10**5, 1e3), rounds=0),
+    "large-gillespie": Workload("Gillespie: 40,000 paths", *_events("whole yields", 40_000), rounds=0),
+    "large-filter": Workload(
+        "Particle filter with bands: 1e6 particles, 100 readings", *_filter(10**6, 100, "tracking"), rounds=0
+    ),
+    "large-unscented": Workload("Unscented filter: 10,000 runs", *_unscented(10_000), rounds=0),
+    "large-fit": Workload("Fit: 320 starts", "fit", {"starts": 320}, rounds=0),
+    "bands": Workload(
+        "Diffusion with bands: 1e7 paths, 50 steps, 5 times", "bands", {"paths": 10**7, "rows": 5}, rounds=0
+    ),
 }
