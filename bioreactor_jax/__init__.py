@@ -9,7 +9,6 @@ from bioreactor_jax.filters.forecasting import forecast
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.io.checkpoint import resume
 from bioreactor_jax.io.experiment_file import load_experiment, load_experiments
 from bioreactor_jax.io.experiment_writer import save_experiment
 from bioreactor_jax.io.model_file import load_model, save_model
@@ -59,7 +58,6 @@ __all__ = [
     "measure",
     "observers",
     "planning",
-    "resume",
     "save_experiment",
     "save_model",
     "simulate",

@@ -9,10 +9,9 @@ from bioreactor_jax import filters
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
-from bioreactor_jax.errors import InputError, NumericalError
-from bioreactor_jax.filters.estimation import estimate, prepare
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.io.checkpoint import resume_and_count
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.drifting import DEFAULTS, with_drifting
 
@@ -55,26 +54,16 @@ def run(options: argparse.Namespace) -> None:
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.data, model, options)
     output = Output(options, [options.data])
-    estimator, drifting, notes = (
+    estimator, drifting = (
         estimators.chosen(options.method, options, options.dt),
         _drifting(options),
-        list(experiment.notes),
     )
     if options.rival:
         rivals = {path: shared.chosen_model(argparse.Namespace(model=path, set=options.set)) for path in options.rival}
         members = {path: (with_drifting(rival, drifting), estimator) for path, rival in rivals.items()}
         estimator = filters.bank({options.model: estimator, **members})
-    if options.checkpoint is None:
-        settings = {"drifting": drifting, "smooth": options.smooth, "lag": options.lag}
-        result = estimate(model, experiment, estimator, key=options.seed, progress=True, **settings)
-    elif options.smooth or options.lag:
-        raise InputError("smoothing revises all earlier estimates, so it cannot use a checkpoint.")
-    else:
-        job = prepare(model, experiment, estimator, options.seed, drifting)
-        result, worked = resume_and_count(options.checkpoint, job)
-        notes.append(f"Worked through {worked} of {len(job.knots.time)} steps; the rest came from the checkpoint.")
-        if result.failure:
-            raise NumericalError(result.failure)
+    settings = {"drifting": drifting, "smooth": options.smooth, "lag": options.lag, "checkpoint": options.checkpoint}
+    result = estimate(model, experiment, estimator, key=options.seed, progress=True, **settings)
     result = jax.device_get(result)
     shares = [f"P({label}) = {share[-1]:.3g}" for label, share in result.probabilities.items()]
     diagnostics = {sensor: row._asdict() for sensor, row in result.diagnostics.items() if estimator.probabilistic}
@@ -89,5 +78,5 @@ def run(options: argparse.Namespace) -> None:
         texts={"states.csv": csv_text(result.columns())},
         sections=lambda report: [*report.estimate_sections(result), report.model_section(result.model)],
         warnings=result.warnings,
-        notes=notes,
+        notes=result.experiment.notes,
     )

@@ -132,14 +132,7 @@ def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[st
 
 
 def _runs_in(path: str, model: Model, options: argparse.Namespace) -> list[Experiment]:
-    runs = load_experiments(path, model)
-    if not options.set:
-        return runs
-    sources = [path] if len(runs) == 1 else [f"{path}#{run.name}" for run in runs]
-    return [
-        shared.chosen_experiment(source, model, options).replace(name=run.name)
-        for source, run in zip(sources, runs, strict=True)
-    ]
+    return [shared.with_settings(run, path, model, options) for run in load_experiments(path, model)]
 
 
 def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:

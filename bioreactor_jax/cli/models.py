@@ -3,7 +3,7 @@
 import argparse
 
 from bioreactor_jax import catalog
-from bioreactor_jax.io import files
+from bioreactor_jax.storage import files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -84,8 +84,11 @@ def chosen_model(options: argparse.Namespace) -> Model:
 
 
 def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> Experiment:
+    return with_settings(load_experiment(path, model), path, model, options)
+
+
+def with_settings(run: Experiment, path: str, model: Model, options: argparse.Namespace) -> Experiment:
     """What the command line sets takes the place of what the experiment sets."""
-    run = load_experiment(path, model)
     forced = set(map(model.resolve, settings(options)))
     own: dict[str, Any] = run.formulas | run.numbers
     clashes = [name for name in (*own, *run.schedules) if model.resolve(name) in forced]

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.io import files
 from bioreactor_jax.io.experiment_file import files_read_by
 from bioreactor_jax.io.result_files import json_text
 from bioreactor_jax.numerics import cluster
 from bioreactor_jax.simulation.results import Trajectories
+from bioreactor_jax.storage import files
 from bioreactor_jax.version import VERSION
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.io.ensemble_checkpoint import EnsembleCheckpoint
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.simulation.ensemble import simulate
@@ -62,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
         max_steps=options.max_steps,
         watch=shared.assignments("--watch", options.watch),
         progress=True,
-        checkpoint=options.checkpoint and EnsembleCheckpoint(options.checkpoint),
+        checkpoint=options.checkpoint,
     )
     result = jax.device_get(result)
     health = result.health

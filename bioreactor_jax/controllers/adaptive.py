@@ -97,7 +97,11 @@ class Adaptive(Controller):
             direction = gain * regressor
             # At a bound, the estimate moves to where the law would have asked for that bound.
             reset = -demand.gain * excess * direction / tuning.nonzero_size(direction @ regressor)
-            now = now._replace(parameters=now.parameters - view.period * direction * demand.error + reset)
+            moved = now.parameters - view.period * direction * demand.error
+            # A regressor near zero would need a vast reset. The estimate is then only kept from growing large.
+            modest = (jnp.abs(reset) <= jnp.maximum(scales, jnp.abs(now.parameters))).all()
+            limit = jnp.maximum(2 * scales, jnp.abs(now.parameters))
+            now = now._replace(parameters=jnp.where(modest, moved + reset, jnp.clip(moved, -limit, limit)))
         elif self.law == "indirect":
             surprise = output - now.prediction[0]
             prediction = now.prediction + view.period * (known + regressor @ now.parameters + 2 * speed * surprise)

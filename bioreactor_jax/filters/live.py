@@ -24,7 +24,7 @@ def next_knot(
             raise unknown(kind, title, known)
     start, time = as_real(0 if previous is None else previous.time), as_real(time)
     if not is_traced(start, time) and not time >= start:
-        raise InputError(f"t = {time} lies before t = {start}. For readings that arrive late, use `resume`.")
+        raise InputError(f"t = {time} lies before t = {start}. For readings that arrive late, use a checkpoint.")
     held = {title: as_real(np.nan) for title in numeric} if previous is None else previous.inputs
     values = as_real([readings.get(sensor, np.nan) for sensor in model.sensors])
     mask = ~namespace(values).isnan(values)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.io import cells, files, units
+from bioreactor_jax.io import cells, units
 from bioreactor_jax.io.model_file import toml_value
 from bioreactor_jax.io.signals import RUN, WELL, Signals, signals_of
 from bioreactor_jax.io.table import Table, folded, split_unit
 from bioreactor_jax.io.table_file import NoTimeColumn, chosen_table, read_tables
 from bioreactor_jax.io.times import TIMELIKE, Times, is_timestamp, read_times
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.storage import files
 
 
 @dataclass

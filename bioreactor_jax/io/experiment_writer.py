@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bioreactor_jax.io import files
 from bioreactor_jax.io.model_file import toml_value
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.storage import files
 
 
 def save_experiment(experiment: Experiment, path: str | os.PathLike) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.io import files
+from bioreactor_jax.storage import files
 
 MAX_CELLS = 10**8
 MAX_COLUMNS = 2**14

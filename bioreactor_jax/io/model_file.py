@@ -10,10 +10,10 @@ import numpy as np
 
 from bioreactor_jax import catalog
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
-from bioreactor_jax.io import files
 from bioreactor_jax.io.sbml import sbml_tables
 from bioreactor_jax.model.declaration import KEYS
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.storage import files
 
 
 def load_model(source: str | os.PathLike) -> Model:

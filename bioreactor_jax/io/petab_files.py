@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from bioreactor_jax.errors import InputError, located, optional_module
-from bioreactor_jax.io import cells, files, grid
+from bioreactor_jax.io import cells, grid
 from bioreactor_jax.io.table import Table, folded, is_comment, missing
+from bioreactor_jax.storage import files
 
 Row = dict[str, str]
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.errors import InputError, checked_table, located
-from bioreactor_jax.io import files
+from bioreactor_jax.storage import files
 
 KEYS = ("times", "inputs", "events", "set", "sensors", "choose", "spacing", "constraints")
 

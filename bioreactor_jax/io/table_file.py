@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.errors import InputError, unknown
-from bioreactor_jax.io import files, grid
+from bioreactor_jax.io import grid
 from bioreactor_jax.io.grid import Grid
 from bioreactor_jax.io.layout import tables_in
 from bioreactor_jax.io.table import Table, folded, matching
+from bioreactor_jax.storage import files
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "elapsed time", "t", "date")
 HEADER_SEARCH_ROWS = 5000

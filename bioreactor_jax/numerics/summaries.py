@@ -10,7 +10,6 @@ from jax import lax
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.blocks import over_blocks
 
-
 # The axes of a `shard_map` over which the samples lie in equal shares.
 Axes = tuple[str, ...]
 

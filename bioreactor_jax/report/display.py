@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -22,7 +23,7 @@ def _numbers(value: Any) -> str:
     return f"{len(value)} values" if getattr(value, "ndim", 0) else f"{value:.6g}"
 
 
-def _table(title: str, rows: list[tuple[str, ...]]) -> str:
+def _table(title: str, rows: Sequence[tuple[str, ...]]) -> str:
     cells = ("".join(f'<td style="text-align:left"><code>{escape(cell)}</code></td>' for cell in row) for row in rows)
     return f"<p><b>{escape(title)}</b></p><table><tr>{'</tr><tr>'.join(cells)}</tr></table>" if rows else ""
 

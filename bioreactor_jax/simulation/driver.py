@@ -96,6 +96,6 @@ def _piece(task: Task, model: Model, carry: Any, knots: Knot, real: jax.Array) -
     return lax.scan(visit, carry, (knots, real))
 
 
-@jax.jit
 def finish(task: Task, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
-    return task.finish(model, carry, outputs, knots)
+    """On the host, since naming the rows of a result would compile a kernel for each."""
+    return task.finish(model, *jax.device_get((carry, outputs, knots)))

@@ -1,6 +1,7 @@
 """Simulate one path or many."""
 
 import dataclasses
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.model.checks import batch_size, check_single
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.limits import check_memory
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
+from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
 from bioreactor_jax.simulation.linear_noise import LinearNoise
@@ -21,7 +24,7 @@ from bioreactor_jax.simulation.moments import MomentSolver, check_smooth
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
-from bioreactor_jax.simulation.shares import FEWEST_PATHS, Store, walk_in_shares
+from bioreactor_jax.simulation.shares import FEWEST_PATHS, walk_in_shares
 from bioreactor_jax.simulation.timeline import Knot, build_timeline, timeline_from
 
 DEFAULT_PATHS = 1000
@@ -45,7 +48,7 @@ def simulate(
     rtol: float | None = None,
     max_steps: int | None = None,
     progress: bool = False,
-    checkpoint: Store | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Simulation:
     """Simulate the model from time zero.
 
@@ -85,7 +88,7 @@ def simulate(
     progress
         Show a progress bar.
     checkpoint
-        An `EnsembleCheckpoint`, to which an ensemble is saved as it passes the times, and from which it resumes.
+        A file to which an ensemble is saved as it passes the times, and from which the same call resumes.
     """
     if times is None and experiment is None:
         raise InputError("simulate needs `times`, or an `experiment` whose sample times it can use.")
@@ -113,6 +116,8 @@ def simulate(
             paths,
             DEFAULT_PATHS if draw else None,
         )
+        held = len(model.states) + keep_paths * len(timeline.rows) * len(model.structure.quantities)
+        check_memory((count or 1) * held, f"{count or 1:,} paths", "Ask for fewer, or leave keep_paths off.")
         if draw and key is None:
             raise InputError("an ensemble needs random numbers: pass key=jax.random.key(0), or a seed.")
         if method == "ssa" and max_steps is None:
@@ -131,17 +136,17 @@ def simulate(
     return result
 
 
-def _walked(task: Any, model: Model, knots: Knot, progress: bool, checkpoint: Store | None) -> Simulation:
+def _walked(task: Any, model: Model, knots: Knot, progress: bool, checkpoint: str | os.PathLike | None) -> Simulation:
     count, known = getattr(task, "count", None) or 0, not is_traced(task, model, knots) and not is_compiling()
     if checkpoint is not None:
-        if not isinstance(checkpoint, Store):
-            raise InputError(f"checkpoint must be an EnsembleCheckpoint(file), got {checkpoint!r}.")
         if not count:
             raise InputError("a checkpoint is for an ensemble. Give a number of paths, or leave the checkpoint out.")
         if not known:
             raise InputError("a checkpoint cannot be written under jax.jit, jax.grad or jax.vmap. Leave it out.")
     if known and (count >= FEWEST_PATHS or checkpoint is not None):
-        return walk_in_shares(task, model, knots, progress, checkpoint)
+        return walk_in_shares(
+            task, model, knots, progress, None if checkpoint is None else EnsembleCheckpoint(checkpoint)
+        )
     return drive(task, model, knots, "Simulating" if progress else None)
 
 

@@ -150,7 +150,8 @@ class Trajectories(Result):
     def to_xarray(self) -> Any:
         """A Dataset of NAME (time) and, where there are such, NAME_sd (time), NAME_quantiles (quantile, time) and
         NAME_paths (path, time), each with its `units`. This needs the extra `xarray`."""
-        arrays, paths = {}, getattr(self, "paths", None)
+        arrays: dict[str, tuple] = {}
+        paths = getattr(self, "paths", None)
         for name, mean in self.mean.items():
             parts: dict[str, tuple] = {"": (["time"], mean)}
             parts |= {"_sd": (["time"], self.sd[name])} if self.uncertain and not self.bounded else {}

@@ -6,8 +6,8 @@ A share is moved block by block and in place, and only sums and histograms pass 
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.summaries import summarise_row
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.progress import progress_bar
+from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths, among_survivors
 from bioreactor_jax.simulation.stepper import paths_per_block
@@ -35,17 +36,6 @@ FEWEST_PATHS = 2**16
 WORK_PER_SAVE = 20
 
 WHOLE, SHARED_OUT = PartitionSpec(), PartitionSpec(AXIS)
-
-
-@runtime_checkable
-class Store(Protocol):
-    """Keeps the leaves of the outputs so far, with the knots on a first axis, and those of the carry."""
-
-    def load(self, paths: Paths, model: Model, knots: Knot) -> tuple[list[np.ndarray], Iterator[np.ndarray]] | None:
-        """What was last saved of this very simulation, if anything."""
-
-    def save(self, outputs: list[np.ndarray], carry: Iterable[np.ndarray]) -> None:
-        """For the simulation that was last named to `load`."""
 
 
 @record
@@ -66,7 +56,9 @@ class _Ensemble:
         return lax.axis_index(AXIS).astype(np.uint32) * np.uint32(self.share) + position
 
 
-def walk_in_shares(paths: Paths, model: Model, knots: Knot, progress: bool, store: Store | None) -> Simulation:
+def walk_in_shares(
+    paths: Paths, model: Model, knots: Knot, progress: bool, store: EnsembleCheckpoint | None
+) -> Simulation:
     """As `drive`, for known numbers. The paths are the same, and the summaries differ by rounding at most."""
     count, devices, total = paths.count or 1, cluster.mesh().size, len(knots.time)
     blocks, size = division(count, paths_per_block(paths.stepper, count), devices)

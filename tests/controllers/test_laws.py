@@ -85,6 +85,7 @@ def test_fed_batch_reference_values():
     )
     feeds = (fedbatch.optimal_feed(10), 117.9678 / 2, fedbatch.optimal_feed(8.1))
     np.testing.assert_allclose(list(map(fedbatch.open_loop, feeds)), [9.747376, 0.613498, 3.708056], 1e-5)
+    np.testing.assert_allclose(fedbatch.closed_loop(0.9).mean["X"][-1], 9.519205, 0.01)  # It starts at a bound.
     sampled = fedbatch.closed_loop(1.0)
     np.testing.assert_allclose([sampled.mean["X"][-1], 2 * sampled.mean_input[0]], [9.74731, 117.9678], 1e-4)
 

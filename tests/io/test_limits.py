@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from bioreactor_jax.io import files, grid
+from bioreactor_jax.io import grid
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model import limits
+from bioreactor_jax.storage import files
 from tests.models import monod
 
 SBML = """<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model>{functions}

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import bioreactor_jax as bj
-from bioreactor_jax.io import files
+from bioreactor_jax.storage import files
 from tests.models import monod
 
 

@@ -1,20 +1,16 @@
 """Carry an estimate forward as its data grow."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bioreactor_jax.filters.contract import Estimator
-from bioreactor_jax.filters.estimation import Drifting, Job, prepare
+from bioreactor_jax.filters.job import Job
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.io import archive
-from bioreactor_jax.model.experiment import Experiment
-from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import real_type, take
 from bioreactor_jax.simulation import driver
+from bioreactor_jax.storage import archive
 
 KNOTS_PER_PIECE = 16
 
@@ -26,25 +22,6 @@ class _Saved(NamedTuple):
     knots: np.ndarray
     outputs: list[np.ndarray]
     states: dict[int, list[np.ndarray]]
-
-
-def resume(
-    checkpoint: str | os.PathLike,
-    model: Model,
-    experiment: Experiment,
-    estimator: Estimator,
-    *,
-    key: Any = None,
-    drifting: Drifting = (),
-) -> Estimate:
-    """`estimate`, taking up only what has changed since the last call with this checkpoint file.
-
-    The result is that of one pass over the whole experiment. If a reading arrives late or is corrected, the work
-    goes back to a saved state before it. A checkpoint of another model, estimator or key is refused.
-    """
-    result, _ = resume_and_count(Path(checkpoint), prepare(model, experiment, estimator, key, drifting))
-    result.announce()
-    return result
 
 
 def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:

@@ -56,7 +56,7 @@ def test_a_growing_file_with_a_late_result_gives_the_same_as_one_pass(method, tm
 def test_a_checkpoint_is_safe(tmp_path, monkeypatch):
     path, estimator = tmp_path / "saved", bj.filters.ekf(dt=0.1)
     short, longer = (bj.Experiment(TIMES[:count], {"y": READINGS[:count]}) for count in (5, 9))
-    first = bj.resume(path, LINEAR, short, estimator)
+    first = bj.estimate(LINEAR, short, estimator, checkpoint=path)
     content = path.read_bytes()
     with np.load(path, allow_pickle=False) as archive:
         assert json.loads(archive["header"].tobytes())["format"] == 1
@@ -66,18 +66,18 @@ def test_a_checkpoint_is_safe(tmp_path, monkeypatch):
         (LINEAR, bj.filters.ekf(dt=0.05), "another estimator"),
     ):
         with pytest.raises(bj.InputError, match=message):
-            bj.resume(path, model, longer, other)
+            bj.estimate(model, longer, other, checkpoint=path)
 
     def killed(_):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(os, "fsync", killed)
-        bj.resume(path, LINEAR, longer, estimator)
+        bj.estimate(LINEAR, longer, estimator, checkpoint=path)
     assert path.read_bytes() == content
-    assert bj.resume(path, LINEAR, short, estimator).log_likelihood == first.log_likelihood
+    assert bj.estimate(LINEAR, short, estimator, checkpoint=path).log_likelihood == first.log_likelihood
 
     path.write_bytes(content[:300])
     with pytest.raises(bj.InputError, match="damaged"):
-        bj.resume(path, LINEAR, longer, estimator)
+        bj.estimate(LINEAR, longer, estimator, checkpoint=path)
     assert path.read_bytes() == content[:300]

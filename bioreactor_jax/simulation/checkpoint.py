@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from bioreactor_jax.io import archive
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.storage import archive
 from bioreactor_jax.version import VERSION
 
 
 class EnsembleCheckpoint:
-    """A file for `simulate(..., checkpoint=...)`. The same call, made again, goes on from the last saved time.
+    """The leaves of the outputs so far, and of the carry. The same call, made again, goes on from the last saved time.
 
     It may do so on other devices or machines. A file of any other simulation is refused, and left as it is.
     """

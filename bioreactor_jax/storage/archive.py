@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError, located
-from bioreactor_jax.io import files
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import cluster
+from bioreactor_jax.storage import files
 
 
 def _described(value: Any) -> Any:
