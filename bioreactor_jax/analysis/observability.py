@@ -22,7 +22,7 @@ from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.methods import checked_positive
 from bioreactor_jax.simulation.timeline import Knot, build_timeline
 
-MOST_TRIED = 20_000
+MOST_TRIED = 3000
 
 
 class Observability(NamedTuple):

@@ -46,6 +46,8 @@ def sensor_forms(structure: Structure, sensors: Iterable[str] | None = None) -> 
 @functools.lru_cache(maxsize=1024)
 def _form(structure: Structure, column: int) -> SensorForm:
     sensor = structure.sensors[column]
+    if "lag" in structure.declaration["sensors"][sensor.name]:  # It tells of the past, by way of the kinetics.
+        return SensorForm(sensor.name, column, "other")
     if sensor.measures.value in structure.states:
         weights = tuple(ONE if name(title) == sensor.measures else ZERO for title in structure.states)
         return SensorForm(sensor.name, column, "states", weights)

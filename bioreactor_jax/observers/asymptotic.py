@@ -82,6 +82,9 @@ def _plan(structure: Structure, sensors: tuple[str, ...] | None, phases: Phases)
     measured = ranks.independent_rows(readout.T)
 
     found = np.all([ranks.spanned(seen * own, yields * own) for own in active], 0)
+    found &= ~np.isin(
+        structure.states, [f"{title}_lagged" for title, own in structure.declaration["sensors"].items() if "lag" in own]
+    )
     mixed = (np.abs(readout[np.any(seen[: len(direct)] != 0, 1)]).sum(0) > 0) & yields.any(1)
     alone = np.array(ranks.spanned(readout, np.eye(count)))
     reads = np.array([np.isin(structure.states, list(structure.reads([own]))) for own in transport])

@@ -13,6 +13,7 @@ from bioreactor_jax.analysis.sensor_forms import SensorForm
 from bioreactor_jax.analysis.stoichiometry import biomasses
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.declaration import state_entries
 from bioreactor_jax.model.expression import ONE, TIME, Expression, name
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
@@ -97,7 +98,8 @@ def kinetics_of(structure: Structure, wanted: Wish) -> Kinetics:
         else:
             label = f"{title}_per_{'_'.join(sorted(factor.names))}" if factor.names else f"{title}_rate"
             nominal[label], rates[title] = rates[title] / factor, name(label) * factor
-    known = [*rates.values(), *structure.transport(), *(own.rate for own in structure.transfers)]
+    declared = structure.transport()[: len(state_entries(structure.declaration))]
+    known = [*rates.values(), *declared, *(own.rate for own in structure.transfers)]
     known += [amount for own in structure.reactions for amount in own.net.values()]
     abandoned = structure.reads(nominal.values()) - structure.reads(known, nominal)
     distrusted = frozenset(abandoned.difference(structure.states, structure.declaration["inputs"], nominal, [TIME]))

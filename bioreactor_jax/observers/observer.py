@@ -129,7 +129,9 @@ class Observer(Estimator):
         used = self.used(model)
         forms = sensor_forms(model.structure, self.sensors)
         if bent := [own.name for own in forms if own.kind == "other" and own.name not in used]:
-            messages.append(f"Not used, being no sum of states or of rates: the sensor(s) {', '.join(bent)}.")
+            messages.append(
+                f"Not used, having a lag, or being no sum of states or of rates: the sensor(s) {', '.join(bent)}."
+            )
         for title in used:
             last = np.max(np.asarray(run.times)[~np.isnan(run.samples[title])])
             if last < np.max(run.times):

@@ -12,7 +12,6 @@ from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.timeline import Knot
 from bioreactor_jax.storage import archive
-from bioreactor_jax.version import VERSION
 
 
 class EnsembleCheckpoint:
@@ -28,7 +27,6 @@ class EnsembleCheckpoint:
     def load(self, paths: Paths, model: Model, knots: Knot) -> tuple[list[np.ndarray], Iterator[np.ndarray]] | None:
         self._identity = archive.fingerprints(
             {
-                "version of the library": VERSION,
                 "precision": real_type().name,
                 "model": model,
                 "method or step": paths.stepper,

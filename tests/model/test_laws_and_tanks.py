@@ -28,6 +28,7 @@ LAWS = {
     "logistic(X, 1, 12)": 0.75,
     "contois(S, X, 1, 2)": 0.25,
     "P / X": P / X,  # Nihtilä-Virkkunen, where P is its own state
+    "2 * (monod(S, 1, 1) - P)": 2 * (MONOD - P),  # The slope of the lagging rate P of Aborhey and Williamson
     "0.1 + 0.2 * (X - 1) + 0.3 * (S - 1) - 0.4 * (P - 1)": 1.0,  # Kishimoto, Hinshelwood
     "aiba(P, 2) * aiba(S, 1) * monod(S, 1, 1)": np.exp(-3) * MONOD,  # Aiba, Jin
     "inhibition(P, 1.5)": 0.75,

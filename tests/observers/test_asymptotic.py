@@ -144,6 +144,12 @@ def test_a_yield_can_be_differentiated():
     np.testing.assert_allclose(slope, -(5 - 4 * np.exp(-1) - at(truth, "S", 10)[0]) / 4, 1e-6)
 
 
+def test_nothing_that_rests_on_the_kinetics_is_reported():
+    model = bj.load_model("yeast_overflow")
+    assert bj.observers.asymptotic().reported(model) == ("X", "S", "E", "V", "CO2_bias")
+    assert bj.observers.rates().reported(model) == ("X", "S", "E", "V", "CO2_bias", "q_ox", "q_red", "qe", "mu")
+
+
 def test_conditions_that_fail_are_named():
     def run_of(*sensors):
         return bj.Experiment([1.0], dict.fromkeys(sensors, np.ones(1)))

@@ -1,0 +1,82 @@
+"""Files that users have stored open in every later version. Add to `stored`, and never rewrite what is there."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bioreactor_jax as bj
+from bioreactor_jax.cli import main
+from bioreactor_jax.io.plan_file import load_plan
+
+
+@pytest.fixture(autouse=True)
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("stored") / "format_1", tmp_path / "copy"))
+
+
+def test_a_model_with_every_table(tmp_path):
+    model = bj.load_model("model.toml")
+    assert model.states == ("X", "S", "C", "V", "harvests", "OD_lagged", "OD_bias")
+    assert (model["Ks"], model["S.feed"], model["transfers.aeration.size"], model["OD.detection_limit"]) == (
+        0.5,
+        "S_in",
+        1e6,
+        0.01,
+    )
+    bj.save_model(model, tmp_path / "again.toml")
+    assert bj.load_model(tmp_path / "again.toml").declaration() == model.declaration()
+
+
+def test_an_experiment_and_a_plan(tmp_path):
+    model = bj.load_model("model.toml")
+    run = bj.load_experiment("experiment.toml", model)
+    bj.save_experiment(run, tmp_path / "again.toml")
+    for own in (run, bj.load_experiment(tmp_path / "again.toml", model)):
+        np.testing.assert_array_equal([own.times, own.samples["S"]], [[0.5, 2], [9.5, np.nan]])
+        np.testing.assert_array_equal(own.schedules["F"], [[0, 1.5], [0, 0.01]])
+        assert own.applied_to(model)["X.initial"] == 0.2
+        assert own.events == ((1, {"V": 0.1}, {"volume": 0.05, "S": 200}, {"X": 0.01}, {"C": 0.007}),)
+    assert load_plan(Path("plan.toml"))["set"] == {"X.initial": {"between": [0.1, 1]}}
+
+
+def fields(tree, prefix=""):
+    return {prefix + key for key in tree} | {
+        own for key, inner in tree.items() if isinstance(inner, dict) for own in fields(inner, f"{prefix}{key}.")
+    }
+
+
+def test_a_filter_goes_on_from_its_checkpoint_and_writes_what_it_did():
+    assert (
+        main(
+            [
+                "estimate",
+                "small.toml",
+                "small.csv",
+                "--method",
+                "ekf",
+                "--checkpoint",
+                "estimate.npz",
+                "--out",
+                "new",
+                "--no-report",
+            ]
+        )
+        == 0
+    )
+    old, new = (json.loads(Path(path).read_text()) for path in ("result.json", "new/result.json"))
+    assert new["notes"] == ["Worked through 0 of 3 steps; the rest came from the checkpoint."]
+    assert old["format"] == 1 and fields(old) <= fields(new)
+    assert new["log_likelihood"] == old["log_likelihood"]
+    assert Path("new/states.csv").read_text() == Path("states.csv").read_text()
+
+
+@pytest.mark.slow
+def test_an_ensemble_comes_back_from_its_checkpoint():
+    settings = {"method": "sde", "dt": 0.1, "paths": 8, "key": 0}
+    saved, fresh = (
+        bj.simulate(bj.load_model("small.toml"), [1, 2], **settings, checkpoint=own) for own in ("ensemble.npz", None)
+    )
+    np.testing.assert_allclose(saved.final["y"], fresh.final["y"], 1e-5)
