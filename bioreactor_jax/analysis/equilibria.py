@@ -27,12 +27,16 @@ ITERATIONS = 150
 
 
 class Equilibrium(NamedTuple):
-    """`stable` is None where the eigenvalues leave it undecided. `washed_out` names the biomasses that are absent."""
+    """`stable` is None where the eigenvalues leave it undecided. `washed_out` names the biomasses that are absent.
+
+    One that is not `isolated` stands for a continuum, on which the history of a run decides.
+    """
 
     state: Named
     stable: bool | None
     eigenvalues: np.ndarray
     washed_out: tuple[str, ...]
+    isolated: bool
 
 
 class Diagram(NamedTuple):
@@ -165,7 +169,7 @@ def _distinct(
         # A singular point belongs to a continuum, of which one member is enough.
         singular = np.abs(eigenvalues).min(initial=np.inf) <= margin
         if not singular or all(other.washed_out != lost for other in found):
-            found.append(Equilibrium(by_name(model.states, state.tolist()), stable, eigenvalues, lost))
+            found.append(Equilibrium(by_name(model.states, state.tolist()), stable, eigenvalues, lost, not singular))
         other = (np.abs(states - state) > resolution * (np.abs(state) + 1e-3 * search.sizes)).any(1)
         states, jacobians = states[other], jacobians[other]
     return sorted(found, key=lambda own: (len(own.washed_out), not own.stable, tuple(own.state.values())))

@@ -43,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
     found = analysis.equilibria(model)
     lines = [
-        f"{_STABILITY[own.stable]}: " + ", ".join(f"{name} = {value:.6g}" for name, value in own.state.items())
+        f"{_STABILITY[own.stable] if own.isolated else 'an arbitrary one of a continuum'}: "
+        + ", ".join(f"{name} = {value:.6g}" for name, value in own.state.items())
         for own in found
     ]
     content = [own._asdict() | {"eigenvalues": np.c_[own.eigenvalues.real, own.eigenvalues.imag]} for own in found]

@@ -24,6 +24,8 @@ _SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "fr
 
 
 def pair(text: str) -> tuple[float, float]:
+    if text.count(":") != 1:
+        raise argparse.ArgumentTypeError(f"needs two numbers with a colon between them, such as 0:1; got {text}")
     first, second = map(float, text.split(":"))
     return first, second
 

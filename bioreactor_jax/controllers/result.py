@@ -41,7 +41,8 @@ class ClosedLoop(Trajectories):
     @property
     def washout(self) -> answers.Answer:
         """Its probability, with the Monte Carlo error."""
-        return answers.share(np.count_nonzero(self.washed_out), np.size(self.washed_out))
+        share = answers.share(np.count_nonzero(self.washed_out), np.size(self.washed_out))
+        return share if self.uncertain else share._replace(error=np.nan)
 
     @property
     def scores(self) -> dict[str, answers.Answer]:
@@ -67,11 +68,15 @@ class ClosedLoop(Trajectories):
         count, messages = health.status.size, step_warnings(health, f"{np.count_nonzero(health.clipped)} path(s)")
         if failed := np.count_nonzero(health.status):
             messages.append(f"{failed} of {count} paths failed and are left out from then on: {causes(health.status)}.")
+        remedy = "Check the sign of any gain and that the set point is within reach, or move it in smaller steps."
         if locked := np.count_nonzero(self.locked):
             messages.append(
                 f"{title} is locked at a bound on {locked} of {count} path(s), and the error no longer shrinks. "
-                "Move the set point "
-                "in smaller steps, check that it can be reached, or control a feed rather than the dilution rate."
+                f"{remedy}"
+            )
+        elif (saturated := float(np.nanmean(self.saturated))) > 0.8:
+            messages.append(
+                f"{title} is at a bound for {100 * saturated:.0f}% of the time, so the law hardly governs it. {remedy}"
             )
         if (held := float(np.mean(self.held))) > 0.05:
             messages.append(

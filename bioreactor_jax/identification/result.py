@@ -113,7 +113,7 @@ class Fit(Result):
         null = information_from(self.misfit.root_information).null_directions
         values = np.array(list(self.values.values()))
         shares = null[null.any(1)] * self.problem.unknowns.slopes(self.point) / np.where(values == 0, 1, values)
-        shares = [row / row[np.abs(row).argmax()] for row in shares]
+        shares = [row / row[np.abs(row).argmax()] for row in shares if np.isfinite(row).all() and row.any()]
         return [
             Named((name, float(own)) for name, own in zip(self.values, row, strict=True) if abs(own) > 1e-3)
             for row in shares
@@ -167,8 +167,9 @@ class Fit(Result):
                 ", ".join(f"{name} {share:+.2g}%" for name, share in row.items()) for row in self.null_directions
             )
             messages.append(
-                f"The data do not determine {', '.join(blind)}: these changes fit equally well: {changes}. "
-                "Fix one of them, or add a sensor or an experiment."
+                "The data do not determine "
+                f"{', '.join(blind)}{f': these changes fit equally well: {changes}' * bool(changes)}. "
+                "Fix such a value, or add a sensor or an experiment."
             )
         if vague := [name for name, sd in self.sd.items() if 0 < abs(self.values[name]) < sd < np.inf]:
             messages.append(f"Poorly determined, with a standard error above the value itself: {', '.join(vague)}.")
@@ -193,6 +194,14 @@ class Fit(Result):
                 "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "
                 f"widens them by {np.sqrt(self.chi2 / freedom):.3g}."
             )
+        for sensor in (own for own in structure.sensors if own.sd is None and own.relative_sd and own.limit is None):
+            sizes = np.abs(np.concatenate([run.samples.get(sensor.name, []) for run in self.experiments]))
+            if not sensor.logarithmic and ((sizes > 0) & (sizes < 1e-6 * np.nanmax(sizes, initial=0))).any():
+                messages.append(
+                    f"'{sensor.name}' has only relative noise, so its readings near zero count as nearly exact and "
+                    "rule "
+                    "the fit. Give the sensor an `sd` too."
+                )
         nodes = structure.reachable(structure.motion())
         if any(node.operator in (*COMPARISONS, "floor", "ceil") and node.names & structure.moving for node in nodes):
             messages.append(

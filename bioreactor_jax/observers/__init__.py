@@ -2,8 +2,9 @@
 
 from bioreactor_jax.observers.algebraic import algebraic
 from bioreactor_jax.observers.asymptotic import asymptotic
-from bioreactor_jax.observers.extended import kalman, luenberger
 from bioreactor_jax.observers.interval import interval
+from bioreactor_jax.observers.kalman import kalman
+from bioreactor_jax.observers.luenberger import luenberger
 from bioreactor_jax.observers.rates import rates
 from bioreactor_jax.observers.yields import yields
 

@@ -22,7 +22,7 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
 from bioreactor_jax.observers.asymptotic import Asymptotic, Gains, wanted_species
-from bioreactor_jax.observers.observer import after_event, common_settings
+from bioreactor_jax.observers.observer import after_event, common_settings, detection_limits
 from bioreactor_jax.simulation.timeline import Knot
 
 DEVIATIONS = 3.0
@@ -80,7 +80,8 @@ class Interval(Asymptotic):
             )
             for own, law, y in zip(model.structure.sensors, laws, signal, strict=True)
         ]
-        return jnp.abs(jnp.asarray(bounds, signal.dtype))
+        limits = detection_limits(model)
+        return jnp.abs(jnp.asarray(bounds, signal.dtype)) + jnp.where(signal <= limits, limits / 2, 0)
 
     def _direct_noise(self, model: Model, signal: jax.Array) -> jax.Array:
         return self._noise(model, signal)[np.array([own.column for own in self.plan(model).direct], int)]
@@ -145,6 +146,16 @@ class Interval(Asymptotic):
             title for title in species if title not in self.initial and not at_start(model)[f"{title}.sd"] > 0
         ]:
             messages.append(f"The bounds take the initial {', '.join(exact)} as exact. Give bounds or an sd if not.")
+        run = result.experiment
+        unread = {
+            title: np.setdiff1d(run.times, run.times[~np.isnan(run.samples[title])]) for title in self.used(model)
+        }
+        if rows := len(np.unique(np.concatenate(list(unread.values())))):
+            messages.append(
+                f"The bounds are not guaranteed at {rows} of {len(result.times)} times, which lack a reading of "
+                f"{' or '.join(title for title, own in unread.items() if len(own))}: they allow nothing for what it "
+                "did there."
+            )
         return messages
 
 

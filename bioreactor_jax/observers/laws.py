@@ -67,13 +67,25 @@ def recursive_update(now: Adaptation, measured: jax.Array, elapsed: Any, tuning:
     return Adaptation.begin(parameters, measured, (covariance + covariance.T) / 2)
 
 
-def unexcited(information: np.ndarray, labels: list[str]) -> list[str]:
-    """A warning, if ∫ΦᵀΦ over a run leaves some θ undetermined."""
+def squares(regressors: jax.Array) -> jax.Array:
+    return regressors[:, :, None] * regressors[:, None]
+
+
+def unexcited(information: np.ndarray, labels: list[str], instant: bool) -> list[str]:
+    """A warning, if ∫ΦᵀΦ over a run, (rows, θ, θ), leaves some θ undetermined.
+
+    Where an `instant` can determine them all, the run need not vary.
+    """
     if not np.isfinite(information).all():
         return []
-    sizes = np.sqrt(np.diag(information))
-    strengths, directions = np.linalg.eigh(information / np.outer(*[np.where(sizes == 0, 1, sizes)] * 2))
-    blind = np.array(labels)[np.linalg.norm(directions[:, strengths < 1e-4], axis=1) > 0.1]
+    # Each row counts the same, lest a sensor with a fast balance drown the others.
+    for _ in range(3):
+        traces = np.trace(information, axis1=1, axis2=2)
+        information = information / np.where(traces == 0, 1, traces)[:, None, None]
+        sizes = np.sqrt(np.diag(information.sum(0)))
+        information = information / np.outer(*[np.where(sizes == 0, 1, sizes)] * 2)
+    strengths, directions = np.linalg.eigh(information.sum(0))
+    blind = np.array(labels)[np.linalg.norm(directions[:, strengths < (1e-10 if instant else 1e-4)], axis=1) > 0.1]
     return [
         f"There is no excitation for {', '.join(blind)}: the run does not vary enough to determine these, so do not "
         "trust "

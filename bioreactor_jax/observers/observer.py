@@ -12,6 +12,8 @@ from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors, sensor_forms
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator, StepInfo
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import through_jacobian
@@ -84,7 +86,7 @@ class Observer(Estimator):
 
     def along(self, model: Model, knots: Knot) -> Knot:
         anchors = _anchors(take(knots, 0).before(model), tuple(self._of_states(model)))
-        return knots._replace(signals=on_host(filled(knots, anchors)))
+        return knots._replace(signals=on_host(filled(_uncensored(model, knots), anchors)))
 
     def _of_states(self, model: Model) -> np.ndarray:
         direct = [form.name for form in sensor_forms(model.structure, self.sensors) if form.kind == "states"]
@@ -99,6 +101,7 @@ class Observer(Estimator):
         )
 
     def step(self, model: Model, state: Memory, knot: Knot) -> tuple[Memory, StepInfo]:
+        knot = _uncensored(model, knot)
         given = jnp.where(knot.mask, knot.readings, jnp.nan) if knot.signals is None else knot.signals
         fresh, now = ~jnp.isnan(given) & np.isin(model.sensors, self.used(model)), knot.at(model)
         after = jnp.where(fresh, given, state.signal)
@@ -133,6 +136,9 @@ class Observer(Estimator):
                 f"Not used, having a lag, or being no sum of states or of rates: the sensor(s) {', '.join(bent)}."
             )
         for title in used:
+            limit = model.values.get(f"sensors.{title}.detection_limit", -np.inf)
+            if censored := np.count_nonzero(run.samples[title] <= limit):
+                messages.append(f"{censored} reading(s) of '{title}' are below detection, and count as half the limit.")
             last = np.max(np.asarray(run.times)[~np.isnan(run.samples[title])])
             if last < np.max(run.times):
                 messages.append(
@@ -143,8 +149,24 @@ class Observer(Estimator):
         if low := [
             title for title, mean in means.items() if mean.min() < -0.05 * np.abs(mean).max() and title not in used
         ]:
-            messages.append(f"Estimated well below zero: {', '.join(low)}. Check the yields, the feed and the start.")
+            messages.append(
+                f"Estimated well below zero: {', '.join(low)}. Check the model and the start, and that the observer "
+                "is not tuned too fast."
+            )
         return messages
+
+
+def _uncensored(model: Model, knots: Knot) -> Knot:
+    """A reading at or below a detection limit stands for half of it."""
+    if all(own.limit is None for own in model.structure.sensors):
+        return knots
+    limits = detection_limits(model)
+    return knots._replace(readings=jnp.where(knots.mask & (knots.readings <= limits), limits / 2, knots.readings))
+
+
+def detection_limits(model: Model) -> jax.Array:
+    laws = sensor_laws.predict(model, dynamics.initial_state(model), 0.0)
+    return jnp.asarray([-np.inf if law.limit is None else law.limit for law in laws], real_type())
 
 
 def after_event(model: Model, state: jax.Array, knot: Knot) -> jax.Array:

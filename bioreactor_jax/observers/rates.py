@@ -201,7 +201,7 @@ class RateEstimator(Observer):
             model
         )
         adaptation = laws.Adaptation.begin(parameters, measured, self.first_covariance(model))
-        return _Own(invariants, adaptation, jnp.zeros_like(adaptation.covariance), jnp.zeros((), state.dtype))
+        return _Own(invariants, adaptation, laws.squares(adaptation.filtered), jnp.zeros((), state.dtype))
 
     def cross(self, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
         plan, weights, scales = self.plan(model), self.weights(model), self.scales(model)
@@ -214,7 +214,7 @@ class RateEstimator(Observer):
                 self.chosen_law(model), now.adaptation, measured, regressors, known * weights, self.tuning(model, scope)
             )
             return _Own(
-                vector(scope, plan.reconstruction.slopes), change, regressors.T @ regressors, jnp.ones_like(now.elapsed)
+                vector(scope, plan.reconstruction.slopes), change, laws.squares(regressors), jnp.ones_like(now.elapsed)
             )
 
         sds = tuning.sensor_sds(model)[np.array([row.column for row in plan.rows])] * weights
@@ -261,7 +261,9 @@ class RateEstimator(Observer):
         model, plan = result.model, self.plan(result.model)
         messages = super().cautions(result)
         messages += laws.unexcited(
-            np.asarray(result.state.own.information), [spelled(own) for own in plan.regression.parameters]
+            np.asarray(result.state.own.information),
+            [spelled(own) for own in plan.regression.parameters],
+            plan.regression.rank == len(plan.regression.parameters),
         )
         if lost := [title for title in self.wanted.unknown if title not in plan.reported]:
             also = f" They fix only {', '.join(plan.regression.combinations)}." * bool(plan.regression.combinations)

@@ -77,7 +77,7 @@ class YieldEstimator(RateEstimator):
         invariants, first, information, elapsed = super().start(model, state, signal, read)
         explained = first.prediction[: len(self.plan(model).regression.known)]
         adaptation = laws.Adaptation.begin(first.parameters, explained, first.covariance)
-        return _Own(invariants, adaptation, information, elapsed, first.prediction)
+        return _Own(invariants, adaptation, information[: len(explained)], elapsed, first.prediction)
 
     def cross(self, model: Model, own: _Own, signal: Signal) -> tuple[_Own, Health]:
         plan, weights = self.plan(model), self.weights(model)
@@ -105,7 +105,7 @@ class YieldEstimator(RateEstimator):
         now = own.adaptation._replace(prediction=known * weights, filtered=regressors * weights[:, None])
         adaptation = laws.recursive_update(now, changes[:count] * weights, own.elapsed, self.tuning(model, scope))
         later = own._replace(
-            adaptation=adaptation, information=own.information + now.filtered.T @ now.filtered, elapsed=0 * own.elapsed
+            adaptation=adaptation, information=own.information + laws.squares(now.filtered), elapsed=0 * own.elapsed
         )
         return select(weights.any(), later, own)
 

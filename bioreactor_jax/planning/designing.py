@@ -13,12 +13,13 @@ from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import at_start
 from bioreactor_jax.errors import InputError, NumericalError, unknown
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.parser import as_expression
-from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.plan import Plan, margin
 from bioreactor_jax.planning.result import Design
@@ -27,6 +28,7 @@ from bioreactor_jax.planning.sensitivity import Sensing, free_titles, informatio
 from bioreactor_jax.simulation.diagnosis import causes
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.methods import checked_count, checked_positive, choose_stepper
+from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.results import by_name
 from bioreactor_jax.simulation.timeline import build_timeline
 
@@ -226,25 +228,7 @@ def _conclude(
         cautions.append(message)
     jumps = np.array([own.time for own in run.events], float) + 1e-9 * plan.horizon
     prediction = simulate(model, np.unique(np.r_[np.linspace(0, plan.horizon, 401), run.times, jumps]), experiment=run)
-    for text in (
-        own for own in constraints if margin(own).names <= {*prediction.mean, *model.values} - run.schedules.keys()
-    ):
-        scope = Scope({}, {**prediction.model.values, **prediction.mean}, xp=np)
-        size = max(np.max(np.abs(scope(side))) for side in as_expression(text).arguments)
-        if (worst := -np.min(scope(margin(text)))) > 0.01 * size:
-            cautions.append(f"Between the times at which it is imposed, '{text}' is broken by {worst:.3g}. Tighten it.")
-    for sensor in (
-        own for own in model.structure.sensors if own.name in sensors and own.sd is None and own.limit is None
-    ):
-        curve = prediction.mean.get(sensor.measures.value)
-        if (
-            curve is not None
-            and np.abs(np.interp(run.times, prediction.times, curve)).min() < 1e-3 * np.abs(curve).max()
-        ):
-            cautions.append(
-                f"'{sensor.name}' has only relative noise, so its readings near zero count as nearly exact. Give it "
-                "an `sd` too."
-            )
+    cautions += _cautions(prediction, run, constraints)
     return Design(
         run,
         by_name(
@@ -263,3 +247,26 @@ def _conclude(
         prediction,
         tuple(cautions),
     )
+
+
+def _cautions(prediction: Simulation, run: Experiment, constraints: list[str]) -> list[str]:
+    model, messages = prediction.model, []
+    knots, rows = build_timeline(model, prediction.experiment)
+    state = [prediction.mean.get(title, np.zeros(len(rows))) for title in model.states]
+    with np.errstate(all="ignore"):
+        scope = dynamics.evaluate(take(knots, rows).at(model), state, prediction.times, np)
+        for text in constraints:
+            size = max(np.max(np.abs(scope(side))) for side in as_expression(text).arguments)
+            if (worst := -np.min(scope(margin(text)))) > 0.01 * size:
+                messages.append(
+                    f"Between the times at which it is imposed, '{text}' is broken by {worst:.3g}. Tighten it."
+                )
+        for sensor in (own for own in model.structure.sensors if own.name in run.samples and own.sd is None):
+            curve = np.abs(np.broadcast_to(scope(sensor.measures), len(rows)))
+            if sensor.limit is None and np.interp(run.times, prediction.times, curve).min() < 1e-3 * curve.max():
+                messages.append(
+                    f"'{sensor.name}' has only relative noise, so its readings near zero count as nearly exact, and "
+                    "the "
+                    "design is too hopeful. Give the sensor an `sd` too."
+                )
+    return messages

@@ -51,7 +51,7 @@ def search(function: Callable, candidates: np.ndarray, starts: int, progress: bo
     seen: dict[bytes, Trial] = {}
 
     def trial(point: np.ndarray) -> Trial:
-        point = np.clip(point, 0, 1)
+        point = np.where(np.abs(point - 0.5) > 0.5 - SLACK, np.round(np.clip(point, 0, 1)), point)  # Onto a near bound.
         if point.tobytes() not in seen:
             values, slopes, extra = jax.device_get(compiled(point.astype(real_type())))
             loss, margins = (

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bioreactor_jax.analysis.equilibria import Diagram
+from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
@@ -93,6 +94,8 @@ def _draw_scores(axes: Any, times: Any, scores: Any) -> None:
 def states_figure(result: Trajectories, new: NewFigure = Figure, truth: Trajectories | None = None) -> Figure:
     """Every quantity, with the readings of any sensor that measures it directly."""
     names, run = list(result.mean)[:MOST_PANELS], result.experiment
+    regulated = result.controller.formula(result.model.structure).value if isinstance(result, ClosedLoop) else None
+    names = [name for name in names if name != "setpoint" or regulated not in names]
     direct = {sensor.name: sensor.measures.value for sensor in result.model.structure.sensors}
     with panels(len(names), new) as (figure, grid):
         for axes, name in zip(grid, names, strict=True):
@@ -100,6 +103,8 @@ def states_figure(result: Trajectories, new: NewFigure = Figure, truth: Trajecto
             for sensor in run.measured:
                 if direct[sensor] == name:
                     draw_points(axes, run.times, run.samples[sensor])
+            if name == regulated:
+                axes.plot(result.times, result.mean["setpoint"], "--", color=ORANGE, linewidth=1, label="set point")
             if truth is not None:
                 axes.plot(truth.times, truth.mean[name], "--", color="black", linewidth=1, label="simulated truth")
             label_axes(axes, result.model, name, result.model.unit(name))

@@ -167,3 +167,16 @@ def test_conditions_that_fail_are_named():
         bj.fit(monod(), run_of("S"), "Ks", estimator=bj.observers.asymptotic())
     with pytest.warns(bj.BioreactorWarning, match="no dilution, so 100% of any error in the initial X"):
         bj.estimate(monod(), run_of("S"), bj.observers.asymptotic())
+
+
+@pytest.mark.slow
+def test_bounds_allow_for_a_detection_limit_and_say_where_they_may_fail():
+    model = growth(mu_max=0.3, Ks=1, sensors=["S"]).set({"S.detection_limit": 0.8, "X.sd": 0.01})
+    truth, run = exact_run(model, np.arange(40.0), ["S"])
+    readings = np.where(run.times == 2, np.nan, np.maximum(run.samples["S"], 0.8))
+    with pytest.warns(bj.BioreactorWarning) as caught:
+        lower, upper = bj.estimate(
+            model, run.replace(samples={"S": readings}), bj.observers.interval()
+        ).quantiles.values()
+    assert "below detection" in str(caught[0].message) and "not guaranteed at 1 of 40" in str(caught[1].message)
+    assert (lower["S"][-1], upper["S"][-1]) == (0, 0.8) and lower["X"][-1] < truth.mean["X"][-1] < upper["X"][-1]

@@ -5,7 +5,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.numerics.ranks import observability_indices
-from bioreactor_jax.observers.extended import placed_gain
+from bioreactor_jax.observers.luenberger import placed_gain
 from tests.models import at, exact_run, growth
 
 
@@ -84,3 +84,14 @@ def test_adaptive_observers_recover_a_known_truth(observer):
     for name in observer.wanted.unknown:
         np.testing.assert_allclose(found.mean[name][-1], model[name], 2e-3)
     np.testing.assert_allclose(found.mean["S"][-1], truth.mean["S"][-1], 2e-3)
+
+
+@pytest.mark.slow
+def test_a_fast_mode_does_not_upset_the_luenberger_observer():
+    model = bj.load_model("yeast")
+    truth = bj.simulate(model, np.linspace(0, 30, 301))
+    run = bj.measure(truth, key=0, sensors=["E", "C", "P"])
+    found = bj.estimate(model.set({"X.initial": 2.5}), run, bj.observers.luenberger())
+    np.testing.assert_allclose(found.mean["X"][150:], truth.mean["X"][150:], 0.02)
+    with pytest.warns(bj.BioreactorWarning, match="does not follow the readings"):
+        bj.estimate(model.set(k4=1), run, bj.observers.luenberger(gain=0))

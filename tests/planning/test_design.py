@@ -128,6 +128,8 @@ def test_a_profile_and_a_start_within_a_constraint_for_an_uncertain_fit(tmp_path
 
 @pytest.mark.slow
 def test_spacing_and_infeasible_designs():
+    with pytest.warns(bj.BioreactorWarning, match="only relative noise"):
+        bj.design(decay(half={"measures": "y / 2", "relative_sd": 0.1}), "k", times=[20.0])
     found = bj.design(decay(), "k", times={"between": (0, 10), "count": 3}, spacing=1)
     np.testing.assert_allclose(np.diff(found.experiment.times), 1, 1e-5)
     with pytest.raises(bj.InputError, match=r"infeasible.*'y < 1' by 0.5"):
