@@ -209,26 +209,30 @@ def _run(system: StateSpace, work: _Work, readings: jax.Array, apart: bool) -> F
     """`readings` is (steps, sensors), with the runs on a last axis if there are several."""
     runs = readings.shape[2:]
 
-    def step(belief: Belief, item: tuple) -> tuple[Belief, tuple]:
+    def report(belief: Belief) -> tuple[jax.Array, jax.Array]:
+        """With any runs in front. Entries are joined step by step, while they are still in the cache."""
+        return matrices.array(belief.mean)[:, 0].T, matrices.array(matrices.gram(belief.root)).T
+
+    def step(carry: tuple[Belief, jax.Array], item: tuple) -> tuple[tuple, tuple]:
         stage = functools.partial(fence, item[0] >= 0) if runs else directly
-        filtered, log_density = _update(system, work.rule, belief, item[1], stage)
+        filtered, log_density = _update(system, work.rule, carry[0], item[1], stage)
         linked = filtered._replace(link=filtered.root) if work.smoothing else filtered
         predicted = _predict(system, work.rule, linked, stage)
-        return predicted._replace(link=None), (filtered, predicted if work.smoothing else None, log_density)
+        output = (filtered, predicted) if work.smoothing else report(filtered)
+        return (predicted._replace(link=None), carry[1] + log_density), output
 
     root = cholesky(matrices.matrix(system.covariance, apart))
     prior = _filled(Belief(column(root, [jnp.broadcast_to(value, runs) for value in system.mean]), root))
-    beliefs, predicted, log_densities = lax.scan(step, prior, (np.arange(len(readings), dtype=np.int32), readings))[1]
+    items = (np.arange(len(readings), dtype=np.int32), readings)
+    (_, log_likelihood), outputs = lax.scan(step, (prior, jnp.zeros(runs, real_type())), items)
     if work.smoothing:
-        pairs = take((beliefs, predicted), slice(None, -1))
+        beliefs, pairs = outputs[0], take(outputs, slice(None, -1))
         earlier = lax.scan(lambda later, pair: (smoothed(*pair, later),) * 2, take(beliefs, -1), pairs, reverse=True)[1]
-        beliefs = jax.tree.map(lambda part, all_: jnp.concatenate([part, all_[-1:]]), earlier, beliefs)
-    if not apart:
-        return Filtered(beliefs.mean[..., 0], jax.vmap(matrices.gram)(beliefs.root), log_densities.sum())
-    # From (states, states, steps, runs) to (runs, steps, states, states).
-    return Filtered(
-        matrices.array(beliefs.mean)[:, 0].T, matrices.array(matrices.gram(beliefs.root)).T, log_densities.sum(0)
-    )
+        outputs = jax.vmap(report)(
+            jax.tree.map(lambda part, all_: jnp.concatenate([part, all_[-1:]]), earlier, beliefs)
+        )
+    means, covariances = (jnp.moveaxis(part, 0, len(runs)) for part in outputs)
+    return Filtered(means, covariances, log_likelihood)
 
 
 @outermost_jit

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 
 from bioreactor_jax.numerics.cluster import AXIS, mesh
 from bioreactor_jax.numerics.compiler import tuned_for_cpu
+from bioreactor_jax.numerics.trees import take
 
 # Fewer items than this do not keep an accelerator busy, so they stay on one.
 ACCELERATOR_SHARE = 4096
@@ -55,6 +56,8 @@ def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: 
         return padded.reshape(blocks, size, *leaf.shape[1:])
 
     def local(shared: Any, share: Any) -> Any:
+        if blocks == devices:  # A loop would copy the result.
+            return jax.tree.map(lambda leaf: leaf[None], function(shared, *take(share, 0)))
         return lax.map(lambda one: function(shared, *one), share)
 
     def own_share(shared: Any, whole: Any) -> Any:

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bioreactor_jax.numerics.cluster import together
+from bioreactor_jax.numerics.cluster import mesh, together
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 
 T = TypeVar("T")
 
 _OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Where each core is a device, handing half of a loop to another thread only costs time. This is no flag of the
+# process, since the user's own arrays need those threads.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _FLAGS = {
     **_OPTIONS,
     # A loop over so few bytes is bound by dispatch, and is compiled to one kernel.
@@ -93,11 +96,14 @@ def _knows_options() -> bool:
 def outermost_jit(function: Callable[..., T], **settings: Any) -> Callable[..., T]:
     """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require."""
     nested = jax.jit(function, **settings)
-    plain, tuned = together(nested), together(jax.jit(function, compiler_options=_OPTIONS, **settings))
+    options = (None, _OPTIONS, _OPTIONS | _ONE_THREAD)
+    plain, threaded, shared = (together(jax.jit(function, compiler_options=own, **settings)) for own in options)
 
     def call(*arguments: Any) -> T:
         if is_traced(arguments) or is_compiling():
             return nested(*arguments)
-        return (tuned if tuned_for_cpu() and _knows_options() else plain)(*arguments)
+        if not (tuned_for_cpu() and _knows_options()):
+            return plain(*arguments)
+        return (shared if mesh().size > 1 else threaded)(*arguments)
 
     return call

@@ -203,7 +203,7 @@ def conditioned_root(root: Matrix, slope: Matrix, noise: Any) -> Matrix:
     running, columns = Entries([[0.0] * root.shape[0]]), []
     for own, weight in reversed(list(zip(root.T.rows, slope.rows[0], strict=True))):
         later, later_reciprocal, total = total, reciprocal, total + precision * weight**2
-        reciprocal = lax.rsqrt(total)
+        reciprocal = jnp.sqrt(1 / total)  # XLA's rsqrt takes one float64 at a time.
         scale = _times(reciprocal, later_reciprocal)
         columns.append((Entries([own]) * _times(scale, later) - running * (weight * precision * scale)).rows[0])
         running = running + Entries([own]) * weight

@@ -81,5 +81,5 @@ def adapt(
 def next_step(length: jax.Array, error: jax.Array, order: int) -> jax.Array:
     """From the error of a step over its tolerance, where that error grows as the length to the power `order`."""
     error = jnp.where(jnp.isnan(error), np.inf, lax.stop_gradient(error))
-    shrink = lax.rsqrt(error) if order == 2 else jnp.exp(jnp.log(error) * (-1 / order))
+    shrink = jnp.sqrt(1 / error) if order == 2 else jnp.exp(jnp.log(error) * (-1 / order))
     return length * jnp.clip(0.9 * shrink, 0.1, 5.0)
