@@ -93,9 +93,8 @@ def in_both_precisions(kernel, model=MODEL):
     return single, double
 
 
-@pytest.mark.parametrize(
-    "name", ["diffusion", *(pytest.param(name, marks=slow) for name in ("ode", "ekf", "ukf", "batch of filters"))]
-)
+@slow
+@pytest.mark.parametrize("name", ["diffusion", "ode", "ekf", "ukf", "batch of filters"])
 def test_float32_keeps_four_digits(name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), *in_both_precisions(KERNELS[name]))
 
