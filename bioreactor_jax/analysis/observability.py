@@ -22,7 +22,7 @@ from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.methods import checked_positive
 from bioreactor_jax.simulation.timeline import Knot, build_timeline
 
-MOST_TRIED = 20_000
+MOST_TRIED = 3000
 
 
 class Observability(NamedTuple):
@@ -76,7 +76,7 @@ def linearised(model: Model) -> tuple[jax.Array, jax.Array]:
 def observability(model: Model, sensors: Iterable[str] | None = None) -> Observability:
     """Whether perfect, continuous readings of the `sensors` determine the state, given all parameters. It is local."""
     scope, sensors = checked_start(model, "the test of observability"), chosen_sensors(model.structure, sensors)
-    declaration = model.declaration() | {"start": {}}
+    declaration: dict[str, Any] = model.declaration() | {"start": {}}
     own = [title for title in model.states if f"{title}.initial" in model.structure.definitions | model.values]
     settable = [title for title in own if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]]
     plain = Model(**declaration).set({f"{title}.initial": float(scope[title]) for title in settable})
@@ -117,19 +117,19 @@ def sufficient_sensors(model: Model, given: Iterable[str] = (), *, most: int = 1
 def excitation(
     model: Model,
     times: Any,
-    unknown: Iterable[str],
+    free: Iterable[str],
     *,
     window: float,
     sensors: Iterable[str] | None = None,
     experiment: Experiment | None = None,
 ) -> Excitation:
-    """Whether a run keeps telling the `unknown` parameters apart, in every `window` of time.
+    """Whether a run keeps telling the `free` parameters apart, in every `window` of time.
 
     The model is simulated at `times`, which should be dense, under the experiment's inputs and events.
     """
     result = simulate(model, np.unique(times), experiment=experiment)
     model, times, window = result.model, np.asarray(result.times), checked_positive("window", window)
-    titles = tuple(map(model.resolve, [unknown] if isinstance(unknown, str) else unknown))
+    titles = tuple(map(model.resolve, [free] if isinstance(free, str) else free))
     if not titles or set(titles) - model.values.keys() or not times[0] + window <= times[-1]:
         raise InputError("the test of excitation needs unknowns that are numbers, and a window within the times.")
     knots, rows = build_timeline(model, result.experiment)

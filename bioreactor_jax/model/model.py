@@ -99,6 +99,7 @@ class Model:
         return self.sensor_unit(sensor) if sensor in declaration["sensors"] else ""
 
     def sensor_unit(self, name: str) -> str:
+        """The unit of a sensor, which may share its name with a species in another unit."""
         entry = self.structure.declaration["sensors"][name]
         measured = entry.get("measures", name)
         return entry.get("unit") or (self.unit(measured) if measured in self.structure.quantities else "")
@@ -174,6 +175,11 @@ class Model:
     @classmethod
     def tree_unflatten(cls, static: tuple, leaves: list) -> "Model":
         return cls._assemble(static[0], dict(zip(static[1], leaves, strict=True)), static[2])
+
+    def _repr_html_(self) -> str:
+        from bioreactor_jax.report.display import model_html
+
+        return model_html(self)
 
     def __repr__(self) -> str:
         lines = [f"Model {self.name!r} with the states {', '.join(self.states)}"]

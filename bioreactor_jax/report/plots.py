@@ -8,11 +8,15 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.result import Design
 from bioreactor_jax.simulation.results import Trajectories
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#59636e"
@@ -39,12 +43,23 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
     with matplotlib.rc_context(_STYLE):
-        figure = new(figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), 2.4 * rows + 0.4), layout="constrained")
+        height, many = 2.4 * rows + 0.4, count > 12
+        figure = new(
+            figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), height), layout=None if many else "constrained"
+        )
+        if many:  # Solving for the layout would take longer than the work that it shows.
+            figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield figure, axes
         entries = {label: line for one in axes for line, label in zip(*one.get_legend_handles_labels(), strict=True)}
         if len(entries) > 1:
-            figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=min(len(entries), 5))
+            place: Any = "upper right" if many else "outside upper right"
+            figure.legend(
+                entries.values(),
+                entries.keys(),
+                loc=place,
+                ncols=min(len(entries), 5),
+            )
 
 
 def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
@@ -55,10 +70,11 @@ def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
 def draw_trajectory(axes: Any, result: Trajectories, name: str, label: str) -> None:
     order = np.argsort(result.times)
     times = np.asarray(result.times)[order]
-    if result.uncertain and len(result.quantiles) > 1:
+    if result.uncertain and len(result.quantiles) > 1 and name not in getattr(result, "passage_times", ()):
         low, *_, high = result.quantiles
+        band = "bounds" if result.bounded else f"{100 * (high - low):.3g}% band"
         edges = [np.asarray(result.quantiles[level][name])[order] for level in (low, high)]
-        axes.fill_between(times, *edges, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * (high - low):.3g}% band")
+        axes.fill_between(times, *edges, color=BLUE, alpha=0.2, linewidth=0, label=band)
     marker = "." if len(times) < 3 else None
     axes.plot(times, np.asarray(result.mean[name])[order], color=BLUE, linewidth=1.5, marker=marker, label=label)
 
@@ -151,6 +167,14 @@ def profiles_figure(profiles: Mapping[str, Any], new: NewFigure = Figure) -> Fig
     return figure
 
 
+def posterior_figure(posterior: Posterior, new: NewFigure = Figure) -> Figure:
+    with panels(min(len(posterior.draws), MOST_PANELS), new) as (figure, grid):
+        for axes, (name, draws) in zip(grid, posterior.draws.items(), strict=False):
+            axes.hist(np.transpose(draws), 30, histtype="step", density=True)
+            axes.set(title=f"{name}, by chain", yticks=[])
+    return figure
+
+
 def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new: NewFigure = Figure) -> Figure:
     with panels(1, new) as (figure, [axes]):
         for label, values in lines.items():
@@ -159,10 +183,40 @@ def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new:
     return figure
 
 
+def design_figure(design: Design, new: NewFigure = Figure) -> Figure:
+    """The predicted run with its sample times, and each input that it schedules."""
+    result, run = design.prediction, design.experiment
+    names, end = list(result.mean)[:MOST_PANELS], np.max(result.times)
+    with panels(len(names) + len(run.schedules), new) as (figure, grid):
+        for axes, name in zip(grid, names, strict=False):
+            draw_trajectory(axes, result, name, "predicted")
+            draw_points(axes, run.times, np.interp(run.times, result.times, result.mean[name]), "sample times")
+            label_axes(axes, result.model, name, result.model.unit(name))
+        for axes, (name, (times, values)) in zip(grid[len(names) :], run.schedules.items(), strict=True):
+            axes.step([*times, end], [*values, values[-1]], where="post", color=GREY)
+            label_axes(axes, result.model, name, result.model.unit(name))
+    return figure
+
+
+def diagram_figure(diagram: Diagram, new: NewFigure = Figure) -> Figure:
+    (across, x), (up, y) = diagram.axes.items()
+    colours = matplotlib.colormaps["Set2" if len(diagram.labels) <= 8 else "tab20"]
+    with panels(1, new) as (figure, [axes]):
+        figure.set_figheight(4.2)
+        axes.grid(False)
+        axes.pcolormesh(x, y, colours(diagram.regimes.T % colours.N), shading="nearest")
+        patches = [Patch(color=colours(index % colours.N)) for index in range(len(diagram.labels))]
+        figure.legend(patches, diagram.labels, loc="outside right center", title="what can live")
+        axes.set(xlabel=across, ylabel=up)
+    return figure
+
+
 def plot_result(result: Any) -> Figure:
     """Through pyplot, so that a notebook or `pyplot.show()` displays it."""
     from matplotlib import pyplot
 
+    if isinstance(result, Posterior):
+        return posterior_figure(result, pyplot.figure)
     if isinstance(result, Fit):
         return fit_figure(result, fitted_curves(result), pyplot.figure)
-    return states_figure(result, pyplot.figure)
+    return (design_figure if isinstance(result, Design) else states_figure)(result, pyplot.figure)

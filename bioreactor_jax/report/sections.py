@@ -1,15 +1,18 @@
 """What the report says about each kind of result."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves
 from bioreactor_jax.identification.profiles import Profile
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.result import Design
 from bioreactor_jax.report import plots
 from bioreactor_jax.report.page import Section
 from bioreactor_jax.simulation.results import Trajectories
@@ -22,7 +25,9 @@ def model_section(model: Model) -> Section:
 def final_values(result: Trajectories) -> Section:
     last = int(np.argmax(result.times))
     parts = {"value": result.mean}
-    if result.uncertain:
+    if result.bounded:
+        parts = {"centre": result.mean, "lower": result.quantiles[0], "upper": result.quantiles[1]}
+    elif result.uncertain:
         parts = {"mean": result.mean, "sd": result.sd} | {f"{100 * q:g}%": band for q, band in result.quantiles.items()}
     rows = [[name, *(part[name][last] for part in parts.values()), result.model.unit(name)] for name in result.mean]
     return Section(f"At t = {result.times[last]:g} {result.model.time_unit}", table=[["", *parts, "unit"], *rows])
@@ -35,11 +40,13 @@ def simulation_sections(result: Trajectories) -> list[Section]:
 
 def estimate_sections(result: Estimate) -> list[Section]:
     text = "Each point uses later readings too." if result.smoothed else "Each point uses the readings up to its time."
+    if not result.estimator.probabilistic:
+        text = "Each point uses the readings up to its time, with a straight line through any gap between them."
     sections = [Section("Estimated states", text, plots.states_figure(result))]
     if result.probabilities:
         figure = plots.lines_figure(result.times, result.probabilities, "probability", "time")
         sections.append(Section("Which model fits", figure=figure))
-    if result.experiment.measured:
+    if result.experiment.measured and result.estimator.probabilistic:
         text = (
             "A right model leaves about 95% of the innovations in the grey band, with a mean of 0, an RMS of 1 and no "
             "pattern. Each p is the chance of innovations at least so large, or so correlated, if it is right."
@@ -87,3 +94,28 @@ def profile_section(profiles: Mapping[str, Profile]) -> Section:
     ]
     text = "Each value is held in turn and the others fitted again. Below the line lies the 95% interval."
     return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])
+
+
+def finding_section(title: str, lines: Sequence[str], diagram: Any) -> Section:
+    return Section(title, figure=None if diagram is None else plots.diagram_figure(diagram), listing="\n".join(lines))
+
+
+def design_sections(design: Design) -> list[Section]:
+    header = ["", "value", "95% before: from", "to", "95% after: from", "to"]
+    rows = [[name, design.values[name], *own["before"], *own["after"]] for name, own in design.intervals.items()]
+    text = "Linearised at the model's values, and so only as good as those are."
+    return [
+        Section("Expected intervals", text, table=[header, *rows]),
+        Section(
+            "The run",
+            " ".join([f"Read {', '.join(design.sensors)} at the marked times.", *design.notes]),
+            plots.design_figure(design),
+        ),
+        *[Section("What was chosen", table=[["", "value"], *design.choices.items()])] * bool(design.choices),
+    ]
+
+
+def control_sections(result: ClosedLoop) -> list[Section]:
+    rows = [[name.replace("_", " "), *answer] for name, answer in result.scores.items()]
+    text = "Means over the paths. The tracking error is an RMS over time, and the effort the sum of the input's moves."
+    return [Section("Scores", text, table=[["", "value", "Monte Carlo error"], *rows]), *simulation_sections(result)]

@@ -7,16 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bioreactor_jax.io import archive
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.timeline import Knot
-from bioreactor_jax.version import VERSION
+from bioreactor_jax.storage import archive
 
 
 class EnsembleCheckpoint:
-    """A file for `simulate(..., checkpoint=...)`. The same call, made again, goes on from the last saved time.
+    """The leaves of the outputs so far, and of the carry. The same call, made again, goes on from the last saved time.
 
     It may do so on other devices or machines. A file of any other simulation is refused, and left as it is.
     """
@@ -28,7 +27,6 @@ class EnsembleCheckpoint:
     def load(self, paths: Paths, model: Model, knots: Knot) -> tuple[list[np.ndarray], Iterator[np.ndarray]] | None:
         self._identity = archive.fingerprints(
             {
-                "version of the library": VERSION,
                 "precision": real_type().name,
                 "model": model,
                 "method or step": paths.stepper,
