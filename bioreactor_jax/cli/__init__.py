@@ -11,6 +11,7 @@ from bioreactor_jax.cli.commands import COMMANDS
 from bioreactor_jax.cli.options import layout
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.numerics import cluster, lifeline
+from bioreactor_jax.numerics.programs import keep_programs
 from bioreactor_jax.settings import configure
 from bioreactor_jax.version import VERSION
 
@@ -36,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Commands print their results' warnings themselves, once.
         with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
             configure(**layout(options))
+            if arguments is None and not cluster.has_joined():  # The process is this command's alone.
+                keep_programs()
             options.run(options)
     except InputError as error:
         return _fail(2, error)

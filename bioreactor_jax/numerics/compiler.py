@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from bioreactor_jax.numerics.cluster import mesh, together
+from bioreactor_jax.numerics.programs import kept
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 
 T = TypeVar("T")
@@ -96,8 +97,12 @@ def _knows_options() -> bool:
 def outermost_jit(function: Callable[..., T], **settings: Any) -> Callable[..., T]:
     """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require."""
     nested = jax.jit(function, **settings)
-    options = (None, _OPTIONS, _OPTIONS | _ONE_THREAD)
-    plain, threaded, shared = (together(jax.jit(function, compiler_options=own, **settings)) for own in options)
+
+    def outermost(options: dict[str, Any] | None) -> Callable[..., T]:
+        jitted = jax.jit(function, compiler_options=options, **settings)
+        return together(jitted) if "static_argnums" in settings else kept(jitted, together(jitted))
+
+    plain, threaded, shared = map(outermost, (None, _OPTIONS, _OPTIONS | _ONE_THREAD))
 
     def call(*arguments: Any) -> T:
         if is_traced(arguments) or is_compiling():

@@ -4,7 +4,6 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
-from bioreactor_jax.io.ensemble_checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation import ensemble, shares
 
 COUNT, TIMES = 9001, [0.5, 0.0, 1.5, 1.0]
@@ -43,7 +42,7 @@ def test_shares_give_what_one_loop_gives(origin, monkeypatch):
 
 
 def test_an_interrupted_ensemble_resumes_to_the_same_result(tmp_path, monkeypatch):
-    unbroken, visit, visits = simulate(checkpoint=EnsembleCheckpoint(tmp_path / "other")), shares._visit, []
+    unbroken, visit, visits = simulate(checkpoint=tmp_path / "other"), shares._visit, []
 
     def interrupted_once(*arguments):
         visits.append(int(arguments[-1].number))
@@ -53,19 +52,19 @@ def test_an_interrupted_ensemble_resumes_to_the_same_result(tmp_path, monkeypatc
 
     monkeypatch.setattr(shares, "_visit", interrupted_once)
     monkeypatch.setattr(shares, "WORK_PER_SAVE", 0)
-    checkpoint = EnsembleCheckpoint(tmp_path / "saved")
+    checkpoint = tmp_path / "saved"
     with pytest.raises(KeyboardInterrupt):
         bj.simulate(
             MODEL, TIMES, experiment=DOSED, method="sde", dt=0.05, key=1, keep_paths=True, checkpoint=checkpoint
         )
     for _ in range(2):
-        assert_same(simulate(checkpoint=EnsembleCheckpoint(tmp_path / "saved")), unbroken, 0)
+        assert_same(simulate(checkpoint=tmp_path / "saved"), unbroken, 0)
     assert visits == [0, 1, 2, 2, 3, 4]
 
 
 def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     path = tmp_path / "saved"
-    simulate(checkpoint=EnsembleCheckpoint(path))
+    simulate(checkpoint=path)
     content = path.read_bytes()
     usual = {
         "model": MODEL,
@@ -91,7 +90,7 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     ]:
         path.write_bytes(held)
         with pytest.raises(bj.InputError, match=message):
-            bj.simulate(**usual | change, checkpoint=EnsembleCheckpoint(path))
+            bj.simulate(**usual | change, checkpoint=path)
         assert path.read_bytes() == held
 
 
@@ -100,8 +99,6 @@ def test_where_a_checkpoint_does_not_apply(tmp_path, capsys):
         main(["simulate", "am2", "--until", "1", "--checkpoint", str(tmp_path / "saved"), "--out", str(tmp_path)]) == 2
     )
     assert "a checkpoint is for an ensemble" in capsys.readouterr().err
-    with pytest.raises(bj.InputError, match="must be an EnsembleCheckpoint"):
-        bj.simulate(MODEL, TIMES, checkpoint="saved")
     with pytest.raises(bj.InputError, match="cannot be written under"):
-        jax.jit(lambda: bj.simulate(MODEL, TIMES, checkpoint=EnsembleCheckpoint(tmp_path / "saved")))()
+        jax.jit(lambda: bj.simulate(MODEL, TIMES, checkpoint=tmp_path / "saved"))()
     assert not list(tmp_path.iterdir())

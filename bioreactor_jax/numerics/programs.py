@@ -1,0 +1,126 @@
+"""Keep whole compiled programs between runs of a command, which spares the tracing that JAX's own cache still needs.
+
+A program is found by all that its trace can depend on: the library's source, the structure and shapes of the
+arguments, the settings and the processor. A user's Python function is not among those, so only commands use this.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import io
+import itertools
+import os
+import pickle
+import platform
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
+
+_folder: Path | None = None
+_numbers = itertools.count()
+
+
+def keep_programs() -> None:
+    """From now on, beside JAX's own cache, if there is one."""
+    global _folder
+    if (cache := jax.config.values["jax_compilation_cache_dir"]) and jax.default_backend() == "cpu":
+        _folder = Path(cache, "programs", _surroundings())
+
+
+def _surroundings() -> str:
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    described = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
+    processor = sorted({line for line in described if line.startswith(("flags", "Features"))}) or platform.node()
+    versions = sys.version, np.__version__, jax.__version__, sys.modules["jaxlib"].__version__
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "BIOREACTOR_PLAIN_XLA")]
+    facts = processor, versions, flags, jax.device_count(), sorted(jax.config.values.items())
+    return hashlib.sha256(b"\0".join([*sources, repr(facts).encode()])).hexdigest()[:32]
+
+
+def kept(function: Any, run: Callable) -> Callable:
+    """Calls the jitted `function`, which has no static arguments: as a kept program if it can, else through `run`."""
+    if _folder is not None:
+        return run  # It was made after the imports, so it may close over this run's numbers.
+    title = (function.__module__, function.__qualname__, next(_numbers))
+    known: dict[Any, Callable] = {}
+
+    def call(*arguments: Any) -> Any:
+        if _folder is None:
+            return run(*arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        places = [leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None for leaf in leaves]
+        form = (tree, repr([*map(jax.typeof, leaves), *places]))
+        if form not in known:
+            known[form] = _program(_folder, function, (title, form), arguments) or run
+        return known[form](*arguments)
+
+    return call
+
+
+class _Describer(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.FunctionType) and not value.__module__.startswith(
+            ("bioreactor_jax.", "jax", "numpy")
+        ):
+            raise pickle.PicklingError("a function from elsewhere may change while its name stays")
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            # Without its cached properties, of which a hash differs between processes.
+            return type(value), tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+        return NotImplemented
+
+
+def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> Callable | None:
+    description = io.BytesIO()
+    try:
+        _Describer(description).dump(identity)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None  # The structure holds a closure, such as an optimiser.
+    path = folder / hashlib.sha256(description.getvalue()).hexdigest()
+    # Whatever is wrong with a kept program, or with keeping one, costs time and nothing else.
+    with contextlib.suppress(Exception):
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            program, results, devices = pickle.loads(content[32:])
+            if b"lapack" in program:
+                _start_lapack()
+            takes = jax.tree.structure((arguments, {}))
+            return serialize_executable.deserialize_and_load(program, takes, results, None, jax.devices()[:devices])
+    compiled = _compiled_afresh(function.lower(*arguments))
+    with contextlib.suppress(Exception):
+        program, _, results = serialize_executable.serialize(compiled)
+        devices = max(len(place.device_set) for place in jax.tree.leaves(compiled.output_shardings))
+        content, draft = pickle.dumps((program, results, devices)), path.with_suffix(f".{os.getpid()}")
+        folder.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+    return compiled
+
+
+def _compiled_afresh(lowered: Any) -> Any:
+    """A program that came from JAX's cache is saved without its machine code, and fails only when it runs."""
+
+    def use_cache(wanted: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", wanted)
+        compilation_cache.reset_cache()
+
+    before = jax.config.values["jax_enable_compilation_cache"]
+    use_cache(False)
+    try:
+        return lowered.compile()
+    finally:
+        use_cache(before)
+
+
+@functools.cache
+def _start_lapack() -> None:
+    """JAX links LAPACK only when it first lowers a call to it."""
+    jax.jit(jnp.linalg.eigh).lower(np.eye(2))
