@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
-from bioreactor_jax.numerics.compiler import any_bits
+from bioreactor_jax.numerics.compiler import any_bits, fence
 from bioreactor_jax.numerics.random import Purpose, Stream, f32, fast_log, fine_uniform, horner, polynomial_fit, u32
 
 # The mean from which both samplers leave the search of the distribution function.
@@ -69,9 +69,9 @@ def _inverse_normal(word: jax.Array) -> jax.Array:
     return jnp.where(upper, size, -size)
 
 
-def _large(word: jax.Array, mean: jax.Array) -> jax.Array:
+def _large(normal: jax.Array, mean: jax.Array) -> jax.Array:
     """The whole part of the mean stays in its own precision, and only the deviation is in float32."""
-    normal, terms = _inverse_normal(word), _quantile_terms()
+    terms = _quantile_terms()
     whole, root = jnp.floor(mean), jnp.sqrt(jnp.maximum(mean.astype(f32), f32(SWITCH)))
     by_order = [
         horner(normal * normal, [f32(terms[j, m]) for m in range(j, -1, -2)]) * (normal if j % 2 else 1)
@@ -111,11 +111,13 @@ def _counts(word: Callable[[], jax.Array], mean: Callable[[], jax.Array], ranges
     searches = [lambda terms=terms: _small(word(), mean(), terms) for terms in _TERMS.values()]
     highest = 32 - lax.clz(ranges & np.int32((1 << len(_TERMS)) - 1))
     small = lax.switch(highest, [lambda: jnp.zeros(form.shape, f32), *searches])
-    return lax.cond(
-        ranges >> len(_TERMS) > 0,
-        lambda: jnp.where(mean() < SWITCH, small, _large(word(), mean())),
-        lambda: small.astype(form.dtype),
-    )
+
+    def with_large() -> jax.Array:
+        # Apart from the float64 rest, the normal fills whole vector registers.
+        normal = fence(ranges > 0, lambda: _inverse_normal(word()))
+        return jnp.where(mean() < SWITCH, small, _large(normal, mean()))
+
+    return lax.cond(ranges >> len(_TERMS) > 0, with_large, lambda: small.astype(form.dtype))
 
 
 def by_inversion(word: jax.Array, mean: jax.Array) -> jax.Array:

@@ -66,7 +66,7 @@ def kept(function: Any, run: Callable) -> Callable:
     return call
 
 
-class _Describer(pickle.Pickler):
+class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.FunctionType) and not value.__module__.startswith(
             ("bioreactor_jax.", "jax", "numpy")
@@ -78,13 +78,17 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
+def _pickled(value: Any) -> bytes:
+    content = io.BytesIO()
+    _Pickler(content).dump(value)
+    return content.getvalue()
+
+
 def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> Callable | None:
-    description = io.BytesIO()
     try:
-        _Describer(description).dump(identity)
+        path = folder / hashlib.sha256(_pickled(identity)).hexdigest()
     except (pickle.PicklingError, AttributeError, TypeError):
         return None  # The structure holds a closure, such as an optimiser.
-    path = folder / hashlib.sha256(description.getvalue()).hexdigest()
     # Whatever is wrong with a kept program, or with keeping one, costs time and nothing else.
     with contextlib.suppress(Exception):
         content = path.read_bytes()
@@ -98,7 +102,7 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
     with contextlib.suppress(Exception):
         program, _, results = serialize_executable.serialize(compiled)
         devices = max(len(place.device_set) for place in jax.tree.leaves(compiled.output_shardings))
-        content, draft = pickle.dumps((program, results, devices)), path.with_suffix(f".{os.getpid()}")
+        content, draft = _pickled((program, results, devices)), path.with_suffix(f".{os.getpid()}")
         folder.mkdir(parents=True, exist_ok=True)
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(path)

@@ -34,6 +34,8 @@ class Gillespie(JumpStepper):
 
     max_steps: Any
 
+    least_share = 512
+
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         model, state, start, end = without_derivative((model, state, start, end))
         jumps = Jumps.of(model)

@@ -13,7 +13,7 @@ from jax import lax
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import SINCE, State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.blocks import block_for, over_blocks
+from bioreactor_jax.numerics.blocks import block_for, free_devices, over_blocks
 from bioreactor_jax.numerics.cluster import mesh
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Purpose, Stream
@@ -60,6 +60,8 @@ class Stepper:
 
     # Paths that are stepped together on a CPU: few enough to stay in its cache.
     block = 4096
+    # The fewest that are worth a device of their own, if that is less than a block.
+    least_share: int | None = None
     jumps = False
 
     def suited_to(self, model: Model) -> "Stepper":
@@ -93,7 +95,8 @@ def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, 
 
 def paths_per_block(stepper: Stepper, count: int) -> int:
     # A single device has only XLA's threads to reach the other cores, and they need long arrays.
-    return block_for(count, stepper.block if mesh().size > 1 else 64 * stepper.block)
+    block = stepper.block if mesh().size > 1 else 64 * stepper.block
+    return block_for(count, min(block, max(stepper.least_share or block, -(-count // free_devices()))))
 
 
 def over_segments(
