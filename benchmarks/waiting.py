@@ -24,7 +24,8 @@ def measure() -> dict[str, tuple[float | None, float]]:
     with tempfile.TemporaryDirectory() as folder:
         table = np.column_stack([0.1 * np.arange(1, 21), readings(20)])
         np.savetxt(Path(folder, "run.csv"), table, "%.5g", ",", header="time,S1,S2", comments="")
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": str(ROOT)}
+        search = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": search}
 
         def seconds(*arguments: str) -> float:
             start = time.perf_counter()

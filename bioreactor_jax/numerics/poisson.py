@@ -135,7 +135,7 @@ def fast(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
     def one_channel(item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         channel, row, ranges = item
         return _counts(
-            lambda: jnp.where(channel < rows, *(row_of(half, row) for half in words())),
+            lambda: lax.select(channel < rows, *(row_of(half, row) for half in words())),
             lambda: jnp.abs(row_of(means, channel)),
             ranges,
         )

@@ -147,7 +147,7 @@ def _report(ensemble: _Ensemble, model: Model, carry: tuple, knot: Knot) -> tupl
     """The summary and the survivors, and any kept values. Only one quantity at a time is held for all paths."""
     paths, (after_event, before_event, health) = ensemble.paths, carry
     state, model = before_event or after_event, knot.at(model)
-    working = (health.status == 0) & (ensemble.numbered(lax.iota(np.uint32, ensemble.share)) < paths.count)
+    working = (health.status == 0) & (ensemble.numbered(lax.iota(np.uint32, ensemble.share)) < (paths.count or 1))
     alive = lax.psum(jnp.sum(working, dtype=np.int32), AXIS)
 
     def values_of(title: str) -> jax.Array:

@@ -13,7 +13,7 @@ from bioreactor_jax.numerics.summaries import summarise
 TIMES = np.arange(1, 6) / 10
 RUN = bj.Experiment(times=TIMES, samples={"S1": [2.0, 2.1, 1.9, 1.8, 2.0], "S2": [5.2, 5.9, 5.5, 5.6, 6.1]})
 MODEL = bj.load_model("am2")
-SYSTEM = bj.filters.StateSpace([1.0, 0.0], np.eye(2), jnp.sin, 0.1 * np.eye(2), lambda x: x[:1], [[0.2]])
+SYSTEM = bj.filters.StateSpace([1.0, 0.5], [[1.0, 0.5], [0.5, 1.0]], jnp.sin, 0.1 * np.eye(2), lambda x: x[:1], [[0.2]])
 slow = pytest.mark.slow
 
 
