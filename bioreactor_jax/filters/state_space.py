@@ -227,7 +227,9 @@ def _run(system: StateSpace, work: _Work, readings: jax.Array, apart: bool) -> F
     (_, log_likelihood), outputs = lax.scan(step, (prior, jnp.zeros(runs, real_type())), items)
     if work.smoothing:
         beliefs, pairs = outputs[0], take(outputs, slice(None, -1))
-        earlier = lax.scan(lambda later, pair: (smoothed(pair[0], pair[1], later),) * 2, take(beliefs, -1), pairs, reverse=True)[1]
+        earlier = lax.scan(
+            lambda later, pair: (smoothed(pair[0], pair[1], later),) * 2, take(beliefs, -1), pairs, reverse=True
+        )[1]
         outputs = jax.vmap(report)(
             jax.tree.map(lambda part, all_: jnp.concatenate([part, all_[-1:]]), earlier, beliefs)
         )

@@ -152,11 +152,12 @@ class Extended(Observer):
         for sensor, sd in zip(result.model.structure.sensors, sds, strict=True):
             if sensor.name in self.used(result.model) and sensor.measures.value in result.mean:
                 read = ~np.isnan(run.samples[sensor.name])
+                read &= run.times >= np.median(run.times[read])  # It takes time to converge.
                 readings = run.samples[sensor.name][read]
                 gaps = np.abs(np.interp(run.times[read], result.times, result.mean[sensor.measures.value]) - readings)
                 if np.mean(gaps > 6 * sd + 0.1 * np.abs(readings).max()) > 0.1:
                     messages.append(
-                        f"The estimate does not follow the readings of '{sensor.name}': it is up to "
+                        f"The estimate does not follow the later readings of '{sensor.name}': it is up to "
                         f"{gaps.max():.3g} away. "
                         "Do not trust it. Check the model, change the tuning, or use a filter."
                     )

@@ -102,6 +102,7 @@ def test_faults_get_a_message_and_a_status(command, status, message, capsys):
     assert not os.path.exists("results")
 
 
+@pytest.mark.slow
 def test_demo_in_a_process_of_its_own(tmp_path):
     done = subprocess.run([sys.executable, "-m", "bioreactor_jax", "demo"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

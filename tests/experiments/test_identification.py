@@ -43,6 +43,7 @@ def test_cglutamicum(data):
     assert fitted.log_likelihood >= 989.29  # One well has a single reading, below the curve: its inoculum runs to zero.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "events", "information"),
     [
@@ -64,6 +65,7 @@ def test_respirometry_information(changes, events, information):
         )
 
 
+@pytest.mark.slow
 def test_am2_steady_states_and_their_staged_regression():
     states = am2.steady_states()
     table = [

@@ -99,6 +99,7 @@ def test_the_gaussian_smoother(estimator, dt):
     np.testing.assert_allclose([result.mean["y"], result.sd["y"]], smoothed_exactly(dt), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [None, 5])
 def test_the_particle_smoother(lag):
     result = bj.estimate(LINEAR, RUN, bj.filters.particle(20_000, dt=0.1, quantiles=()), key=0, smooth=True, lag=lag)

@@ -23,6 +23,7 @@ READINGS = np.array([0.2, 0.3, 0.1, 0.25, np.nan, -0.1, 0.2, 0.15])
 FILTER = bj.filters.particle(50_000, dt=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "run", "dt", "expected", "error"),
     [
@@ -96,6 +97,7 @@ def test_an_outlier_and_an_impossible_value_are_survived_and_reported():
     assert result.log_likelihood == -np.inf
 
 
+@pytest.mark.slow
 def test_the_same_pair_runs_live():
     run, estimator = bj.Experiment(TIMES, {"y": READINGS}), bj.filters.particle(100, dt=0.1, quantiles=())
     knots, state, total = build_timeline(LINEAR, run).knots, estimator.init(LINEAR, 4), 0

@@ -29,6 +29,7 @@ def test_resampling_is_unbiased_with_its_own_spread(scheme):
         assert (offspring >= np.floor(expected) - (scheme == "stratified")).all()
 
 
+@pytest.mark.slow
 def test_importance_sampling_never_resamples():
     result = bj.estimate(LINEAR, RUN, bj.filters.particle(100_000, dt=0.1, threshold=0, quantiles=()), key=0)
     exact = kalman(TIMES, READINGS, k=0.5, c=0.2, sd=0.1, variance=0.09, dt=0.1)[:, 2].sum()

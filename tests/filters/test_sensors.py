@@ -22,6 +22,7 @@ def model_with(sensor):
     return bj.Model(species={"x": {"initial": 3, "sd": 0.3}}, sensors={"x": sensor})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_one_reading_against_numerical_integration(name):
     sensor, reading, likelihood = LAWS[name]

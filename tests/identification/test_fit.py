@@ -95,6 +95,7 @@ def test_relative_noise_does_not_bias_the_fit():
     assert fitted.values["y.initial"] == pytest.approx(readings.mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimiser", "iterations"),
     [(optax.adam(0.05), 600), pytest.param(optax.lbfgs(), 25, marks=pytest.mark.slow)],

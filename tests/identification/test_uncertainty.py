@@ -55,6 +55,7 @@ def test_a_flat_profile_is_open_and_its_direction_named():
     )
 
 
+@pytest.mark.slow
 def test_a_profile_that_finds_a_better_fit_says_so():
     with pytest.warns(bj.BioreactorWarning):
         unfinished = bj.fit(DECAY.set({"k": 2.5}), RUN, FREE, iterations=1)
@@ -85,6 +86,7 @@ def test_robust_losses(loss, scale):
     np.testing.assert_allclose(list(fitted.values.values()), exact.x, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_rival_kinetics_by_aic_and_on_held_out_data():
     times = np.linspace(0.5, 14, 28)
     calibration, validation = identification.split(bj.measure(bj.simulate(monod().set(Ks=2), times), key=0), by="turns")

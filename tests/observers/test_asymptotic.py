@@ -85,6 +85,7 @@ def test_on_random_schemes_errors_fade_with_dilution_and_bounds_hold(seed):
     np.testing.assert_allclose(upper["x0"] - lower["x0"], 0.1)
 
 
+@pytest.mark.slow
 def test_a_measured_gas_flow_stands_in_for_a_sensor_and_the_kinetics_are_not_read():
     model = bj.load_model("digestion")
     truth, run = exact_run(

@@ -17,6 +17,7 @@ def contois():
     return model.set({"X.initial": 2}), run
 
 
+@pytest.mark.filterwarnings("ignore:The estimate does not follow")  # The slowest pole has not converged by the end.
 @pytest.mark.parametrize(
     ("pole", "expected"), [(-1, [2.382399, 2.294138]), (-0.5, [2.240753, 2.292068]), (-0.1, [2.185466, 2.252452])]
 )
@@ -93,5 +94,5 @@ def test_a_fast_mode_does_not_upset_the_luenberger_observer():
     run = bj.measure(truth, key=0, sensors=["E", "C", "P"])
     found = bj.estimate(model.set({"X.initial": 2.5}), run, bj.observers.luenberger())
     np.testing.assert_allclose(found.mean["X"][150:], truth.mean["X"][150:], 0.02)
-    with pytest.warns(bj.BioreactorWarning, match="does not follow the readings"):
+    with pytest.warns(bj.BioreactorWarning, match="does not follow the later readings"):
         bj.estimate(model.set(k4=1), run, bj.observers.luenberger(gain=0))

@@ -35,6 +35,7 @@ def test_too_long_a_step_gives_the_clipped_euler_values_and_a_warning():
     np.testing.assert_allclose(last(quiet.mean, AM2.states), [1.6316221, 0.5804718, 1.6223134, 2.4315205], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_no_step_given_the_stiff_start_is_right():
     quiet = ensemble(AM2.set({"noise.size": 1e30}), [1])
     np.testing.assert_allclose(last(quiet.mean, AM2.states), [1.6370017, 0.3844777, 1.6069565, 5.4418406], rtol=2e-3)

@@ -48,6 +48,7 @@ def test_a_diffusion_does_not_step_over_a_threshold():
     assert abs(probability.value - 2 * stats.norm.sf(1)) < 4.5 * probability.error
 
 
+@pytest.mark.slow
 def test_the_stiff_solver_on_robertsons_problem():
     reactions = {
         "slow": {"equation": "A -> B", "rate": "0.04 * A"},

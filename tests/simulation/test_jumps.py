@@ -106,6 +106,7 @@ def test_input_steps_and_events(method, options):
     assert_poisson(ensemble(bj.Model(**IMMIGRATION), [0.5, 1, 3], method, experiment=run, **options), [0, 3.49, 8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssa", "tau-leap"])
 def test_rates_that_vary_in_time_and_with_a_continuous_state(method):
     tables = IMMIGRATION | {
@@ -144,6 +145,7 @@ def test_what_jumps_cannot_do_is_said():
         ensemble(bj.load_model("chemostat"), [1], "ssa")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dt"), [("ssa", None), ("tau-leap", 0.5)])
 def test_the_particle_filter_takes_jump_steppers(method, dt):
     model = bj.Model(**IMMIGRATION, sensors={"X": {"sd": 1}}).set(u=3)
