@@ -1,8 +1,8 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
 from bioreactor_jax import analysis, controllers, filters, identification, observers, planning
-from bioreactor_jax.controllers.loop import control
 from bioreactor_jax.controllers.result import ClosedLoop
+from bioreactor_jax.controllers.running import control
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast

@@ -51,6 +51,11 @@ def checked_table(table: Any, keys: Iterable[str] | None = None) -> dict[str, An
     return dict(table)
 
 
+def one_or_many(texts: str | Iterable[str]) -> tuple[str, ...]:
+    """A single text counts as a list of one, and not as a list of its letters."""
+    return (texts,) if isinstance(texts, str) else tuple(texts)
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place` in front of any InputError raised inside."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.fields import ManyDigits, Modular, null_space
 from bioreactor_jax.analysis.series import BRANCHING, SeriesScope, smooth_form
-from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.errors import InputError, one_or_many, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.checks import check_single, check_start
 from bioreactor_jax.model.expression import TIME, Expression, name
@@ -191,7 +191,7 @@ def identifiability(
         raise InputError(
             "the structural test needs explicit initial values, and this model starts from a steady state."
         )
-    sensors = list(model.sensors) if sensors is None else [sensors] if isinstance(sensors, str) else list(sensors)
+    sensors = list(model.sensors) if sensors is None else list(one_or_many(sensors))
     for sensor in set(sensors).difference(model.sensors):
         raise unknown("sensor", sensor, model.sensors)
     if not sensors:
@@ -199,7 +199,7 @@ def identifiability(
     if free is None:
         used = {node.value for node in _Expansion(model, [], sensors).nodes}
         free = [title for title in model.structure.declaration["parameters"] if title in used and title in model.values]
-    titles = list(dict.fromkeys(map(model.resolve, [free] if isinstance(free, str) else free)))
+    titles = list(dict.fromkeys(map(model.resolve, one_or_many(free))))
     for title in set(titles).difference(model.values):
         raise InputError(f"{title} is a formula or is not set, so it cannot be free. Give it a number.")
     if not 0 < len(titles) <= MOST_UNKNOWNS - len(model.states):

@@ -11,7 +11,7 @@ import numpy as np
 from bioreactor_jax.analysis.identifiability import identifiability
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors, seen_rates, sensor_forms
 from bioreactor_jax.analysis.stoichiometry import check_constant_yields, checked_start, yield_matrix
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
@@ -129,7 +129,7 @@ def excitation(
     """
     result = simulate(model, np.unique(times), experiment=experiment)
     model, times, window = result.model, np.asarray(result.times), checked_positive("window", window)
-    titles = tuple(map(model.resolve, [free] if isinstance(free, str) else free))
+    titles = tuple(map(model.resolve, one_or_many(free)))
     if not titles or set(titles) - model.values.keys() or not times[0] + window <= times[-1]:
         raise InputError("the test of excitation needs unknowns that are numbers, and a window within the times.")
     knots, rows = build_timeline(model, result.experiment)

@@ -5,7 +5,7 @@ from typing import Any
 
 from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.stoichiometry import check_constant_yields, yield_formulas
-from bioreactor_jax.errors import InputError, located, unknown
+from bioreactor_jax.errors import InputError, located, one_or_many, unknown
 from bioreactor_jax.model.declaration import Declaration
 from bioreactor_jax.model.expression import ZERO, Expression, name
 from bioreactor_jax.model.model import Model
@@ -24,7 +24,7 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     """
     structure, tables = model.structure, model.declaration()
     check_constant_yields(structure, "a reduction")
-    fast = [fast] if isinstance(fast, str) else list(fast)
+    fast = list(one_or_many(fast))
     for title in set(fast).difference(tables["species"]):
         raise unknown("species", title, tables["species"])
     algebra, reactions = Algebra(structure), structure.reactions

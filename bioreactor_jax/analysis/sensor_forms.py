@@ -8,7 +8,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.stoichiometry import table_of, yield_matrix
-from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.errors import InputError, one_or_many, unknown
 from bioreactor_jax.model.expression import ONE, ZERO, Expression, name
 from bioreactor_jax.model.scheme import Reaction
 from bioreactor_jax.model.scope import Scope
@@ -30,7 +30,7 @@ class SensorForm(NamedTuple):
 def chosen_sensors(structure: Structure, sensors: Iterable[str] | None) -> tuple[str, ...]:
     """In the model's order; by default all."""
     known = [sensor.name for sensor in structure.sensors]
-    wanted = known if sensors is None else [sensors] if isinstance(sensors, str) else list(sensors)
+    wanted = known if sensors is None else list(one_or_many(sensors))
     for title in set(wanted).difference(known):
         raise unknown("sensor", title, known)
     if not wanted:

@@ -15,7 +15,7 @@ from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.cli.simulate import output_times
 from bioreactor_jax.controllers.adaptive import LAWS
 from bioreactor_jax.controllers.contract import Controller
-from bioreactor_jax.controllers.loop import control
+from bioreactor_jax.controllers.running import control
 from bioreactor_jax.errors import InputError, located
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.simulation.methods import STEPPERS

@@ -10,7 +10,7 @@ import numpy as np
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.controllers.affine_form import AffineForm, affine_form
 from bioreactor_jax.controllers.contract import Controller, Demand, View, common_settings
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
@@ -18,7 +18,6 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.numerics.trees import real_type, record, static
 from bioreactor_jax.observers import laws, tuning
-from bioreactor_jax.observers.asymptotic import wanted_species
 from bioreactor_jax.observers.balances import vector
 from bioreactor_jax.observers.kinetics import Wish, checked_start, wish
 from bioreactor_jax.observers.rates import checked_gains
@@ -188,5 +187,5 @@ def adaptive(
         raise InputError(f"the law is one of {', '.join(LAWS)}, of which the first two take a `gain`; got '{law}'.")
     shared = common_settings(output, input, setpoint, bounds, speed, smoothing)
     return Adaptive(  # type: ignore[call-arg]
-        *shared, wish(per, free), wanted_species(fast) or (), law, checked_start(start), *checked_gains(gain=gain)
+        *shared, wish(per, free), one_or_many(fast), law, checked_start(start), *checked_gains(gain=gain)
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import SensorForm, seen_rates, sensor_forms, weights_of
 from bioreactor_jax.analysis.stoichiometry import at_start, check_constant_yields, generic, table_of, yield_matrix
-from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
@@ -121,7 +121,7 @@ class Asymptotic(Observer):
     """Its own memory is the estimate, and how the errors of the hidden states have changed since the start."""
 
     phases: Phases = static()
-    species: tuple[str, ...] | None = static()
+    species: tuple[str, ...] = static()
 
     def plan(self, model: Model) -> Plan:
         return _plan(model.structure, self.sensors, self.phases)
@@ -140,7 +140,7 @@ class Asymptotic(Observer):
     def check(self, model: Model) -> None:
         structure, plan = model.structure, self.plan(model)
         species = structure.declaration["species"]
-        for title in set(self.species or ()).difference(species):
+        for title in set(self.species).difference(species):
             raise unknown("species", title, species)
         numbers = generic(structure) if is_traced(model) else model
         scope = at_start(numbers)
@@ -270,10 +270,6 @@ class Asymptotic(Observer):
         return messages
 
 
-def wanted_species(species: Iterable[str] | None) -> tuple[str, ...] | None:
-    return None if species is None else (species,) if isinstance(species, str) else tuple(species)
-
-
 def asymptotic(
     *,
     phases: Mapping[Any, Iterable[str]] | None = None,
@@ -298,5 +294,5 @@ def asymptotic(
         Take Euler steps of at most this length. By default the equations are solved with error control.
     """
     with located("phases"):
-        pairs = [(as_expression(test), wanted_species(own) or ()) for test, own in checked_table(phases or {}).items()]
-    return Asymptotic(*common_settings(sensors, dt), tuple(pairs), wanted_species(species))  # type: ignore[call-arg]
+        pairs = [(as_expression(test), one_or_many(own)) for test, own in checked_table(phases or {}).items()]
+    return Asymptotic(*common_settings(sensors, dt), tuple(pairs), one_or_many(species or ()))  # type: ignore[call-arg]

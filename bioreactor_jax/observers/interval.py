@@ -13,7 +13,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.stoichiometry import at_start, table_of
-from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.expression import Expression
@@ -21,7 +21,7 @@ from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
-from bioreactor_jax.observers.asymptotic import Asymptotic, Gains, wanted_species
+from bioreactor_jax.observers.asymptotic import Asymptotic, Gains
 from bioreactor_jax.observers.observer import after_event, common_settings, detection_limits
 from bioreactor_jax.simulation.timeline import Knot
 
@@ -199,4 +199,4 @@ def interval(
             (title, tuple(map(as_expression, _pair(title, own)))) for title, own in checked_table(inputs or {}).items()
         )
     errors = {title: checked_number(title, value) for title, value in checked_table(noise or {}).items()}
-    return Interval(*common_settings(sensors, dt), (), wanted_species(species), starts, formulas, errors)  # type: ignore[call-arg]
+    return Interval(*common_settings(sensors, dt), (), one_or_many(species or ()), starts, formulas, errors)  # type: ignore[call-arg]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from bioreactor_jax.analysis.observability import sufficient_sensors
 from bioreactor_jax.analysis.sensor_forms import SensorForm
 from bioreactor_jax.analysis.stoichiometry import biomasses
-from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import state_entries
 from bioreactor_jax.model.expression import ONE, TIME, Expression, name
@@ -65,7 +65,7 @@ class Kinetics(NamedTuple):
 def wish(per: Mapping[str, Any] | None, names: Iterable[str]) -> Wish:
     with located("per"):
         pairs = None if per is None else tuple((key, as_expression(own)) for key, own in checked_table(per).items())
-    return Wish(pairs, tuple(dict.fromkeys([names] if isinstance(names, str) else names)))
+    return Wish(pairs, tuple(dict.fromkeys(one_or_many(names))))
 
 
 def checked_start(start: Mapping[str, Any] | None) -> dict[str, Any]:

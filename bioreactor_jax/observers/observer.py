@@ -10,7 +10,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors, sensor_forms
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.filters.contract import Estimator, StepInfo
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
@@ -179,7 +179,7 @@ def point_summary(values: Sequence[Any]) -> Summary:
 
 
 def common_settings(sensors: Iterable[str] | None, dt: Any) -> tuple:
-    names = None if sensors is None else (sensors,) if isinstance(sensors, str) else tuple(sensors)
+    names = None if sensors is None else one_or_many(sensors)
     return names, optional_positive("dt", dt)
 
 

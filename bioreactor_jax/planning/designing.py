@@ -11,7 +11,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import at_start
-from bioreactor_jax.errors import InputError, NumericalError, unknown
+from bioreactor_jax.errors import InputError, NumericalError, one_or_many, unknown
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment
@@ -21,6 +21,7 @@ from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.planning import criteria
+from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
 from bioreactor_jax.planning.plan import Plan, margin
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.planning.search import CANDIDATES_PER_START, SLACK, Trial, search
@@ -86,14 +87,19 @@ def design(
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     titles = free_titles(model, free or ([title for title in fit.values if title in model.values] if fit else ()))
     plan, sensors = Plan(times, inputs or {}, events, set or {}), chosen_sensors(model.structure, sensors)
-    criterion, constraints = criteria.checked_criterion(criterion, titles), _listed(constraints)
+    criterion, constraints = criteria.checked_criterion(criterion, titles), list(one_or_many(constraints))
     applied = _checked_model(model, plan, sensors, titles, constraints)
     values, scales = values_and_scales(applied, titles)
     runs = [earlier] if isinstance(earlier, Experiment) else earlier
-    before = sum((information(model, run, titles) for run in runs), _from_fit(fit, titles)) * np.outer(scales, scales)
+    before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles)) * np.outer(
+        scales, scales
+    )
     random = np.random.default_rng(np.asarray(Stream.from_key(0 if key is None else key).key))
     drawn = np.vstack(
-        [values, *([] if draws is None else _drawn(model, titles, before, checked_count("draws", draws), random))]
+        [
+            values,
+            *([] if draws is None else plausible_values(model, titles, before, checked_count("draws", draws), random)),
+        ]
     )
     task = Sensing(
         choose_stepper("ode", max_steps=20_000).suited_to(applied),
@@ -137,10 +143,6 @@ def design(
     return result
 
 
-def _listed(texts: str | Iterable[str]) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
-
-
 def _checked_model(
     model: Model, plan: Plan, sensors: tuple[str, ...], titles: tuple[str, ...], constraints: list[str]
 ) -> Model:
@@ -156,29 +158,6 @@ def _checked_model(
     for title in {title for own in constraints for title in margin(own).names}.difference(known):
         raise unknown("name in a constraint", title, known)
     return applied
-
-
-def _from_fit(fit: Fit | None, titles: tuple[str, ...]) -> np.ndarray:
-    """What a fit knows of these names, allowing for its uncertainty about its others."""
-    if fit is None:
-        return np.zeros((len(titles),) * 2)
-    sizes = np.sqrt(np.diag(fit.information))
-    sizes = np.where(sizes == 0, 1, sizes)
-    known, others = fit.information / np.outer(sizes, sizes), ~np.isin(list(fit.values), titles)
-    known = known - known[:, others] @ np.linalg.pinv(known[np.ix_(others, others)]) @ known[others]
-    placing = np.array([[title == label for label in fit.values] for title in titles]) * sizes
-    return placing @ known @ placing.T
-
-
-def _drawn(model: Model, titles: tuple[str, ...], before: np.ndarray, count: int, random: Any) -> np.ndarray:
-    """Log-normal about the model's values, in mirrored pairs, and within its bounds."""
-    if vague := [title for title, own in zip(titles, criteria.variances(before), strict=True) if not own < 4]:
-        raise InputError(f"`draws` needs a fit or earlier experiments that know {', '.join(vague)} at least roughly.")
-    shifts = random.multivariate_normal(np.zeros(len(titles)), np.linalg.inv(before), -(-count // 2), method="eigh")
-    shifts, values = np.vstack([shifts, -shifts])[:count], values_and_scales(model, titles)[0]
-    entries = model.structure.declaration["parameters"]
-    ends = np.array([entries.get(title, {}).get("bounds", (-np.inf, np.inf)) for title in titles]).T
-    return np.clip(np.where(values == 0, shifts, values * np.exp(shifts * np.sign(values))), *ends)
 
 
 def _sensor_sets(model: Model, sensors: tuple[str, ...], choose: int | None) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
-from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.errors import InputError, NumericalError, one_or_many
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.dynamics import State
@@ -84,7 +84,7 @@ _compiled = outermost_jit(through_jacobian(sense))
 
 def free_titles(model: Model, free: str | Iterable[str]) -> tuple[str, ...]:
     check_single(model, "experiment design")
-    titles = tuple(dict.fromkeys(map(model.resolve, [free] if isinstance(free, str) else free)))
+    titles = tuple(dict.fromkeys(map(model.resolve, one_or_many(free))))
     if not titles:
         raise InputError("name what the experiment is to determine, as in free=['mu_max', 'Ks'].")
     for title in set(titles).difference(model.values):
@@ -101,14 +101,13 @@ def values_and_scales(model: Model, titles: tuple[str, ...]) -> tuple[Any, Any]:
 def information(model: Model, experiment: Experiment, free: str | Iterable[str], *, relative: bool = False) -> Any:
     """The Fisher information about the `free` names, an array (free, free), at the model's values.
 
-    It counts the readings that the experiment has or, if it has none, every sensor at each of its times. With
-    `relative` it is for shares of the values, that is for their logarithms. It is differentiable in the experiment's
-    times and numbers.
+    It counts the readings that the experiment has or, if it has none yet, its sensors (by default all) at each of its
+    times. With `relative` it is for shares of the values, that is for their logarithms. It is differentiable in the
+    experiment's times and numbers.
     """
-    if not experiment.samples:
-        experiment = experiment.replace(
-            samples=dict.fromkeys(chosen_sensors(model.structure, None), np.ones(len(experiment.times)))
-        )
+    if not experiment.measured:
+        planned = experiment.samples or chosen_sensors(model.structure, None)
+        experiment = experiment.replace(samples=dict.fromkeys(planned, np.ones(len(experiment.times))))
     model = experiment.applied_to(model)
     titles = free_titles(model, free)
     sensors.check_noise_levels(model, experiment.measured)

@@ -88,3 +88,9 @@ def test_a_steady_state_does_not_excite():
     varied = bj.analysis.excitation(model.set(S_in="5 + 2 * sin(t)"), times, ["mu_max", "Ks"], window=10)
     assert varied.persistent and not steady.persistent
     np.testing.assert_allclose(bj.analysis.excitation(model, times, "mu_max", window=10).smallest, 10 * 0.225**2)
+
+
+def test_nearly_equal_reactions_are_ill_conditioned():
+    lines = {name: {"equation": f"-> X + {amount} P", "rate": "X"} for name, amount in (("one", 1), ("other", 1.01))}
+    [only] = bj.analysis.sufficient_sensors(with_product(reactions=lines))
+    assert only.names == ("X", "P") and only.condition == pytest.approx(402, 1e-3)

@@ -177,3 +177,16 @@ def test_conditions_that_fail_are_named():
         bj.estimate(model, run, bj.observers.yields())
     with pytest.raises(bj.InputError, match="Did you mean 'growth'"):
         bj.estimate(model, run, bj.observers.rates(per={"grwth": "X"}))
+
+
+@pytest.mark.slow
+def test_integrating_an_estimated_rate_again_gives_a_species_that_it_did_not_use():
+    model = growth(X=2.054, S=0.893, D=0.05, mu_max=0.33, Ks=5)
+    truth, run = exact_run(model, np.linspace(0, 20, 1001), ["S"], inputs={"D": [[5, 0.08]]})
+    blind = bj.Model(**model.declaration() | {"expressions": {}, "parameters": {"k1": 2, "mu": 0.05}})
+    found = bj.estimate(blind, run, bj.observers.rates(speed=40))
+    again = bj.simulate(
+        blind, experiment=run.replace(inputs=run.schedules | {"mu": np.c_[found.times, found.mean["mu"]]})
+    )
+    # The lag of 4 / speed, and half a sample, times the largest change of the rate.
+    np.testing.assert_allclose(again.mean["X"], truth.mean["X"], 1.5 * 0.11 * np.ptp(truth.mean["mu"]))

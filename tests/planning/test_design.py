@@ -122,7 +122,7 @@ def test_a_profile_and_a_start_within_a_constraint_for_an_uncertain_fit(tmp_path
     np.testing.assert_allclose(list(found.sd_before.values()), list(fitted.sd.values()), 1e-6)
     assert 3.5 < found.prediction.mean["X"].max() < 4 and found.sd_after["Ks"] < found.sd_before["Ks"] / 2
     bj.save_experiment(found.experiment, tmp_path / "next.toml")
-    again = information(fitted.model, bj.load_experiment(tmp_path / "next.toml", model).replace(samples={}), names)
+    again = information(fitted.model, bj.load_experiment(tmp_path / "next.toml", model), names)
     np.testing.assert_allclose(again, found.information, 1e-5)
 
 
