@@ -72,6 +72,10 @@ COMPARED = {
     ),
     "unscented-batch": Workload("Unscented filter: 1000 such runs", *_unscented(1000), (Peer("dynamax", 8),)),
     "fit": Workload("Fit: 6 parameters, 200 readings, 32 starts", "fit", {"starts": 32}, (Peer("SciPy", 25),)),
+    "small-diffusion": Workload(
+        "Diffusion: 100 paths, 100 steps", *_diffusion("digester", 100, 100), (Peer("C"), *_NUMBA), 21
+    ),
+    "small-gillespie": Workload("Gillespie: 16 paths", *_events("whole yields", 16), _NUMBA, 9),
     "chain-diffusion": Workload(
         "Food chain, diffusion: 1e5 paths, 200 steps", *_diffusion("food chain", 100_000, 200), _NUMBA
     ),

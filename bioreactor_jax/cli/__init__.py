@@ -1,6 +1,8 @@
 """The `bioreactor` command."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,8 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Commands print their results' warnings themselves, once.
         with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
             configure(**layout(options))
-            if arguments is None and not cluster.has_joined():  # The process is this command's alone.
-                keep_programs()
+            if arguments is None:
+                _tune_own_process()
             options.run(options)
     except InputError as error:
         return _fail(2, error)
@@ -51,6 +53,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(130, "interrupted. Files that were already written are whole.")
     return 0
+
+
+def _tune_own_process() -> None:
+    """What would not suit a program that merely calls `main`."""
+    # Searching the libraries' modules for garbage, again and again and at the exit, took a sixth of a short command.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if not cluster.has_joined():
+        keep_programs()
 
 
 def _fail(status: int, message: object) -> int:
