@@ -133,6 +133,7 @@ def test_a_drifting_parameter_is_tracked():
         assert abs(result.mean["mu_max"][index] - truth) < 3 * result.sd["mu_max"][index] < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [ekf(), pytest.param(bj.filters.particle(20_000, dt=0.1, quantiles=()), marks=pytest.mark.slow)],

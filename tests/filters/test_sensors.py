@@ -38,6 +38,7 @@ def test_one_reading_against_numerical_integration(name):
         np.testing.assert_allclose([result.mean["x"][0], result.sd["x"][0], result.log_likelihood], exact, atol=error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("student", marks=pytest.mark.slow), "censored", "log-normal"])
 def test_a_fit_maximises_the_sensors_own_likelihood(name):
     sensor, _, likelihood = LAWS[name]

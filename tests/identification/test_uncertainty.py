@@ -27,6 +27,7 @@ def test_sensitivities_and_bands_of_a_decay():
     np.testing.assert_allclose(identification.predict(fitted).sensors.sd["y"], linearised, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_profile_and_contour_follow_the_true_cost():
     fitted = bj.fit(DECAY, RUN, FREE)
     best, found = fitted.values["k"], identification.profile(fitted)["k"]
