@@ -53,10 +53,11 @@ def test_commands(page, tmp_path, monkeypatch, capsys):
     Path("online.csv").write_text("Age;S1\n0,5;2,1\n1,5;1,8\n")
     Path("plan.toml").write_text("".join(blocks(page, "toml")) or "times = { between = [0, 10], count = 3 }")
     for words in commands(page, "bioreactor"):
-        capsys.readouterr()
         assert main(words[: words.index(">")] if ">" in words else words) == 0, words
+        printed = capsys.readouterr()
+        assert "warning:" not in printed.err, words
         if ">" in words:
-            Path(words[-1]).write_text(capsys.readouterr().out, "utf-8")
+            Path(words[-1]).write_text(printed.out, "utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES)

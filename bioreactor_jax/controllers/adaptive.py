@@ -97,9 +97,10 @@ class Adaptive(Controller):
             # At a bound, the estimate moves to where the law would have asked for that bound.
             reset = -demand.gain * excess * direction / tuning.nonzero_size(direction @ regressor)
             moved = now.parameters - view.period * direction * demand.error
-            # A regressor near zero would need a vast reset. The estimate is then only kept from growing large.
+            # A regressor near zero would need a vast reset. The estimate is then only kept from winding up far.
             modest = (jnp.abs(reset) <= jnp.maximum(scales, jnp.abs(now.parameters))).all()
-            limit = jnp.maximum(2 * scales, jnp.abs(now.parameters))
+            unwinding = reset * (moved - now.parameters) > 0
+            limit = jnp.where(unwinding, np.inf, jnp.maximum(2 * scales, jnp.abs(now.parameters)))
             now = now._replace(parameters=jnp.where(modest, moved + reset, jnp.clip(moved, -limit, limit)))
         elif self.law == "indirect":
             surprise = output - now.prediction[0]

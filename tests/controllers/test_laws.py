@@ -225,3 +225,14 @@ def test_the_reduced_design_has_the_reference_coefficients():
 def test_a_loop_that_cannot_work_is_named(controller, message):
     with pytest.raises(bj.InputError, match=message):
         controller.init(bj.load_model("am2"), {"S1": 1.0, "S2": 1.0})
+
+
+@pytest.mark.slow
+def test_an_estimate_far_too_low_for_a_reset_still_leaves_the_bound():
+    model = bj.load_model("am2")
+    controller, readings = adaptive("S2", "D", 5, bounds=(0, 0.8)), {"S1": 2.0, "S2": 12.0, "gas": 280.0}
+    memory, step, inputs = controller.init(model, readings), jax.jit(controller.step), []
+    for number in range(100):
+        memory, action = step(model, memory, number / 10, 0.1, readings)
+        inputs.append(action.input)
+    assert inputs[0] == 0.8 and inputs[-1] < 0.4
