@@ -60,9 +60,9 @@ def test_a_poor_start_ruins_the_kalman_rate_estimator_for_a_long_time():
     )
     run = bj.Experiment([0, 5, 20, 100, 200], {"X": np.full(5, 2.05)})
     observer = bj.observers.kalman(free="mu", covariance=[[1, -99], [-99, 1e4]], drift=0.01, noise=1)
-    np.testing.assert_allclose(
-        bj.estimate(model, run, observer).mean["mu"][1:], [22.582, 21.965, 6.921, 0.05], atol=6e-4
-    )
+    with pytest.warns(bj.BioreactorWarning, match="does not follow"):
+        found = bj.estimate(model, run, observer)
+    np.testing.assert_allclose(found.mean["mu"][1:], [22.582, 21.965, 6.921, 0.05], atol=6e-4)
     tuned = bj.estimate(model, run, bj.observers.rates(speed="X", gain=0.24))
     np.testing.assert_allclose(at(tuned, "mu", 20), 0.05, atol=5e-6)
 
