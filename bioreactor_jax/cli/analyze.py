@@ -8,7 +8,6 @@ import numpy as np
 
 from bioreactor_jax import analysis
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.estimators import ranges
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.model_file import model_text
@@ -58,7 +57,7 @@ def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
 
 
 def _diagram(model: Model, options: argparse.Namespace) -> Finding:
-    axes = ranges("--diagram", options.diagram)
+    axes = shared.ranges("--diagram", options.diagram)
     if not all(isinstance(end, float) for ends in axes.values() for end in ends) or any(
         a >= b for a, b in axes.values()
     ):

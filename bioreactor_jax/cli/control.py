@@ -10,7 +10,6 @@ import numpy as np
 from bioreactor_jax import controllers
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.estimators import number_or_formula
 from bioreactor_jax.cli.output import Output, final_lines, final_state
 from bioreactor_jax.cli.simulate import output_times
 from bioreactor_jax.controllers.adaptive import LAWS
@@ -36,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the controller").add_argument
     add("--output", required=True, metavar="FORMULA", help="what to regulate: a state, a formula or a sensor")
     add("--input", required=True, metavar="NAME", help="what to move, such as D")
-    add("--setpoint", required=True, type=number_or_formula, metavar="VALUE", help="a number, or a formula in t")
+    add("--setpoint", required=True, type=shared.number_or_formula, metavar="VALUE", help="a number, or a formula in t")
     add("--controller", choices=controllers.__all__, default="adaptive", help="default adaptive")
     add("--bounds", type=pair, metavar="LOW:HIGH", help="of the input (default: the model's, or zero and none)")
     add("--speed", type=shared.positive, metavar="RATE", help="at which the error is to fade, in 1/time")
@@ -81,9 +80,7 @@ def run(options: argparse.Namespace) -> None:
     model, controller = shared.chosen_model(options), _controller(options)
     experiment = shared.chosen_experiment(options.experiment, model, options) if options.experiment else None
     with located("--plant"):
-        plant = model.set(
-            {name: number_or_formula(own) for name, own in shared.assignments("--plant", options.plant).items()}
-        )
+        plant = model.set(shared.changes("--plant", options.plant))
     if options.exact_sensors:
         levels = [
             name for name in plant.values if name.startswith("sensors.") and name.endswith((".sd", ".relative_sd"))

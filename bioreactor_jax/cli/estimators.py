@@ -27,23 +27,6 @@ _FLAGS = {
 }
 
 
-def number_or_formula(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def ranges(flag: str, given: list[str]) -> dict[str, tuple]:
-    """From NAME=LOW:HIGH."""
-    pairs = {
-        name: tuple(map(number_or_formula, text.split(":"))) for name, text in shared.assignments(flag, given).items()
-    }
-    for name in (name for name, ends in pairs.items() if len(ends) != 2):
-        raise InputError(f"{flag} needs NAME=LOW:HIGH, which {name} does not have.")
-    return pairs
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("filters").add_argument
     add("--log", action="store_true", help="in a Gaussian filter, take in the logarithm of relative sensors")
@@ -74,6 +57,6 @@ def chosen(method: str, options: argparse.Namespace, dt: float | None) -> Estima
                 name for name, own in METHODS.items() if _FLAGS.get(flag, flag) in inspect.signature(own).parameters
             ]
             raise InputError(f"the method '{method}' takes no {spelled}, which belongs to {', '.join(takers)}.")
-        read = ranges if flag.endswith("bounds") else shared.assignments if flag == "per" else None
+        read = shared.ranges if flag.endswith("bounds") else shared.assignments if flag == "per" else None
         settings[_FLAGS.get(flag, flag)] = read(spelled, value) if read else value
     return build(*[options.particles or PARTICLES] * (method == "pf"), **settings)

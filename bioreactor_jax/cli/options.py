@@ -67,20 +67,33 @@ def assignments(flag: str, given: list[str]) -> dict[str, str]:
     return pairs
 
 
+def number_or_formula(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def ranges(flag: str, given: list[str]) -> dict[str, tuple]:
+    """From NAME=LOW:HIGH."""
+    pairs = {name: tuple(map(number_or_formula, text.split(":"))) for name, text in assignments(flag, given).items()}
+    for name in (name for name, ends in pairs.items() if len(ends) != 2):
+        raise InputError(f"{flag} needs NAME=LOW:HIGH, which {name} does not have.")
+    return pairs
+
+
+def changes(flag: str, given: list[str]) -> dict[str, Any]:
+    return {name: number_or_formula(text) for name, text in assignments(flag, given).items()}
+
+
 def settings(options: argparse.Namespace) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
-    for name, text in assignments("--set", options.set).items():
-        try:
-            changes[name] = float(text)
-        except ValueError:
-            changes[name] = text
-    return changes
+    return changes("--set", options.set)
 
 
 def chosen_model(options: argparse.Namespace) -> Model:
-    model, changes = load_model(options.model), settings(options)
+    model, given = load_model(options.model), settings(options)
     with located("--set"):
-        return model.set(changes)
+        return model.set(given)
 
 
 def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> Experiment:

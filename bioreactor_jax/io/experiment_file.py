@@ -150,9 +150,10 @@ def _data_source(path: Path, entry: Any) -> tuple[Path, dict[str, Any]]:
     return files.beside(path, options.pop("file")), options
 
 
-def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads an unquoted `X.initial = 1` as a table within a table."""
+def flattened(table: dict[str, Any], prefix: str = "", *, whole: str | None = None) -> dict[str, Any]:
+    """TOML reads an unquoted `X.initial = 1` as a table within a table. One with the key `whole` is a value."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        nested = isinstance(value, dict) and (whole is None or whole not in value)
+        flat |= flattened(value, f"{prefix}{key}.", whole=whole) if nested else {f"{prefix}{key}": value}
     return flat
