@@ -20,9 +20,9 @@ from bioreactor_jax.planning.designing import design
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.settings import configure
 from bioreactor_jax.simulation.ensemble import simulate
+from bioreactor_jax.simulation.health import Status
 from bioreactor_jax.simulation.measurement import measure
 from bioreactor_jax.simulation.outcome import Simulation
-from bioreactor_jax.simulation.stepper import Status
 from bioreactor_jax.version import VERSION
 
 __version__ = VERSION

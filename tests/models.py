@@ -52,6 +52,15 @@ def kalman(times, readings, *, k, c, sd, mean=0.0, variance=0.0, dt=None):
     return np.array(rows)
 
 
+def one_reaction(equation, rate, species, parameters=None, **tables):
+    reactions = {"only": {"equation": equation, "rate": rate}}
+    return bj.Model(species=species, parameters=parameters, reactions=reactions, **tables)
+
+
+def final(result, name, what="mean"):
+    return float(getattr(result, what)[name][-1])
+
+
 def fixed_start(model):
     return model.set({f"{name}.sd": 0 for name in model.states})
 

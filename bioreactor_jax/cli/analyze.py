@@ -49,7 +49,8 @@ def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
     content = [own._asdict() | {"eigenvalues": np.c_[own.eigenvalues.real, own.eigenvalues.imag]} for own in found]
     timed = (
         model.structure.depends_on(model.structure.motion(), ["t"])
-        or model.structure.switches
+        or model.structure.switches.moments
+        or model.structure.switches.cycles
         or model.structure.triggers
     )
     notes = ("Equilibria are for the inputs of time zero, and without events.",) * bool(timed)

@@ -18,10 +18,11 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import real_type, record, select, static, take
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import Named, named_summary
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health, Stepper
+from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.simulation import answers
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.results import Named, Trajectories
-from bioreactor_jax.simulation.stepper import Health
 
 
 @record

@@ -21,8 +21,8 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.results import Named, by_name
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 RULES = ("recursive", "squared", "absolute")

@@ -10,7 +10,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.summaries import Summary
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 

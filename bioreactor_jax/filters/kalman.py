@@ -32,6 +32,7 @@ from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, real_type, record, select, static, take
 from bioreactor_jax.simulation import moments
 from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive
+from bioreactor_jax.simulation.ode import check_names
 from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.timeline import Knot
 
@@ -50,7 +51,7 @@ class GaussianFilter(Estimator):
         return self.solver.rule
 
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "GaussianFilter":
-        moments.check_smooth(model, "a Gaussian filter")
+        check_names(self.solver.atol, model)
         check_step_count(self.solver.dt, knots.time)
         return self
 
@@ -78,7 +79,10 @@ class GaussianFilter(Estimator):
             health=health,
             trace=(predicted, belief) if self.traced else None,
         )
-        return moments.after_event(model, belief._replace(link=belief.root if self.traced else None), knot), info
+        belief = belief._replace(link=belief.root if self.traced else None)
+        if model.structure.event_thresholds:  # The readings may have moved the mean past one.
+            belief = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
+        return moments.after_event(model, belief, knot), info
 
     def _update(self, model: Model, belief: Belief, knot: Knot, index: int) -> tuple[Belief, tuple]:
         law = sensors.predict(model, tuple(belief.mean[:, 0]), knot.time)[index]

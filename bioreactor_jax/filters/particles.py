@@ -31,7 +31,7 @@ from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.tau_leap import TauLeap
-from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
+from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
 class ParticleState(NamedTuple):
@@ -68,7 +68,6 @@ class ParticleFilter(Estimator):
 
     def step(self, model: Model, state: ParticleState, knot: Knot) -> tuple[ParticleState, StepInfo]:
         moved, health = cross_to(knot, self.stepper.suited_to(model), model, state.particles, state.stream)
-        health = health._replace(clipped=health.clipped + overdraws(model, moved, knot))
         now, stream = knot.at(model), state.stream.fork(Purpose.RESAMPLING, knot.number)
         state = state._replace(log_weights=self._remembered(state.log_weights, knot, health.log_probability))
         predictions = sensors.predict(now, moved, knot.time)

@@ -25,9 +25,9 @@ from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import Named, by_name
-from bioreactor_jax.simulation.stepper import Health
 
 COSTS = ("output-error", "weighted-sum", "product", "whitened-product")
 

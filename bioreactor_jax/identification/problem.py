@@ -15,7 +15,7 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot, Timeline, padded
 
 

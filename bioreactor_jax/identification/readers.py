@@ -18,10 +18,10 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, void
 from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.health import Health, Status
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health, Status
-from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
+from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 STEPS_PER_KNOT = 20
 
@@ -60,7 +60,7 @@ class _AlongOde:
     def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
         state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
         # The points move in lockstep, so one that has turned stiff is given up before it holds back the rest.
-        health = carry[1].then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
+        health = carry[1].then(later)
         spent = (health.status == 0) & (health.steps > self.stepper.max_steps + STEPS_PER_KNOT * knot.number)
         health = health._replace(status=jnp.where(spent, np.int32(Status.TOO_MANY_STEPS), health.status))
         state = void(spent, state)

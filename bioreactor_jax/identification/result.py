@@ -8,7 +8,6 @@ from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
-from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
@@ -202,12 +201,6 @@ class Fit(Result):
                     "rule "
                     "the fit. Give the sensor an `sd` too."
                 )
-        nodes = structure.reachable(structure.motion())
-        if any(node.operator in (*COMPARISONS, "floor", "ceil") and node.names & structure.moving for node in nodes):
-            messages.append(
-                "A rate switches on a state. If it jumps there, derivatives miss the shift of that moment, and the "
-                "fit and its errors may be off. Prefer min, max or a steep smooth law."
-            )
         return messages
 
     def __repr__(self) -> str:

@@ -71,7 +71,7 @@ def check_flows(model: Model, times: Any) -> None:
         (structure.timed - structure.moving) & {f"reactor.{key}" for key in ("dilution", "inflow", "outflow")}
     ):
         with np.errstate(all="ignore"):
-            flow = Scope(structure.definitions, {**model.values, TIME: times}, xp=np)[title]
+            flow = dynamics.scope_of(model, {TIME: times}, np)[title]
         if not is_traced(flow) and np.any(negative := np.asarray(flow) < -1e-12 * np.max(np.abs(flow))):
             raise InputError(f"{title} is negative at t = {times[negative.argmax()]:g}. Write it as max(..., 0).")
 

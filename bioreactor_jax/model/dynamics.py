@@ -1,6 +1,7 @@
 """What the channels mean at a given state. A state is a tuple with a scalar, or a value per path, for each name."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -9,15 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression
+from bioreactor_jax.model.functions import operations
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.switches import ROUNDINGS
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.trees import real_type
 
 State = tuple[jax.Array, ...]
-
-# Bound to the start of a stretch of time within which no formula switches.
-SINCE = "time.since"
 
 
 def total(terms: Sequence[Any]) -> Any:
@@ -41,8 +42,9 @@ def non_negative(model: Model, state: Sequence[Any], xp: ModuleType = jnp) -> St
     return tuple(value if signed else safe.floor_at_zero(value, xp) for value, signed in pairs)
 
 
-def any_negative(model: Model, state: State, margin: float = 0.0) -> jax.Array:
-    tests = [value < -margin for value, signed in zip(state, model.structure.signed, strict=True) if not signed]
+def any_negative(model: Model, state: State, margins: Sequence[Any] | None = None) -> jax.Array:
+    triples = zip(state, margins or [0.0] * len(state), model.structure.signed, strict=True)
+    tests = [value < -margin for value, margin, signed in triples if not signed]
     return functools.reduce(jnp.logical_or, tests, jnp.zeros(jnp.shape(state[0]), bool))
 
 
@@ -50,53 +52,22 @@ def all_finite(state: State) -> jax.Array:
     return folded(jnp.logical_and, list(map(jnp.isfinite, state)))
 
 
-def _scope(model: Model, bindings: dict[str, Any], xp: ModuleType = jnp) -> Scope:
-    return Scope(model.structure.definitions, {**model.values, **bindings}, model.structure.moving, xp)
-
-
-def _switch_lines(model: Model) -> list[tuple[Any, Any, Any]]:
-    """Offset, slope and zero of the gap of each switch."""
-    at_zero, at_one = _scope(model, {TIME: 0.0}), _scope(model, {TIME: 1.0})
-    lines = []
-    for switch in model.structure.switches:
-        offset = at_zero(switch.gap)
-        # A unit step would lose digits against a large offset, so it only sets the scale of a second one.
-        span = jax.lax.stop_gradient(jnp.maximum(jnp.abs(offset / _nonzero(at_one(switch.gap) - offset)), 1))
-        slope = (_scope(model, {TIME: span})(switch.gap) - offset) / span
-        lines.append((offset, slope, jnp.where(slope == 0, -1, -offset / _nonzero(slope))))
-    return lines
-
-
-def _nonzero(value: Any) -> jax.Array:
-    return jnp.where(value == 0, 1, value)
-
-
-def switch_times(model: Model) -> list[jax.Array]:
-    return [moment for _, _, moment in _switch_lines(model)]
-
-
-def evaluate(
-    model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True, by_moment: bool = False
-) -> Scope:
-    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off.
-
-    With `by_moment`, a switch is judged from its computed moment even on a boundary, where rounding could otherwise
-    make it flip twice.
-    """
-    named = dict(zip(model.states, non_negative(model, state, xp) if clip else state, strict=True))
-    scope = _scope(model, {**named, TIME: time}, xp)
-    if SINCE in model.values or by_moment:
-        # No stage of a step may see the value that a switch at its end brings.
-        for switch, (offset, slope, moment) in zip(model.structure.switches, _switch_lines(model), strict=True):
-            if switch.test is not None:
-                side = (
-                    jnp.where(model.values[SINCE] >= moment, 1, -1)
-                    if SINCE in model.values
-                    else jnp.sign(time - moment)
-                )
-                gap = jnp.where(slope == 0, offset, side * slope)
-                scope.known[switch.test] = jnp.where(getattr(jnp, switch.test.operator)(gap, 0), 1.0, 0.0)
+def scope_of(model: Model, bindings: dict[str, Any], xp: ModuleType = jnp) -> Scope:
+    """The model's formulas, given the time or the states, with each switch in the mode that the model holds it in."""
+    structure = model.structure
+    scope = Scope(structure.definitions, {**model.values, **bindings}, structure.moving, xp, structure.flow_names)
+    for switch in itertools.chain(*structure.switches):
+        if switch.node is not None and (mode := model.values.get(switch.key)) is not None:
+            value = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
+            free = switch.kind in ("equal", "not_equal") and switch not in structure.switches.moments
+            scope.known[switch.node] = jnp.where(jnp.isnan(mode), scope(switch.node), value) if free else value
     return scope
+
+
+def evaluate(model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
+    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off."""
+    named = dict(zip(model.states, non_negative(model, state, xp) if clip else state, strict=True))
+    return scope_of(model, {**named, TIME: time}, xp)
 
 
 def initial_state(model: Model, normals: Sequence[Any] | None = None, xp: ModuleType = jnp) -> State:
@@ -105,7 +76,7 @@ def initial_state(model: Model, normals: Sequence[Any] | None = None, xp: Module
     An initial formula that names another species reads the value drawn for it.
     """
     bindings: dict[str, Any] = {**model.values, TIME: 0.0}
-    scope = Scope(model.structure.definitions, bindings, model.structure.moving, xp)
+    scope = Scope(model.structure.definitions, bindings, model.structure.moving, xp, model.structure.flow_names)
     for title in model.structure.initial_order:
         index = model.states.index(title)
         value = xp.asarray(scope[f"{title}.initial"], real_type())
@@ -120,11 +91,11 @@ def _scaled(scope: Scope, amount: Expression, value: Any) -> Any:
     return value if amount == ONE else -value if amount == -ONE else scope(amount) * value
 
 
-def drift_in(model: Model, scope: Scope, included: Sequence[bool] | None = None) -> list[Any]:
-    """The drift from the extra terms and from the channels, or from those of them that are `included`."""
+def drift_in(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> list[Any]:
+    """The drift from the extra terms and from the `channels`, which are by default all of the model's."""
     terms: list[list[Any]] = [[] for _ in model.states]
-    for number, channel in enumerate(model.structure.channels):
-        for index, amount in channel.jump if included is None or included[number] else ():
+    for channel in model.structure.channels if channels is None else channels:
+        for index, amount in channel.jump:
             terms[index].append(_scaled(scope, amount, scope(channel.rate)))
     extras = model.structure.extra_drift
     return [total(own + ([] if extra == ZERO else [scope(extra)])) for own, extra in zip(terms, extras, strict=True)]
@@ -142,10 +113,8 @@ def noise_sources(model: Model, scope: Scope) -> list[tuple[Any, dict[int, Any]]
     """
     sources = []
     alone: list[list[Any]] = [[] if term == ZERO else [scope(term) ** 2] for term in model.structure.diffusion]
-    for channel in model.structure.channels:
-        if channel.size is None:
-            continue
-        variance = jnp.abs(scope(channel.rate)) * (1 / scope(channel.size))
+    for channel in model.structure.noisy_channels:
+        variance = jnp.abs(scope(channel.rate)) * (1 / scope(channel.size or ONE))
         if len(channel.jump) > 1:
             sources.append((variance, {index: scope(amount) for index, amount in channel.jump}))
         else:

@@ -106,7 +106,7 @@ class Experiment:
     def applied_to(self, model: Model) -> Model:
         """The model with this run's settings, after checking that the two belong together."""
         with located(f"experiment '{self.name}'"):
-            model = model.set(self.formulas | self.numbers)
+            model = model.up_to_date().set(self.formulas | self.numbers)
             for title in self.samples:
                 if title not in model.sensors:
                     raise unknown("sensor", title, model.sensors)

@@ -148,6 +148,10 @@ class Model:
                 table[key] = self.values[title]
         return declaration
 
+    def up_to_date(self) -> "Model":
+        """With its Python functions as they compute now."""
+        return self._assemble(self.structure.up_to_date(), self.values, self.forward_only)
+
     def unused_name(self, stem: str) -> str:
         """`stem`, lengthened until nothing in the model has that name."""
         taken = {*self.states, *self.structure.sources, *self.structure.definitions}

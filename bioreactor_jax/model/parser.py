@@ -12,6 +12,7 @@ from typing import Any
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.expression import ONE, Expression, call, name, number
 from bioreactor_jax.model.functions import ARITY
+from bioreactor_jax.model.python_functions import PythonFunction
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 150
@@ -59,7 +60,7 @@ def _from_function(function: Callable) -> Expression:
     if any(parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) for parameter in parameters):
         raise InputError("a function must name each of its arguments, as in `lambda S, X, mu_max: ...`.")
     wanted = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
-    return Expression("python", tuple(map(name, wanted)), function)
+    return Expression("python", tuple(map(name, wanted)), PythonFunction(function, wanted))
 
 
 @functools.lru_cache(maxsize=4096)

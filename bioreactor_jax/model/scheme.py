@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from bioreactor_jax.model.declaration import Declaration
+from bioreactor_jax.model.declaration import VOLUME, Declaration
 from bioreactor_jax.model.expression import ONE, ZERO, Expression, name, number
 from bioreactor_jax.model.parser import Side
 
@@ -35,13 +35,15 @@ class Reaction(NamedTuple):
 class Channel(NamedTuple):
     """The state moves by jump / size, at size times the rate. With no size, the channel is free of noise.
 
-    `jump` holds (index of a state, amount). A negative rate runs the jump backwards.
+    `jump` holds (index of a state, amount). A negative rate runs the jump backwards. If only a part of the
+    rate comes in jumps, that is `random_rate`, and the rest flows smoothly.
     """
 
     name: str
     rate: Expression
     jump: tuple[tuple[int, Expression], ...]
     size: Expression | None
+    random_rate: Expression | None = None
 
 
 def reaction_channels(
@@ -61,17 +63,37 @@ def reaction_channels(
             yield Channel(label, reaction.rate, jump, size)
 
 
-def flow_channels(declaration: Declaration, dilution: Expression, setting: Setting) -> Iterator[Channel]:
-    flows: dict[str, list] = {"inflow": [], "outflow": []}
-    for index, title in enumerate(declaration["species"]):
-        if feed := setting(f"{title}.feed"):
-            flows["inflow"].append((index, title, feed))
-        flows["outflow"].append((index, title, (setting(f"{title}.washout") or ONE) * name(title)))
-    for (kind, parts), sign in zip(flows.items(), (ONE, -ONE), strict=True):
-        if parts and declaration["noise"].get("flows") == "coupled":
-            jump = tuple((index, sign * amount) for index, _, amount in parts)
-            yield Channel(f"the {kind}", dilution, jump, setting("noise.size"))
-            continue
-        for index, title, amount in parts:
-            size = setting(f"{title}.{kind}_size") or setting("noise.size")
-            yield Channel(f"the {kind} of {title}", dilution * amount, ((index, sign),), size)
+def flow_channels(
+    declaration: Declaration, dilution: Expression, setting: Setting, supply: Callable[[Expression], Expression]
+) -> Iterator[Channel]:
+    """`supply` gives the dilution rate times a feed. In a fed-batch only what leaves the tank is lost at random."""
+    species, size = list(declaration["species"]), setting("noise.size")
+    feeds = {title: feed for title in species if (feed := setting(f"{title}.feed"))}
+    carried = {title: (setting(f"{title}.washout") or ONE) * name(title) for title in species}
+    leaving = None
+    if "volume" in declaration["reactor"]:
+        leaving = ZERO if (outflow := setting("reactor.outflow")) is None else outflow / name(VOLUME)
+    if declaration["noise"].get("flows") == "coupled":
+        for kind, parts, sign, random in (("inflow", feeds, ONE, None), ("outflow", carried, -ONE, leaving)):
+            if jump := tuple((species.index(title), sign * amount) for title, amount in parts.items()):
+                yield Channel(f"the {kind}", dilution, jump, size, random)
+        return
+    for title, feed in feeds.items():
+        own_size = setting(f"{title}.inflow_size") or size
+        yield Channel(f"the inflow of {title}", supply(feed), ((species.index(title), ONE),), own_size)
+    for index, (title, amount) in enumerate(carried.items()):
+        random = leaving if leaving is None or leaving == ZERO else leaving * amount
+        own_size = setting(f"{title}.outflow_size") or size
+        yield Channel(f"the outflow of {title}", dilution * amount, ((index, -ONE),), own_size, random)
+
+
+def random_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
+    """The channels that have a size, each with only that part of its rate which comes in jumps."""
+    sized = (own for own in channels if own.size is not None and own.random_rate != ZERO)
+    return tuple(own._replace(rate=own.random_rate or own.rate, random_rate=None) for own in sized)
+
+
+def smooth_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
+    """What `random_parts` leaves."""
+    parts = (own for own in channels if own.size is None or own.random_rate is not None)
+    return tuple(own if own.size is None else own._replace(rate=own.rate - (own.random_rate or ZERO)) for own in parts)

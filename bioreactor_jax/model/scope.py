@@ -8,7 +8,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.functions import LAWS, operations
 from bioreactor_jax.model.parser import parse_formula
@@ -19,6 +18,8 @@ class Scope:
     """The values of formulas, given `bindings` for some names and `definitions` for the rest.
 
     Values are scalars, or arrays with a value per path. `moving` are the names that depend on the state.
+    Where a divisor reads one of those or of the `flows`, 0 / 0 is 0: an empty tank has no rate, and a pump that is
+    off has no mixture.
     """
 
     def __init__(
@@ -27,8 +28,10 @@ class Scope:
         bindings: Mapping[str, Any],
         moving: Set[str] = frozenset(),
         xp: ModuleType = jnp,
+        flows: Set[str] = frozenset(),
     ) -> None:
         self.definitions, self.bindings, self.moving, self.xp = definitions, bindings, moving, xp
+        self.flows = flows
         self.known: dict[Expression, Any] = {}
 
     def __getitem__(self, title: str) -> Any:
@@ -57,14 +60,14 @@ class Scope:
             return product
         values = [self(argument) for argument in node.arguments]
         if node.operator == "python":
-            return _call_python(node, values)
+            return node.value(*values)  # type: ignore[misc, operator]
         if node.operator in LAWS:
             law = LAWS[node.operator]
             given = zip(law.arguments, node.arguments, strict=True)
             moving = {title for title, argument in given if argument.names & self.moving}
             return Scope({}, dict(zip(law.arguments, values, strict=True)), moving, self.xp)(parse_formula(law.formula))
-        if node.operator == "divide" and node.arguments[1].names & self.moving:
-            return safe.ratio(values[0], values[1], self.xp)  # An empty tank has no rate.
+        if node.operator == "divide" and any(node.arguments[1].names & own for own in (self.moving, self.flows)):
+            return safe.ratio(values[0], values[1], self.xp)
         return operations(self.xp)[node.operator](*values)
 
     def _hoisted(self, product: Expression) -> Any:
@@ -76,17 +79,3 @@ class Scope:
         return functools.reduce(
             operator.mul, map(self, fixed + [factor for factor in factors if factor.names & self.moving])
         )
-
-
-def _call_python(node: Expression, values: list) -> Any:
-    """The user writes for one state; the library maps that over paths."""
-    function: Any = node.value
-    titles = [str(argument.value) for argument in node.arguments]
-
-    def one(*scalars: Any) -> Any:
-        result = function(**dict(zip(titles, scalars, strict=True)))
-        if jnp.ndim(result) != 0:
-            raise InputError(f"the function of ({', '.join(titles)}) must return one number.")
-        return result * 1.0
-
-    return jnp.vectorize(one)(*values) if values else one()

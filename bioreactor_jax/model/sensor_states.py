@@ -29,6 +29,7 @@ def with_sensor_states(declaration: Declaration, read: Callable[[str, Any], Expr
     for title, entry in declaration["sensors"].items():
         setting = {key: name(f"sensors.{title}.{key}") for key in entry}
         signal = read(f"[sensors] {title}: measures", entry.get("measures", title))
+        entry = entry | {"signal": signal}
         if "lag" in entry:
             slope = (signal - name(f"{title}_lagged")) / setting["lag"]
             signal = add(f"{title}_lagged", setting.get("lag_initial", signal), ZERO, slope)

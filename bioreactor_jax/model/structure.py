@@ -2,20 +2,24 @@
 
 import graphlib
 import math
+import warnings
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from bioreactor_jax.errors import InputError, located, unknown
+from bioreactor_jax.errors import BioreactorWarning, InputError, located, unknown
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
-from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.parser import as_expression, parse_equation
-from bioreactor_jax.model.scheme import Reaction, flow_channels, reaction_channels
+from bioreactor_jax.model.python_functions import PythonFunction
+from bioreactor_jax.model.scheme import Channel, Reaction, flow_channels, random_parts, reaction_channels
 from bioreactor_jax.model.sensor_states import with_sensor_states
-from bioreactor_jax.model.switches import find_switches
+from bioreactor_jax.model.switches import Finder, Switch
+from bioreactor_jax.model.transcription import jumps_with, transcribed
 
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
+
+_PLAIN = ("name", "number", "add", "multiply", "divide")
 
 
 class Trigger(NamedTuple):
@@ -45,8 +49,7 @@ class Structure:
 
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
-        self._key = _frozen(declaration)
-        self._hash = hash(self._key)
+        self.functions: list[PythonFunction] = []
         self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._public = (*state_entries(declaration), *declaration["expressions"], *self.sources, TIME)
         self._tables = declaration = with_sensor_states(declaration, self._read)
@@ -76,15 +79,20 @@ class Structure:
             if "composition" in entry
         }
         self.dilution = self._dilution()
-        self.flows = () if self.dilution is None else tuple(flow_channels(declaration, self.dilution, self._slot))
-        self.channels = (
+        self.filling = name(VOLUME) / name(f"{VOLUME}.initial") if "volume" in declaration["reactor"] else ONE
+        flows = tuple(flow_channels(declaration, self.dilution or ZERO, self._slot, self._supply))
+        self.flows = () if self.dilution is None else flows
+        channels = (
             *reaction_channels(declaration, "reactions", self.reactions, self._slot),
             *reaction_channels(declaration, "transfers", self.transfers, self._slot),
-            *self.flows,
+            *(flows if self._slot("reactor.outflow") else self.flows),
         )
+        self.channels = tuple(map(self._growing_with_volume, channels))
+        self.noisy_channels = random_parts(self.channels)
         self.triggers = tuple(self._trigger(title, entry) for title, entry in declaration["events"].items())
         self.extra_drift = tuple(map(self._extra_drift, self.states))
         self.diffusion = tuple(self._slot(f"noise.diffusion.{state}") or ZERO for state in self.states)
+        self.signals = {title: entry["signal"] for title, entry in declaration["sensors"].items()}
         self.sensors = tuple(self._sensor(title, entry) for title, entry in declaration["sensors"].items())
 
         start = {key: declaration["start"].get(key, {}).items() for key in ("before", "set")}
@@ -99,9 +107,11 @@ class Structure:
         starts = {state: {f"{state}.initial", f"{state}.sd"} for state in self.states}
         start_order = _in_order({title: formula.names for title, formula in self.definitions.items()} | starts)
         self.initial_order = tuple(title for title in start_order if title in starts)
-        nodes = self.reachable([*self.motion(), *(trigger.when for trigger in self.triggers)])
-        self.switches = find_switches(nodes, self.definitions, self.moving, self.timed)
-        self._study_triggers()
+        flow_rates = filter(None, map(self._slot, ("reactor.inflow", "reactor.dilution")))
+        self.flow_names = self._dependents(self.reads(flow_rates), order)
+        self._study_switches()
+        self._key = _frozen(self.declaration), tuple(function.digest for function in self.functions)
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -112,11 +122,16 @@ class Structure:
     def __reduce__(self) -> tuple:
         return Structure, (self.declaration,)
 
+    def up_to_date(self) -> "Structure":
+        """Built anew if a Python function now computes something else, as after a change to what it closes over."""
+        return self if all(own == own.anew() for own in self.functions) else Structure(self.declaration)
+
     def motion(self) -> list[Expression]:
         """The formulas that move the state."""
         formulas = [*self.extra_drift, *self.diffusion]
         for channel in self.channels:
             formulas += [channel.rate, channel.size or ONE, *(amount for _, amount in channel.jump)]
+            formulas += [channel.random_rate] if channel.random_rate else []
         return formulas
 
     def transport(self) -> list[Expression]:
@@ -145,7 +160,8 @@ class Structure:
 
     def depends_on(self, formulas: Iterable[Expression], names: Iterable[str]) -> bool:
         """Whether `formulas` read any of `names`. The time does not count where it only flips a known switch."""
-        steady, wanted, pending, seen = {switch.test for switch in self.switches}, set(names), list(formulas), set()
+        steady = {switch.node for switch in (*self.switches.moments, *self.switches.cycles)}
+        wanted, pending, seen = set(names), list(formulas), set()
         while pending:
             if (node := pending.pop()) not in seen and node not in steady:
                 seen.add(node)
@@ -159,7 +175,14 @@ class Structure:
         if isinstance(formula, Expression):  # Built by the library, from names that a user cannot write.
             return formula
         with located(place):
-            return self._known(as_expression(formula))
+            expression = self._known(as_expression(formula))
+            if not isinstance(expression.value, PythonFunction):
+                return expression
+            self.functions.append(expression.value)
+            written = transcribed(expression.value)
+        # A function in which there is nothing to locate, and nothing cancels, runs as it was written.
+        plain = written is None or all(node.operator in _PLAIN for node in written.nodes())
+        return expression if plain else written or expression
 
     def _known(self, expression: Expression) -> Expression:
         for title in sorted(expression.names.difference(self._public, ["pi"])):
@@ -193,6 +216,29 @@ class Structure:
                 raise InputError(f"[species] {species} has a feed, but [reactor] gives no `dilution` or `inflow`.")
         return dilution
 
+    def _unfolded(self, formula: Expression) -> Expression:
+        """Through the names of expressions and settings. A parameter or input may still be given a schedule."""
+        while formula.value in self.definitions and formula.value not in self.sources:
+            formula = self.definitions[str(formula.value)]
+        return formula
+
+    def _addends(self, formula: Expression) -> set[Expression]:
+        formula = self._unfolded(formula)
+        return set().union(*map(self._addends, formula.arguments)) if formula.operator == "add" else {formula}
+
+    def _supply(self, feed: Expression) -> Expression:
+        """A mixture such as 500 F / (F + G) is not divided by the flow that multiplies it, which may be zero."""
+        flow, mixture = self._slot("reactor.inflow") or self._slot("reactor.dilution") or ZERO, self._unfolded(feed)
+        if mixture.operator != "divide" or self._addends(mixture.arguments[1]) != self._addends(flow):
+            return (self.dilution or ZERO) * feed
+        return mixture.arguments[0] if self.filling == ONE else mixture.arguments[0] / name(VOLUME)
+
+    def _growing_with_volume(self, channel: Channel) -> Channel:
+        """A size belongs to the initial volume of a fed-batch, unless it is written as a formula in the volume."""
+        if channel.size is None or self.filling == ONE or VOLUME in self.reads([channel.size]):
+            return channel
+        return channel._replace(size=channel.size * self.filling)
+
     def _trigger(self, title: str, entry: dict) -> Trigger:
         with located(f"[events] {title}"):
             for target in entry["set"].keys() - self.states:
@@ -203,17 +249,34 @@ class Structure:
             flags = (entry.get("at_start", True), entry.get("in_turn", False), entry.get("persistent", True))
             return Trigger(self._read("when", entry["when"]), values, *flags)
 
-    def _study_triggers(self) -> None:
-        tests = self.reachable(trigger.when for trigger in self.triggers)
-        clocked = {switch.test for switch in self.switches}
-        # The comparisons that steppers must watch, since their moment is not known beforehand.
-        self.thresholds = tuple(
-            node.arguments[0] - node.arguments[1]
-            for node in tests
-            if node.operator in COMPARISONS and node.names & (self.moving | self.timed) and node not in clocked
-        )
+    def _study_switches(self) -> None:
+        conditions = [trigger.when for trigger in self.triggers]
+        finder = Finder(self.definitions, self.moving, self.timed, dict(zip(self.states, self.signed, strict=True)))
+        nodes = self.reachable([*self.motion(), *conditions])
+        self.switches = finder.find(nodes, conditions)
+
+        def thresholds_in(formulas: list[Expression]) -> tuple[Switch, ...]:
+            own = {(switch.gap, switch.kind) for switch in finder.find(self.reachable(formulas), formulas).thresholds}
+            return tuple(switch for switch in self.switches.thresholds if (switch.gap, switch.kind) in own)
+
+        self.thresholds_by_event = tuple(thresholds_in([condition]) for condition in conditions)
+        self.event_thresholds = thresholds_in(conditions)
+        in_motion = set(self.reachable(self.motion()))
+        self.jumping_rates = any(switch.node in in_motion for switch in self.switches.thresholds)
         targets = {self.states[index] for trigger in self.triggers for index, _ in trigger.assignments}
-        self.cascades = len(self.triggers) > 1 and any(node.value in targets for node in tests)
+        # An event that only takes note of its moment, as those of `watch` do, leaves the paths as they are.
+        read = self.reads([*self.motion(), *conditions, *(sensor.measures for sensor in self.sensors)])
+        self.notes = targets - read - set(self.quantities)
+        self.acting_thresholds = bool(self.event_thresholds and targets - self.notes)
+        self.cascades = len(self.triggers) > 1 and bool(self.reads(conditions) & targets)
+        for node in nodes:
+            if isinstance(node.value, PythonFunction) and jumps_with(node.value, self.moving | self.timed):
+                message = (
+                    f"The function of ({', '.join(node.value.names)}) switches, and is too involved to be read as a "
+                    "formula. A step may pass over a switch in it, and derivatives miss the shift of its moment. "
+                    "Write the switch as a formula, a schedule or a small function of its own."
+                )
+                warnings.warn(message, BioreactorWarning, stacklevel=4)
 
     def _extra_drift(self, state: str) -> Expression:
         drift = self._read(f"[derivatives] {state}", self._tables["derivatives"].get(state, 0))

@@ -1,45 +1,158 @@
-"""Find the moments at which formulas in `t` switch or bend, so that the steppers can land on them."""
+"""Find where formulas jump, bend or peak, so that no step passes over such a place."""
 
 import functools
-from collections.abc import Iterable, Mapping, Set
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import NamedTuple
 
-from bioreactor_jax.model.expression import TIME, Expression
-from bioreactor_jax.model.functions import COMPARISONS
+from bioreactor_jax.model.expression import TIME, ZERO, Expression, call, name, number
+from bioreactor_jax.model.functions import COMPARISONS, LAWS
+from bioreactor_jax.model.parser import parse_formula
 
-# A pulse is built around the zero of the argument of one of these. A long step could pass over it unseen.
-_BENDS = ("abs", "tanh", "power")
+ROUNDINGS = ("floor", "ceil")
+LOGICAL = (*COMPARISONS, "logical_and", "logical_or", "logical_not")
+# A pulse is built around the zero of an argument of one of these.
+_STEEP = ("exp", "tanh", "arctan", "cosh")
+_KINKED_LAWS = ("blackman", "levenspiel")
 
 
 class Switch(NamedTuple):
-    """The moment at which `gap`, a straight line in time, is zero. `test` is the comparison that flips there."""
+    """A place at which something happens: where `gap` is zero or, for a rounding or a phase, any whole number.
+
+    `kind` is the operator of a comparison or rounding, whose `node` jumps there; or "kink", where only a slope jumps;
+    or "peak" or "phase", which are smooth. The side on which a path lies is its mode. A model that holds a value
+    under `key` is kept in that mode, whatever its state and the time.
+    """
 
     gap: Expression
-    test: Expression | None
+    kind: str
+    node: Expression | None = None
+    size: Expression = ZERO  # Of the terms of the gap of a kink or peak.
+    key: str = ""
+
+    @property
+    def jumps(self) -> bool:
+        return self.kind in (*COMPARISONS, *ROUNDINGS)
+
+    @property
+    def smooth(self) -> bool:
+        return self.kind in ("peak", "phase")
 
 
-def find_switches(
-    nodes: Iterable[Expression], definitions: Mapping[str, Expression], moving: Set[str], timed: Set[str]
-) -> tuple[Switch, ...]:
-    @functools.cache
-    def degree(node: Expression) -> int:
+class Switches(NamedTuple):
+    """Each group has the switches that lie within the gap of another before that one."""
+
+    moments: tuple[Switch, ...]  # Whose gap is a straight line in time.
+    cycles: tuple[Switch, ...]  # That depend on the time in any other way.
+    thresholds: tuple[Switch, ...]  # That depend on the state.
+
+
+class Finder:
+    """`moving` and `timed` are the names that depend on the state and on the time. `signed` maps each state to
+    whether it may be negative."""
+
+    def __init__(
+        self, definitions: Mapping[str, Expression], moving: Set[str], timed: Set[str], signed: Mapping[str, bool]
+    ) -> None:
+        self.definitions, self.moving, self.timed, self.signed = definitions, moving, timed, signed
+        self._degree, self._depth = functools.cache(self._degree_of), functools.cache(self._depth_of)
+
+    def find(self, nodes: Iterable[Expression], conditions: Iterable[Expression]) -> Switches:
+        found = [switch for node in nodes for switch in self._of(node)]
+        found += [Switch(own, "not_equal") for own in conditions if self._unfolded(own).operator not in LOGICAL]
+        changing = [switch for switch in dict.fromkeys(found) if self._degree(switch.gap)]
+        changing.sort(key=lambda switch: self._depth(switch.gap))
+        keyed = [switch._replace(key=f"switch.{index}") for index, switch in enumerate(changing)]
+        in_time = [switch for switch in keyed if not switch.gap.names & self.moving]
+        curved = {own for own in in_time if self._degree(own.gap) > 1 or own.kind in (*ROUNDINGS, "phase")}
+        nested = {node for switch in curved if switch.jumps for node in self._within(switch.gap)}
+        cycles = tuple(switch for switch in in_time if switch in curved or switch.node in nested)
+        return Switches(
+            tuple(switch for switch in in_time if switch not in cycles),
+            cycles,
+            tuple(switch for switch in keyed if switch.gap.names & self.moving),
+        )
+
+    def _of(self, node: Expression) -> Iterator[Switch]:
+        parts = node.arguments
+        if node.operator in COMPARISONS:
+            yield Switch(parts[0] - parts[1], node.operator, node)
+        elif node.operator in ROUNDINGS:
+            yield Switch(parts[0], node.operator, node)
+        elif node.operator in ("sin", "cos", "tan"):
+            yield Switch(parts[0] * number(2 / math.pi), "phase")  # Each is monotonic within a quarter of a turn.
+        elif node.operator in ("min", "max", "abs"):
+            for left, right in itertools.combinations((*parts, ZERO) if node.operator == "abs" else parts, 2):
+                if not (ZERO in (left, right) and self.signed.get(str((left + right).value)) is False):
+                    yield self._bend(left - right, "kink")
+        elif node.operator in _KINKED_LAWS:
+            law = LAWS[node.operator]
+            body = parse_formula(law.formula).substituted(dict(zip(law.arguments, parts, strict=True)))
+            yield from self._of(next(own for own in body.nodes() if own.operator in ("min", "max")))
+        elif node.operator in (*_STEEP, "power"):
+            yield from (self._bend(gap, "peak") for gap in self._zeros(parts[0], node.operator in _STEEP))
+        elif node.operator == "multiply":
+            factors = [self._numerator(factor) for factor in node.factors()]
+            for squared in (own for index, own in enumerate(factors) if own in factors[:index]):
+                yield from (self._bend(gap, "peak") for gap in self._zeros(squared, False))
+
+    def _bend(self, gap: Expression, kind: str) -> Switch:
+        core = self._numerator(gap)
+        if core.operator in ("add", "subtract"):
+            return Switch(core, kind, None, call("abs", core.arguments[0]) + call("abs", core.arguments[1]))
+        return Switch(gap, kind, None, call("abs", name(f"{gap.value}.initial")) if gap.value in self.signed else ZERO)
+
+    def _zeros(self, node: Expression, steep: bool) -> Iterator[Expression]:
+        """The factors of `node` that can change their sign."""
+        node = self._numerator(node)
+        if node.operator == "multiply" or (steep and node.operator in ("power", "abs")):
+            for part in node.arguments[: 2 if node.operator == "multiply" else 1]:
+                yield from self._zeros(part, steep)
+        elif (
+            node.operator == "subtract"
+            or (node.operator == "add" and (self._degree(node) == 1 or any(map(is_negated, node.arguments))))
+            or (steep and self.signed.get(str(node.value), False))
+        ):
+            yield node
+
+    def _unfolded(self, node: Expression) -> Expression:
+        while node.operator == "name" and node.value in self.definitions:
+            node = self.definitions[str(node.value)]
+        return node
+
+    def _numerator(self, node: Expression) -> Expression:
+        while (node := self._unfolded(node)).operator in ("negative", "divide"):
+            node = node.arguments[0]
+        return node
+
+    def _within(self, node: Expression) -> Set[Expression]:
+        seen, pending = set(), [node]
+        while pending:
+            if (own := self._unfolded(pending.pop())) not in seen:
+                seen.add(own)
+                pending.extend(own.arguments)
+        return seen
+
+    def _depth_of(self, node: Expression) -> int:
+        return 1 + max(map(self._depth, self._unfolded(node).arguments), default=0)
+
+    def _degree_of(self, node: Expression) -> int:
         """The degree as a polynomial in time, or at least 2 for anything but a straight line."""
-        if node.names & moving:
+        if node.names & self.moving:
             return 2
-        if not node.names & timed:
+        if not node.names & self.timed:
             return 0
         if node.operator == "name":
-            return 1 if node.value == TIME else degree(definitions[str(node.value)])
-        degrees = [degree(argument) for argument in node.arguments]
+            return 1 if node.value == TIME else self._degree(self.definitions[str(node.value)])
+        degrees = [self._degree(argument) for argument in node.arguments]
         if node.operator in ("add", "subtract", "negative"):
             return max(degrees)
         return sum(degrees) if node.operator == "multiply" or (node.operator == "divide" and not degrees[1]) else 2
 
-    switches = []
-    for node in nodes:
-        if node.operator in (*COMPARISONS, "min", "max"):
-            flips = node.operator in COMPARISONS
-            switches.append(Switch(node.arguments[0] - node.arguments[1], node if flips else None))
-        elif node.operator in _BENDS and node.arguments[0].value != TIME:
-            switches.append(Switch(node.arguments[0], None))
-    return tuple(switch for switch in switches if degree(switch.gap) == 1)
+
+def is_negated(node: Expression) -> bool:
+    """Whether a product or quotient is written with a minus sign."""
+    if node.operator in ("multiply", "divide", "negative"):
+        return (sum(map(is_negated, node.arguments)) + (node.operator == "negative")) % 2 == 1
+    return isinstance(node.value, float) and node.value < 0

@@ -1,37 +1,49 @@
-"""The model's own events, each of which fires when its condition turns from false to true."""
+"""The model's own events, each of which fires when its condition turns from false to true.
+
+An event may leave a species below zero. Whoever moves the state on holds it at zero, and counts that.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, modes
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.trees import void
+from bioreactor_jax.numerics.trees import select, void
 
 LONGEST_CASCADE = 100
 
-Conditions = tuple[jax.Array, ...]
+Conditions = tuple[Array, ...]
 
 
-def conditions(model: Model, state: State, time: Any) -> Conditions:
-    scope = dynamics.evaluate(model, state, time, by_moment=True)
+def _at(model: Model, time: ArrayLike) -> Model:
+    """With each switch in time on its side of `time`, unless the model is held in a mode already."""
+    if all(switch.key in model.values for switch in model.structure.switches.moments if switch.node):
+        return model
+    return model.bind(modes.Lines.of(model).modes_at(time))
+
+
+def conditions(model: Model, state: State, time: ArrayLike) -> Conditions:
+    scope = dynamics.evaluate(_at(model, time), state, time)
     return tuple(dynamics.like(scope(trigger.when), state[0]) != 0 for trigger in model.structure.triggers)
 
 
-def any_of(tests: Any) -> jax.Array:
+def any_of(tests: Iterable[Array]) -> Array:
     return functools.reduce(jnp.logical_or, tests)
 
 
-def react(model: Model, before: Conditions, state: State, time: Any) -> State:
+def react(model: Model, before: Conditions, state: State, time: ArrayLike) -> State:
     """Fire what holds now and did not `before`, and whatever that sets off. An endless cascade gives NaN."""
+    if not model.structure.triggers:
+        return state
+    model = _at(model, time)
 
-    def pending(carry: tuple) -> jax.Array:
+    def pending(carry: tuple) -> Array:
         return any_of(map(jnp.greater, conditions(model, carry[1], time), carry[0]))
 
     def one_round(carry: tuple) -> tuple:
@@ -46,49 +58,53 @@ def react(model: Model, before: Conditions, state: State, time: Any) -> State:
     return void(pending(carry), carry[1])
 
 
-def _fire(model: Model, firing: Conditions, state: State, time: Any) -> State:
+def _fire(model: Model, firing: Conditions, state: State, time: ArrayLike) -> State:
     at_trigger, values = dynamics.evaluate(model, state, time), list(state)
     for trigger, fires in zip(model.structure.triggers, firing, strict=True):
-        current = dynamics.evaluate(model, tuple(values), time, by_moment=True)
+        current = dynamics.evaluate(model, tuple(values), time)
         fires = fires if trigger.persistent else fires & (current(trigger.when) != 0)
         for index, formula in trigger.assignments:
             values[index] = jnp.where(fires, (current if trigger.in_turn else at_trigger)(formula), values[index])
-    return dynamics.non_negative(model, values)
+    return tuple(values)
 
 
-def after_step(model: Model, old: State, old_time: Any, new: State, new_time: Any) -> State:
-    """`new`, after the events that a step has set off. Those at a known time fire between segments."""
-    if not model.structure.thresholds:
+def on_change(before: Model, after: Model, state: State, time: ArrayLike) -> State:
+    """Fire the events whose condition turns true between two readings of the same moment."""
+    return react(after, conditions(before, state, time), state, time)
+
+
+def after_jump(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
+    """`new`, after the events that the state has set off. Those at a known time fire between segments."""
+    if not model.structure.event_thresholds:
         return new
     return react(model, conditions(model, old, old_time), new, new_time)
 
 
-def gaps(model: Model, state: State, time: Any) -> tuple[list[jax.Array], Callable[[Any, Any], list[jax.Array]]]:
-    """The distance to each threshold, and how it changes along a direction in the state and in time."""
+def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
+    """As `after_jump`, for a path that has passed through all that lies between.
 
-    def measure(state: State, time: Any) -> list[jax.Array]:
-        scope = dynamics.evaluate(model, state, time)
-        return [dynamics.like(scope(gap), state[0]) for gap in model.structure.thresholds]
+    A condition such as `5 < X < 5.1` may have held on the way and at neither end. So the straight line between them
+    is tried just beyond each threshold, and what an event changes there is added to `new`.
+    """
+    thresholds = model.structure.event_thresholds
+    if not any(len(own) > 1 for own in model.structure.thresholds_by_event):
+        return after_jump(model, old, old_time, new, new_time)
+    times = [dynamics.like(time, old[0]) for time in (old_time, new_time)]
+    first, last = (modes.gaps(model, thresholds, *pair) for pair in zip((old, new), times, strict=True))
+    side = modes.Gauge.of(thresholds, first, last - first)
+    shares = lax.stop_gradient(side.horizon() * (1 + 1e3 * jnp.finfo(first.dtype).eps ** 0.75))
+    before, final = conditions(model, old, old_time), conditions(model, new, new_time)
 
-    time = dynamics.like(time, state[0])
+    def on_the_way(share: Array) -> tuple[State, Array]:
+        point = tuple(a + share * (b - a) for a, b in zip(old, new, strict=True))
+        return point, times[0] + share * (times[1] - times[0])
 
-    def along(direction: Any, pace: Any) -> list[jax.Array]:
-        tangents = (tuple(dynamics.like(part, time) for part in direction), dynamics.like(pace, time))
-        return jax.jvp(measure, (state, time), tangents)[1]
+    def brief(share: Array) -> Array:
+        now = conditions(model, *on_the_way(jnp.minimum(share, 1)))
+        return any_of(held & ~early & ~late for held, early, late in zip(now, before, final, strict=True))
 
-    return measure(state, time), along
-
-
-def time_to_threshold(model: Model, state: State, time: Any) -> jax.Array:
-    """A step within which no threshold is reached, unless by noise of over four standard deviations."""
-    model, state, time = lax.stop_gradient((model, state, time))
-    distances, along = gaps(model, state, time)
-    scope = dynamics.evaluate(model, state, time)
-    speeds, variances = along(dynamics.drift_in(model, scope), 1.0), [0.0] * len(distances)
-    for variance, direction in dynamics.noise_sources(model, scope):
-        slopes = along([direction.get(index, 0.0) for index in range(len(state))], 0.0)
-        variances = [total + variance * slope**2 for total, slope in zip(variances, slopes, strict=True)]
-    limits = [
-        jnp.fmin(jnp.abs(d / v) / 2, d**2 / (16 * q)) for d, v, q in zip(distances, speeds, variances, strict=True)
-    ]
-    return functools.reduce(jnp.fmin, limits)
+    share = jnp.where(lax.map(brief, shares), shares, 1).min(0)
+    point, moment = select(share < 1, on_the_way(share), (new, times[1]))
+    fired = react(model, before, point, moment)
+    moved = tuple(jnp.where(share < 1, x + (y - z), y) for x, y, z in zip(new, fired, point, strict=True))
+    return select(share < 1, after_jump(model, fired, moment, moved, new_time), moved)

@@ -62,25 +62,29 @@ def through_jacobian(
             if not isinstance(tangent, SymbolicZero) and _is_real(leaves[index])
         }
 
-        def arguments(replaced: dict[int, Any]) -> tuple:
+        def arguments(leaves: list, replaced: dict[int, Any]) -> tuple:
             return jax.tree.unflatten(tree, [replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
 
-        sizes = [1 if per_path else jnp.size(leaves[index]) for index in moved]
+        sizes, indices = [1 if per_path else jnp.size(leaves[index]) for index in moved], list(moved)
         if reversible is not None and sum(sizes) > limit:
-            return jax.jvp(lambda values: reversible(*arguments(values)), ({i: leaves[i] for i in moved},), (moved,))
+            return jax.jvp(lambda own: reversible(*arguments(leaves, own)), ({i: leaves[i] for i in moved},), (moved,))
         # Directions of the inputs' own size give the step control sensitivities that it can judge.
         scales = {i: jax.lax.stop_gradient(jnp.where(leaves[i] == 0, 1, jnp.abs(leaves[i]))) for i in moved}
 
-        def shifted(shift: jax.Array) -> tuple[list, Any]:
-            parts = jnp.split(shift, np.cumsum(sizes)[:-1])
-            replaced = {
-                index: leaves[index] + scales[index] * part.reshape(() if per_path else jnp.shape(leaves[index]))
-                for index, part in zip(moved, parts, strict=False)
-            }
-            result = function(*arguments(replaced))
-            return [leaf for leaf in jax.tree.leaves(result) if _is_real(leaf)], result
+        def with_columns(leaves: list, scales: dict[int, Any]) -> tuple[list, Any]:
+            def shifted(shift: jax.Array) -> tuple[list, Any]:
+                parts = jnp.split(shift, np.cumsum(sizes)[:-1])
+                replaced = {
+                    index: leaves[index] + scales[index] * part.reshape(() if per_path else jnp.shape(leaves[index]))
+                    for index, part in zip(indices, parts, strict=False)
+                }
+                result = function(*arguments(leaves, replaced))
+                return [leaf for leaf in jax.tree.leaves(result) if _is_real(leaf)], result
 
-        _, columns, result = along_directions(shifted, jnp.zeros(sum(sizes), real_type()))
+            return along_directions(shifted, jnp.zeros(sum(sizes), real_type()))[1:]
+
+        # The Jacobian is such a loop too, and a second derivative may reverse it.
+        columns, result = through_jacobian(with_columns, per_path=per_path)(leaves, scales)
         weights = [moved[index] / scales[index] for index in moved]
         slopes = iter(columns)
 

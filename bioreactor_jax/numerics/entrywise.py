@@ -16,7 +16,7 @@ _ELEMENTWISE = {
     *("exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "logistic"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "convert_element_type"),
 }
-_REARRANGEMENTS: dict[str, Callable] = {
+REARRANGEMENTS: dict[str, Callable] = {
     "slice": lambda x, start_indices, limit_indices, strides: x[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     ],
@@ -37,7 +37,7 @@ def entrywise(function: Callable[..., list], entries: Sequence[jax.Array]) -> li
     traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), entry.dtype) for entry in entries))
     if not _supported(traced.jaxpr):
         return [value.reshape(shape) for value in jax.vmap(function)(*map(jnp.ravel, entries))]
-    results = _evaluate(traced, [_boxed([entry], ()) for entry in entries])
+    results = _evaluate(traced, [boxed([entry], ()) for entry in entries])
     return [jnp.broadcast_to(result[()], shape) for result in results]
 
 
@@ -47,13 +47,13 @@ def _supported(program: Any) -> bool:
         return (
             _supported(equation.params["jaxpr"].jaxpr)
             if name == "jit"
-            else name in _ELEMENTWISE or name in _REARRANGEMENTS
+            else name in _ELEMENTWISE or name in REARRANGEMENTS
         )
 
     return all(known(one) and all(variable.aval.size <= _LARGEST for variable in one.invars) for one in program.eqns)
 
 
-def _boxed(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def boxed(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     box = np.empty(len(items), object)
     for index, item in enumerate(items):
         box[index] = item
@@ -62,7 +62,7 @@ def _boxed(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 def _evaluate(closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
     def constant(value: Any, kind: Any) -> np.ndarray:
-        return _boxed(list(jnp.asarray(value, kind.dtype).ravel()), kind.shape)
+        return boxed(list(jnp.asarray(value, kind.dtype).ravel()), kind.shape)
 
     def read(variable: Any) -> np.ndarray:
         return constant(variable.val, variable.aval) if isinstance(variable, Literal) else known[variable]
@@ -77,11 +77,11 @@ def _evaluate(closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
         primitive, inputs = equation.primitive, [read(variable) for variable in equation.invars]
         if primitive.name == "jit":
             outputs: Any = _evaluate(equation.params["jaxpr"], inputs)
-        elif primitive.name in _REARRANGEMENTS:
-            outputs = _REARRANGEMENTS[primitive.name](*inputs, **equation.params)
+        elif primitive.name in REARRANGEMENTS:
+            outputs = REARRANGEMENTS[primitive.name](*inputs, **equation.params)
         else:
             groups = zip(*(box.ravel() for box in np.broadcast_arrays(*inputs)), strict=True)
             values = [primitive.bind(*jnp.broadcast_arrays(*group), **equation.params) for group in groups]
-            outputs = _boxed(values, equation.outvars[0].aval.shape)
+            outputs = boxed(values, equation.outvars[0].aval.shape)
         known |= zip(equation.outvars, outputs if primitive.multiple_results else [outputs], strict=True)
     return [read(variable) for variable in program.outvars]

@@ -16,6 +16,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def added_later() -> Any:
+    """Mark an optional field that older checkpoints lack. While it is None, it is no part of a record's identity."""
+    return dataclasses.field(default=None, metadata={"added_later": True})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def record(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is a pytree."""

@@ -25,8 +25,8 @@ from bioreactor_jax.observers.integration import integrate
 from bioreactor_jax.observers.kinetics import Wish, kinetics_of
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, point_summary
 from bioreactor_jax.observers.signals import Signal
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import checked_count
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 ITERATIONS = 12
@@ -110,7 +110,7 @@ class Algebraic(Observer):
         return state, _Window(*[jnp.zeros((len(signal), self.window), state.dtype)] * 3)
 
     def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
-        state, health = integrate(_drift, model, own[0], tuning.state_sizes(model), signal, self.dt)
+        state, health = integrate(_drift, model, own[0], tuning.state_sizes(model), signal, self.dt, lambda own, _: own)
         return (state, own[1]), health
 
     def sampled(self, model: Model, own: tuple, signal: Signal, knot: Knot) -> tuple:

@@ -35,7 +35,7 @@ from bioreactor_jax.observers.kinetics import (
 )
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, point_summary
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 Phases = tuple[tuple[Expression, tuple[str, ...]], ...]
@@ -220,9 +220,13 @@ class Asymptotic(Observer):
         def slope(inside: Model, tree: tuple, time: Any) -> tuple:
             return self.slopes(inside, gains, tree[0], tree[1], signal.at(time), time)
 
+        def states(tree: tuple, time: Any) -> jax.Array:
+            return self.rebuilt(model, gains, tree[0], signal.at(time))
+
         sizes = tuning.state_sizes(model)[self.plan(model).hidden]
         first = (self.coordinates(model, gains, own[0], signal.before), own[1])
-        later, health = integrate(slope, model, first, (sizes, sizes if own[1].ndim == 1 else np.inf), signal, self.dt)
+        tolerated = (sizes, sizes if own[1].ndim == 1 else np.inf)
+        later, health = integrate(slope, model, first, tolerated, signal, self.dt, states)
         return (self.rebuilt(model, gains, later[0], signal.after), later[1]), health
 
     def slopes(

@@ -9,51 +9,71 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rounding
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.fixed_steps import equal_steps
-from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
-from bioreactor_jax.simulation.stepper import Health, Status, over_segments
+from bioreactor_jax.simulation.flow import Flow, Move, follow
+from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.simulation.random_steps import without_threshold_derivatives
+from bioreactor_jax.simulation.runge_kutta import error_ratio
+from bioreactor_jax.simulation.segments import over_segments
 
 MOST_STEPS = 200_000
 
 
-def integrate(slope: Callable, model: Model, tree: Any, sizes: Any, signal: Signal, dt: Any) -> tuple[Any, Health]:
+class _Equations(Flow):
+    """Those of a pytree, flattened. A last entry keeps the vector from being empty."""
+
+    def __init__(self, slope: Callable, states: Callable, unravel: Callable, scale: jax.Array) -> None:
+        self._slope, self._states, self._unravel, self._scale = slope, states, unravel, scale
+        self.rtol = 1e-8 if real_type() == np.float64 else 1e-5
+
+    def slope(self, model: Model, values: jax.Array, time: Any) -> jax.Array:
+        return jnp.append(ravel_pytree(self._slope(model, self._unravel(values)[0], time))[0], 0).astype(values.dtype)
+
+    def states(self, values: jax.Array, time: jax.Array) -> State:
+        return tuple(self._states(self._unravel(values)[0], time))
+
+    def error(self, old: jax.Array, move: Move, floor: jax.Array | None) -> jax.Array:
+        return error_ratio(move.error, old, move.values, 1e-3 * self._scale, self.rtol)
+
+
+def integrate(
+    slope: Callable, model: Model, tree: Any, sizes: Any, signal: Signal, dt: Any, states: Callable
+) -> tuple[Any, Health]:
     """`slope(model, tree, time)` has the form of `tree`, as have `sizes`, to which errors are compared near zero.
 
-    With a `dt`, these are the Euler steps of the published discrete forms.
+    `states(tree, time)` is the estimate whose thresholds are located. With a `dt`, these are the Euler steps of the
+    published discrete forms.
     """
-    # The last entry keeps the vector from being empty.
     flat, unravel = ravel_pytree((tree, jnp.ones((), real_type())))
     sizes = jax.tree.map(lambda size, leaf: jnp.broadcast_to(size, leaf.shape).astype(flat.dtype), sizes, tree)
     scale = lax.stop_gradient(jnp.append(ravel_pytree(sizes)[0], 1))
-    rtol = 1e-8 if real_type() == np.float64 else 1e-5
+    flow = _Equations(slope, states, unravel, scale)
+    if dt is not None:
+        remedy = "Leave out dt, or write the switch with min, max or tanh."
+        model, (flat,) = without_threshold_derivatives(model, (flat,), "an observer with a dt", remedy)
 
     def part(inside: Model, values: jax.Array, start: Any, end: Any, _: Any) -> tuple[jax.Array, Health]:
-        def slope_at(values: jax.Array, time: Any) -> tuple[jax.Array, tuple]:
-            return jnp.append(ravel_pytree(slope(inside, unravel(values)[0], time))[0], 0).astype(flat.dtype), ()
-
-        def attempt(now: Progress, length: jax.Array) -> Trial:
-            step = dormand_prince(slope_at, now.state[0], now.state[1], now.time, length)
-            error = error_ratio(step.error, now.state[0], step.state, 1e-3 * scale, rtol)
-            return Trial((step.state, step.slope), error <= 1, next_step(length, error, 5))
-
         if dt is None:
-            (values, _), health = adapt(attempt, (values, slope_at(values, start)[0]), start, end, (), MOST_STEPS)
+            values, health = follow(flow, inside, values, start, end, MOST_STEPS, np.inf)
         else:
             count, length = equal_steps(start, end, dt)
-            speed = _fastest(lambda own: slope_at(own, start)[0], values, scale)
+            speed = _fastest(lambda own: flow.slope(inside, own, start), values, scale)
             health = Health.fresh(())._replace(coarseness=(speed * length / 2).astype(np.float32))
-            values = lax.fori_loop(0, count, lambda k, x: x + length * slope_at(x, start + k * length)[0], values)
-        status = jnp.where(
-            (health.status == 0) & ~jnp.isfinite(values).all(), np.int32(Status.NOT_FINITE), health.status
-        )
-        return jnp.where(status == 0, values, jnp.nan), health._replace(status=status)
+
+            def euler(number: jax.Array, carry: tuple) -> tuple:
+                increment = length * flow.slope(inside, carry[0], start + number * length)
+                return rounding.recovered(carry[0], carry[0] + increment, increment, carry[1])
+
+            values = lax.fori_loop(0, count, euler, (values, rounding.no_residue(values)))[0]
+        return values, health.checked(jnp.isfinite(values).all())
 
     flat, health = over_segments(model, flat, signal.start, signal.end, Health.fresh(()), part)
-    return unravel(flat)[0], health
+    return unravel(jnp.where(health.status == 0, flat, jnp.nan))[0], health
 
 
 def _fastest(slope: Callable, values: jax.Array, scale: jax.Array) -> jax.Array:

@@ -16,8 +16,8 @@ from bioreactor_jax.observers.integration import integrate
 from bioreactor_jax.observers.kinetics import checked_start, wish
 from bioreactor_jax.observers.observer import common_settings, optional_positive
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.moments import covariance_rate
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.simulation.moment_flows import covariance_rate
 
 
 @record
@@ -70,7 +70,9 @@ class Kalman(Extended):
             half = slopes @ spread + (self.growth(inside, spread, joint[:count], time) - gain @ outputs @ spread) / 2
             return change + gain @ error, half + half.T
 
-        return integrate(slope, model, own, (sizes, 1e-4 * jnp.outer(sizes, sizes)), signal, self.dt)
+        return integrate(
+            slope, model, own, (sizes, 1e-4 * jnp.outer(sizes, sizes)), signal, self.dt, lambda tree, _: tree[0][:count]
+        )
 
     def cautions(self, result: Any) -> list[str]:
         shortfall = self.shortfall(result.model)

@@ -17,7 +17,7 @@ from bioreactor_jax.observers.kalman import Kalman
 from bioreactor_jax.observers.kinetics import checked_start, wish
 from bioreactor_jax.observers.observer import common_settings, optional_positive
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 
 
 def placed_gain(slopes: jax.Array, outputs: jax.Array, indices: list[int], poles: jax.Array) -> jax.Array:
@@ -73,7 +73,7 @@ class Luenberger(Extended):
             gain = placed_gain(slopes, outputs, generic_indices(model.structure, self.wanted, self.sensors), poles)
             return (drift.at[kept].add(sizes[kept] * (jnp.where(jnp.isfinite(gain), gain, 0) @ error)),)
 
-        return integrate(slope, model, own, (sizes,), signal, self.dt)
+        return integrate(slope, model, own, (sizes,), signal, self.dt, lambda tree, _: tree[0][:count])
 
 
 def _times(gain: jax.Array, error: jax.Array, count: int) -> jax.Array:

@@ -20,9 +20,9 @@ from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import on_host, real_type, record, select, static, take
 from bioreactor_jax.observers.signals import Signal, filled
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import check_step_count, checked_positive
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot, dosed
 
 

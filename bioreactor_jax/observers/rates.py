@@ -27,7 +27,7 @@ from bioreactor_jax.observers.kinetics import Kinetics, Wish, checked_start, kin
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, optional_positive, point_summary
 from bioreactor_jax.observers.regression import Regression, regression
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 
@@ -220,7 +220,10 @@ class RateEstimator(Observer):
         sds = tuning.sensor_sds(model)[np.array([row.column for row in plan.rows])] * weights
         spread = jnp.sqrt(jnp.diag(own.adaptation.covariance))
         sizes = laws.Adaptation(scales, sds, sds[:, None] / scales, 1e-3 * jnp.outer(spread, spread))
-        return integrate(slope, model, own, _Own(self.invariant_sizes(model), sizes, np.inf, np.inf), signal, self.dt)  # type: ignore[arg-type]
+        sizes = _Own(self.invariant_sizes(model), sizes, np.inf, np.inf)  # type: ignore[arg-type, assignment]
+        return integrate(
+            slope, model, own, sizes, signal, self.dt, lambda now, t: self.state(model, now, signal.at(t), t)
+        )
 
     def invariant_sizes(self, model: Model) -> jax.Array:
         sizes = tuning.state_sizes(model)

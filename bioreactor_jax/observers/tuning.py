@@ -11,7 +11,7 @@ from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.stoichiometry import biomasses, yield_matrix
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.simulation.stepper import typical_sizes
+from bioreactor_jax.model.sizes import typical_sizes
 
 ASSUMED_NOISE = 0.02
 

@@ -22,7 +22,7 @@ from bioreactor_jax.observers.observer import common_settings
 from bioreactor_jax.observers.rates import Plan, RateEstimator, checked_gains, plan_from
 from bioreactor_jax.observers.regression import regression
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 
@@ -86,8 +86,11 @@ class YieldEstimator(RateEstimator):
             scope = self.scope(inside, own._replace(invariants=tree[0]), signal.at(time), time)[0]
             return vector(scope, plan.reconstruction.slopes), vector(scope, plan.transport) * weights
 
+        def states(tree: tuple, time: Any) -> jax.Array:
+            return self.state(model, own._replace(invariants=tree[0]), signal.at(time), time)
+
         later, health = integrate(
-            slope, model, (own.invariants, own.carried), (self.invariant_sizes(model), 1.0), signal, self.dt
+            slope, model, (own.invariants, own.carried), (self.invariant_sizes(model), 1.0), signal, self.dt, states
         )
         return own._replace(
             invariants=later[0], carried=later[1], elapsed=own.elapsed + signal.end - signal.start

@@ -21,10 +21,10 @@ from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace, on_host, real_type, record, static
 from bioreactor_jax.simulation.diagnosis import causes
 from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline
 
 

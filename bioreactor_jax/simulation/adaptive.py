@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.numerics.trees import real_type, select
-from bioreactor_jax.simulation.stepper import Health, Status
+from bioreactor_jax.simulation.health import Health, Status
 
 
 class Progress(NamedTuple):
@@ -20,6 +20,7 @@ class Progress(NamedTuple):
     clipped: jax.Array
     steps: jax.Array
     attempts: jax.Array  # The same for all paths, and so the counter of their random streams.
+    memory: Any = None  # What the method has learnt, from refused steps too.
 
 
 class Trial(NamedTuple):
@@ -28,6 +29,7 @@ class Trial(NamedTuple):
     next_step: jax.Array
     clipped: Any = False
     elapsed: Any = None  # If the trial may have stopped short of the length that it was given.
+    memory: Any = None
 
 
 def adapt(
@@ -39,7 +41,7 @@ def adapt(
     max_steps: Any,
     *,
     limit: Callable[[Progress], jax.Array] | None = None,
-    first_share: float = 1.0,
+    memory: Any = None,
 ) -> tuple[Any, Health]:
     """Call `attempt(progress, length)` until every path is at `end`. `limit` caps the length beforehand."""
     precision = jnp.finfo(real_type())
@@ -49,10 +51,11 @@ def adapt(
         return jnp.isfinite(sum(0 * row if shape else 0 * row.sum() for row in lax.stop_gradient(rows)))
 
     def body(now: Progress) -> Progress:
-        shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.5
+        shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.75
         wanted = jnp.maximum(now.step if limit is None else jnp.fmin(now.step, limit(now)), shortest)
         last = wanted * 1.01 >= end - now.time
-        length = jnp.where(last, end - now.time, lax.stop_gradient(wanted))
+        # A length that the time can hold keeps the rounding of the clock out of the state.
+        length = jnp.where(last, end - now.time, lax.stop_gradient((now.time + wanted) - now.time))
         trial = attempt(now, length)
         # A jump in the drift is crossed by the shortest step that time can resolve.
         accepted = now.running & (trial.acceptable | (wanted <= shortest))
@@ -67,12 +70,13 @@ def adapt(
             now.clipped + (accepted & trial.clipped),
             now.steps + accepted,
             now.attempts + 1,
+            trial.memory,
         )
 
     time, health = jnp.broadcast_to(jnp.asarray(start, real_type()), shape), Health.fresh(shape)
     # Even an empty interval takes a step, which carries the derivative with respect to its ends.
-    step = lax.stop_gradient(end - time) * first_share
-    first = Progress(time, step, state, finite(state), health.clipped, health.clipped, jnp.int32(0))
+    step = lax.stop_gradient(end - time)
+    first = Progress(time, step, state, finite(state), health.clipped, health.clipped, jnp.int32(0), memory)
     final = lax.while_loop(lambda now: now.running.any() & (now.attempts < max_steps), body, first)
     status = jnp.where(final.running, np.int32(Status.TOO_MANY_STEPS), health.status)
     return final.state, health._replace(status=status, clipped=final.clipped, steps=final.steps.astype(np.float32))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bioreactor_jax.simulation.stepper import Health, Status
+from bioreactor_jax.simulation.health import Health, Status
 
 _CAUSES = {
     Status.NOT_FINITE: (

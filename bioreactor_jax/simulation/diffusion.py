@@ -5,28 +5,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics import rounding, safe
 from bioreactor_jax.numerics.compiler import fence
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
-from bioreactor_jax.simulation.fixed_steps import march
-from bioreactor_jax.simulation.stepper import Health, Stepper, largest, typical_sizes
+from bioreactor_jax.simulation.fixed_steps import Moved, march
+from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.simulation.random_steps import (
+    Scales,
+    first_approach,
+    noise_limit,
+    threshold_limit,
+    without_threshold_derivatives,
+)
+from bioreactor_jax.simulation.stepper import Stepper
 
 # Step times the fastest rate. At this value the sd of a fast mode comes out 0.9% low.
 FAST_MODE_STEP = 0.25
-# Allowed gap between an Euler step and a midpoint step, relative to the state.
-DRIFT_TOLERANCE = 1e-3
-# Allowed sd of one step's noise, relative to the state, where the noise depends on the state or meets zero.
-NOISE_STEP = 0.1
-# Noise and thresholds ask for ever shorter steps near their limits; this share of the time run so far is the least.
-FINEST = 1e-4
 
 
 def wiener(sources: list, states: int, length: Any, draws: list[jax.Array]) -> list[Any]:
@@ -45,6 +45,11 @@ def _noise(model: Model, scope: Any, length: Any, weak: bool, stream: Stream, nu
     return wiener(sources, len(model.states), length, draws)
 
 
+def _checked(model: Model, state: State) -> tuple[Model, State]:
+    remedy = "Differentiate the ODE, 'lna' or a Gaussian filter instead, or write the switch with min, max or tanh."
+    return without_threshold_derivatives(model, state, "the diffusion", remedy)
+
+
 @record
 class EulerMaruyama(Stepper):
     """Equal steps of at most `dt`, with species clipped at zero after each."""
@@ -53,36 +58,16 @@ class EulerMaruyama(Stepper):
     weak: bool = static(default=False)
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, bool, None]:
+        model, state = _checked(model, state)
+
+        def move(state: State, time: Any, length: Any, number: jax.Array) -> Moved:
             scope = dynamics.evaluate(model, state, time, clip=False)
             kicks = _noise(model, scope, length, self.weak, stream, number, len(state[0]))
-            parts = zip(state, dynamics.drift_in(model, scope), kicks, strict=True)
-            return tuple(value + slope * length + kick for value, slope, kick in parts), False, None
+            parts = list(zip(state, dynamics.drift_in(model, scope), kicks, strict=True))
+            increments = tuple(dynamics.like(slope * length + kick, value) for value, slope, kick in parts)
+            return Moved(tuple(value + slope * length + kick for value, slope, kick in parts), increments)
 
         return march(model, state, start, end, self.dt, move, self.fresh_health(state))
-
-
-def _relative_bend(first: Any, middle: Any, final: Any, old: Any, new: Any, size: Any) -> jax.Array:
-    bend = jnp.maximum(jnp.abs(middle - first), jnp.abs(final - first) / 2)
-    return bend / (jnp.maximum(jnp.abs(old), jnp.abs(new)) + 1e-3 * size)
-
-
-def noise_limit(model: Model, sources: list, state: State, time: Any, end: Any) -> Any:
-    """The longest step that noise and thresholds allow. It is at most an eighth of the time run by `end`."""
-    structure = model.structure
-    limit: Any = np.inf
-    for index, size in enumerate(typical_sizes(model)):
-        variance = [rate * direction[index] ** 2 for rate, direction in sources if index in direction]
-        is_species = model.states[index] in structure.declaration["species"]
-        if variance and (
-            is_species
-            or not structure.signed[index]
-            or structure.depends_on([structure.diffusion[index]], model.states)
-        ):
-            limit = jnp.fmin(limit, (NOISE_STEP * (jnp.abs(state[index]) + 0.1 * size)) ** 2 / dynamics.total(variance))
-    if structure.thresholds:
-        limit = jnp.fmin(limit, triggers.time_to_threshold(model, state, time))
-    return lax.stop_gradient(jnp.clip(limit, FINEST * end, end / 8))
 
 
 @record
@@ -97,37 +82,44 @@ class AdaptiveDiffusion(Stepper):
     weak: bool = static(default=False)
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
-        sizes = typical_sizes(model)
+        model, state = _checked(model, state)
+        scales = Scales.of(model, state, start, end)
 
         def limit(now: Progress) -> jax.Array:
             def longest() -> jax.Array:
-                sources = dynamics.noise_sources(model, dynamics.evaluate(model, now.state, now.time))
-                fastest, _ = dynamics.time_scales(model, now.state, now.time)
-                return jnp.fmin(FAST_MODE_STEP / fastest, noise_limit(model, sources, now.state, now.time, end))
+                sources = dynamics.noise_sources(model, dynamics.evaluate(model, now.state[0], now.time))
+                fastest, _ = dynamics.time_scales(model, now.state[0], now.time)
+                return jnp.fmin(FAST_MODE_STEP / fastest, noise_limit(model, sources, now.state[0], scales, end))
 
             return fence(stream.always(now.attempts), longest)
 
         def attempt(now: Progress, length: jax.Array) -> Trial:
-            stage, middle, later = (
-                functools.partial(fence, stream.always(now.attempts)),
-                now.time + length / 2,
-                now.time + length,
-            )
-            first = stage(lambda: dynamics.drift(model, now.state, now.time))
-            ahead = tuple(value + length * slope for value, slope in zip(now.state, first, strict=True))
-            halfway = tuple((value + other) / 2 for value, other in zip(now.state, ahead, strict=True))
+            (old, residue), stage = now.state, functools.partial(fence, stream.always(now.attempts))
+            longest, finest = threshold_limit(model, old, now.time, end, now.memory)
+            length = jnp.where(longest < length, longest, length)
+            middle, later = now.time + length / 2, now.time + length
+            first = stage(lambda: dynamics.drift(model, old, now.time))
+            ahead = tuple(value + length * slope for value, slope in zip(old, first, strict=True))
+            halfway = tuple((value + other) / 2 for value, other in zip(old, ahead, strict=True))
 
             def bend() -> jax.Array:
-                slopes = dynamics.drift(model, halfway, middle), dynamics.drift(model, ahead, later)
-                return length * largest(map(_relative_bend, first, *slopes, now.state, ahead, sizes))
+                slopes = first, dynamics.drift(model, halfway, middle), dynamics.drift(model, ahead, later)
+                return scales.bend(slopes, old, ahead, length)
 
-            error = stage(lambda: lax.stop_gradient(bend()) / DRIFT_TOLERANCE)
-            scope = dynamics.evaluate(model, halfway, middle)
+            error, scope = stage(bend), dynamics.evaluate(model, halfway, middle)
             kicks = _noise(model, scope, length, self.weak, stream, now.attempts, len(now.time))
             guess = stage(lambda: tuple(map(jnp.add, ahead, kicks)))
             second = stage(lambda: dynamics.drift(model, guess, later))
             new = tuple(value + length / 2 * (b - a) for value, a, b in zip(guess, first, second, strict=True))
-            settled = triggers.after_step(model, now.state, now.time, dynamics.non_negative(model, new), later)
-            return Trial(settled, error <= 1, next_step(length, error, 2), dynamics.any_negative(model, new))
+            increments = tuple(length / 2 * (a + b) + kick for a, b, kick in zip(first, second, kicks, strict=True))
+            new, residue = rounding.recovered(old, new, increments, residue)
+            fired = triggers.after_step(model, old, now.time, dynamics.non_negative(model, new), later)
+            clipped = dynamics.any_negative(model, new) | dynamics.any_negative(model, fired)
+            settled = dynamics.non_negative(model, fired), residue
+            return Trial(settled, error <= 1, next_step(length, error, 2), clipped, length, finest)
 
-        return adapt(attempt, state, start, end, state[0].shape, self.max_steps, limit=limit)
+        first, memory = (state, rounding.no_residue(state)), first_approach(model, state)
+        (state, _), health = adapt(
+            attempt, first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
+        )
+        return state, health

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,20 @@ import numpy as np
 from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.model.checks import batch_size, check_single
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.limits import check_memory
 from bioreactor_jax.model.model import Model, checked_number
+from bioreactor_jax.model.switches import LOGICAL
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.refusals import refused_if_used
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
 from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
 from bioreactor_jax.simulation.linear_noise import LinearNoise
 from bioreactor_jax.simulation.methods import check_step_count, checked_count, choose_stepper
-from bioreactor_jax.simulation.moments import MomentSolver, check_smooth
+from bioreactor_jax.simulation.moments import MomentSolver
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
@@ -46,6 +49,7 @@ def simulate(
     sampler: str | None = None,
     solver: str | None = None,
     rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
     max_steps: int | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike | None = None,
@@ -83,6 +87,9 @@ def simulate(
     solver, rtol
         For the ODE: "explicit" or "stiff" (by default the model's choice), and the tolerance of a step (1e-8, or
         1e-6 in float32).
+    atol : number or {state: number}
+        For the ODE: an error that is too small to matter, in the state's unit. Without it, the error is relative even
+        for a state that is tiny or has fallen far.
     max_steps
         The most adaptive steps or events between two times, beyond which a path counts as failed.
     progress
@@ -96,7 +103,7 @@ def simulate(
     run = run.replace(times=run.times if times is None else times, samples={})
     model = run.applied_to(model)
     model, clocks = _watching(model, watch or {})
-    stepper: Any = choose_stepper(method, dt, rtol=rtol, solver=solver, sampler=sampler, max_steps=max_steps)
+    stepper: Any = choose_stepper(method, dt, rtol=rtol, atol=atol, solver=solver, sampler=sampler, max_steps=max_steps)
     stepper, levels = stepper.suited_to(model), checked_levels(quantiles)
     check_step_count(dt, run.times)
     timeline = build_timeline(model, run) if origin is None else timeline_from(origin[0], model, run)
@@ -107,8 +114,8 @@ def simulate(
         if paths is not None or keep_paths or given:
             raise InputError("the linear noise approximation has no paths. Leave out paths, keep_paths and origin.")
         check_single(model, "the linear noise approximation")
-        check_smooth(model, "the linear noise approximation")
-        task = LinearNoise(MomentSolver(None, stepper.rtol, stepper.max_steps, LINEARISATION), timeline.rows, levels)
+        moments = MomentSolver(None, stepper.rtol, stepper.max_steps, LINEARISATION, atol=stepper.atol)
+        task = LinearNoise(moments, timeline.rows, levels)
     else:
         draw = method != "ode" or paths is not None
         count = _path_count(
@@ -132,8 +139,33 @@ def simulate(
     passages = Named((name, namespace(time).where(time < 0, np.inf, time)) for name, time in passages.items())
     label = stepper.solver if method == "ode" else method
     result = dataclasses.replace(result, model=model, experiment=run, passage_times=passages, method=label)
+    if is_traced(result) and isinstance(task, Paths) and task.draw:
+        result = _without_counted_derivatives(result, method)
     result.announce()
     return result
+
+
+def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
+    """A share of paths changes in steps, so its derivative would be zero; so would that of a random passage time."""
+    structure = result.model.structure
+    reason = "a probability or a random passage time has no derivative along paths. Take differences with a fixed key."
+    notes = set() if method == "ode" else structure.notes
+
+    def counted(title: str) -> bool:
+        formula = structure.definitions.get(title, ZERO)
+        return title in structure.moving and (formula.operator in LOGICAL or bool(structure.reads([formula]) & notes))
+
+    def guarded(named: Named, test: Callable[[str], bool] = counted) -> Named:
+        return Named((title, refused_if_used(own, reason) if test(title) else own) for title, own in named.items())
+
+    return dataclasses.replace(
+        result,
+        mean=guarded(result.mean),
+        sd=guarded(result.sd),
+        paths=result.paths and guarded(result.paths),
+        final=guarded(result.final, notes.__contains__),
+        passage_times=guarded(result.passage_times, lambda _: method != "ode"),
+    )
 
 
 def _walked(task: Any, model: Model, knots: Knot, progress: bool, checkpoint: str | os.PathLike | None) -> Simulation:

@@ -6,10 +6,11 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.dynamics import total
 from bioreactor_jax.model.expression import ONE, call
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scheme import random_parts
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type
 from bioreactor_jax.simulation.driver import drive
-from bioreactor_jax.simulation.jumps import Jumps
+from bioreactor_jax.simulation.jumps import sized_channels
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.timeline import Knot
@@ -25,9 +26,8 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     model = model.bind({title: np.mean(value) for title, value in model.values.items()})
     declaration, counter = model.declaration(), model.unused_name("events")
     declaration["variables"][counter] = 1.0
-    declaration["derivatives"][counter] = total(
-        [call("abs", c.rate * (c.size or ONE)) for c in Jumps.of(model).channels]
-    )
+    channels = random_parts(sized_channels(model.structure))
+    declaration["derivatives"][counter] = total([call("abs", own.rate * (own.size or ONE)) for own in channels])
     counting = Model(**declaration)
     stepper = choose_stepper("ode", rtol=1e-3, max_steps=20_000).suited_to(counting)
     rows = np.arange(len(knots.time))

@@ -1,7 +1,7 @@
 """Cross an interval in equal steps, and keep watch on whether they are short enough."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +10,51 @@ from jax import lax
 
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.expression import TIME
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.model.sizes import typical_sizes
+from bioreactor_jax.numerics import rounding
+from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.simulation.stepper import largest
 
 STEPS_BETWEEN_CHECKS = 32
 
-# (state, time, step length, step number) -> the next state, and the move's `clipped` and `log_probability`.
-Move = Callable[[State, Any, Any, jax.Array], tuple[State, Any, Any]]
+
+class Moved(NamedTuple):
+    state: State
+    increment: State  # Before it was rounded into the state.
+    clipped: Any = False
+    log_probability: Any = None
+
+
+# From the state, the time, the length of the step and its number.
+Move = Callable[[State, Any, Any, jax.Array], Moved]
 
 
 def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:
-    """The fewest equal steps of at most `dt`, and their length. Rounding of the ends adds no step."""
+    """The fewest equal steps of at most `dt`, and their length. Rounding of the ends adds no step.
+
+    Even an empty interval takes a step, which carries the derivative with respect to its ends.
+    """
     length = end - start
     slack = 4 * jnp.finfo(jnp.result_type(length)).eps * jnp.abs(end)
     count = jnp.ceil(lax.stop_gradient((length - slack) / dt) * (1 - 1e-9))
-    count = jnp.clip(count, length > 0, 2**31 - 256)
-    return count.astype(np.int32), length / jnp.maximum(count, 1)
+    count = jnp.clip(count, 1, 2**31 - 256)
+    return count.astype(np.int32), length / count
 
 
 def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
-    """Above one, an Euler step overshoots the fastest mode, or loses over 5% of a growth for each e-fold."""
+    """Above one, an Euler step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by
+    over 5% of a state because the drift changes with the time."""
+    model, state, time, step = lax.stop_gradient((model, state, time, step))
     fastest, growth = dynamics.time_scales(model, state, time)
-    return (lax.stop_gradient(step) * jnp.maximum(fastest, 10 * growth)).astype(np.float32)
+    rate = jnp.maximum(fastest, 10 * growth)
+    if model.structure.depends_on(model.structure.motion(), [TIME]):
+        ends = zip(
+            state, typical_sizes(model), *(dynamics.drift(model, state, t) for t in (time, time + step)), strict=True
+        )
+        rate = jnp.maximum(rate, 10 * largest(jnp.abs(b - a) / jnp.maximum(jnp.abs(x), size) for x, size, a, b in ends))
+    return (step * rate).astype(np.float32)
 
 
 def march(
@@ -42,31 +65,30 @@ def march(
 
     def step(number: jax.Array, carry: tuple) -> tuple:
         # Clipping what the last step left, not this one's result, keeps the count out of the costly fusions.
-        state, clipped, log_probability = carry
+        state, residue, clipped, log_probability = carry
         own_length = length if count.ndim == 0 else jnp.where(number < count, length, 0)
-        old, time = dynamics.non_negative(model, state), start + number * length
-        moved, cut, drawn = move(old, time, own_length, number)
-        if model.structure.thresholds:
+        old, time = dynamics.non_negative(model, state), start + jnp.minimum(number, count) * length
+        moved, increment, cut, drawn = move(old, time, own_length, number)
+        moved, residue = rounding.recovered(old, moved, increment, residue)
+        if model.structure.event_thresholds:
             cut = cut | dynamics.any_negative(model, moved)
-            moved = triggers.after_step(model, old, time, moved, time + own_length)
+            moved = triggers.after_step(model, old, time, dynamics.non_negative(model, moved), time + own_length)
         return (
             moved,
+            residue,
             clipped + (dynamics.any_negative(model, state) | cut),
             None if drawn is None else log_probability + drawn,
         )
 
     def group(carry: tuple) -> tuple:
-        first, state, health = carry
+        first, state, residue, health = carry
         seen = coarseness(model, dynamics.non_negative(model, state), start + first * length, length)
         stop = jnp.minimum(first + STEPS_BETWEEN_CHECKS, most)
-        state, clipped, drawn = lax.fori_loop(first, stop, step, (state, health.clipped, health.log_probability))
-        return (
-            stop,
-            state,
-            health._replace(clipped=clipped, coarseness=jnp.fmax(health.coarseness, seen), log_probability=drawn),
-        )
+        inner = (state, residue, health.clipped, health.log_probability)
+        state, residue, clipped, drawn = lax.fori_loop(first, stop, step, inner)
+        seen = jnp.fmax(health.coarseness, jnp.where(first < count, seen, 0))
+        return stop, state, residue, health._replace(clipped=clipped, coarseness=seen, log_probability=drawn)
 
-    first = (np.int32(0), state, health)
-    _, state, health = lax.while_loop(lambda carry: carry[0] < most, group, first)
-    clipped = health.clipped + dynamics.any_negative(model, state)
-    return dynamics.non_negative(model, state), health._replace(clipped=clipped)
+    first = (np.int32(0), state, rounding.no_residue(state), health)
+    _, state, _, health = lax.while_loop(lambda carry: carry[0] < most, group, first)
+    return dynamics.non_negative(model, state), health.clipping(dynamics.any_negative(model, state))

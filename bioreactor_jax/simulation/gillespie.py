@@ -14,18 +14,23 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.numerics import rounding
 from bioreactor_jax.numerics.compiler import fence, fenced_pair
 from bioreactor_jax.numerics.random import Stream, f32, fast_log, fine_uniform, uniform
-from bioreactor_jax.numerics.trees import record
+from bioreactor_jax.numerics.trees import record, select
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
-from bioreactor_jax.simulation.diffusion import FAST_MODE_STEP, noise_limit
+from bioreactor_jax.simulation.diffusion import FAST_MODE_STEP
+from bioreactor_jax.simulation.health import Health, Status
 from bioreactor_jax.simulation.jumps import Jumps, JumpStepper, without_derivative
-from bioreactor_jax.simulation.stepper import Health, Status, largest, typical_sizes
+from bioreactor_jax.simulation.random_steps import Scales, first_approach, noise_limit, threshold_limit
+from bioreactor_jax.simulation.stepper import largest
 
 EVENTS_PER_DRAW = 16
 # Thinning bounds the total intensity over a window by this multiple of the largest of four samples.
 HEADROOM = 1.25
 FLOW_TOLERANCE = 1e-6
+# Stands for a channel where its jump was discarded, and that is to be reported.
+DISCARDED = f32(0.5)
 
 
 @record
@@ -54,15 +59,24 @@ def _chosen(intensities: list[jax.Array], level: jax.Array) -> jax.Array:
 
 
 def _affordable(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> jax.Array:
-    return jnp.where(jumps.overdrawn(_jump(jumps, counts, scope, choice)), 0, choice)
+    """A jump that would overdraw a species is discarded. That is reported unless a few whole counts were only too few
+    for it: so if the channel takes a species that has run out, or an event has left a fraction of a count."""
+    after = tuple(map(jnp.add, counts, _steps(jumps, counts, scope, choice)))
+    reported = jnp.zeros(choice.shape, bool)
+    for number, (channel, move) in enumerate(zip(jumps.channels, jumps.moves(scope), strict=True), 1):
+        unpaid = jumps.unpaid(channel)
+        for index in (own for own in move if not jumps.model.structure.signed[own]):
+            if index in unpaid or all(dict(own.jump).get(index, ONE) in (ONE, -ONE) for own in jumps.channels):
+                reported |= (jnp.abs(choice) == number) & (after[index] < -jumps.margins[index])
+    return jnp.where(jumps.overdrawn(after), jnp.where(reported, DISCARDED, 0), choice)
 
 
-def _jump(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> State:
+def _steps(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> State:
     steps = [jnp.zeros_like(count) for count in counts]
     for number, move in enumerate(jumps.moves(scope), 1):
         for index, amount in move.items():
             steps[index] = jnp.where(jnp.abs(choice) == number, amount, steps[index])
-    return tuple(count + jnp.where(choice < 0, -step, step) for count, step in zip(counts, steps, strict=True))
+    return tuple(jnp.where(choice < 0, -step, step) for step in steps)
 
 
 def _exponential(word: jax.Array) -> jax.Array:
@@ -77,10 +91,12 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
     model, paths, dtype = jumps.model, len(state[0]), state[0].dtype
     # Taking back the rare jump that overdraws a species is cheaper than checking every jump beforehand.
     sizes = [part for channel in jumps.channels for part in (channel.size or ONE, *(a for _, a in channel.jump))]
-    reversible = not model.structure.thresholds and not model.structure.depends_on(sizes, model.states)
+    events_of_state = bool(model.structure.event_thresholds)
+    reversible = not (events_of_state or model.structure.depends_on(sizes, model.states))
+    reversible = reversible and not any(map(jumps.unpaid, jumps.channels))
 
     def event(words: tuple, number: jax.Array, carry: tuple) -> tuple:
-        counts, left, previous, events = carry
+        counts, left, previous, events, residue, clipped = carry
 
         def draw() -> tuple[jax.Array, jax.Array]:
             wait, share = (
@@ -98,12 +114,17 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
         choice, delay = fenced_pair(stream.always(number), draw, f32)()
         left = left - delay
         choice = jnp.where(left >= 0, choice, 0)
-        new = jumps.tidy(_jump(jumps, counts, dynamics.evaluate(model, jumps.from_counts(counts), start), choice))
-        if model.structure.thresholds:
-            moment = end - jnp.maximum(left, 0)
-            fired = triggers.after_step(model, jumps.from_counts(counts), moment, jumps.from_counts(new), moment)
-            new = jumps.to_counts(fired)
-        return new, left, choice, events + (choice != 0)
+        steps = _steps(jumps, counts, dynamics.evaluate(model, jumps.from_counts(counts), start), choice)
+        new, residue = rounding.recovered(counts, tuple(map(jnp.add, counts, steps)), steps, residue)
+        new = jumps.tidy(new)
+        if not reversible:
+            clipped = clipped + (choice == DISCARDED)
+        if events_of_state:
+            moment, moved = end - jnp.maximum(left, 0), jumps.from_counts(new)
+            fired = triggers.after_jump(model, jumps.from_counts(counts), moment, moved, moment)
+            clipped, later = clipped + dynamics.any_negative(model, fired), dynamics.non_negative(model, fired)
+            new = tuple(map(jnp.where, map(jnp.equal, fired, moved), new, jumps.to_counts(later)))
+        return new, left, choice, events + (choice != 0), residue, clipped
 
     def batch(carry: tuple) -> tuple:
         number, inner = carry
@@ -115,10 +136,13 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
         return (carry[1][1] >= 0).any() & (carry[0] <= most // EVENTS_PER_DRAW)
 
     health = Health.fresh((paths,))
-    first = (jumps.to_counts(state), dynamics.like(end - start, state[0]), jnp.zeros(paths, f32), health.clipped)
-    counts, left, _, events = lax.while_loop(unfinished, batch, (jnp.int32(0), first))[1]
+    counts, left = jumps.to_counts(state), dynamics.like(end - start, state[0])
+    extras = (rounding.no_residue(counts), None if reversible else health.clipped)
+    first = (counts, left, jnp.zeros(paths, f32), health.clipped, *extras)
+    counts, left, _, events, _, clipped = lax.while_loop(unfinished, batch, (jnp.int32(0), first))[1]
     status = jnp.where(left >= 0, Status.TOO_MANY_STEPS, jnp.where(jnp.isnan(left), Status.NOT_FINITE, 0))
-    return jumps.from_counts(counts), health._replace(status=status.astype(np.int32), steps=events.astype(f32))
+    health = health._replace(status=status.astype(np.int32), steps=events.astype(f32))
+    return dynamics.non_negative(model, jumps.from_counts(counts)), health if reversible else health.clipping(clipped)
 
 
 def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, most: Any) -> tuple[State, Health]:
@@ -127,32 +151,42 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
     Candidates arrive at the bound's rate, and are accepted with the intensity at their own moment. That is exact
     as long as the bound holds, so a window in which the samples bend is halved.
     """
-    model, paths, dtype, sizes = jumps.model, len(state[0]), state[0].dtype, typical_sizes(jumps.model)
+    model, paths, dtype = jumps.model, len(state[0]), state[0].dtype
+    scales = Scales.of(model, state, start, end)
+    floors = jumps.scaled(scales.floors, jumps.scale(state))
 
-    def sample(state: Any, time: Any) -> tuple[State, jax.Array]:
-        scope = dynamics.evaluate(model, state, time)
+    def scope_at(counts: State, time: Any) -> Scope:
+        return dynamics.evaluate(model, jumps.from_counts(counts), time)
+
+    def sample(counts: State, time: Any) -> tuple[State, jax.Array]:
+        scope = scope_at(counts, time)
         return jumps.flow(scope, time), _total(jumps.intensities(scope, time))
 
     def limit(now: Progress) -> jax.Array:
-        sources = jumps.wiener_sources(dynamics.evaluate(model, now.state, now.time))
-        if not sources and not model.structure.thresholds:
+        state, sources = jumps.from_counts(now.state[0]), jumps.wiener_sources(scope_at(now.state[0], now.time))
+        if not sources:
             return now.step
-        fastest = dynamics.time_scales(model, now.state, now.time)[0] if sources else 0.0
-        return jnp.fmin(
-            noise_limit(model, sources, now.state, now.time, end), jnp.divide(0.1 * FAST_MODE_STEP, fastest)
-        )
+        fastest = dynamics.time_scales(model, state, now.time)[0]
+        return jnp.fmin(noise_limit(model, sources, state, scales, end), 0.1 * FAST_MODE_STEP / fastest)
 
     def attempt(now: Progress, length: jax.Array) -> Trial:
-        def ahead(*weighted: tuple[Any, State]) -> State:
-            return tuple(x + length * sum(w * slope[i] for w, slope in weighted) for i, x in enumerate(now.state))
+        old, residue = now.state
+        longest, finest = threshold_limit(model, jumps.from_counts(old), now.time, end, now.memory)
+        length = jnp.where(longest < length, longest, length)
 
-        first, at_start = sample(now.state, now.time)
-        second, at_half = sample(ahead((0.5, first)), now.time + 0.5 * length)
-        third, at_late = sample(ahead((0.75, second)), now.time + 0.75 * length)
-        final = ahead((2 / 9, first), (1 / 3, second), (4 / 9, third))
-        fourth, at_end = sample(final, now.time + length)
-        rough = ahead((7 / 24, first), (1 / 4, second), (1 / 3, third), (1 / 8, fourth))
-        gaps = [jnp.abs(a - b) / (jnp.abs(a) + 1e-3 * size) for a, b, size in zip(final, rough, sizes, strict=True)]
+        def gain(*weighted: tuple[Any, State]) -> State:
+            return tuple(length * sum(w * slope[i] for w, slope in weighted) for i in range(len(old)))
+
+        def ahead(gains: State) -> State:
+            return tuple(map(jnp.add, old, gains))
+
+        first, at_start = sample(old, now.time)
+        second, at_half = sample(ahead(gain((0.5, first))), now.time + 0.5 * length)
+        third, at_late = sample(ahead(gain((0.75, second))), now.time + 0.75 * length)
+        final = gain((2 / 9, first), (1 / 3, second), (4 / 9, third))
+        fourth, at_end = sample(ahead(final), now.time + length)
+        rough = gain((7 / 24, first), (1 / 4, second), (1 / 3, third), (1 / 8, fourth))
+        gaps = [jnp.abs(a - b) / (jnp.abs(x + a) + own) for x, a, b, own in zip(old, final, rough, floors, strict=True)]
         bound = HEADROOM * largest([at_start, at_half, at_late, at_end])
         bend = jnp.abs(at_start - 2 * at_half + at_end) + jnp.abs(at_half - 2 * at_late + at_end)
         error = jnp.maximum(largest(gaps) / FLOW_TOLERANCE, bend * length / (0.1 * bound * length + 1e-9))
@@ -160,23 +194,32 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         waits, shares = (word[0] for word in stream.words(now.attempts, 1, paths))
         wait = _exponential(waits) / bound
         elapsed = jnp.minimum(wait, length)
-        share = elapsed / jnp.where(length > 0, length, 1)
-        flowed = tuple(_hermite(share, *ends, length) for ends in zip(now.state, final, first, fourth, strict=True))
-        moment, scope = now.time + elapsed, dynamics.evaluate(model, now.state, now.time)
-        flowed = tuple(map(jnp.add, flowed, jumps.wiener(scope, elapsed, stream, now.attempts, paths)))
-        clipped, flowed = dynamics.any_negative(model, flowed), dynamics.non_negative(model, flowed)
+        share, moment = elapsed / jnp.where(length > 0, length, 1), now.time + elapsed
+        kicks = jumps.wiener(scope_at(old, now.time), elapsed, stream, now.attempts, paths)
+        ends = zip(final, first, fourth, kicks, strict=True)
+        gained = tuple(_hermite(share, whole, early, late, length) + kick for whole, early, late, kick in ends)
+        flowed, residue = rounding.recovered(old, ahead(gained), gained, residue)
+        clipped, flowed = jumps.overdrawn(flowed), dynamics.non_negative(model, flowed)
 
-        scope, counts = dynamics.evaluate(model, flowed, moment), jumps.to_counts(flowed)
+        scope = scope_at(flowed, moment)
         level = jnp.where(wait < length, fine_uniform(shares, dtype) * bound, np.inf)
-        choice = _affordable(jumps, counts, scope, _chosen(jumps.intensities(scope, moment), level))
-        new = dynamics.non_negative(model, jumps.from_counts(jumps.tidy(_jump(jumps, counts, scope, choice))))
-        new = triggers.after_step(model, now.state, now.time, new, moment)
-        return Trial(new, error <= 1, next_step(length, error, 3), clipped, elapsed)
+        choice = _affordable(jumps, flowed, scope, _chosen(jumps.intensities(scope, moment), level))
+        steps = _steps(jumps, flowed, scope, choice)
+        new, residue = rounding.recovered(flowed, tuple(map(jnp.add, flowed, steps)), steps, residue)
+        new, clipped = dynamics.non_negative(model, jumps.tidy(new)), clipped | (choice == DISCARDED)
+        if model.structure.event_thresholds:
+            moved = jumps.from_counts(new)
+            fired = triggers.after_jump(model, jumps.from_counts(old), now.time, moved, moment)
+            clipped, later = clipped | dynamics.any_negative(model, fired), dynamics.non_negative(model, fired)
+            new = select(triggers.any_of(map(jnp.not_equal, fired, moved)), jumps.to_counts(later), new)
+        return Trial((new, residue), error <= 1, next_step(length, error, 3), clipped, elapsed, finest)
 
-    # An uneven first window cannot be in step with a periodic rate.
-    return adapt(attempt, state, start, end, (paths,), most, limit=limit, first_share=0.0618)
+    first, memory = (jumps.to_counts(state), rounding.no_residue(state)), first_approach(model, state)
+    (counts, _), health = adapt(attempt, first, start, end, (paths,), most, limit=limit, memory=memory)
+    return jumps.from_counts(jumps.whole(counts)), health
 
 
-def _hermite(share: Any, old: Any, new: Any, old_slope: Any, new_slope: Any, length: Any) -> jax.Array:
-    curve = (1 - 2 * share) * (new - old) + length * ((share - 1) * old_slope + share * new_slope)
-    return old + share * (new - old) + share * (share - 1) * curve
+def _hermite(share: Any, gain: Any, old_slope: Any, new_slope: Any, length: Any) -> jax.Array:
+    """What has been gained after a `share` of a step."""
+    curve = (1 - 2 * share) * gain + length * ((share - 1) * old_slope + share * new_slope)
+    return share * gain + share * (share - 1) * curve

@@ -39,7 +39,7 @@ _SLOPE_WEIGHTS = [
 def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Any, length: Any) -> tuple:
     """The new state of one path, its error, and what `slope_at(state, time)` gives there: the slope, and flags.
 
-    The step works in units of `size`, and of its own length.
+    Last comes the increment, before it was rounded into the state. The step works in units of `size`, and of its own length.
     """
 
     def scaled(point: jax.Array) -> tuple[jax.Array, tuple]:
@@ -61,4 +61,5 @@ def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Any,
     )
     rows = (np.arange(7, dtype=np.int32), _NODES.astype(kind), _TIME_WEIGHTS.astype(kind), of_state, of_slope)
     moves, (slopes, flags) = lax.scan(stage, jnp.zeros((7, count), kind), rows)
-    return state + (of_state[-1] @ moves) * size, moves[5] * size, slopes[-1], jax.tree.map(lambda own: own[-1], flags)
+    increment = (of_state[-1] @ moves) * size
+    return state + increment, moves[5] * size, slopes[-1], jax.tree.map(lambda own: own[-1], flags), increment

@@ -1,67 +1,113 @@
 """The jump reading of the channels, which Gillespie's method and tau-leaping share."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, terms
+from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.scheme import Channel
+from bioreactor_jax.model.scheme import Channel, random_parts, smooth_parts
 from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.sizes import jump_sizes
+from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.simulation.diffusion import wiener
 from bioreactor_jax.simulation.stepper import Stepper
 
-# A count that is this close to zero, after a jump of about one, is zero.
+# What is left of a species counts as nothing below this share of its smallest jump.
 ROUNDING = 1e-6
+
+
+def sized_channels(structure: Structure) -> tuple[Channel, ...]:
+    """In a model without any size, the jump methods count molecules."""
+    if any(channel.size is not None for channel in structure.channels):
+        return structure.channels
+    return tuple(channel._replace(size=structure.filling) for channel in structure.channels)
 
 
 class Jumps(NamedTuple):
     """A model's channels, parted into those that jump and those that flow.
 
-    Counts are states times `unit`, in which the usual jumps are whole numbers and add up without rounding.
+    Counts are species times `unit`, in which the usual jumps are whole numbers and add up without rounding. In a
+    fed-batch the unit grows with the volume, so that filling the tank changes no count. Other states stay as they are.
     """
 
     model: Model
     channels: tuple[Channel, ...]
+    smooth: tuple[Channel, ...]
     unit: Expression
+    margins: tuple[Any, ...]  # For each state that jumps, the count that is only a rounding error; else None.
 
     @classmethod
     def of(cls, model: Model) -> "Jumps":
-        channels = tuple(channel for channel in model.structure.channels if channel.size is not None)
-        if not channels:
-            channels = tuple(channel._replace(size=ONE) for channel in model.structure.channels)
-        return cls(model, channels, name("noise.size") if "noise.size" in model.values else ONE)
+        structure, channels = model.structure, sized_channels(model.structure)
+        constant = "noise.size" not in structure.moving | structure.timed
+        sized = "size" in structure.declaration["noise"] and constant
+        unit = (name("noise.size") if sized else ONE) * structure.filling
+        # A tank that only fills has nothing that jumps, and gets a channel that never fires.
+        jumping = random_parts(channels) or (channels[0]._replace(rate=ZERO, size=ONE, random_rate=None),)
+        jumps = cls(model, jumping, smooth_parts(channels), unit, ())
+        scale = jax.lax.stop_gradient(jumps.scale(dynamics.initial_state(model)))
+        margins = [None if own is None else ROUNDING * own * scale for own in jump_sizes(model, jumps.channels)]
+        return jumps._replace(margins=tuple(margins))
+
+    @property
+    def species(self) -> int:
+        """They come first among the states."""
+        return len(self.model.structure.declaration["species"])
 
     @property
     def flows(self) -> bool:
         """Whether anything moves between jumps."""
         structure = self.model.structure
-        return len(self.channels) < len(structure.channels) or {*structure.extra_drift, *structure.diffusion} != {ZERO}
+        return bool(self.smooth) or {*structure.extra_drift, *structure.diffusion} != {ZERO}
 
     @property
     def timed(self) -> bool:
         structure = self.model.structure
-        return structure.depends_on([*structure.motion(), *structure.thresholds], [TIME])
+        return structure.depends_on([*structure.motion(), *(own.gap for own in structure.event_thresholds)], [TIME])
 
-    @property
-    def scale(self) -> Any:
-        return 1.0 if self.unit == ONE else self.model.values["noise.size"]
+    def scale(self, state: Sequence[Any]) -> Any:
+        """The value of the unit. Counts will do for `state`."""
+        return dynamics.evaluate(self.model, state, 0.0, clip=False)(self.unit)
+
+    def scaled(self, values: Sequence[Any], factor: Any) -> State:
+        if self.unit == ONE:
+            return tuple(values)
+        return (*(value * factor for value in values[: self.species]), *values[self.species :])
 
     def to_counts(self, state: State) -> State:
-        def whole(count: jax.Array) -> jax.Array:
+        return self.whole(self.scaled(state, self.scale(state)))
+
+    def whole(self, counts: State) -> State:
+        def rounded(count: jax.Array) -> jax.Array:
             nearest = jnp.round(count)
             close = jnp.abs(count - nearest) <= 4 * jnp.finfo(count.dtype).eps * jnp.abs(count)
             return count + jax.lax.stop_gradient(jnp.where(close, nearest - count, 0))
 
-        return tuple(whole(value * self.scale) for value in state)
+        return (*map(rounded, counts[: self.species]), *counts[self.species :])
 
     def from_counts(self, counts: State) -> State:
-        return counts if self.unit == ONE else tuple(count * (1 / self.scale) for count in counts)
+        return self.scaled(counts, 1 / self.scale(counts))
+
+    def rounded(self, state: State) -> State:
+        """To whole counts, or to whole jumps where those are smaller, so that a species can die out."""
+        scope = dynamics.evaluate(self.model, state, 0.0)
+        rounded = list(state)
+        for index, jump in enumerate(jump_sizes(self.model, self.channels)):
+            if jump is not None:
+                grain = jnp.where(jump > 0, jump, jnp.inf)
+                for size in {own.size for own in self.channels if index in dict(own.jump)}:
+                    grain = jnp.minimum(grain, 1 / scope(size or ONE))
+                rounded[index] += jax.lax.stop_gradient(jnp.round(state[index] / grain) * grain - state[index])
+        return tuple(rounded)
 
     def intensities(self, scope: Scope, template: jax.Array) -> list[jax.Array]:
         """Events per unit of time, with a minus sign where a channel runs backwards."""
@@ -73,40 +119,59 @@ class Jumps(NamedTuple):
         pairs = zip(self.channels, ratios, strict=True)
         return [{index: scope(amount * ratio) for index, amount in channel.jump} for channel, ratio in pairs]
 
-    def after(self, counts: State, moves: list[dict[int, Any]], fired: Any) -> State:
+    def after(self, counts: Sequence[Any], moves: list[dict[int, Any]], fired: Any) -> State:
         """The counts after each channel has fired so many times."""
-        terms = [[count] for count in counts]
+        parts = [[count] for count in counts]
         for move, number in zip(moves, fired, strict=True):
             for index, amount in move.items():
-                terms[index].append(amount * number)
-        return tuple(map(dynamics.total, terms))
+                parts[index].append(amount * number)
+        return tuple(map(dynamics.total, parts))
 
     def overdrawn(self, counts: State) -> jax.Array:
-        return dynamics.any_negative(self.model, counts, ROUNDING)
+        margins = [0.0 if own is None else own for own in self.margins]
+        return dynamics.any_negative(self.model, counts, margins)
+
+    def unpaid(self, channel: Channel) -> list[int]:
+        """The species that a channel may go on taking when there is none left."""
+        structure = self.model.structure
+        return [
+            index
+            for index, amount in channel.jump
+            if not structure.signed[index]
+            and not terms.vanishes(amount * channel.rate, structure.states[index], structure.definitions)
+            and terms.may_be_negative(amount * channel.rate, structure)
+        ]
 
     def tidy(self, counts: State) -> State:
         """Remove what rounding leaves of a species that has died out."""
-        touched = {index for channel in self.channels for index, _ in channel.jump}
+        structure = self.model.structure
+        flowing = {index for own in self.smooth if own.random_rate is None for index, _ in own.jump}
         return tuple(
-            jnp.where(jnp.abs(count) < ROUNDING, 0, count) if index in touched and not self.flows else count
-            for index, count in enumerate(counts)
+            count
+            if margin is None
+            or index in flowing
+            or {structure.extra_drift[index], structure.diffusion[index]} != {ZERO}
+            else jnp.where(jnp.abs(count) < margin, 0, count)
+            for index, (count, margin) in enumerate(zip(counts, self.margins, strict=True))
         )
 
     def flow(self, scope: Scope, template: jax.Array) -> State:
-        """The drift between jumps."""
-        jumping = len(self.channels) == len(self.model.structure.channels)
-        flowing = [not jumping and channel.size is None for channel in self.model.structure.channels]
-        return tuple(dynamics.like(slope, template) for slope in dynamics.drift_in(self.model, scope, flowing))
+        """The drift of the counts between jumps."""
+        model, slopes = self.model, dynamics.drift_in(self.model, scope, self.smooth)
+        if model.structure.filling != ONE:
+            swelling = slopes[model.states.index(VOLUME)] / scope[VOLUME]
+            slopes[: self.species] = [slopes[i] + scope[model.states[i]] * swelling for i in range(self.species)]
+        return tuple(dynamics.like(slope, template) for slope in self.scaled(slopes, scope(self.unit)))
 
     def wiener_sources(self, scope: Scope) -> list:
-        terms = enumerate(self.model.structure.diffusion)
-        return [(scope(term) ** 2, {index: 1.0}) for index, term in terms if term != ZERO]
+        levels = enumerate(self.model.structure.diffusion)
+        return [(scope(term) ** 2, {index: 1.0}) for index, term in levels if term != ZERO]
 
-    def wiener(self, scope: Scope, length: Any, stream: Stream, number: Any, paths: int) -> list[Any]:
-        """The `diffusion` terms of a step."""
+    def wiener(self, scope: Scope, length: Any, stream: Stream, number: Any, paths: int) -> State:
+        """What the `diffusion` terms of a step add to the counts."""
         sources = self.wiener_sources(scope)
         draws = stream.fork(Purpose.WIENER).normals(number, len(sources), paths) if sources else []
-        return wiener(sources, len(self.model.states), length, draws)
+        return self.scaled(wiener(sources, len(self.model.states), length, draws), scope(self.unit))
 
 
 class JumpStepper(Stepper):
@@ -123,14 +188,9 @@ class JumpStepper(Stepper):
         return self
 
 
-@jax.custom_jvp
 def without_derivative(values: Any) -> Any:
-    return values
-
-
-@without_derivative.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
+    return limit_derivatives(
+        values,
         "a path of jumps has no derivative. "
-        "Differentiate with method='sde' or 'lna' instead, or through a particle filter with 'tau-leap' and a dt."
+        "Differentiate with method='sde' or 'lna' instead, or through a particle filter with 'tau-leap' and a dt.",
     )

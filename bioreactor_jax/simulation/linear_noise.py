@@ -6,9 +6,9 @@ import numpy as np
 
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.moments import MomentSolver, after_event, gaussian_summary, initial_belief
 from bioreactor_jax.simulation.outcome import Simulation, assemble
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot
 
 

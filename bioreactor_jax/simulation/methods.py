@@ -1,5 +1,6 @@
 """Choose a stepper by name, and check its settings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,15 @@ from bioreactor_jax.simulation.gillespie import Gillespie
 from bioreactor_jax.simulation.ode import OdeSolver
 from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.tau_leap import TauLeap
+from bioreactor_jax.simulation.tolerances import Absolute
 
 # The settings that each method takes, and its default for `max_steps`.
 _SETTINGS = {
-    "ode": (("rtol", "solver"), 200_000),
+    "ode": (("rtol", "atol", "solver"), 200_000),
     "sde": (("dt", "sampler"), 1_000_000),
     "tau-leap": (("dt", "sampler"), 1_000_000),
     "ssa": ((), 1_000_000_000),
-    "lna": (("rtol",), 200_000),
+    "lna": (("rtol", "atol"), 200_000),
 }
 _SAMPLERS = {"sde": ("gaussian", "weak"), "tau-leap": ("fast", "exact")}
 METHODS = tuple(_SETTINGS)
@@ -46,6 +48,7 @@ def choose_stepper(
     dt: Any = None,
     *,
     rtol: Any = None,
+    atol: Any = None,
     solver: str | None = None,
     sampler: str | None = None,
     max_steps: int | None = None,
@@ -53,7 +56,7 @@ def choose_stepper(
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     accepted, most = _SETTINGS[method]
-    for label, value in {"dt": dt, "rtol": rtol, "solver": solver, "sampler": sampler}.items():
+    for label, value in {"dt": dt, "rtol": rtol, "atol": atol, "solver": solver, "sampler": sampler}.items():
         if value is not None and label not in accepted:
             takers = [other for other, (labels, _) in _SETTINGS.items() if label in labels]
             raise InputError(f"the method '{method}' takes no {label}, which belongs to {' and '.join(takers)}.")
@@ -72,7 +75,17 @@ def choose_stepper(
     if method == "sde":
         return AdaptiveDiffusion(limit, sampler == "weak") if dt is None else EulerMaruyama(dt, sampler == "weak")
     default = 1e-8 if real_type() == np.float64 else 1e-6
-    return OdeSolver(checked_positive("rtol", default if rtol is None else rtol), limit, solver)
+    rtol, atol = checked_tolerances(default if rtol is None else rtol, atol)
+    return OdeSolver(rtol, limit, solver, atol)
+
+
+def checked_tolerances(rtol: Any, atol: Any) -> tuple[Any, Absolute]:
+    rtol, finest = checked_positive("rtol", rtol), float(np.finfo(real_type()).eps)
+    if not is_traced(rtol) and not finest <= rtol < 1:
+        raise InputError(f"rtol must be below 1, and {real_type()} resolves nothing below {finest:.1g}; got {rtol:g}.")
+    if isinstance(atol, Mapping):
+        return rtol, {title: checked_positive(f"the atol of {title}", own) for title, own in atol.items()}
+    return rtol, None if atol is None else checked_positive("atol", atol)
 
 
 def check_step_count(dt: Any, horizon: Any) -> None:

@@ -14,8 +14,8 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.simulation import answers
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.results import Named, Trajectories, by_name, checked_levels, named_summary
-from bioreactor_jax.simulation.stepper import Health
 from bioreactor_jax.simulation.timeline import Knot, build_timeline
 
 # More explicit steps than this, beyond a few for each time, are the mark of a stiff model.

@@ -12,12 +12,13 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import real_type, record, static
+from bioreactor_jax.numerics.trees import namespace, real_type, record, static
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.jumps import Jumps
 from bioreactor_jax.simulation.outcome import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health, Stepper, advance
-from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
+from bioreactor_jax.simulation.stepper import Stepper, advance
+from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
 def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
@@ -25,12 +26,8 @@ def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> 
     state = starting_state(model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths))
     if not stepper.jumps:
         return state
-    scale, species = Jumps.of(model).scale, model.structure.declaration["species"]
-    drawn = [title in species and model.values.get(f"{title}.sd", 1) > 0 for title in model.states]
-    return tuple(
-        jnp.where(own, value + jax.lax.stop_gradient(jnp.round(value * scale) / scale - value), value)
-        for own, value in zip(drawn, state, strict=True)
-    )
+    drawn = [model.values.get(f"{title}.sd", 1) > 0 for title in model.states]
+    return tuple(map(jnp.where, drawn, Jumps.of(model).rounded(state), state))
 
 
 def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Any) -> State:
@@ -40,7 +37,7 @@ def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: A
     before = [
         jnp.full(shape, any(i in reported for i, _ in trigger.assignments)) for trigger in model.structure.triggers
     ]
-    return triggers.react(model, tuple(before), state, time) if before else state
+    return triggers.react(model, tuple(before), state, time)
 
 
 def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: Stream) -> tuple[State, Health]:
@@ -81,8 +78,7 @@ class Paths:
         """The next carry: the state after the knot's event, that before it if there are events, and the health."""
         state, _, health = carry
         state, later = cross_to(knot, self.stepper, model, state, self.stream)
-        health = health.then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
-        return apply_event(model, state, knot), state if knot.event else (), health
+        return apply_event(model, state, knot), state if knot.event else (), health.then(later)
 
     def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
         carry = state, before_event, health = self.moved(model, carry, knot)
@@ -102,6 +98,9 @@ class Paths:
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> Simulation:
         state, before_event, health = carry
-        return assemble(
-            model, knots, self.rows, outputs, before_event or state, health, self.levels, (self.count or 1) > 1
+        final = (
+            dynamics.non_negative(model, before_event or state, namespace(carry))
+            if model.structure.triggers
+            else before_event or state
         )
+        return assemble(model, knots, self.rows, outputs, final, health, self.levels, (self.count or 1) > 1)

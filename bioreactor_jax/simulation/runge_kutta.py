@@ -30,6 +30,7 @@ class Step(NamedTuple):
     state: jax.Array
     slope: jax.Array
     error: jax.Array
+    increment: jax.Array  # Before it was rounded into the state.
     flags: Any  # What the slope function reported at the end of the step.
     flags_on_the_way: Any  # And at any of its stages.
 
@@ -53,7 +54,14 @@ def dormand_prince(
     slopes = jnp.concatenate([slope[None], jnp.zeros((6, *slope.shape), slope.dtype)])
     rows = (np.arange(1, 7, dtype=np.uint32), _NODES.astype(state.dtype), _WEIGHTS.astype(state.dtype))
     new, slopes, flags, seen = lax.scan(stage, (state, slopes, flags, flags), rows)[0]
-    return Step(new, slopes[-1], length * _combine(_ERROR, slopes), flags, seen)
+    return Step(
+        new,
+        slopes[-1],
+        length * _combine(_ERROR, slopes),
+        length * _combine(_WEIGHTS[-1].tolist(), slopes),
+        flags,
+        seen,
+    )
 
 
 def _worst(ratios: jax.Array) -> jax.Array:

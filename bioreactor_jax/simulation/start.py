@@ -1,23 +1,26 @@
 """The state at time zero, which a model may ask to be a steady state."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import SINCE, State
+from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import real_type, void
-from bioreactor_jax.simulation.ode import OdeSolver, error_floors
+from bioreactor_jax.simulation.ode import OdeSolver, held_drift
 from bioreactor_jax.simulation.runge_kutta import error_ratio
+from bioreactor_jax.simulation.segments import first_modes
+from bioreactor_jax.simulation.tolerances import floor_share
 
-LONGEST = 1e9
+# Each span is four times as long as the last.
+MOST_SPANS = 40
 
 
 def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
@@ -31,27 +34,61 @@ def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] 
         state = (_settled if model.forward_only else _differentiable_settled)(before, state, wanted)
         scope, resets = dynamics.evaluate(model, state, 0.0), dict(structure.resets)
         state = tuple(dynamics.like(scope(resets[i]), x) if i in resets else x for i, x in enumerate(state))
-    if not structure.triggers:
-        return state
     return triggers.react(model, tuple(jnp.full(shape, not event.at_start) for event in structure.triggers), state, 0.0)
 
 
-def _settled(model: Model, state: State, wanted: jax.Array) -> State:
+class _Settling(NamedTuple):
+    state: Array
+    peak: Array
+    span: Array
+    moving: Array
+    rounds: Array
+
+
+def _remaining(model: Model, state: Array, size: Array, time: Array, reach: float) -> tuple[Array, Array]:
+    """How far the state has still to go, and the rate of its fastest change.
+
+    The first is an implicit Euler step of `reach` times the fastest time scale. Unlike a step of Newton's method,
+    that leaves conserved sums as they are.
+    """
+    varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+
+    def one_path(own: dict, state: Array, size: Array, time: Array) -> tuple[Array, Array]:
+        drift = held_drift(model.bind(own), state, time)[0]
+        fixed, point = lax.stop_gradient((model.bind(own), state))
+        slopes = jax.jacfwd(lambda x: held_drift(fixed, x, time)[0])(point)
+        fastest = jnp.sqrt(jnp.sum(jnp.abs(slopes * slopes.T)))
+        turnover = jnp.where(point == 0, 0, jnp.abs(lax.stop_gradient(drift)) / size).max()
+        rate = jnp.where(fastest > 0, fastest, jnp.where(turnover > 0, turnover, 1))
+        scale = jnp.where(size > 0, size, 1)
+        matrix = jnp.eye(len(state), dtype=state.dtype) / reach - slopes * scale / scale[:, None] / rate
+        return scale * jnp.linalg.solve(matrix, drift / scale / rate), rate
+
+    return (one_path if state.ndim == 1 else jax.vmap(one_path, -1, -1))(varied, state, size, time)
+
+
+def _settled(model: Model, state: State, wanted: Array) -> State:
     """Follow the ODE for ever longer spans until neither it nor its derivatives move. NaN if that never happens."""
+    precision = jnp.finfo(real_type())
     rtol = 1e-10 if real_type() == np.float64 else 1e-6
-    solver, floors = OdeSolver(rtol, np.int32(200_000)).suited_to(model), error_floors(model, state)
-    model = model.bind({SINCE: 0.0}) if model.structure.switches else model
+    solver, model = OdeSolver(rtol, np.int32(200_000)).suited_to(model), model.bind(first_modes(model))
 
-    def longer(carry: tuple) -> tuple:
-        span, old, moving = carry
-        new, health = solver.integrate(model, old, 0.0, span * moving, Stream.from_key(0))
-        new = void(health.status != 0, new)
-        ends = jnp.stack(old), jnp.stack(new)
-        return 4 * span, new, moving & (error_ratio(ends[1] - ends[0], *ends, floors, 100 * rtol) > 1)
+    def longer(now: _Settling) -> _Settling:
+        span = now.span * now.moving
+        new, health = solver.integrate(model, tuple(now.state), 0.0, span, Stream.from_key(0))
+        new = void(health.status != 0, jnp.stack(new))
+        peak = jnp.maximum(now.peak, jnp.abs(lax.stop_gradient(new)))
+        rest, rate = _remaining(model, new, peak, span, 10 * rtol / precision.eps)
+        change = jnp.abs(rest) + jnp.abs(new - now.state)
+        error = error_ratio(change, new, new + rest, floor_share() * peak + precision.tiny, 100 * rtol)
+        # The first span is empty, and only finds the time scale.
+        moving = now.moving & ((error > 1) | (now.rounds == 0))
+        return _Settling(new, peak, jnp.where(now.rounds == 0, 1 / rate, 4 * now.span), moving, now.rounds + 1)
 
-    first = (jnp.ones((), real_type()), state, wanted)
-    _, state, moving = lax.while_loop(lambda carry: carry[2].any() & (carry[0] < LONGEST), longer, first)
-    return void(moving, state)
+    start = jnp.stack(state)
+    first = _Settling(start, jnp.zeros_like(start), jnp.zeros_like(start[0]), wanted, jnp.int32(0))
+    last = lax.while_loop(lambda now: now.moving.any() & (now.rounds < MOST_SPANS), longer, first)
+    return tuple(void(last.moving, last.state))
 
 
 _differentiable_settled = through_jacobian(_settled, per_path=True)

@@ -9,18 +9,26 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import poisson
+from bioreactor_jax.numerics import poisson, rounding
 from bioreactor_jax.numerics.compiler import fence
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record, select, static
-from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt
-from bioreactor_jax.simulation.diffusion import noise_limit
-from bioreactor_jax.simulation.fixed_steps import march
+from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
+from bioreactor_jax.simulation.fixed_steps import Moved, march
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.jumps import ROUNDING, Jumps, JumpStepper, without_derivative
-from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.random_steps import (
+    Scales,
+    first_approach,
+    noise_limit,
+    threshold_limit,
+    without_threshold_derivatives,
+)
 
 # The share of the total intensity by which one intensity may change in a leap.
 LEAP_TOLERANCE = 0.03
@@ -28,6 +36,8 @@ LEAP_TOLERANCE = 0.03
 LEAP_CAP = 0.02
 # No leap needs to be so short that it holds fewer events than this.
 FEWEST_EVENTS = 0.02
+# From this count on, float32 rounds a leap. Smaller counts are whole numbers, and must stay so.
+ROUNDED_COUNT = 2.0**20
 
 
 @record
@@ -46,55 +56,92 @@ class TauLeap(JumpStepper):
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         if not self.scored:
             model, state, start, end = without_derivative((model, state, start, end))
+        remedy = "Fit with a Gaussian filter instead, or sample a `posterior`."
+        model, state = without_threshold_derivatives(model, state, "tau-leaping", remedy)
         jumps = Jumps.of(model)
 
-        def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> tuple[State, Any, Any]:
+        def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> Moved:
             stage = functools.partial(fence, stream.always(number))
             signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
             drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
             fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
-            counts, capped = _within_supply(jumps, jumps.to_counts(state), jumps.moves(scope), fired)
-            new = jumps.from_counts(jumps.tidy(counts))
+            before, moves = jumps.to_counts(state), jumps.moves(scope)
+            counts, capped = _within_supply(jumps, before, moves, fired)
+            gained = jumps.after([jnp.zeros_like(count) for count in counts], moves, fired)
             if jumps.flows:
-                parts = zip(
-                    new,
-                    jumps.flow(scope, new[0]),
-                    jumps.wiener(scope, length, stream, number, len(new[0])),
-                    strict=True,
-                )
-                new = tuple(value + slope * length + kick for value, slope, kick in parts)
+                kicks = jumps.wiener(scope, length, stream, number, len(counts[0]))
+                flowed = [
+                    slope * length + kick for slope, kick in zip(jumps.flow(scope, counts[0]), kicks, strict=True)
+                ]
+                counts, gained = (tuple(map(jnp.add, own, flowed)) for own in (counts, gained))
+            moved = Moved(jumps.from_counts(jumps.tidy(counts)), _increments(jumps, state, before, gained), capped)
             if not self.scored:
-                return new, capped, None
+                return moved
             mean = jnp.abs(signed)
-            return new, capped, derivative_only(jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0))
+            score = jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0)
+            return moved._replace(log_probability=derivative_only(score))
 
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> tuple[State, Any, Any]:
+        def move(state: State, time: Any, length: Any, number: jax.Array) -> Moved:
             scope = dynamics.evaluate(model, state, time, clip=False)
             return leap(state, scope, jumps.intensities(scope, state[0]), length, number)
 
         if self.dt is not None:
             return march(model, state, start, end, self.dt, move, self.fresh_health(state))
+        scales = Scales.of(model, state, start, end)
 
         def limit(now: Progress) -> jax.Array:
-            return fence(stream.always(now.attempts), lambda: _capped_leap(jumps, now.state, now.time, start, end))
+            return fence(stream.always(now.attempts), lambda: _capped_leap(jumps, now.state[0], now.time, scales, end))
 
         def attempt(now: Progress, length: jax.Array) -> Trial:
-            scope = dynamics.evaluate(model, now.state, now.time)
-            halfway = [
-                x + slope * length / 2 for x, slope in zip(now.state, dynamics.drift_in(model, scope), strict=True)
-            ]
-            middle = dynamics.evaluate(model, halfway, now.time + length / 2)
+            old, residue = now.state
+            longest, finest = threshold_limit(model, old, now.time, end, now.memory)
+            length = jnp.where(longest < length, longest, length)
+            scope, slopes = dynamics.evaluate(model, old, now.time), dynamics.drift(model, old, now.time)
+            halfway = tuple(x + slope * length / 2 for x, slope in zip(old, slopes, strict=True))
+            middle, later = dynamics.evaluate(model, halfway, now.time + length / 2), now.time + length
             # Between whole counts a law such as X (X - 1) turns negative, which must not reverse the channel.
             pairs = zip(jumps.intensities(scope, length), jumps.intensities(middle, length), strict=True)
             intensities = [jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)) for first, mid in pairs]
-            new, capped, _ = leap(now.state, middle, intensities, length, now.attempts)
-            settled = triggers.after_step(
-                model, now.state, now.time, dynamics.non_negative(model, new), now.time + length
-            )
-            clipped = dynamics.any_negative(model, new) | (capped & (_events(intensities, length) > 1))
-            return Trial(settled, True, jnp.full_like(length, np.inf), clipped)
+            new, increments, capped, _ = leap(old, middle, intensities, length, now.attempts)
+            new, residue = rounding.recovered(old, new, increments, residue)
+            fired = triggers.after_step(model, old, now.time, dynamics.non_negative(model, new), later)
+            # A leap of about one event may overdraw by chance alone, unless a channel goes on without its reactant.
+            capped = capped & ((_events(intensities, length) > 1) | any(map(jumps.unpaid, jumps.channels)))
+            clipped = dynamics.any_negative(model, new) | dynamics.any_negative(model, fired) | capped
+            acceptable, step = True, jnp.full_like(length, np.inf)
+            if jumps.timed or jumps.flows:
+                ahead = tuple(x + slope * length for x, slope in zip(old, slopes, strict=True))
+                ends = (
+                    slopes,
+                    dynamics.drift(model, halfway, now.time + length / 2),
+                    dynamics.drift(model, ahead, later),
+                )
+                error = scales.bend(ends, old, ahead, length)
+                acceptable, step = error <= 1, next_step(length, error, 2)
+            return Trial((dynamics.non_negative(model, fired), residue), acceptable, step, clipped, length, finest)
 
-        return adapt(attempt, state, start, end, state[0].shape, self.max_steps, limit=limit)
+        first, memory = (state, rounding.no_residue(state)), first_approach(model, state)
+        (state, _), health = adapt(
+            attempt, first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
+        )
+        return state, health
+
+
+def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> State:
+    """What a leap that adds `gained` to the `counts` adds to the state; NaN where no rounding needs to be made up."""
+    scale, increments = jumps.scale(state), list(gained)
+    swelling = 0.0
+    if jumps.model.structure.filling != ONE:
+        volume = jumps.model.states.index(VOLUME)
+        swelling = gained[volume] / state[volume]
+    for index in range(jumps.species):
+        increment = (gained[index] / scale - state[index] * swelling) / (1 + swelling)
+        whole = (
+            jumps.margins[index] is not None
+            and jnp.abs(counts[index]) < ROUNDED_COUNT / ROUNDING * jumps.margins[index]
+        )
+        increments[index] = jnp.where(whole, np.nan, increment)
+    return tuple(increments)
 
 
 def _events(intensities: list, length: Any) -> jax.Array:
@@ -113,7 +160,7 @@ def _within_supply(jumps: Jumps, counts: State, moves: list[dict[int, Any]], fir
             allowed = jnp.abs(number)
             for index, amount in move.items():
                 if not jumps.model.structure.signed[index]:
-                    most = jnp.floor((left[index] + ROUNDING) / jnp.abs(amount))
+                    most = jnp.floor((left[index] + jumps.margins[index]) / jnp.abs(amount))
                     allowed = jnp.where(amount * number < 0, jnp.minimum(allowed, most), allowed)
             left = jumps.after(left, [move], [jnp.sign(number) * allowed])
         return select(short, left, plain)
@@ -137,7 +184,7 @@ def leap_size(jumps: Jumps, state: State, time: Any) -> tuple[jax.Array, jax.Arr
     intensities = jumps.intensities(scope, time)
     variances: list[Any] = [0.0] * len(intensities)
     for intensity, move in zip(intensities, jumps.moves(scope), strict=True):
-        changes = along([move.get(index, 0.0) / jumps.scale for index in range(len(state))], 0.0)
+        changes = along([move.get(index, 0.0) / jumps.scale(state) for index in range(len(state))], 0.0)
         variances = [total + jnp.abs(intensity) * change**2 for total, change in zip(variances, changes, strict=True)]
     total = _events(intensities, 1.0)
     trend = functools.reduce(jnp.maximum, map(jnp.abs, along(dynamics.drift_in(model, scope), 1.0)))
@@ -147,13 +194,13 @@ def leap_size(jumps: Jumps, state: State, time: Any) -> tuple[jax.Array, jax.Arr
     return jnp.fmax(size, jnp.fmin(FEWEST_EVENTS / total, jnp.sqrt(2 * FEWEST_EVENTS / trend))), total
 
 
-def _capped_leap(jumps: Jumps, state: State, time: Any, start: Any, end: Any) -> jax.Array:
+def _capped_leap(jumps: Jumps, state: State, time: Any, scales: Scales, end: Any) -> jax.Array:
     """The rule is no stability bound: near a steady state it allows any leap."""
     model = jumps.model
     size, total = leap_size(jumps, state, time)
     fastest, _ = dynamics.time_scales(model, state, time)
     sources = jumps.wiener_sources(dynamics.evaluate(model, state, time))
-    cap = jnp.fmin(LEAP_CAP / fastest, noise_limit(model, sources, state, time, end))
+    cap = jnp.fmin(LEAP_CAP / fastest, noise_limit(model, sources, state, scales, end))
     if jumps.timed or jumps.flows:
-        return jnp.fmin(jnp.fmin(size, cap), jnp.minimum(end / 100, (end - start) / 4))
+        return jnp.fmin(jnp.fmin(size, cap), end / 100)
     return jnp.fmin(size, jnp.fmax(cap, FEWEST_EVENTS / total))

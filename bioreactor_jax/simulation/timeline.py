@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import triggers
 from bioreactor_jax.model.checks import batch_size, check_flows, check_start
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
@@ -147,18 +147,16 @@ def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[
 
 
 def apply_event(model: Model, state: State, knot: Knot) -> State:
-    """The state just after the knot. Withdrawing all of the volume makes it NaN."""
-    moved = dynamics.non_negative(model, dosed(model, state, knot)) if knot.event else state
+    """The state just after the knot. Withdrawing all of the volume makes it NaN.
+
+    A species may be left below zero, for the next interval to hold it at zero and count that.
+    """
+    moved = dosed(model, state, knot) if knot.event else state
     if model.structure.triggers and (knot.event or knot.inputs):
         return triggers.react(
             knot.at(model), triggers.conditions(knot.before(model), state, knot.time), moved, knot.time
         )
     return moved
-
-
-def overdraws(model: Model, state: State, knot: Knot) -> Any:
-    """Whether the knot's event takes more of a species than there is."""
-    return dynamics.any_negative(model, dosed(model, state, knot)) if "add" in knot.event else False
 
 
 def dosed(model: Model, state: State, knot: Knot) -> State:

@@ -1,20 +1,25 @@
 """The file behind every checkpoint: named arrays with a JSON header. It is replaced in one step and holds no pickle."""
 
+import dataclasses
 import hashlib
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.errors import BioreactorWarning, InputError, located
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import cluster
 from bioreactor_jax.storage import files
+
+FUNCTIONS = "Python function, or another value within one"
 
 
 def _described(value: Any) -> Any:
@@ -32,7 +37,8 @@ def _described(value: Any) -> Any:
             [c for c in value.__code__.co_consts if np.isscalar(c)],
         ]
     if hasattr(value, "__dataclass_fields__"):
-        return [type(value).__name__, [_described(getattr(value, field)) for field in value.__dataclass_fields__]]
+        fields = [(getattr(value, field.name), "added_later" in field.metadata) for field in dataclasses.fields(value)]
+        return [type(value).__name__, [_described(own) for own, optional in fields if not (optional and own is None)]]
     if not hasattr(value, "__array__"):
         return value
     array = np.asarray(value)
@@ -40,9 +46,14 @@ def _described(value: Any) -> Any:
 
 
 def fingerprints(parts: Mapping[str, Any]) -> dict[str, str]:
+    """The code of a Python function does not say what it closes over or calls, so what it computes is added."""
+    models = [
+        own for own in jax.tree.leaves(list(parts.values()), lambda x: isinstance(x, Model)) if isinstance(own, Model)
+    ]
+    functions = [function.digest for model in models for function in model.structure.functions]
     return {
         key: hashlib.sha256(json.dumps(_described(value), default=repr).encode()).hexdigest()
-        for key, value in parts.items()
+        for key, value in {**parts, **({FUNCTIONS: functions} if functions else {})}.items()
     }
 
 
@@ -57,12 +68,15 @@ def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, 
                     raise InputError(
                         f"the checkpoint has format {header['format']}, and this version reads {files.FORMAT}."
                     )
-                if identity.keys() - header.keys():
+                if identity.keys() - header.keys() - {FUNCTIONS}:
                     raise InputError("this is the checkpoint of another command. Use another file.")
-                for key in (key for key in identity if header[key] != identity[key]):
+                for key in (key for key in identity if header.get(key, identity[key]) != identity[key]):
                     raise InputError(
                         f"this checkpoint was made with another {key}. Use another file, or delete it to start anew."
                     )
+                if identity.keys() - header.keys():
+                    message = f"{path} does not record the values that the model's Python functions close over. "
+                    warnings.warn(message + "If one has changed, delete the file.", BioreactorWarning, stacklevel=2)
                 yield header, arrays
         except InputError:
             raise

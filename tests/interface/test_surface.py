@@ -16,6 +16,7 @@ from bioreactor_jax.filters.contract import Estimator
 INTERNAL = {
     *("tree_flatten", "tree_flatten_with_keys", "tree_unflatten", "announce", "structure", "forward_only"),
     *("bind", "unused_name", "resolve", "applied_to", "problem", "point", "misfit", "cautions", "lost"),
+    "up_to_date",
 }
 
 

@@ -1,0 +1,166 @@
+"""On which side of each switch a path lies, and how soon it would reach the other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.expression import TIME
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.switches import ROUNDINGS, Switch
+from bioreactor_jax.numerics.derivatives import derivative_only
+
+EQUALITIES = ("equal", "not_equal")
+# A path that hovers this close to a kink or a peak, as a share of the terms of its gap, does not count as crossing it.
+HOVERING = 1e-5
+
+
+class Lines(NamedTuple):
+    """For each switch that is a straight line in time, on a first axis: its moment, and the sign of its gap after it.
+
+    A line that is level has a negative moment.
+    """
+
+    switches: tuple[Switch, ...]
+    moments: Array
+    signs: Array
+
+    @classmethod
+    def of(cls, model: Model, shape: tuple[int, ...] = ()) -> "Lines":
+        def gap(switch: Switch, time: ArrayLike) -> Array:
+            return dynamics.scope_of(model, {TIME: time})(switch.gap)
+
+        moments, signs = [], []
+        for switch in model.structure.switches.moments:
+            offset = gap(switch, 0.0)
+            # A unit step would lose digits against a large offset, so it only sets the scale of a second one.
+            rough = gap(switch, 1.0) - offset
+            span = lax.stop_gradient(jnp.where(rough == 0, 1e30, jnp.maximum(jnp.abs(offset / _nonzero(rough)), 1)))
+            slope = (gap(switch, span) - offset) / span
+            moments.append(jnp.where(slope == 0, -1, -offset / _nonzero(slope)))
+            signs.append(jnp.sign(jnp.where(slope == 0, offset, slope)))
+        return cls(model.structure.switches.moments, _stacked(moments, shape), _stacked(signs, shape))
+
+    def modes(self, sides: ArrayLike) -> dict[str, Array]:
+        """From -1 before a moment, 0 on it and 1 after it."""
+        return held(self.switches, sides * self.signs)
+
+    def modes_at(self, time: ArrayLike) -> dict[str, Array]:
+        """Judged from the computed moments, since rounding could make a comparison itself flip twice."""
+        return {s.key: jnp.sign(time - moment) * sign for s, moment, sign in zip(*self, strict=True) if s.node}
+
+    @property
+    def flip_later(self) -> Array:
+        """Whether a comparison keeps its earlier value on its moment, as `t > 3` does and `t >= 3` does not."""
+        later = [
+            getattr(jnp, own.kind)(-sign, 0) == getattr(np, own.kind)(0, 0) if own.jumps else False
+            for own, sign in zip(self.switches, self.signs, strict=True)
+        ]
+        return _stacked(later, self.signs.shape[1:]) != 0
+
+
+def _nonzero(value: Array) -> Array:
+    return jnp.where(value == 0, 1, value)
+
+
+def _stacked(rows: Sequence[ArrayLike], shape: tuple[int, ...]) -> Array:
+    shape = jnp.broadcast_shapes(shape, *map(jnp.shape, rows))
+    return jnp.stack([dynamics.like(row, jnp.zeros(shape)) for row in rows]) if rows else jnp.zeros((0, *shape))
+
+
+def held(switches: Sequence[Switch], modes: Array) -> dict[str, Array]:
+    """The values that keep a model in these modes."""
+    return {switch.key: mode for switch, mode in zip(switches, lax.stop_gradient(modes), strict=True) if switch.node}
+
+
+def marked(switches: Sequence[Switch], test: Callable[[Switch], bool], template: Array) -> np.ndarray:
+    """`test` of each switch, shaped to be combined with `template`."""
+    return np.array(list(map(test, switches)), bool).reshape(-1, *[1] * (template.ndim - 1))
+
+
+def gaps(model: Model, switches: Sequence[Switch], state: State | None, time: Array) -> Array:
+    """(switches, *paths), where `time` has a value for each path. Switches in time need no state."""
+    scope = dynamics.scope_of(model, {TIME: time}) if state is None else dynamics.evaluate(model, state, time)
+    return _stacked([scope(switch.gap) for switch in switches], jnp.shape(time))
+
+
+def modes_of(switches: Sequence[Switch], gap: Array) -> Array:
+    def mode(kind: str, gap: Array) -> Array:
+        if kind in (*ROUNDINGS, "phase"):
+            return jnp.ceil(gap) if kind == "ceil" else jnp.floor(gap)
+        if kind in ("greater", "less_equal", "greater_equal", "less"):
+            return jnp.where(gap > 0 if kind in ("greater", "less_equal") else gap >= 0, 1, -1).astype(gap.dtype)
+        return jnp.sign(gap)
+
+    return jnp.stack([mode(switch.kind, own) for switch, own in zip(switches, gap, strict=True)])
+
+
+class Gauge(NamedTuple):
+    """For each switch, on a first axis: the gap, its speed, the mode, and the gaps between which that mode holds.
+
+    The mode is NaN where it has no meaning.
+    """
+
+    gap: Array
+    speed: Array
+    mode: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, switches: Sequence[Switch], gap: Array, speed: Array, idle: ArrayLike = False) -> "Gauge":
+        mode = jnp.where(idle, np.nan, modes_of(switches, gap))
+        whole = marked(switches, lambda own: own.kind in (*ROUNDINGS, "phase"), gap)
+        floor = mode - marked(switches, lambda own: own.kind == "ceil", gap)
+        low = jnp.where(whole, floor, jnp.where(mode >= 0, 0, -np.inf))
+        high = jnp.where(whole, floor + 1, jnp.where(mode <= 0, 0, np.inf))
+        return cls(gap, speed, mode, low, high)
+
+    def horizon(self, direction: float = 1.0) -> Array:
+        """The time in which each gap, at its speed, leaves its mode: onward, or with -1 backward."""
+        speed = direction * self.speed
+        time = (jnp.where(speed > 0, self.high, self.low) - self.gap) / speed
+        return jnp.where((speed == 0) | jnp.isnan(time), np.inf, jnp.abs(time))
+
+    def flips(self, later: "Gauge") -> Array:
+        return jnp.abs(later.mode - self.mode) > 0
+
+
+def gauge(
+    model: Model, states_at: Callable[[Any, Array], State], point: Any, slope: Any, time: Array, step: ArrayLike
+) -> Gauge:
+    """Of the thresholds, for a `point` that moves at `slope` in steps of about `step`."""
+    thresholds = model.structure.switches.thresholds
+    model, point, slope, time, step = lax.stop_gradient((model, point, slope, time, step))
+
+    def measure(point: Any, time: Array) -> Array:
+        return gaps(model, thresholds, states_at(point, time), time)
+
+    gap, speed = jax.jvp(measure, (point, time), (slope, jnp.ones_like(time)))
+    scope = dynamics.evaluate(model, states_at(point, time), time)
+    near = HOVERING * _stacked([scope(switch.size) for switch in thresholds], time.shape)
+    bends = marked(thresholds, lambda own: own.kind in ("kink", "peak"), gap)
+    return Gauge.of(thresholds, gap, speed, bends & (jnp.abs(gap) + jnp.abs(speed) * step <= near))
+
+
+def first_of(flags: Array) -> Array:
+    """Only the first that is set along the first axis. Of switches that flip together, that one causes the rest."""
+    return flags & (jnp.cumsum(flags, 0) == 1)
+
+
+def passed_zero(switches: Sequence[Switch], before: Array, after: Array) -> Array:
+    """From the modes before and after a step: the equalities that held for an instant within it."""
+    equalities = marked(switches, lambda own: own.kind in EQUALITIES, before)
+    return equalities & first_of(jnp.abs(after - before) > 0) & (before * after < 0)
+
+
+def delay(gap: Array, speed: Array, chosen: Array) -> Array:
+    """Zero, with the derivative of the moment at which the `chosen` gap, at its speed, leaves its mode."""
+    chosen = chosen & (speed != 0)
+    return -jnp.sum(jnp.where(chosen, derivative_only(gap) / jnp.where(chosen, speed, 1), 0), 0)

@@ -1,0 +1,101 @@
+"""What the way in which a balance is written says about the state near zero."""
+
+import functools
+from collections.abc import Container, Mapping
+from typing import Any
+
+from bioreactor_jax.model.expression import ZERO, Expression, name
+from bioreactor_jax.model.functions import LAWS
+from bioreactor_jax.model.parser import parse_formula
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.switches import is_negated
+
+
+def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression]) -> bool:
+    """Whether `formula` is plainly zero wherever `title` is."""
+
+    def test(zeros: Container[Any], definitions: Mapping[str, Expression], root: Expression) -> bool:
+        @functools.cache
+        def zero(node: Expression) -> bool:
+            if node.operator == "name":
+                return node.value in zeros or (node.value in definitions and zero(definitions[str(node.value)]))
+            parts = list(map(zero, node.arguments))
+            if law := LAWS.get(node.operator):
+                given = {own for own, part in zip(law.arguments, parts, strict=True) if part}
+                return "S" in given if node.operator == "tessier" else test(given, {}, parse_formula(law.formula))
+            if node.operator in ("multiply", "min"):
+                return any(parts)
+            if node.operator in ("divide", "negative", "power", "sqrt", "abs", "tanh"):
+                return parts[0]
+            if node.operator == "where":
+                test_, *_ = node.arguments
+                closed = test_.operator == "greater" and zero(test_.arguments[0]) and test_.arguments[1] == ZERO
+                return parts[2] and (parts[1] or closed)
+            return all(parts) if node.operator in ("add", "subtract", "max") else node == ZERO
+
+        return zero(root)
+
+    return test({title}, definitions, formula)
+
+
+def may_be_negative(formula: Expression, structure: Structure) -> bool:
+    """Whether it has a minus sign or a signed state in it. Parameters count as positive."""
+    signed = {title for title, flag in zip(structure.states, structure.signed, strict=True) if flag}
+    return any(
+        node.operator in ("subtract", "logistic") or is_negated(node) or node.value in signed
+        for node in structure.reachable([formula])
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def balances(structure: Structure) -> tuple[tuple[Expression, ...], ...]:
+    """For each state, the terms of its drift."""
+    terms = [[] if extra == ZERO else [extra] for extra in structure.extra_drift]
+    for channel in structure.channels:
+        for index, amount in channel.jump:
+            terms[index].append(amount * channel.rate)
+    return tuple(map(tuple, terms))
+
+
+@functools.lru_cache(maxsize=256)
+def regrowing(structure: Structure) -> tuple[bool, ...]:
+    """For each state, whether it may be made from itself, so that even the least of it can come to matter."""
+
+    def gains(title: str, term: Expression) -> bool:
+        opaque = any(node.operator == "python" and name(title) in node.arguments for node in term.nodes())
+        return not is_negated(term) and (opaque or vanishes(term, title, structure.definitions))
+
+    pairs = zip(structure.states, balances(structure), strict=True)
+    return tuple(any(gains(title, term) for term in terms) for title, terms in pairs)
+
+
+@functools.lru_cache(maxsize=256)
+def cancelling(structure: Structure) -> tuple[bool, ...]:
+    """For each state, whether its drift may be a difference of terms that stay large while the state is tiny."""
+
+    def differs(title: str, term: Expression) -> bool:
+        return may_be_negative(term, structure) and not vanishes(term, title, structure.definitions)
+
+    pairs = zip(structure.states, balances(structure), strict=True)
+    return tuple(any(differs(title, term) for term in terms) for title, terms in pairs)
+
+
+def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Any:
+    """The sum of `formulas` with every term taken as positive, to which their rounding error is proportional."""
+
+    @functools.cache
+    def gross(node: Expression) -> Any:
+        if node.operator == "name" and node.value in scope.definitions and node.value not in scope.bindings:
+            return gross(scope.definitions[str(node.value)])
+        if node.operator in ("add", "subtract", "negative", "abs", "min", "max"):
+            return sum(map(gross, node.arguments))
+        if node.operator == "multiply":
+            return gross(node.arguments[0]) * gross(node.arguments[1])
+        if node.operator == "divide":
+            return gross(node.arguments[0]) / abs(scope.xp.asarray(scope(node.arguments[1])))
+        if node.operator == "where":
+            return scope.xp.where(scope(node.arguments[0]) != 0, *map(gross, node.arguments[1:]))
+        return abs(scope(node))
+
+    return sum(map(gross, formulas))

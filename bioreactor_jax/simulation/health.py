@@ -1,0 +1,51 @@
+"""What happened to each path on its way."""
+
+import enum
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """How a path ended. A failed path is NaN from then on, and the other paths go on."""
+
+    OK = 0
+    NOT_FINITE = 1
+    TOO_MANY_STEPS = 2
+
+
+class Health(NamedTuple):
+    """What happened to each path."""
+
+    status: jax.Array
+    clipped: jax.Array  # Steps at which a species had to be held at zero.
+    coarseness: jax.Array  # The largest ratio of a step to the longest acceptable one.
+    steps: jax.Array  # Taken by an adaptive method; for Gillespie's, the events. A float, which cannot overflow.
+    log_probability: Any = None  # Zero, with the derivative of the log-probability of the jumps that were drawn.
+
+    @classmethod
+    def fresh(cls, shape: tuple[int, ...], xp: ModuleType = jnp) -> "Health":
+        return cls(*(xp.zeros(shape, kind) for kind in (np.int32, np.int32, np.float32, np.float32)))
+
+    def then(self, later: "Health") -> "Health":
+        return Health(
+            jnp.where(self.status == 0, later.status, self.status),
+            self.clipped + later.clipped,
+            jnp.fmax(self.coarseness, later.coarseness),
+            self.steps + later.steps,
+            later.log_probability if self.log_probability is None else self.log_probability + later.log_probability,
+        )
+
+    def overall(self) -> "Health":
+        """One record for all paths."""
+        return Health(self.status.max(), self.clipped.sum(dtype=np.int32), self.coarseness.max(), self.steps.max())
+
+    def checked(self, finite: jax.Array) -> "Health":
+        """With the status of a path that is not `finite`, unless it has failed already."""
+        return self._replace(status=jnp.where((self.status == 0) & ~finite, np.int32(Status.NOT_FINITE), self.status))
+
+    def clipping(self, clipped: jax.Array) -> "Health":
+        return self._replace(clipped=self.clipped + clipped)

@@ -1,0 +1,233 @@
+"""The mean and covariance of a Gaussian belief as a flow: in explicit steps, or for a stiff model in implicit ones."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bioreactor_jax.model import dynamics, modes, triggers
+from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import matrices
+from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Function, Rule, Transform
+from bioreactor_jax.numerics.trees import real_type, select, void
+from bioreactor_jax.simulation.flow import Crossing, Flow, Move, follow
+from bioreactor_jax.simulation.ode import StiffPath, held_drift, lower_limits
+from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
+from bioreactor_jax.simulation.tolerances import Absolute
+
+DOUBLINGS = 50
+# Two rules for the noise of an implicit step may differ by this share of the covariance, at the default `rtol`.
+NOISE_TOLERANCE = 1e-3
+
+
+def covariance_rate(model: Model, state: State | Array, time: ArrayLike) -> Array:
+    count, sources = len(model.states), dynamics.noise_sources(model, dynamics.evaluate(model, tuple(state), time))
+    if not sources:
+        return jnp.zeros((count, count), real_type())
+    directions = matrices.matrix([[own.get(index, 0.0) for _, own in sources] for index in range(count)], False)
+    return matrices.gram(directions, matrices.matrix([[variance for variance, _ in sources]], False))
+
+
+def noise_count(model: Model) -> int:
+    """How many independent normals the process noise adds."""
+    sources = jax.eval_shape(
+        lambda: [0 for _ in dynamics.noise_sources(model, dynamics.evaluate(model, dynamics.initial_state(model), 0.0))]
+    )
+    return min(len(sources), len(model.states))
+
+
+def saltation(model: Model, crossing: Crossing, arrived: Array, time: ArrayLike) -> Function:
+    """What a threshold does to the states near `arrived`, which has just passed it, to first order.
+
+    A neighbour passes it a little sooner or later, and so moves for that time at the slope of the other side.
+    """
+    thresholds, free = model.structure.switches.thresholds, crossing.model
+    before, old = triggers.conditions(free, crossing.state, crossing.time), jnp.stack(crossing.state)
+    chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
+
+    def change_of_gap(direction: Array, pace: float) -> Array:
+        def gap(state: Array, time: Array) -> Array:
+            return jnp.where(chosen, modes.gaps(free, thresholds, tuple(state), time), 0).sum()
+
+        return jax.jvp(gap, (old, crossing.time), (direction, jnp.full_like(crossing.time, pace)))[1]
+
+    earlier = held_drift(free, old, crossing.time)[0]
+    later = held_drift(free, jnp.stack(triggers.react(model, before, tuple(arrived), time)), time)[0]
+    speed = change_of_gap(earlier, 1.0)
+
+    def through(state: State) -> State:
+        point = jnp.stack(state)
+        delay = jnp.where(speed == 0, 0, -change_of_gap(point - arrived, 0.0) / jnp.where(speed == 0, 1, speed))
+        fired = triggers.react(model, before, tuple(point + earlier * delay), time + delay)
+        return tuple(jnp.stack(fired) - later * delay)
+
+    return through  # type: ignore[return-value]
+
+
+class Packed(NamedTuple):
+    """`link` has no columns unless the belief is to be smoothed."""
+
+    mean: Array
+    covariance: Array
+    link: Array
+
+    @classmethod
+    def of(cls, belief: Belief) -> "Packed":
+        link = belief.root[:, :0] if belief.link is None else belief.link
+        return cls(belief.mean[:, 0], matrices.gram(belief.root), link)
+
+    def belief(self) -> Belief:
+        return Belief(self.mean[:, None], matrices.cholesky(self.covariance), self.link if self.link.size else None)
+
+    def flat(self) -> Array:
+        return jnp.concatenate([part.ravel() for part in self])
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments(Flow):
+    """m' = E f and P' = F P + P F' + Q, where F is the regression of f on the state under the rule."""
+
+    rule: Rule
+    count: int
+    noises: int
+    max_steps: ArrayLike
+    rtol: ArrayLike
+    atol: Absolute = None
+
+    def parts(self, values: Array) -> Packed:
+        mean, covariance, link = jnp.split(values, [self.count, self.count * (1 + self.count)])
+        return Packed(mean, covariance.reshape(self.count, -1), link.reshape(self.count, link.size // self.count))
+
+    def states(self, values: Array, time: Array) -> State:
+        return tuple(values[: self.count])
+
+    def sizes(self, values: Array) -> Array:
+        mean, covariance, _ = self.parts(lax.stop_gradient(values))
+        return jnp.abs(mean) + jnp.sqrt(jnp.abs(jnp.diag(covariance)))
+
+    def bounded(self, model: Model, values: Array) -> Array:
+        mean = values[: self.count]
+        return jnp.concatenate([jnp.where(mean < lower_limits(model, mean), 0, mean), values[self.count :]])
+
+    def slope(self, model: Model, values: Array, time: Array) -> Array:
+        return self._slope_and_holding(model, values, time)[0]
+
+    def _slope_and_holding(self, model: Model, values: Array, time: Array) -> tuple[Array, Array]:
+        mean, covariance, link = self.parts(values)
+
+        def drift(state: State) -> State:
+            return dynamics.drift(model, tuple(state), time)
+
+        linear = Transform(LINEARISATION, drift, Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype)))
+        transform, spread, linked = linear, linear.slope @ covariance, linear.slope @ link
+        if self.rule.kind != "linearisation":
+            # A stage may hold a covariance with a state that has no variance yet, which no root can express.
+            # So the points supply only what the linear part misses.
+            root = matrices.cholesky(covariance)
+            transform = Transform(self.rule, drift, Belief(mean[:, None], root), self.noises)
+            missed = transform.slope - linear.slope @ root
+            spread = spread + missed @ root.T
+            linked = linked + missed @ matrices.solve_lower(root, link) if link.size else link
+        change, empty = spread + spread.T + covariance_rate(model, mean, time), mean <= lower_limits(model, mean)
+        trend = jnp.where(empty & (transform.mean[:, 0] < 0), 0, transform.mean[:, 0])
+        return Packed(trend, change, linked).flat(), (empty & (linear.mean[:, 0] < 0)).any()
+
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+        step = dormand_prince(lambda own, t: self._slope_and_holding(model, own, t), values, slope, time, length, False)
+        return Move(step.state, step.slope, step.error, step.increment, step.flags)
+
+    def _floors(self, values: Array, floor: Array) -> Array:
+        mean, covariance, link = self.parts(lax.stop_gradient(values))
+        sd = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + floor + self.rtol**0.5 * 0.01 * jnp.abs(mean)
+        floors = Packed(floor + 0.01 * sd, jnp.outer(sd, sd), jnp.broadcast_to(sd[:, None], link.shape)).flat()
+        return floors + 1e3 * jnp.finfo(floors.dtype).tiny / self.rtol
+
+    def error(self, old: Array, move: Move, floor: Array) -> Array:
+        return error_ratio(move.error, old, move.values, self._floors(move.values, floor), self.rtol)
+
+    def react(self, model: Model, crossing: Crossing, values: Array, time: Array) -> tuple[Array, ArrayLike]:
+        mean, covariance, link = self.parts(values)
+        unit = Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype))
+        mapped = Transform(LINEARISATION, saltation(model, crossing, mean, time), unit)
+        fired = Packed(mapped.mean[:, 0], mapped.slope @ covariance @ mapped.slope.T, mapped.slope @ link)
+        return fired.flat(), dynamics.any_negative(model, tuple(fired.mean))
+
+
+class StiffMoments(Moments):
+    """The implicit solver carries the rule's points. The noise of a step is that of the model linearised at its ends
+    and its middle, and the step is as long as the same without the middle gives nearly as much."""
+
+    order = 3
+    needs_slope = False
+
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+        path = StiffPath(10 * self.rtol, self.atol, watches=False)
+
+        def half(belief: Belief, start: Array) -> tuple[Belief, Array]:
+            def carried(state: State) -> State:
+                point = jnp.stack(state)
+                inside = path.bounded(model, point)
+                later, health = follow(path, model, inside, start, start + length / 2, self.max_steps, np.inf)
+                return tuple(void(health.status != 0, later + (point - inside)))
+
+            moved = Transform(self.rule, carried, belief, self.noises, motion=True).moved()  # type: ignore[arg-type]
+            return moved, moved.mean[:, 0]
+
+        first = self.parts(values)
+        belief, means = lax.scan(half, first.belief(), jnp.stack([time, time + length / 2]))
+        new, error = Packed.of(belief), jnp.zeros_like(values)
+        if self.noises:
+            points, times = (
+                jnp.concatenate([first.mean[None], means]),
+                time + length * np.array([0, 0.5, 1], time.dtype),
+            )
+            early, middle, late = jax.vmap(lambda *point: _Passage.of(model, *point, length / 6))(points, times).each()
+            fine = early.then(middle.twice().twice()).then(late).noise
+            rough = early.twice().then(early).then(late.twice().then(late)).noise
+            new = new._replace(covariance=new.covariance + fine)
+            error = Packed(0 * new.mean, fine - rough, 0 * new.link).flat()
+        moved, later = new.flat(), time + length
+        slope = self.slope(model, moved, later) if model.structure.switches.thresholds else slope
+        # A failure of the points is no reason for shorter steps.
+        error = select(jnp.isfinite(moved).all(), error, jnp.zeros_like(error))
+        return Move(moved, slope, error, moved - values, held_drift(model, new.mean, later)[1].any())
+
+    def error(self, old: Array, move: Move, floor: Array) -> Array:
+        tolerance = NOISE_TOLERANCE * jnp.minimum(self.rtol / 1e-7, 10) ** 0.5
+        ratios = jnp.abs(move.error) / self._floors(move.values, floor)
+        return lax.stop_gradient(jnp.where(move.error == 0, 0, ratios).max() / tolerance)
+
+
+class _Passage(NamedTuple):
+    """What dx = J x dt + noise does in some time: x gains `change` x, and a noise of that covariance.
+
+    The transition matrix is held less the identity, which would swallow its digits.
+    """
+
+    change: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, model: Model, mean: Array, time: Array, length: Array) -> "_Passage":
+        """By doubling a step that no mode outruns."""
+        slopes = jax.jacfwd(lambda state: jnp.stack(dynamics.drift(model, tuple(state), time)))(mean)
+        share = length / 2.0**DOUBLINGS
+        first = cls(slopes * share, covariance_rate(model, mean, time) * share)
+        return lax.fori_loop(0, DOUBLINGS, lambda _, own: own.twice(), first)
+
+    def then(self, later: "_Passage") -> "_Passage":
+        moved = self.noise + later.change @ self.noise
+        return _Passage(
+            self.change + later.change + later.change @ self.change, later.noise + moved + moved @ later.change.T
+        )
+
+    def twice(self) -> "_Passage":
+        return self.then(self)
+
+    def each(self) -> list["_Passage"]:
+        return list(map(_Passage, *self))

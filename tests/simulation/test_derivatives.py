@@ -1,0 +1,105 @@
+"""A derivative through a switch or an event is right, or it is refused by name."""
+
+import jax
+import numpy as np
+import pytest
+
+import bioreactor_jax as bj
+from tests.models import lag, one_reaction
+
+slow = pytest.mark.slow
+close = pytest.approx
+EVENTS = {"harvest": {"when": "X > c", "set": {"X": "1.2"}}}
+HARVEST = one_reaction("-> X", "0.5 * X", {"X": 1}, {"c": 2}, events=EVENTS, noise={"size": 1e8})
+
+
+def at_end(model, name, time, **options):
+    return lambda value: bj.simulate(model.set(c=value), [time], quantiles=(), **options).mean[name][0]
+
+
+def test_a_second_derivative_through_an_event_and_no_third():
+    assert jax.hessian(at_end(HARVEST, "X", 2.0))(2.0) == close(0.3 * np.e, 1e-6)
+    with pytest.raises(bj.InputError, match="third derivative"):
+        jax.jacfwd(jax.hessian(at_end(HARVEST, "X", 2.0)))(2.0)
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"solver": "stiff"}, {"method": "lna"}])
+@pytest.mark.parametrize(
+    ("slope", "exact"),
+    [
+        ("where(y < c, y, 3 * y)", lambda c: c * (np.exp(2) / c) ** 3),
+        ("min(y, c)", lambda c: c + c * (2 - jax.numpy.log(c))),
+        ("y * (t^2 < c)", lambda c: jax.numpy.exp(c**0.5)),
+        ("y * (t - c / 3 * floor(3 * t / c) < 0.1 * c^2)", lambda c: jax.numpy.exp(0.3 * c**2)),
+    ],
+)
+def test_two_derivatives_through_jumps_and_kinks_of_a_rate(slope, exact, options):
+    end = at_end(bj.Model(variables={"y": 1}, parameters={"c": 1}, derivatives={"y": slope}), "y", 2.0, **options)
+
+    def both(function):
+        return jax.jvp(jax.grad(function), (2.2,), (1.0,))
+
+    np.testing.assert_allclose(both(end), both(exact), rtol=2e-5)
+
+
+@slow
+@pytest.mark.parametrize("when", ["t > c", "t >= c"])
+@pytest.mark.parametrize("options", [{}, {"method": "sde", "dt": 1e-3, "paths": 2, "key": 0}])
+def test_the_derivative_for_a_moment_that_is_an_output_time(when, options):
+    events = {"dose": {"when": when, "set": {"y": "y + 1"}}}
+    model = bj.Model(variables={"y": 0}, parameters={"c": 1}, derivatives={"y": "-y"}, events=events)
+    slope = jax.grad(lambda c: bj.simulate(model.set(c=c), [1.0, 2.0], **options).mean["y"][1])(1.0)
+    assert slope == close(np.exp(-1), 2e-3 if options else 1e-6)  # Euler steps are good to about dt.
+
+
+@slow
+def test_each_of_two_switches_at_one_moment_has_its_own_derivative():
+    model = bj.Model(variables={"y": 0}, parameters={"a": 1, "b": 1}, derivatives={"y": "2 * (t < a) + 5 * (t >= b)"})
+    slopes = jax.grad(lambda model: bj.simulate(model, [2.0]).mean["y"][0])(model)
+    np.testing.assert_allclose([slopes["a"], slopes["b"]], [2, -5])
+
+
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_the_diffusion_refuses_a_derivative_through_a_threshold(dt):
+    with pytest.raises(bj.InputError, match="no derivative through an event"):
+        jax.grad(at_end(HARVEST, "X", 2.0, method="sde", dt=dt, paths=100, key=0))(2.0)
+
+
+def test_a_watched_condition_has_no_derivative_but_the_states_keep_theirs():
+    def watched(u):
+        options = {"method": "sde", "dt": 0.1, "paths": 2, "key": 0, "quantiles": ()}
+        return bj.simulate(lag().set(u=u, k=0), [2.0], watch={"high": "y > 1"}, **options)
+
+    assert jax.grad(lambda u: watched(u).mean["y"][0])(1.0) == close(2)
+    for part in (lambda own: own.passage_times["high"].mean(), lambda own: own.mean["high"][0]):
+        with pytest.raises(bj.InputError, match="passage time"):
+            jax.grad(lambda u, part=part: part(watched(u)))(1.0)
+
+
+@pytest.mark.parametrize("estimator", [bj.filters.ekf, pytest.param(bj.filters.ukf, marks=slow)])
+@slow
+def test_the_curvature_of_a_filter_likelihood(estimator):
+    tables = {"sensors": {"X": {"sd": 0.05}}, "noise": {"size": 1e4}}
+    batch = one_reaction("2 S -> X", "monod(S, mu, 1) * X", {"X": 0.1, "S": 5}, {"mu": 0.5}, **tables)
+    run = bj.measure(bj.simulate(batch, np.arange(1.0, 6)), key=0)
+    slope = jax.grad(lambda mu: bj.estimate(batch.set(mu=mu), run, estimator()).log_likelihood)
+    differences = float(slope(0.50001) - slope(0.49999)) / 2e-5
+    np.testing.assert_allclose([jax.grad(slope)(0.5), jax.jacfwd(slope)(0.5)], differences, 1e-3)
+
+
+def test_a_yield_seen_only_through_a_switch_at_depletion():
+    tables = {"parameters": {"mu": 0.35, "Y": 0.45}, "sensors": {"X": {"sd": 0.05}}}
+    batch, times = (
+        one_reaction("(1 / Y) S -> X", "where(S > 0, mu * X, 0)", {"X": 0.1, "S": 10}, **tables),
+        np.arange(1.0, 17),
+    )
+    fitted = bj.fit(batch, bj.Experiment(times, {"X": np.minimum(0.1 * np.exp(0.4 * times), 5.1)}), ["mu", "Y"])
+    assert fitted.values["Y"] == close(0.5, 1e-6)
+
+
+def test_a_lag_that_starts_from_zero():
+    tables = {"parameters": {"mu": 0.3, "lag": 0}, "sensors": {"X": {"relative_sd": 0.03}}}
+    culture, times = one_reaction("-> X", "where(t < lag, 0, mu * X)", {"X": 0.05}, **tables), np.arange(9.0)
+    run = bj.Experiment(times, {"X": 0.05 * np.exp(0.45 * np.maximum(times - 2.6, 0))})
+    assert bj.fit(culture, run, ["mu", "lag"]).values["lag"] == close(2.6, 1e-6)
