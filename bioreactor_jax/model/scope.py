@@ -66,6 +66,12 @@ class Scope:
             given = zip(law.arguments, node.arguments, strict=True)
             moving = {title for title, argument in given if argument.names & self.moving}
             return Scope({}, dict(zip(law.arguments, values, strict=True)), moving, self.xp)(parse_formula(law.formula))
+        if (
+            node.operator == "divide"
+            and self.xp is jnp
+            and any(own.operator in ("exp", "cosh") for own in node.arguments[1].nodes())
+        ):
+            values[1] = safe.divisor(values[1])
         if node.operator == "divide" and any(node.arguments[1].names & own for own in (self.moving, self.flows)):
             return safe.ratio(values[0], values[1], self.xp)
         return operations(self.xp)[node.operator](*values)

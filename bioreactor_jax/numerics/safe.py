@@ -34,6 +34,11 @@ def ratio(top: Any, bottom: Any, xp: ModuleType = jnp) -> Any:
     return xp.divide(top, xp.where((top == 0) & (bottom == 0), 1.0, bottom))
 
 
+def divisor(x: Any) -> jax.Array:
+    """`x`, with no slope where it is so vast that its slope would overflow, as far out in 1 / (1 + exp(x))."""
+    return jnp.where(jnp.abs(x) > jnp.finfo(jnp.result_type(x, float)).max ** 0.75, jax.lax.stop_gradient(x), x)
+
+
 def floor_at_zero(x: Any, xp: ModuleType = jnp) -> Any:
     """max(x, 0) that keeps NaN, and has slope one at zero."""
     return xp.where(x < 0, 0.0, x)

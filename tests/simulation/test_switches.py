@@ -10,6 +10,7 @@ from tests.models import final, one_reaction
 
 slow = pytest.mark.slow
 DAYS = np.arange(1, 11) * 24.0
+EMPTY = {"initial": 0, "signed": True}  # A diffusion that starts at zero would be clipped.
 RANDOM = {"paths": 200, "key": 0, "quantiles": ()}
 METHODS = {
     "ode": {},
@@ -58,7 +59,7 @@ def test_pulses_written_in_many_ways(method):
     reactions = {
         name: {"equation": f"-> {name}", "rate": f"({rate}) / {dose}"} for name, (rate, dose) in pulses.items()
     }
-    model = bj.Model(species=dict.fromkeys(pulses, 0), reactions=reactions, noise={"size": 1e3})
+    model = bj.Model(species=dict.fromkeys(pulses, EMPTY), reactions=reactions, noise={"size": 1e3})
     result = bj.simulate(model, [10.0], **METHODS[method])
     for name in pulses:
         assert_mean(result, name, 1, 1e-5)
@@ -67,7 +68,7 @@ def test_pulses_written_in_many_ways(method):
 @pytest.mark.parametrize("method", methods(["ode"]))
 def test_a_narrow_band_of_a_state(method):
     model = bj.Model(
-        species={"P": 0, "Q": 0},
+        species={"P": EMPTY, "Q": EMPTY},
         variables={"x": 0, "hits": 0},
         derivatives={"x": "1 + x / 10"},
         reactions={
