@@ -263,6 +263,7 @@ class Structure:
         self.event_thresholds = thresholds_in(conditions)
         in_motion = set(self.reachable(self.motion()))
         self.jumping_rates = any(switch.node in in_motion for switch in self.switches.thresholds)
+        self.timed_motion = self.depends_on(self.motion(), [TIME])  # Between the switches in time.
         targets = {self.states[index] for trigger in self.triggers for index, _ in trigger.assignments}
         # An event that only takes note of its moment, as those of `watch` do, leaves the paths as they are.
         read = self.reads([*self.motion(), *conditions, *(sensor.measures for sensor in self.sensors)])

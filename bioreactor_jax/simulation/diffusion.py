@@ -83,7 +83,7 @@ class AdaptiveDiffusion(Stepper):
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         model, state = _checked(model, state)
-        scales = Scales.of(model, state, start, end)
+        scales, timed = Scales.of(model, state, start, end), model.structure.timed_motion
 
         def limit(now: Progress) -> jax.Array:
             def longest() -> jax.Array:
@@ -102,14 +102,17 @@ class AdaptiveDiffusion(Stepper):
             ahead = tuple(value + length * slope for value, slope in zip(old, first, strict=True))
             halfway = tuple((value + other) / 2 for value, other in zip(old, ahead, strict=True))
 
-            def bend() -> jax.Array:
+            def bend() -> tuple[jax.Array, State]:
                 slopes = first, dynamics.drift(model, halfway, middle), dynamics.drift(model, ahead, later)
-                return scales.bend(slopes, old, ahead, length)
+                # With this the trapezoid becomes Simpson's rule. Under a periodic rate its error would add up.
+                bulges = tuple(4 / 3 * (b - (a + c) / 2) for a, b, c in zip(*slopes, strict=True)) if timed else ()
+                return scales.bend(slopes, old, ahead, length), bulges
 
-            error, scope = stage(bend), dynamics.evaluate(model, halfway, middle)
+            (error, bulges), scope = stage(bend), dynamics.evaluate(model, halfway, middle)
             kicks = _noise(model, scope, length, self.weak, stream, now.attempts, len(now.time))
             guess = stage(lambda: tuple(map(jnp.add, ahead, kicks)))
             second = stage(lambda: dynamics.drift(model, guess, later))
+            second = tuple(map(jnp.add, second, bulges)) if timed else second
             new = tuple(value + length / 2 * (b - a) for value, a, b in zip(guess, first, second, strict=True))
             increments = tuple(length / 2 * (a + b) + kick for a, b, kick in zip(first, second, kicks, strict=True))
             new, residue = rounding.recovered(old, new, increments, residue)

@@ -10,7 +10,6 @@ from jax import lax
 
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.expression import TIME
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
 from bioreactor_jax.numerics import rounding
@@ -49,7 +48,7 @@ def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
     model, state, time, step = lax.stop_gradient((model, state, time, step))
     fastest, growth = dynamics.time_scales(model, state, time)
     rate = jnp.maximum(fastest, 10 * growth)
-    if model.structure.depends_on(model.structure.motion(), [TIME]):
+    if model.structure.timed_motion:
         ends = zip(
             state, typical_sizes(model), *(dynamics.drift(model, state, t) for t in (time, time + step)), strict=True
         )
