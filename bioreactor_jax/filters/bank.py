@@ -19,7 +19,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
 from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.results import Named, by_name
@@ -82,14 +82,14 @@ class Bank(Estimator):
         prior = jnp.where(alive, (1 - share) * state.probabilities + share / len(infos), 0)
         prior = prior / prior.sum()
         joint = jnp.where(prior > 0, jnp.log(jnp.where(prior > 0, prior, 1)) + each.log_likelihood, -np.inf)
-        predicted, predicted_sd = _mixed(prior, each.predicted, each.predicted_sd)
+        predicted, predicted_sd = mixed(prior, each.predicted, each.predicted_sd)
         scores = joint
         if self.rule != "recursive":
             distance = jnp.abs(each.predicted - knot.readings) ** (2 if self.rule == "squared" else 1)
             scores = jnp.where(alive, -jnp.where(knot.mask, distance / (2 * predicted_sd**2), 0).sum(1), -np.inf)
         probabilities = jnp.where(sampled & (scores.max() > -np.inf), jax.nn.softmax(scores), prior)
 
-        mean, sd = _mixed(probabilities, each.summary.mean, each.summary.sd)
+        mean, sd = mixed(probabilities, each.summary.mean, each.summary.sd)
         info = StepInfo(
             Summary(mean, sd, _mixture_quantiles(model, probabilities, each.summary, self.levels)),
             jnp.where(sampled, logsumexp(joint), 0),
@@ -103,22 +103,14 @@ class Bank(Estimator):
         )
         return BankState(tuple(states), probabilities), info
 
-    def draw(self, model: Model, state: BankState, stream: Stream, paths: int) -> State:
+    def draw(self, model: Model, state: BankState, stream: Stream, paths: int, time: Any = 0.0) -> State:
         if any(own is not None for own, _ in self.members.values()):
             raise InputError("a forecast needs one model. Estimate with the likeliest member, and forecast from that.")
         pairs = zip(self._with_models(model), state.members, strict=True)
-        draws = [estimator.draw(own, memory, stream, paths) for (own, estimator), memory in pairs]
+        draws = [estimator.draw(own, memory, stream, paths, time) for (own, estimator), memory in pairs]
         uniforms = stream.fork(Purpose.MEMBER).uniforms(0, paths, real_type())
         chosen = jnp.searchsorted(jnp.cumsum(state.probabilities), uniforms, side="right")
         return tuple(jnp.choose(chosen, options, mode="clip") for options in zip(*draws, strict=True))
-
-
-def _mixed(probabilities: jax.Array, means: jax.Array, sds: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def average(values: jax.Array) -> jax.Array:
-        return probabilities @ jnp.where(probabilities[:, None] > 0, values, 0)
-
-    mean = average(means)
-    return mean, safe.sqrt(average(sds**2 + (means - mean) ** 2))
 
 
 def _mixture_quantiles(model: Model, probabilities: jax.Array, each: Summary, levels: tuple[float, ...]) -> jax.Array:

@@ -67,8 +67,8 @@ class Estimator:
         """What only this estimator can tell of its own result."""
         return []
 
-    def draw(self, model: Model, state: Any, stream: Stream, paths: int) -> State:
-        """States drawn from the estimate."""
+    def draw(self, model: Model, state: Any, stream: Stream, paths: int, time: Any = 0.0) -> State:
+        """States drawn from the estimate, which stands at `time`."""
         raise InputError("this estimator gives no law to draw from, so it cannot start a forecast.")
 
     def tracing(self) -> "Estimator":

@@ -1,7 +1,7 @@
 """Extended and sigma-point Kalman filters for a reactor model."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters import evidence as laws
+from bioreactor_jax.filters import near_events
 from bioreactor_jax.filters.contract import Estimator, StepInfo
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
@@ -28,12 +29,13 @@ from bioreactor_jax.numerics.gaussian import (
 )
 from bioreactor_jax.numerics.matrices import cholesky, gram
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import as_real, real_type, record, select, static, take
 from bioreactor_jax.simulation import moments
 from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive
 from bioreactor_jax.simulation.ode import check_names
 from bioreactor_jax.simulation.results import BANDS, checked_levels
+from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.timeline import Knot
 
 
@@ -57,19 +59,23 @@ class GaussianFilter(Estimator):
 
     def init(self, model: Model, key: Any = None) -> Belief:
         belief = moments.initial_belief(model)
+        if model.structure.acting_thresholds:
+            belief = belief._replace(extra=Saltation.none(len(model.states)).flat())
         return belief._replace(link=belief.root) if self.traced else belief
 
     def step(self, model: Model, state: Belief, knot: Knot) -> tuple[Belief, StepInfo]:
         predicted, health = self.solver.cross_to(knot, model, state)
-        belief, now, rows = predicted._replace(link=None), knot.at(model), []
-        for index in range(len(model.sensors)):
-            belief, row = self._update(now, belief, knot, index)
-            rows.append(row)
-        log_densities, means, sds, used = (jnp.stack(column) for column in zip(*rows, strict=True))
+        now, both = knot.at(model), None
+        if state.extra is None:
+            belief, (log_densities, means, sds, used) = self._read(now, predicted, knot, tuple)
+            seen = belief
+        else:
+            both = near_events.sides(knot.before(model), predicted, knot.time)
+            belief, seen, (log_densities, means, sds, used) = self._read_both(now, predicted, knot, both)
         if self.traced:
             belief = belief._replace(root=cholesky(gram(belief.root)))
         info = StepInfo(
-            summary=moments.gaussian_summary(now, self.rule, belief, knot.time, self.levels),
+            summary=moments.gaussian_summary(now, self.rule, seen, knot.time, self.levels),
             log_likelihood=jnp.where(health.status == 0, log_densities.sum(), jnp.nan),
             predicted=means,
             predicted_sd=sds,
@@ -77,15 +83,45 @@ class GaussianFilter(Estimator):
             effective_size=jnp.asarray(np.inf, real_type()),
             lost=jnp.zeros((), real_type()),
             health=health,
-            trace=(predicted, belief) if self.traced else None,
+            trace=(predicted, belief, both) if self.traced else None,
         )
         belief = belief._replace(link=belief.root if self.traced else None)
+        if both is not None:
+            disturbed = ~jnp.isnan(jnp.asarray(jax.tree.leaves(knot.event))).all()
+            belief = belief._replace(
+                extra=near_events.still_doubted(belief._replace(extra=predicted.extra), knot.time, disturbed)
+            )
         if model.structure.event_thresholds:  # The readings may have moved the mean past one.
             belief = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
         return moments.after_event(model, belief, knot), info
 
-    def _update(self, model: Model, belief: Belief, knot: Knot, index: int) -> tuple[Belief, tuple]:
-        law = sensors.predict(model, tuple(belief.mean[:, 0]), knot.time)[index]
+    def _read(self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State]) -> tuple[Belief, tuple]:
+        """`actual` gives the state that the sensors see."""
+        belief, rows = Belief(belief.mean, belief.root), []
+        for index in range(len(model.sensors)):
+            belief, row = self._update(model, belief, knot, index, actual)
+            rows.append(row)
+        return belief, tuple(jnp.stack(column) for column in zip(*rows, strict=True))
+
+    def _read_both(
+        self, model: Model, prior: Belief, knot: Knot, both: near_events.Side
+    ) -> tuple[Belief, Belief, tuple]:
+        """As `_read`, on both sides of an event. The second belief is about the actual state."""
+
+        def on(side: near_events.Side) -> tuple:
+            belief, rows = self._read(model, prior, knot, lambda state: tuple(side.actual(jnp.stack(state))))
+            return side.truncated(belief), rows
+
+        (parts, shares), (log_densities, means, sds, used) = jax.vmap(on)(both)
+        joint = shares + log_densities.sum(1)
+        weights, expected = jax.nn.softmax(joint), mixed(near_events.parted(both, prior)[1], means, sds)
+        rows = (jax.nn.logsumexp(joint), *expected, used[0])
+        return near_events.merged(parts, weights), near_events.as_seen(both, parts, weights), rows
+
+    def _update(
+        self, model: Model, belief: Belief, knot: Knot, index: int, actual: Callable[[Any], State]
+    ) -> tuple[Belief, tuple]:
+        law = sensors.predict(model, actual(list(belief.mean[:, 0])), knot.time)[index]
         if self.log and law.absolute is None and law.relative is not None:
             law = dataclasses.replace(law, logarithmic=True)
         reading, present = knot.readings[index], knot.mask[index]
@@ -96,7 +132,7 @@ class GaussianFilter(Estimator):
         reading = jnp.where(present, reading, law.value)
 
         def signal(state: Any) -> list:
-            value = sensors.predict(model, tuple(state), knot.time)[index].value
+            value = sensors.predict(model, actual(state), knot.time)[index].value
             return [law.scaled(jnp.maximum(value, 0.01 * law.value)) if law.logarithmic else value]
 
         transform = Transform(self.rule, signal, belief, noises=1)
@@ -128,9 +164,13 @@ class GaussianFilter(Estimator):
             present & ~jnp.asarray(censored),
         )
 
-    def draw(self, model: Model, state: Belief, stream: Stream, paths: int) -> State:
+    def draw(self, model: Model, state: Belief, stream: Stream, paths: int, time: Any = 0.0) -> State:
         normals = jnp.stack(stream.fork(Purpose.FORECAST).normals(0, len(model.states), paths))
-        return dynamics.non_negative(model, tuple(state.mean + state.root @ normals.astype(state.root.dtype)))
+        drawn = state.mean + state.root @ normals.astype(state.root.dtype)
+        if state.extra is not None:
+            other = take(near_events.sides(model, state, time), 1)
+            drawn = jnp.where(other.margin(drawn) < 0, other.actual(drawn), drawn)
+        return dynamics.non_negative(model, tuple(drawn))
 
     def tracing(self) -> "GaussianFilter":
         return dataclasses.replace(self, traced=True)
@@ -143,15 +183,16 @@ class GaussianFilter(Estimator):
             belief = moments.with_mean_clipped(model, smoothed(*pair, later))[0]
             return belief, belief
 
-        predicted, filtered = steps.trace
+        predicted, filtered, both = steps.trace
         pairs = (take(filtered, slice(None, -1)), take(predicted, slice(1, None)))
         beliefs = lax.scan(back, take(filtered, -1), pairs, reverse=True)[1]
         beliefs = jax.tree.map(lambda earlier, all_: jnp.concatenate([earlier, all_[-1:]]), beliefs, filtered)
 
-        def summary(belief: Belief, knot: Knot) -> Summary:
+        def summary(belief: Belief, knot: Knot, both: near_events.Side | None) -> Summary:
+            belief = belief if both is None else near_events.as_seen(both, *near_events.parted(both, belief))
             return moments.gaussian_summary(knot.at(model), self.rule, belief, knot.time, self.levels)
 
-        return jax.vmap(summary)(beliefs, knots), steps.effective_size
+        return jax.vmap(summary)(beliefs, knots, both), steps.effective_size
 
 
 def _filter(rule: Rule, dt: Any, log: bool, quantiles: Iterable[float], first_order: bool = False) -> GaussianFilter:

@@ -128,7 +128,7 @@ class ParticleFilter(Estimator):
         # Its mean is zero in expectation, so taking that out removes noise only.
         return log_weights + of_jumps - lax.stop_gradient(jnp.exp(log_weights)) @ of_jumps
 
-    def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int) -> State:
+    def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int, time: Any = 0.0) -> State:
         edges = jnp.cumsum(jnp.exp(state.log_weights))
         uniforms = stream.fork(Purpose.FORECAST).uniforms(0, paths, edges.dtype)
         return gathered(state.particles, jnp.searchsorted(edges, uniforms * edges[-1], side="right"))

@@ -34,6 +34,7 @@ class Belief(NamedTuple):
     mean: Matrix
     root: Matrix
     link: Matrix | None = None
+    extra: Any = None  # Whatever is to ride along through a transform.
 
 
 class Rule(NamedTuple):
@@ -160,7 +161,7 @@ class Transform:
         if link is not None:
             size = link.shape[0]  # Any further columns of the root are noise.
             link = self.slope[:, :size] @ matrices.solve_lower(self.belief.root[:size, :size], link)
-        return Belief(self.mean, stage(lambda: matrices.cholesky(covariance)), link)
+        return Belief(self.mean, stage(lambda: matrices.cholesky(covariance)), link, self.belief.extra)
 
 
 class AffineTransform(Transform):

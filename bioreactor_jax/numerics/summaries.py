@@ -32,6 +32,16 @@ def moments(values: jax.Array, weights: jax.Array, axes: Axes = ()) -> tuple[jax
     return origin + shift, lax.psum(jnp.sum(weights * (offsets - shift[..., None]) ** 2, -1), axes)
 
 
+def mixed(weights: jax.Array, means: jax.Array, sds: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and sd of mixtures, whose parts lie on a first axis."""
+
+    def average(values: jax.Array) -> jax.Array:
+        return weights @ jnp.where(weights[:, None] > 0, values, 0)
+
+    mean = average(means)
+    return mean, safe.sqrt(average(sds**2 + (means - mean) ** 2))
+
+
 def _share_number(axes: Axes) -> Any:
     return lax.axis_index(axes) if axes else 0
 

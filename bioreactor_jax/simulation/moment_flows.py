@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, modes, triggers
+from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices
-from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Function, Rule, Transform
+from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Rule, Transform
 from bioreactor_jax.numerics.trees import real_type, select, void
 from bioreactor_jax.simulation.flow import Crossing, Flow, Move, follow
 from bioreactor_jax.simulation.ode import StiffPath, held_drift, lower_limits
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
+from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.tolerances import Absolute
 
 DOUBLINGS = 50
@@ -41,48 +42,27 @@ def noise_count(model: Model) -> int:
     return min(len(sources), len(model.states))
 
 
-def saltation(model: Model, crossing: Crossing, arrived: Array, time: ArrayLike) -> Function:
-    """What a threshold does to the states near `arrived`, which has just passed it, to first order.
-
-    A neighbour passes it a little sooner or later, and so moves for that time at the slope of the other side.
-    """
-    thresholds, free = model.structure.switches.thresholds, crossing.model
-    before, old = triggers.conditions(free, crossing.state, crossing.time), jnp.stack(crossing.state)
-    chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
-
-    def change_of_gap(direction: Array, pace: float) -> Array:
-        def gap(state: Array, time: Array) -> Array:
-            return jnp.where(chosen, modes.gaps(free, thresholds, tuple(state), time), 0).sum()
-
-        return jax.jvp(gap, (old, crossing.time), (direction, jnp.full_like(crossing.time, pace)))[1]
-
-    earlier = held_drift(free, old, crossing.time)[0]
-    later = held_drift(free, jnp.stack(triggers.react(model, before, tuple(arrived), time)), time)[0]
-    speed = change_of_gap(earlier, 1.0)
-
-    def through(state: State) -> State:
-        point = jnp.stack(state)
-        delay = jnp.where(speed == 0, 0, -change_of_gap(point - arrived, 0.0) / jnp.where(speed == 0, 1, speed))
-        fired = triggers.react(model, before, tuple(point + earlier * delay), time + delay)
-        return tuple(jnp.stack(fired) - later * delay)
-
-    return through  # type: ignore[return-value]
-
-
 class Packed(NamedTuple):
-    """`link` has no columns unless the belief is to be smoothed."""
+    """`link` is empty unless the belief is to be smoothed, and `event` unless it keeps a record of its last one."""
 
     mean: Array
     covariance: Array
     link: Array
+    event: Array
 
     @classmethod
     def of(cls, belief: Belief) -> "Packed":
         link = belief.root[:, :0] if belief.link is None else belief.link
-        return cls(belief.mean[:, 0], matrices.gram(belief.root), link)
+        return cls(
+            belief.mean[:, 0],
+            matrices.gram(belief.root),
+            link,
+            belief.mean[:0, 0] if belief.extra is None else belief.extra,
+        )
 
     def belief(self) -> Belief:
-        return Belief(self.mean[:, None], matrices.cholesky(self.covariance), self.link if self.link.size else None)
+        optional = (part if part.size else None for part in (self.link, self.event))
+        return Belief(self.mean[:, None], matrices.cholesky(self.covariance), *optional)
 
     def flat(self) -> Array:
         return jnp.concatenate([part.ravel() for part in self])
@@ -93,21 +73,25 @@ class Moments(Flow):
     """m' = E f and P' = F P + P F' + Q, where F is the regression of f on the state under the rule."""
 
     rule: Rule
-    count: int
+    form: Packed  # Only its shapes count.
     noises: int
     max_steps: ArrayLike
     rtol: ArrayLike
     atol: Absolute = None
 
+    @property
+    def count(self) -> int:
+        return len(self.form.mean)
+
     def parts(self, values: Array) -> Packed:
-        mean, covariance, link = jnp.split(values, [self.count, self.count * (1 + self.count)])
-        return Packed(mean, covariance.reshape(self.count, -1), link.reshape(self.count, link.size // self.count))
+        parts = jnp.split(values, np.cumsum([part.size for part in self.form[:-1]]))
+        return Packed(*(part.reshape(own.shape) for part, own in zip(parts, self.form, strict=True)))
 
     def states(self, values: Array, time: Array) -> State:
         return tuple(values[: self.count])
 
     def sizes(self, values: Array) -> Array:
-        mean, covariance, _ = self.parts(lax.stop_gradient(values))
+        mean, covariance, *_ = self.parts(lax.stop_gradient(values))
         return jnp.abs(mean) + jnp.sqrt(jnp.abs(jnp.diag(covariance)))
 
     def bounded(self, model: Model, values: Array) -> Array:
@@ -118,7 +102,7 @@ class Moments(Flow):
         return self._slope_and_holding(model, values, time)[0]
 
     def _slope_and_holding(self, model: Model, values: Array, time: Array) -> tuple[Array, Array]:
-        mean, covariance, link = self.parts(values)
+        mean, covariance, link, event = self.parts(values)
 
         def drift(state: State) -> State:
             return dynamics.drift(model, tuple(state), time)
@@ -135,26 +119,27 @@ class Moments(Flow):
             linked = linked + missed @ matrices.solve_lower(root, link) if link.size else link
         change, empty = spread + spread.T + covariance_rate(model, mean, time), mean <= lower_limits(model, mean)
         trend = jnp.where(empty & (transform.mean[:, 0] < 0), 0, transform.mean[:, 0])
-        return Packed(trend, change, linked).flat(), (empty & (linear.mean[:, 0] < 0)).any()
+        return Packed(trend, change, linked, jnp.zeros_like(event)).flat(), (empty & (linear.mean[:, 0] < 0)).any()
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
         step = dormand_prince(lambda own, t: self._slope_and_holding(model, own, t), values, slope, time, length, False)
         return Move(step.state, step.slope, step.error, step.increment, step.flags)
 
     def _floors(self, values: Array, floor: Array) -> Array:
-        mean, covariance, link = self.parts(lax.stop_gradient(values))
+        mean, covariance, link, event = self.parts(lax.stop_gradient(values))
         sd = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + floor + self.rtol**0.5 * 0.01 * jnp.abs(mean)
-        floors = Packed(floor + 0.01 * sd, jnp.outer(sd, sd), jnp.broadcast_to(sd[:, None], link.shape)).flat()
+        floors = Packed(
+            floor + 0.01 * sd, jnp.outer(sd, sd), jnp.broadcast_to(sd[:, None], link.shape), jnp.ones_like(event)
+        ).flat()
         return floors + 1e3 * jnp.finfo(floors.dtype).tiny / self.rtol
 
     def error(self, old: Array, move: Move, floor: Array) -> Array:
         return error_ratio(move.error, old, move.values, self._floors(move.values, floor), self.rtol)
 
     def react(self, model: Model, crossing: Crossing, values: Array, time: Array) -> tuple[Array, ArrayLike]:
-        mean, covariance, link = self.parts(values)
-        unit = Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype))
-        mapped = Transform(LINEARISATION, saltation(model, crossing, mean, time), unit)
-        fired = Packed(mapped.mean[:, 0], mapped.slope @ covariance @ mapped.slope.T, mapped.slope @ link)
+        mean, covariance, link, event = self.parts(values)
+        step = Saltation.of(model, crossing, mean, time, covariance)
+        fired = Packed(step.fired, step.matrix @ covariance @ step.matrix.T, step.matrix @ link, step.replacing(event))
         return fired.flat(), dynamics.any_negative(model, tuple(fired.mean))
 
 
@@ -190,7 +175,7 @@ class StiffMoments(Moments):
             fine = early.then(middle.twice().twice()).then(late).noise
             rough = early.twice().then(early).then(late.twice().then(late)).noise
             new = new._replace(covariance=new.covariance + fine)
-            error = Packed(0 * new.mean, fine - rough, 0 * new.link).flat()
+            error = Packed(0 * new.mean, fine - rough, 0 * new.link, 0 * new.event).flat()
         moved, later = new.flat(), time + length
         slope = self.slope(model, moved, later) if model.structure.switches.thresholds else slope
         # A failure of the points is no reason for shorter steps.

@@ -12,7 +12,7 @@ from bioreactor_jax.model import dynamics, modes, triggers
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices, rounding, safe
 from bioreactor_jax.numerics.derivatives import through_jacobian
-from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Function, Rule, Transform
+from bioreactor_jax.numerics.gaussian import LINEARISATION, AffineTransform, Belief, Function, Rule, Transform
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import added_later, real_type, record, static
 from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps
@@ -24,9 +24,9 @@ from bioreactor_jax.simulation.moment_flows import (
     StiffMoments,
     covariance_rate,
     noise_count,
-    saltation,
 )
 from bioreactor_jax.simulation.random_steps import without_threshold_derivatives
+from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.segments import over_segments
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.timeline import Knot, apply_event
@@ -89,9 +89,10 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
     flips = (jnp.abs(after - before) > 0) & modes.marked(thresholds, lambda own: own.jumps, before)
 
     def across() -> Belief:
-        return _mapped(
-            saltation(model, Crossing(model, tuple(old), old_time, modes.first_of(flips)), new, time), belief
-        )
+        crossing = Crossing(model, tuple(old), old_time, modes.first_of(flips))
+        step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root))
+        moved = AffineTransform(step.matrix, jnp.zeros_like(belief.mean), belief).moved()
+        return moved._replace(mean=step.fired[:, None], extra=step.replacing(belief.extra))
 
     return lax.cond(flips.any(), across, lambda: belief)
 
@@ -125,9 +126,10 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: 
     def part(inside: Model, belief: Belief, start: Any, end: Any, _: Any) -> tuple[Belief, Health]:
         belief, clipped = with_mean_clipped(model, belief)
         if solver.dt is None or stiff:
-            settings = (solver.rule, len(model.states), noise_count(model), solver.max_steps, solver.rtol, solver.atol)
+            packed = Packed.of(belief)
+            settings = (solver.rule, packed, noise_count(model), solver.max_steps, solver.rtol, solver.atol)
             flow, longest = (StiffMoments if stiff else Moments)(*settings), np.inf if solver.dt is None else solver.dt
-            values, health = follow(flow, inside, Packed.of(belief).flat(), start, end, solver.max_steps, longest)
+            values, health = follow(flow, inside, packed.flat(), start, end, solver.max_steps, longest)
             belief = flow.parts(values).belief()
         else:
             belief, health = _euler_steps(solver, inside, belief, start, end)

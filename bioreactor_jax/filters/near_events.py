@@ -1,0 +1,130 @@
+"""Near an event that a state sets off, a Gaussian filter cannot know whether that has fired.
+
+Its belief goes on as the mean has: before the event, or after it. The part of that Gaussian which lies on the wrong
+side of the threshold stands for states on the other, and readings weigh the two parts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bioreactor_jax.filters.evidence import below_limit
+from bioreactor_jax.model import dynamics, modes
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.switches import ROUNDINGS
+from bioreactor_jax.numerics.gaussian import Belief, condition
+from bioreactor_jax.numerics.matrices import cholesky, gram
+from bioreactor_jax.numerics.trees import select
+from bioreactor_jax.simulation.flow import Crossing
+from bioreactor_jax.simulation.ode import held_drift
+from bioreactor_jax.simulation.saltation import SURE, Saltation
+
+
+class Side(NamedTuple):
+    """Where `lead + normal @ (x - anchor)` is at most zero, x stands for `image + matrix @ (x - anchor)`."""
+
+    anchor: Array
+    image: Array
+    matrix: Array
+    lead: Array
+    normal: Array
+
+    def actual(self, states: Array) -> Array:
+        """For states on a first axis."""
+        return (self.image + (states.T - self.anchor) @ self.matrix.T).T
+
+    def margin(self, states: Array) -> Array:
+        return self.lead + (states.T - self.anchor) @ self.normal
+
+    def score(self, belief: Belief) -> Array:
+        """By how many standard deviations the belief lies outside this side."""
+        margin, sd = self.margin(belief.mean[:, 0]), jnp.linalg.norm(self.normal @ belief.root)
+        return lax.stop_gradient(jnp.where(sd > 0, margin / sd, np.inf))
+
+    def truncated(self, belief: Belief) -> tuple[Belief, Array]:
+        """The part of the belief on this side, and the logarithm of its share."""
+        slope, margin = self.normal[None] @ belief.root, self.margin(belief.mean[:, 0])
+        variance = jnp.sum(slope**2)
+        inside, empty = margin <= 0, ~(margin**2 < (4 * SURE) ** 2 * variance)
+        evidence = below_limit(jnp.where(empty, 0, -margin), jnp.where(empty, 1, variance), 0.0)
+        part = select(empty, belief, condition(belief, slope, evidence))
+        return part, jnp.where(empty, jnp.where(inside, 0, -np.inf), evidence.log_density)
+
+
+def _ahead(model: Model, belief: Belief, time: Array) -> Side:
+    """Beyond the threshold that the belief is likeliest to have reached."""
+    thresholds, mean = model.structure.switches.thresholds, belief.mean[:, 0]
+    slope = held_drift(model, mean, time)[0]
+
+    def gaps(state: Array, time: Array) -> Array:
+        return modes.gaps(model, thresholds, tuple(state), time)
+
+    gauge = modes.Gauge.of(thresholds, *jax.jvp(gaps, (mean, time), (slope, jnp.ones_like(time))))
+    fixed = lax.stop_gradient(gauge)
+    spread = jnp.linalg.norm(lax.stop_gradient(jax.jacfwd(gaps)(mean, time) @ belief.root), axis=1)
+    scores = fixed.horizon() * jnp.abs(fixed.speed) / spread
+    near = modes.marked(thresholds, lambda own: own.jumps and own in model.structure.event_thresholds, scores)
+    near = near & (scores < SURE)
+    chosen = near & (jnp.arange(len(thresholds)) == jnp.argmin(jnp.where(near, scores, np.inf)))
+    distance = jnp.where(chosen, jnp.where(fixed.speed > 0, fixed.high, fixed.low), gauge.gap) - gauge.gap
+    wait = jnp.sum(distance / jnp.where(chosen, gauge.speed, 1))
+    by_one = modes.marked(thresholds, lambda own: own.kind in (*ROUNDINGS, *modes.EQUALITIES), scores)
+    beyond = fixed.mode + chosen * jnp.sign(fixed.speed) * jnp.where(by_one, 1, 2)
+    before, after = (model.bind(modes.held(thresholds, own)) for own in (fixed.mode, beyond))
+    arrived, moment = mean + slope * wait, time + wait
+    event = Saltation.of(after, Crossing(before, tuple(arrived), moment, chosen), arrived, moment, gram(belief.root))
+    return Side(mean, event.fired - event.later * wait, event.matrix, jnp.where(chosen.any(), wait, 1), -event.normal)
+
+
+def _behind(belief: Belief, time: Array) -> Side:
+    """Before the last event that the mean has fired."""
+    event = Saltation.from_flat(belief.extra, len(belief.mean))
+    scale = lax.stop_gradient(jnp.abs(event.arrived) + jnp.abs(event.fired) + jnp.linalg.norm(belief.root, axis=1))
+    scale = jnp.where(scale > 0, scale, 1)
+    inverse = jnp.linalg.pinv(event.matrix * scale / scale[:, None], rtol=1e-6) * scale[:, None] / scale
+    doubted = time < event.doubted_until
+    since = jnp.where(doubted, time - event.time, 1)
+    anchor, image = event.fired + event.later * since, event.arrived + event.earlier * since
+    return Side(anchor, image, inverse, since, doubted * event.normal @ inverse)
+
+
+def sides(model: Model, belief: Belief, time: Array) -> Side:
+    """The side of the mean and the other, on a first axis."""
+    time, mean = dynamics.like(time, belief.mean[0, 0]), belief.mean[:, 0]
+    ahead, behind = _ahead(model, belief, time), _behind(belief, time)
+    other = select(behind.score(belief) <= ahead.score(belief), behind, ahead)
+    own = Side(mean, mean, jnp.eye(len(mean), dtype=mean.dtype), -other.margin(mean), -other.normal)
+    # What cannot be the case must not be evaluated at states that mean nothing.
+    other = select(other.score(belief) < 4 * SURE, other, own._replace(lead=-own.lead, normal=-own.normal))
+    return jax.tree.map(lambda *pair: jnp.stack(pair), own, other)
+
+
+def still_doubted(belief: Belief, time: Array, disturbed: Array) -> Array:
+    """The record of the last event after readings, which may have put its moment later."""
+    event, side = Saltation.from_flat(belief.extra, len(belief.mean)), _behind(belief, time)
+    until = time - side.margin(belief.mean[:, 0]) + SURE * jnp.linalg.norm(lax.stop_gradient(side.normal @ belief.root))
+    return event._replace(doubted_until=lax.stop_gradient(jnp.where(disturbed, 0, until))).flat()
+
+
+def merged(parts: Belief, weights: Array) -> Belief:
+    """The Gaussian with the moments of a mixture, whose parts lie on a first axis."""
+    used = (weights > 0)[:, None, None]
+    means, roots = jnp.where(used, parts.mean, 0), jnp.where(used, parts.root, 0)
+    first = lax.stop_gradient(means[jnp.argmax(weights)])
+    mean = first + jnp.tensordot(weights, means - first, 1)
+    spreads = jax.vmap(gram)(jnp.concatenate([roots, means - mean], 2))
+    return Belief(mean, cholesky(jnp.tensordot(weights, spreads, 1)))
+
+
+def as_seen(both: Side, parts: Belief, weights: Array) -> Belief:
+    """The law of the actual state, from the parts of a belief on both sides."""
+    return merged(Belief(jax.vmap(Side.actual)(both, parts.mean), both.matrix @ parts.root), weights)
+
+
+def parted(both: Side, belief: Belief) -> tuple[Belief, Array]:
+    """The parts of a belief on both sides, and their weights."""
+    parts, shares = jax.vmap(Side.truncated, (0, None))(both, Belief(belief.mean, belief.root))
+    return parts, jax.nn.softmax(shares)

@@ -1,0 +1,72 @@
+"""What a threshold of the state does to the neighbours of a path that passes it, to first order."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from bioreactor_jax.model import modes, triggers
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.simulation.flow import Crossing
+from bioreactor_jax.simulation.ode import held_drift
+
+# So many standard deviations from its moment, an event has surely happened, or surely not.
+SURE = 8.0
+
+
+class Saltation(NamedTuple):
+    """A neighbour that is `u` away passes the threshold `normal @ u` sooner, moves for that time at the slope of the
+    other side, and is then `matrix @ u` away."""
+
+    time: Array
+    arrived: Array
+    fired: Array
+    earlier: Array  # The slope on each side.
+    later: Array
+    normal: Array
+    matrix: Array
+    doubted_until: Array  # For how long a belief that has passed the threshold may be wrong in that.
+
+    @classmethod
+    def of(cls, model: Model, crossing: Crossing, arrived: Array, time: Array, covariance: Array) -> "Saltation":
+        """`arrived` has just passed the threshold, and the events of `model` are still to fire."""
+        thresholds, old = model.structure.switches.thresholds, jnp.stack(crossing.state)
+        before = triggers.conditions(crossing.model, crossing.state, crossing.time)
+        chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
+
+        def gap(state: Array, time: Array) -> Array:
+            return jnp.where(chosen, modes.gaps(crossing.model, thresholds, tuple(state), time), 0).sum()
+
+        def fire(state: Array, time: Array) -> tuple[Array, Array]:
+            return (jnp.stack(triggers.react(model, before, tuple(state), time)),) * 2
+
+        (by_state, by_time), fired = jax.jacfwd(fire, (0, 1), has_aux=True)(arrived, time)
+        earlier, later = held_drift(crossing.model, old, crossing.time)[0], held_drift(model, fired, time)[0]
+        gradient, pace = jax.jacfwd(gap, (0, 1))(old, crossing.time)
+        speed = gradient @ earlier + pace
+        normal = jnp.where(speed == 0, 0, gradient / jnp.where(speed == 0, 1, speed))
+        matrix = by_state + jnp.outer(later - by_state @ earlier - by_time, normal)
+        doubt = lax.stop_gradient(time + SURE * jnp.sqrt(jnp.abs(normal @ covariance @ normal)))
+        return cls(time, arrived, fired, earlier, later, normal, matrix, doubt)
+
+    @classmethod
+    def none(cls, count: int) -> "Saltation":
+        zero, vector = jnp.zeros((), real_type()), jnp.zeros(count, real_type())
+        return cls(zero, vector, vector, vector, vector, vector, jnp.asarray(np.eye(count), real_type()), zero)
+
+    @classmethod
+    def from_flat(cls, values: Array, count: int) -> "Saltation":
+        return ravel_pytree(cls.none(count))[1](values)
+
+    def flat(self) -> Array:
+        return ravel_pytree(self)[0]
+
+    def replacing(self, last: Array | None) -> Array | None:
+        """The flat record of the last event: this one, unless it only switched a rate."""
+        if last is None or not last.size:
+            return last
+        return jnp.where((self.fired != self.arrived).any(), self.flat(), last)
