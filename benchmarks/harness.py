@@ -19,8 +19,8 @@ GRADIENT = "with its gradient"
 
 def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
     module, task, python = f"peers.{peer.name.lower()}_peer", workload.task, Path(sys.executable)
-    if peer.name in (OURS, GRADIENT):
-        module, task = "ours", task if peer.name == OURS else "particle_gradient"
+    if peer.name in (OURS, GRADIENT) or peer.source:
+        module, task = "ours", "particle_gradient" if peer.name == GRADIENT else task
     elif peer.name != "C":
         python = ROOT / ".peers" / peer.name.lower() / "bin" / "python"
         if not python.exists():
@@ -28,6 +28,7 @@ def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
     arguments = json.dumps(workload.arguments | ({"paths": peer.paths} if peer.paths else {}))
     # On a GPU, the first worker would otherwise take most of its memory.
     settings = os.environ | {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    settings["BENCHMARK_SOURCE"] = peer.source or ""
     settings.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [str(python), "-m", "benchmarks.worker", module, task, arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=settings)
@@ -41,12 +42,12 @@ def _run_once(name: str, worker: Any) -> dict[str, Any]:
 
 
 def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
-    if paths := workload.arguments.get("paths"):
+    if workload.task != "ode" and (paths := workload.arguments.get("paths")):
         # 4.5 standard errors of the difference of two means, which also covers that of two standard deviations.
         return 4.5 * np.tile(ours[len(ours) // 2 :], 2) * np.sqrt(1 / paths + 1 / (peer.paths or paths))
     if particles := workload.arguments.get("particles"):
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
-    return {"unscented": 1e-3, "fit": 1e-2}[workload.task]
+    return {"unscented": 1e-3, "fit": 1e-2, "ode": 1e-5}[workload.task]
 
 
 def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> None:

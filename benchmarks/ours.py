@@ -44,6 +44,20 @@ def gillespie(model: str, paths: int, size: float) -> Callable:
     return _ensemble(_model(model).set({"noise.size": size}), 1.0, method="ssa", paths=paths)
 
 
+def ode(culture: str, paths: int) -> Callable:
+    """A sweep over the growth rate, with daily output."""
+    model, name = _model(), "mu1_max"
+    if culture != "digester":
+        events = (
+            {"thin": {"when": "X > 2", "set": {"X": "0.8 * X", "S": "0.8 * S + 2"}}} if culture == "turbidostat" else {}
+        )
+        growth = {"equation": "2 S -> X", "rate": "monod(S, mu1_max, 0.5) * X"}
+        tables = {"species": {"X": 0.1, "S": 10}, "parameters": {name: 1}, "reactions": {"growth": growth}}
+        model = bj.Model(**tables, events=events)
+    model = model.set({name: np.linspace(0.5, 1.5, paths)})
+    return lambda: np.concatenate([*bj.simulate(model, np.arange(1.0, 11), quantiles=()).mean.values()])
+
+
 def bands(paths: int, rows: int) -> Callable:
     """The catalog's digester as it stands, with the default quantiles of all six quantities."""
     model, times = bj.load_model("am2"), STEPS_PER_READING * STEP * np.arange(1, rows + 1)

@@ -13,6 +13,8 @@ answers = os.fdopen(os.dup(1), "w", buffering=1)
 os.dup2(2, 1)  # What a peer prints must not pass for an answer.
 
 module, task, arguments = sys.argv[1:]
+if source := os.environ.get("BENCHMARK_SOURCE"):
+    sys.path.insert(0, source)
 if module == "ours":
     importlib.import_module("bioreactor_jax").configure(cache=False)
 run = getattr(importlib.import_module(f"benchmarks.{module}"), task)(**json.loads(arguments))

@@ -7,6 +7,7 @@ class Peer(NamedTuple):
     name: str
     target: float | None = None
     paths: int | None = None  # A slow peer runs only so many, and its time is scaled up.
+    source: str | None = None  # The folder of another version of this package.
 
 
 class Workload(NamedTuple):

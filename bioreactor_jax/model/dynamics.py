@@ -19,6 +19,7 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.trees import real_type
 
 State = tuple[jax.Array, ...]
+Time = jax.Array | float
 
 
 def total(terms: Sequence[Any]) -> Any:

@@ -47,7 +47,7 @@ class Lines(NamedTuple):
             signs.append(jnp.sign(jnp.where(slope == 0, offset, slope)))
         return cls(model.structure.switches.moments, _stacked(moments, shape), _stacked(signs, shape))
 
-    def modes(self, sides: ArrayLike) -> dict[str, Array]:
+    def modes(self, sides: Array) -> dict[str, Array]:
         """From -1 before a moment, 0 on it and 1 after it."""
         return held(self.switches, sides * self.signs)
 

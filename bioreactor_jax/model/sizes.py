@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
@@ -18,13 +19,13 @@ from bioreactor_jax.numerics.trees import real_type
 REACH = 3
 
 
-def _table(values: Sequence[Array]) -> Array:
+def _table(values: Sequence[ArrayLike]) -> Array:
     """The sizes of `values`, with paths on a last axis, and infinity for what is zero or undefined."""
     table = jnp.abs(jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, values)))).astype(real_type())
     return jnp.where(table > 0, table, np.inf)
 
 
-def _or_else(sizes: Array, others: Array) -> Array:
+def _or_else(sizes: Array, others: ArrayLike) -> Array:
     return jnp.where(sizes < np.inf, sizes, others)
 
 

@@ -34,7 +34,7 @@ class _Unreadable(Exception):
 
 
 def _test(title: str, left: Expression, right: Expression) -> Expression:
-    return number("equal" in title and title != "not_equal") if left == right else call(title, left, right)
+    return number(title in ("equal", "less_equal", "greater_equal")) if left == right else call(title, left, right)
 
 
 def _remainder(top: Expression, bottom: Expression) -> Expression:
@@ -70,7 +70,8 @@ def transcribed(function: PythonFunction) -> Expression | None:
         [result] = _read(function.program, [boxed([name(title)], ()) for title in function.names])
     except _Unreadable:
         return None
-    return None if next(itertools.islice(result[()].nodes(), MOST_NODES, None), None) else result[()]
+    formula: Expression = result.item()
+    return None if next(itertools.islice(formula.nodes(), MOST_NODES, None), None) else formula
 
 
 def _entrywise(operation: Callable[..., Expression], inputs: Sequence[np.ndarray]) -> np.ndarray:
@@ -101,8 +102,8 @@ def _read(closed: ClosedJaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarr
 def _results(equation: Any, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
     title, settings = equation.primitive.name, equation.params
     whole = bool(equation.outvars) and equation.outvars[0].aval.dtype.kind in "iu"
-    if title in ("jit", "custom_jvp_call") and settings.get("name", _called(settings)) in _CALLS:
-        return [_entrywise(_CALLS[settings.get("name", _called(settings))], inputs)]
+    if (called := settings["name"] if title == "jit" else _called(settings)) in _CALLS:
+        return [_entrywise(_CALLS[called], inputs)]
     if title == "jit" and settings["name"] not in _ACTIVATIONS:
         return _read(settings["jaxpr"], inputs)
     if title == "cond" and len(settings["branches"]) == 2:
@@ -127,7 +128,7 @@ def _results(equation: Any, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
 
 def _called(settings: dict[str, Any]) -> str:
     """The name of the compiled function that a custom derivative wraps, if that is all that it does."""
-    equations = getattr(getattr(settings.get("call_jaxpr"), "jaxpr", None), "eqns", ())
+    equations = settings["call_jaxpr"].jaxpr.eqns if "call_jaxpr" in settings else []
     return equations[0].params.get("name", "") if len(equations) == 1 else ""
 
 
@@ -148,7 +149,7 @@ def _jumps(program: Jaxpr, marked: Sequence[bool]) -> bool:
             return True
         if title.startswith("custom_") or equation.params.get("name") in _ACTIVATIONS:
             continue
-        for inner in (getattr(own, "jaxpr", own) for own in inner_programs(equation.params)):
+        for inner in (own.jaxpr if isinstance(own, ClosedJaxpr) else own for own in inner_programs(equation.params)):
             if _jumps(inner, inputs if title == "jit" else [True] * len(inner.invars)):
                 return True
     return False

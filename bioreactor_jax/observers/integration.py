@@ -37,7 +37,7 @@ class _Equations(Flow):
     def states(self, values: jax.Array, time: jax.Array) -> State:
         return tuple(self._states(self._unravel(values)[0], time))
 
-    def error(self, old: jax.Array, move: Move, floor: jax.Array | None) -> jax.Array:
+    def error(self, old: jax.Array, move: Move, floor: jax.Array) -> jax.Array:
         return error_ratio(move.error, old, move.values, 1e-3 * self._scale, self.rtol)
 
 

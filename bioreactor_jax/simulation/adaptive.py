@@ -40,7 +40,7 @@ def adapt(
     shape: tuple[int, ...],
     max_steps: Any,
     *,
-    limit: Callable[[Progress], jax.Array] | None = None,
+    limit: Callable[[Progress], jax.typing.ArrayLike] | None = None,
     memory: Any = None,
 ) -> tuple[Any, Health]:
     """Call `attempt(progress, length)` until every path is at `end`. `limit` caps the length beforehand."""

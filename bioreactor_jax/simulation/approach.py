@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.modes import Gauge
 
 # A step may cross a switch if it is no longer than this many of the finest.
 CROSSING = 3
 
 
-def finest_step(time: Array, end: Array, roundings: float) -> Array:
+def finest_step(time: Array, end: Time, roundings: float) -> Array:
     precision = jnp.finfo(jnp.result_type(time))
     return lax.stop_gradient(roundings * precision.eps * jnp.maximum(time, 1e-3 * end) + precision.tiny**0.5)
 
@@ -39,7 +40,7 @@ class Approach(NamedTuple):
     def judged(
         self, before: Gauge, after: Gauge, time: Array, length: Array, finest: Array, accurate: Array
     ) -> tuple["Approach", Array, Array]:
-        """After a step: what is known now, whether the step went too far, and whether it may have gone and come back."""
+        """After a step: what is now known, whether it went too far, and whether it may have gone and come back."""
         time, length = lax.stop_gradient((time, length))
         least, flips = jnp.maximum(self.least, finest), before.flips(after).any(0)
         long = length > CROSSING * least

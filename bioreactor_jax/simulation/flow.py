@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.model import modes
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rounding
 from bioreactor_jax.numerics.refusals import limit_derivatives
@@ -33,7 +33,7 @@ class Move(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """The model's state just before a threshold, and which threshold that is."""
+    """The model and its state just before a threshold, and which threshold that is."""
 
     model: Model
     state: State
@@ -42,7 +42,7 @@ class Crossing(NamedTuple):
 
 
 class Flow:
-    """Its values are one array, with any paths on a last axis."""
+    """Its values are one array, with any paths on a last axis. If it has `sizes`, the states come first."""
 
     rtol: ArrayLike
     atol: Absolute = None
@@ -56,11 +56,11 @@ class Flow:
     def states(self, values: Array, time: Array) -> State:
         raise NotImplementedError
 
-    def sizes(self, values: Array) -> Array | None:
-        """The size of each state of the model; or None, if `error` needs no floors."""
-        return None
+    def sizes(self, values: Array) -> Array:
+        """The size of each state of the model; or nothing, if `error` needs no floors."""
+        return values[:0]
 
-    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         step = dormand_prince(lambda own, t: (self.slope(model, own, t), ()), values, slope, time, length)
         return Move(step.state, step.slope, step.error, step.increment)
 
@@ -80,12 +80,12 @@ class Flow:
 class _Carried(NamedTuple):
     values: Array
     slope: Array
-    peak: Array | None
+    peak: Array
     residue: Array | None
 
 
 def follow(
-    flow: Flow, model: Model, values: Array, start: ArrayLike, end: ArrayLike, max_steps: ArrayLike, longest: ArrayLike
+    flow: Flow, model: Model, values: Array, start: Time, end: Time, max_steps: ArrayLike, longest: ArrayLike
 ) -> tuple[Array, Health]:
     """From `start` to `end`, between which no formula in the time switches, in steps of at most `longest`."""
     watching = flow.watches and bool(model.structure.switches.thresholds)
@@ -102,7 +102,7 @@ def follow(
         memory = Approach.fresh(time) if watching else None
         return adapt(attempt, first, start, end, time.shape, max_steps, limit=lambda _: longest, memory=memory)
 
-    if sizes is None:
+    if not sizes.size:
         last, health = solved(None)
         return last.values, health
 
@@ -117,10 +117,8 @@ def follow(
 
 def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array) -> Trial:
     old: _Carried = now.state
-    floor, peak = None, None
-    if floors is not None:
-        size = lax.stop_gradient(flow.sizes(old.values))
-        floor = floors.at(size, old.peak)
+    size = lax.stop_gradient(flow.sizes(old.values))
+    floor = size if floors is None else floors.at(size, old.peak)
     move = flow.move(model, old.values, old.slope, now.time, length, floor)
     if floors is not None:
         size, later = jnp.maximum(size, lax.stop_gradient(flow.sizes(move.values))), now.time + length
@@ -128,14 +126,13 @@ def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length
         blurred = length * rounding_of_drift(model, flow.states(move.values, later), later)
         blurred = blurred + 8 * later * jnp.abs(old.slope[: len(size)])
         floor = floors.at(size, old.peak, lax.stop_gradient(blurred) * (jnp.finfo(size.dtype).eps / flow.rtol))
-        peak = jnp.maximum(old.peak, size)
     error = flow.error(old.values, move, floor)
     values, residue = rounding.recovered(old.values, move.values, move.increment, old.residue)
-    new = _Carried(flow.bounded(model, values), move.slope, peak, residue)
+    new = _Carried(flow.bounded(model, values), move.slope, jnp.maximum(old.peak, size), residue)
     return Trial(new, error <= 1, next_step(length, error, flow.order), move.clipped)
 
 
-def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array, end: Array) -> Trial:
+def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array, end: Time) -> Trial:
     """The model is held in its modes for the step, which keeps it smooth even where it goes too far."""
     thresholds, old = model.structure.switches.thresholds, now.state
     finest = finest_step(now.time, end, 256 if real_type() == np.float64 else 2)
@@ -199,5 +196,5 @@ def _across(
         values = fired - share * delay * carry[1]
         return (values, flow.slope(model, values, later + (1 - share) * delay)), None
 
-    values, slope = lax.scan(back, (fired, jnp.zeros_like(fired)), np.array([0, 0.5, 1], fired.dtype))[0]
+    values, slope = lax.scan(back, (fired, jnp.zeros_like(fired)), jnp.array([0, 0.5, 1], fired.dtype))[0]
     return values, slope, jnp.broadcast_to(clipped, later.shape)

@@ -142,7 +142,9 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
     counts, left, _, events, _, clipped = lax.while_loop(unfinished, batch, (jnp.int32(0), first))[1]
     status = jnp.where(left >= 0, Status.TOO_MANY_STEPS, jnp.where(jnp.isnan(left), Status.NOT_FINITE, 0))
     health = health._replace(status=status.astype(np.int32), steps=events.astype(f32))
-    return dynamics.non_negative(model, jumps.from_counts(counts)), health if reversible else health.clipping(clipped)
+    return dynamics.non_negative(model, jumps.from_counts(counts)), health if clipped is None else health.clipping(
+        clipped
+    )
 
 
 def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, most: Any) -> tuple[State, Health]:

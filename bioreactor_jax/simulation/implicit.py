@@ -39,7 +39,8 @@ _SLOPE_WEIGHTS = [
 def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Any, length: Any) -> tuple:
     """The new state of one path, its error, and what `slope_at(state, time)` gives there: the slope, and flags.
 
-    Last comes the increment, before it was rounded into the state. The step works in units of `size`, and of its own length.
+    Last comes the increment, before it was rounded into the state.
+    The step works in units of `size`, and of its own length.
     """
 
     def scaled(point: jax.Array) -> tuple[jax.Array, tuple]:

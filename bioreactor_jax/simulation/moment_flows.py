@@ -1,6 +1,7 @@
 """The mean and covariance of a Gaussian belief as a flow: in explicit steps, or for a stiff model in implicit ones."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -104,7 +105,7 @@ class Moments(Flow):
     def _slope_and_holding(self, model: Model, values: Array, time: Array) -> tuple[Array, Array]:
         mean, covariance, link, event = self.parts(values)
 
-        def drift(state: State) -> State:
+        def drift(state: Sequence[Array]) -> State:
             return dynamics.drift(model, tuple(state), time)
 
         linear = Transform(LINEARISATION, drift, Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype)))
@@ -121,7 +122,7 @@ class Moments(Flow):
         trend = jnp.where(empty & (transform.mean[:, 0] < 0), 0, transform.mean[:, 0])
         return Packed(trend, change, linked, jnp.zeros_like(event)).flat(), (empty & (linear.mean[:, 0] < 0)).any()
 
-    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         step = dormand_prince(lambda own, t: self._slope_and_holding(model, own, t), values, slope, time, length, False)
         return Move(step.state, step.slope, step.error, step.increment, step.flags)
 
@@ -150,17 +151,17 @@ class StiffMoments(Moments):
     order = 3
     needs_slope = False
 
-    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         path = StiffPath(10 * self.rtol, self.atol, watches=False)
 
         def half(belief: Belief, start: Array) -> tuple[Belief, Array]:
-            def carried(state: State) -> State:
+            def carried(state: Sequence[Array]) -> State:
                 point = jnp.stack(state)
                 inside = path.bounded(model, point)
                 later, health = follow(path, model, inside, start, start + length / 2, self.max_steps, np.inf)
                 return tuple(void(health.status != 0, later + (point - inside)))
 
-            moved = Transform(self.rule, carried, belief, self.noises, motion=True).moved()  # type: ignore[arg-type]
+            moved = Transform(self.rule, carried, belief, self.noises, motion=True).moved()
             return moved, moved.mean[:, 0]
 
         first = self.parts(values)
@@ -171,7 +172,9 @@ class StiffMoments(Moments):
                 jnp.concatenate([first.mean[None], means]),
                 time + length * np.array([0, 0.5, 1], time.dtype),
             )
-            early, middle, late = jax.vmap(lambda *point: _Passage.of(model, *point, length / 6))(points, times).each()
+            early, middle, late = jax.vmap(lambda mean, t: _Passage.of(model, mean, t, length / 6))(
+                points, times
+            ).each()
             fine = early.then(middle.twice().twice()).then(late).noise
             rough = early.twice().then(early).then(late.twice().then(late)).noise
             new = new._replace(covariance=new.covariance + fine)

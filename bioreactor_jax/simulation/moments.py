@@ -92,7 +92,8 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
         crossing = Crossing(model, tuple(old), old_time, modes.first_of(flips))
         step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root))
         moved = AffineTransform(step.matrix, jnp.zeros_like(belief.mean), belief).moved()
-        return moved._replace(mean=step.fired[:, None], extra=step.replacing(belief.extra))
+        extra = None if belief.extra is None else step.replacing(belief.extra)
+        return moved._replace(mean=step.fired[:, None], extra=extra)
 
     return lax.cond(flips.any(), across, lambda: belief)
 

@@ -86,7 +86,7 @@ class Path(Flow):
         fired = triggers.react(model, before, tuple(values), time)
         return jnp.stack(fired), dynamics.any_negative(model, fired)
 
-    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         def slope_at(state: Array, moment: Array) -> tuple:
             slope, stuck = held_drift(model, state, moment)
             return slope, (largest(stuck), largest(stuck & (values > 0)))
@@ -100,7 +100,7 @@ class Path(Flow):
 class StiffPath(Path):
     needs_slope = False
 
-    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array | None) -> Move:
+    def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
 
         def one_path(own: dict, state: Array, floor: Array, time: Array, length: Array) -> tuple:

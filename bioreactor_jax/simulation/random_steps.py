@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, modes
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import jump_sizes, typical_sizes
@@ -35,7 +35,7 @@ class Scales(NamedTuple):
     floors: State  # Below these, the error of the drift is held in absolute terms.
 
     @classmethod
-    def of(cls, model: Model, state: State, start: ArrayLike, end: ArrayLike) -> "Scales":
+    def of(cls, model: Model, state: State, start: Time, end: Time) -> "Scales":
         """A state that starts at zero counts as no larger than its drift can make it by `end`."""
         model, state, start, end = lax.stop_gradient((model, state, start, end))
         structure, ends = model.structure, jnp.stack([dynamics.like(time, state[0]) for time in (start, end)])
@@ -43,12 +43,13 @@ class Scales(NamedTuple):
         jumps, sizes, floors = jump_sizes(model, structure.noisy_channels), [], []
         for index, (size, initial) in enumerate(zip(typical_sizes(model), dynamics.initial_state(model), strict=True)):
             reach = jnp.abs(state[index]) + jnp.abs(slopes[index]).max(0) * (end - start)
-            reach = jnp.maximum(reach, 0 if jumps[index] is None else jumps[index])
+            jump = jumps[index]
+            reach = reach if jump is None else jnp.maximum(reach, jump)
             sizes.append(jnp.where((initial == 0) & (reach > 0), jnp.minimum(size, reach), size))
             floor = 1e-3 * sizes[-1]
             if not structure.signed[index] and structure.diffusion[index] == ZERO:
                 # It is followed down to where its own noise takes over.
-                deepest = jnp.where(initial == 0, floor, DEEPEST * size) if jumps[index] is None else jumps[index]
+                deepest = jnp.where(initial == 0, floor, DEEPEST * size) if jump is None else jump
                 floor = jnp.where(deepest > 0, jnp.minimum(floor, deepest), floor)
             floors.append(floor)
         return cls(tuple(sizes), tuple(floors))
@@ -63,7 +64,7 @@ class Scales(NamedTuple):
         return lax.stop_gradient(length * largest(map(relative, *slopes, old, new, self.floors))) / DRIFT_TOLERANCE
 
 
-def noise_limit(model: Model, sources: Sources, state: State, scales: Scales, end: ArrayLike) -> Array:
+def noise_limit(model: Model, sources: Sources, state: State, scales: Scales, end: Time) -> Array:
     """The longest step that the noise allows. It is at most an eighth of the time run by `end`."""
     structure = model.structure
     limit: ArrayLike = np.inf
@@ -84,7 +85,7 @@ def first_approach(model: Model, state: State) -> Array | None:
 
 
 def threshold_limit(
-    model: Model, state: State, time: Array, end: ArrayLike, finest: Array | None
+    model: Model, state: State, time: Array, end: Time, finest: Array | None
 ) -> tuple[ArrayLike, Array | None]:
     """A step within which the drift reaches no threshold, nor the noise one of an event, short of four sd.
 

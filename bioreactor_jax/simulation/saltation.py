@@ -65,8 +65,8 @@ class Saltation(NamedTuple):
     def flat(self) -> Array:
         return ravel_pytree(self)[0]
 
-    def replacing(self, last: Array | None) -> Array | None:
+    def replacing(self, last: Array) -> Array:
         """The flat record of the last event: this one, unless it only switched a rate."""
-        if last is None or not last.size:
+        if not last.size:
             return last
         return jnp.where((self.fired != self.arrived).any(), self.flat(), last)

@@ -73,7 +73,7 @@ def _next_flip(model: Model, since: Array, until: Array) -> _Found:
         )
 
     blank = jnp.zeros((len(cycles), *start.shape), start.dtype)
-    first = (start, start, Gauge(*[blank] * 5), Approach.fresh(start), end, blank != 0, start == start, np.int32(0))
+    first = (start, start, Gauge(*[blank] * 5), Approach.fresh(start), end, blank != 0, start == start, jnp.int32(0))
     last = lax.while_loop(lambda now: now.running.any() & (now.attempts < 10_000), attempt, _Search(*first))
     chosen = modes.first_of(last.flips & ~modes.marked(cycles, lambda own: own.smooth, blank))
     delay = jnp.zeros_like(start)

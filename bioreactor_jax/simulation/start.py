@@ -75,8 +75,8 @@ def _settled(model: Model, state: State, wanted: Array) -> State:
 
     def longer(now: _Settling) -> _Settling:
         span = now.span * now.moving
-        new, health = solver.integrate(model, tuple(now.state), 0.0, span, Stream.from_key(0))
-        new = void(health.status != 0, jnp.stack(new))
+        later, health = solver.integrate(model, tuple(now.state), 0.0, span, Stream.from_key(0))
+        new = void(health.status != 0, jnp.stack(later))
         peak = jnp.maximum(now.peak, jnp.abs(lax.stop_gradient(new)))
         rest, rate = _remaining(model, new, peak, span, 10 * rtol / precision.eps)
         change = jnp.abs(rest) + jnp.abs(new - now.state)

@@ -108,7 +108,7 @@ class TauLeap(JumpStepper):
             # A leap of about one event may overdraw by chance alone, unless a channel goes on without its reactant.
             capped = capped & ((_events(intensities, length) > 1) | any(map(jumps.unpaid, jumps.channels)))
             clipped = dynamics.any_negative(model, new) | dynamics.any_negative(model, fired) | capped
-            acceptable, step = True, jnp.full_like(length, np.inf)
+            acceptable, step = jnp.ones(length.shape, bool), jnp.full_like(length, np.inf)
             if jumps.timed or jumps.flows:
                 ahead = tuple(x + slope * length for x, slope in zip(old, slopes, strict=True))
                 ends = (
@@ -130,7 +130,7 @@ class TauLeap(JumpStepper):
 def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> State:
     """What a leap that adds `gained` to the `counts` adds to the state; NaN where no rounding needs to be made up."""
     scale, increments = jumps.scale(state), list(gained)
-    swelling = 0.0
+    swelling: jax.Array | float = 0.0
     if jumps.model.structure.filling != ONE:
         volume = jumps.model.states.index(VOLUME)
         swelling = gained[volume] / state[volume]
