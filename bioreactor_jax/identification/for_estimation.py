@@ -83,6 +83,10 @@ class _Tradeoff:
     def unknowns(self) -> Unknowns:
         return self.fitting.unknowns
 
+    @property
+    def in_lockstep(self) -> bool:
+        return False
+
     def with_rtol(self, rtol: float) -> "_Tradeoff":
         return dataclasses.replace(self, fitting=self.fitting.with_rtol(rtol))
 

@@ -9,7 +9,6 @@ from jax import lax
 
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
-from bioreactor_jax.identification.readers import OdeReader
 from bioreactor_jax.numerics.blocks import block_for, over_blocks
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import as_real, namespace, on_host, real_type, select
@@ -76,8 +75,7 @@ def iterate(problem: Problem, search: Search, until: Any, tolerance: Any) -> Sea
         return lax.while_loop(lambda search: active(search).any(), step, search)
 
     count = len(search.point)
-    # A filter takes its points one after the other, so nothing is gained by keeping its starts together.
-    block = block_for(count, STARTS_PER_BLOCK) if isinstance(problem.reader, OdeReader) else 1
+    block = block_for(count, STARTS_PER_BLOCK) if problem.in_lockstep else 1
     return over_blocks(one_block, (problem, until, tolerance), search, count, block)
 
 

@@ -46,6 +46,11 @@ class Problem:
         """Whether the likelihood is itself an estimate, which differs from call to call."""
         return isinstance(self.reader, FilterReader) and isinstance(self.reader.estimator, ParticleFilter)
 
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether points are solved together. A filter takes them one after the other."""
+        return isinstance(self.reader, OdeReader)
+
     def with_rtol(self, rtol: float) -> "Problem":
         if not isinstance(self.reader, OdeReader):
             return self

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import brentq, least_squares
+from scipy.optimize import brentq, least_squares, minimize_scalar
 
 import bioreactor_jax as bj
 from bioreactor_jax import identification
@@ -112,3 +112,19 @@ def test_linear_regression():
     )
     with pytest.raises(bj.InputError, match="cannot tell a, b apart"):
         identification.regress("y", {"a": "x", "b": "2 * x"}, {"x": x, "y": y})
+
+
+@pytest.mark.parametrize(
+    "cost", ["output-error", "weighted-sum", "product", pytest.param("whitened-product", marks=pytest.mark.slow)]
+)
+def test_a_compromise_for_estimation_of_a_decay(cost):
+    """The one state is measured, so there is no penalty. A product divides by the length of dy/dy(0)."""
+    fitted = bj.fit(DECAY, RUN, FREE)
+    found = identification.for_estimation(fitted, "y", cost=cost, weight=1 if cost == "weighted-sum" else None)
+
+    def exact(rate):
+        length = np.linalg.norm(np.exp(-rate * TIMES)) / (0.1 if cost == "whitened-product" else 1)
+        return np.sqrt(chi2(rate) / 24) / length if "product" in cost else chi2(rate) / 24
+
+    best = minimize_scalar(exact, bounds=(0.1, 2), options={"xatol": 1e-9})
+    assert (found.values["k"], found.cost) == pytest.approx((best.x, best.fun), rel=1e-4)
