@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from bioreactor_jax.errors import BioreactorWarning, InputError
 from bioreactor_jax.numerics import cluster
@@ -29,8 +30,8 @@ def configure(
     cores
         How many CPU devices share an ensemble. By default, every core that this process may use.
     cache
-        A folder for compiled code, or False for none. By default `JAX_COMPILATION_CACHE_DIR` if that is
-        set, else `bioreactor_jax` in the user's cache folder.
+        A folder for compiled code, or False for none whatever the environment names. By default
+        `JAX_COMPILATION_CACHE_DIR` if that is set, else `bioreactor_jax` in the user's cache folder.
     coordinator, processes, process
         Join a cluster: the "host:port" at which process 0 listens, how many processes there are, and which this
         is. Under SLURM's `srun`, the last two may be left out. All processes must then make the same calls.
@@ -51,10 +52,7 @@ def configure(
                 BioreactorWarning,
                 stacklevel=2,
             )
-    folder = _cache_folder(cache)
-    if folder is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _use_cache(_cache_folder(cache))
     if coordinator is not None:
         cluster.join(coordinator, *place)
 
@@ -73,6 +71,15 @@ def _place_in_cluster(coordinator: str | None, processes: int | None, process: i
             f"got processes = {processes} and process = {process}. Give both, or start with SLURM's srun."
         )
     return processes, process
+
+
+def _use_cache(folder: Path | None) -> None:
+    wanted = None if folder is None else str(folder)
+    if wanted != jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", wanted)
+        compilation_cache.reset_cache()  # JAX keeps to the first folder that it has opened.
+    if folder is not None:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _cache_folder(cache: bool | str | os.PathLike) -> Path | None:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.backend import get_compile_options
 
 from bioreactor_jax.numerics.cluster import mesh, together
 from bioreactor_jax.numerics.programs import kept
@@ -82,11 +83,23 @@ def any_bits(values: jax.Array) -> jax.Array:
 
 
 def tune_process() -> None:
-    """Apply the compiler options to all that this process compiles. It works only before JAX starts."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _knows_options() and not _plain():
-        missing = [f"--{name}={value}" for name, value in _FLAGS.items() if name not in flags]
-        os.environ["XLA_FLAGS"] = " ".join([*missing, flags]).strip()
+    """Apply the compiler options to all that this process compiles. It works only before JAX starts.
+
+    XLA reads its variable once. It is made to do so here and the variable is put back, since a child process with
+    another version of JAX would abort at a flag that it does not know.
+    """
+    if _plain() or not _knows_options():
+        return
+    given = os.environ.get("XLA_FLAGS")
+    missing = [f"--{name}={value}" for name, value in _FLAGS.items() if name not in (given or "")]
+    os.environ["XLA_FLAGS"] = " ".join([*missing, given or ""]).strip()
+    try:
+        get_compile_options(num_replicas=1, num_partitions=1)
+    finally:
+        if given is None:
+            del os.environ["XLA_FLAGS"]
+        else:
+            os.environ["XLA_FLAGS"] = given
 
 
 def _knows_options() -> bool:
