@@ -19,11 +19,11 @@ from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import real_type, record, select, static, take
 from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.paths import cross_to, draw_initial
+from bioreactor_jax.simulation.paths import among_survivors, cross_to, draw_initial
 from bioreactor_jax.simulation.results import Named, named_summary
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.stepper import Health, Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
 
 
 class _Tally(NamedTuple):
@@ -124,6 +124,7 @@ class Loop:
     def visit(self, plant: Model, carry: _Carry, knot: Knot) -> tuple[_Carry, tuple]:
         model, title, last = self._own_model(plant), self.controller.input, carry.controller.input
         state, later = cross_to(knot, self.stepper, plant.bind({title: last}), carry.state, self.stream)
+        later = later._replace(clipped=later.clipped + overdraws(plant.bind({title: last}), state, knot))
         health, now = carry.health.then(later), knot.at(plant).bind({title: last})
         period, share = jnp.asarray(self.periods)[knot.number], jnp.asarray(self.shares)[knot.number]
 
@@ -161,8 +162,9 @@ class Loop:
 
     def _summary(self, values: jax.Array, working: jax.Array) -> Summary:
         if self.count == 1:
+            values = jnp.where(working, values, jnp.nan)
             return Summary(values[:, 0], jnp.zeros_like(values[:, 0]), jnp.repeat(values, len(self.levels), 1))
-        return summarise(values, (working / jnp.maximum(working.sum(), 1)).astype(values.dtype), self.levels)
+        return among_survivors(lambda weights: summarise(values, weights, self.levels), working, working.sum())
 
     def finish(self, plant: Model, carry: _Carry, outputs: tuple, knots: Knot) -> ClosedLoop:
         (summary, values, names), tally = take(outputs, self.rows), carry.tally

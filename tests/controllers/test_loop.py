@@ -117,3 +117,24 @@ def test_the_command(tmp_path, capsys):
     assert main([*words, "--plant", "mu_max=0.4", "--exact-sensors", "--no-report"]) == 0
     result = json.loads((tmp_path / "result.json").read_text())
     assert result["final"]["S"]["mean"] == pytest.approx(2, abs=1e-3) and result["washout"]["value"] == 0
+
+
+def test_paths_are_summarised_as_in_a_simulation():
+    """The tank drains for t < 2 at three rates, and its formula is undefined from then on."""
+    plant = bj.Model(
+        species={"y": 2},
+        parameters={"k": 1},
+        inputs={"u": 0},
+        derivatives={"y": "u - k * y * sqrt(2 - t)"},
+        sensors={"y": {}},
+    )
+    run, controller = bj.Experiment(events=[{"time": 1, "add": {"y": -9}}]), pi("y", "u", 1, gain=1, integral_time=1)
+
+    def loop(rates):
+        settings = {"model": plant, "experiment": run, "paths": 3, "keep_paths": True}
+        return bj.control(plant.set(k=rates), [1.0, 3.0], controller, key=0, **settings)
+
+    result = jax.jit(loop)(np.array([0.5, 1, 2]))
+    assert result.sd["y"][1] == pytest.approx(np.std(result.paths["y"][:, 1], ddof=1))
+    assert result.failure and np.isnan([result.mean["y"][2], result.sd["y"][2], result.mean["u"][2]]).all()
+    assert (result.health.clipped > 0).all()
