@@ -20,7 +20,7 @@ from bioreactor_jax.model.experiment import Experiment, checked_times
 from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS
@@ -111,7 +111,7 @@ def control(
     periods[rows], shares[rows] = np.r_[gaps, gaps[-1]], (np.r_[0, gaps] + np.r_[gaps, 0]) / (2 * times[-1])
     task = Loop(
         choose_stepper(method, dt).suited_to(plant),
-        Stream.from_key(0 if key is None else key),
+        Stream.for_purpose(Purpose.CONTROL, 0 if key is None else key),
         model,
         estimator,
         controller,

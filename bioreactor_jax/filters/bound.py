@@ -122,5 +122,7 @@ def cramer_rao(model: Model, experiment: Experiment, *, dt: float, key: Any, pat
         raise InputError("the bound needs a model with sensors and without [events].")
     timeline = distinct_rows(build_timeline(model, experiment))
     check_step_count(checked_positive("dt", dt), timeline.knots.time)
-    task = _Bound(checked_positive("dt", dt), Stream.from_key(key), timeline.rows, checked_count("paths", paths))
+    task = _Bound(
+        checked_positive("dt", dt), Stream.for_purpose(Purpose.BOUND, key), timeline.rows, checked_count("paths", paths)
+    )
     return drive(task, model, timeline.knots)

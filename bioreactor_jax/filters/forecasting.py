@@ -10,7 +10,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS, simulate
 from bioreactor_jax.simulation.methods import checked_count
@@ -53,12 +53,11 @@ def forecast(
         )
     future = run.replace(inputs=schedules, set=plan.formulas)
     future.events += plan.events
-    states = _draw(
-        estimate.estimator, estimate.model, estimate.state, Stream.from_key(key), checked_count("paths", paths)
-    )
+    stream = Stream.for_purpose(Purpose.FORECAST_PATHS, key)
+    states = _draw(estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths))
     origin = (now, dict(zip(estimate.model.states, states, strict=True)))
     return simulate(
-        estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=key, **options
+        estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=stream, **options
     )
 
 

@@ -61,7 +61,7 @@ class ParticleFilter(Estimator):
     def init(self, model: Model, key: Any = None) -> ParticleState:
         if key is None:
             raise InputError("a particle filter needs random numbers: pass key=jax.random.key(0), or a seed.")
-        stream = Stream.from_key(key)
+        stream = Stream.for_purpose(Purpose.PARTICLES, key)
         particles = draw_initial(model, self.stepper, stream, self.count)
         even = dynamics.like(-np.log(self.count), particles[0])
         return ParticleState(particles, even, stream, lax.iota(np.int32, self.count) if self.traced else None)

@@ -103,7 +103,7 @@ def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
         problem,
         fit.point,
         stepper,
-        Stream.from_key(key),
+        Stream.for_purpose(Purpose.BOOTSTRAP, key),
         np.sqrt(fit.noise_factor),
         checked_count("copies", copies, 2),
     )

@@ -23,7 +23,7 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, real_type, take
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import by_name
@@ -109,7 +109,7 @@ def fit(
         for applied, run, timeline in zip(models, runs, timelines, strict=True):
             if isinstance(estimator.prepared(applied, run, timeline.knots), Bank):
                 raise InputError("fit takes a single filter. Fit each rival model apart, and use `compare`.")
-        reader = FilterReader(estimator, Stream.from_key(0 if key is None else key))
+        reader = FilterReader(estimator, Stream.for_purpose(Purpose.LIKELIHOOD, 0 if key is None else key))
     problem = build_problem(unknowns, models, timelines, reader, likelihood)
     if not is_traced(problem.mask) and (readings := problem.mask.sum()) < len(unknowns.labels) + rescale:
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")

@@ -19,7 +19,7 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.blocks import over_blocks
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.simulation.methods import checked_count
 from bioreactor_jax.simulation.results import by_name
@@ -118,9 +118,11 @@ def posterior(
     Metropolis-Hastings, which mixes well if the sd of its log-likelihood is below about one. Any other is sampled
     by NUTS, which needs the extra `bayes`.
     """
-    problem, stream = dataclasses.replace(fit.problem, by_likelihood=True), Stream.from_key(key)
+    problem, stream = dataclasses.replace(fit.problem, by_likelihood=True), Stream.for_purpose(Purpose.POSTERIOR, key)
     if estimator is not None or isinstance(problem.reader, FilterReader):
-        problem = dataclasses.replace(problem, reader=FilterReader(estimator or problem.reader.estimator, stream))  # type: ignore[union-attr]
+        problem = dataclasses.replace(
+            problem, reader=FilterReader(estimator or problem.reader.estimator, stream.fork(Purpose.LIKELIHOOD))
+        )  # type: ignore[union-attr]
     if fit.rescaled or (isinstance(problem.reader, OdeReader) and problem.reader.loss != "squared"):
         raise InputError(
             "a posterior needs the sensors' own likelihood. Declare or free their noise; do not rescale or use a loss."

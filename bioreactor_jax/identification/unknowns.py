@@ -10,7 +10,7 @@ from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import checked_bounds, slots
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, record, static
 from bioreactor_jax.simulation.methods import checked_count
 
@@ -87,7 +87,7 @@ class Unknowns:
 
 @jax.jit(static_argnums=1)
 def _uniforms(stream: Stream, count: int) -> jax.Array:
-    return jax.random.uniform(stream.jax_key(), (2, count))
+    return jax.random.uniform(stream.fork(Purpose.STARTS).jax_key(), (2, count))
 
 
 def _check_inside(label: str, values: Any, low: float, high: float) -> None:

@@ -12,6 +12,7 @@ from jax.extend.random import threefry_2x32
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.compiler import fenced_pair
+from bioreactor_jax.numerics.trees import on_host
 
 u32, f32 = np.uint32, np.float32
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -29,6 +30,16 @@ class Purpose(enum.IntEnum):
     WIENER = 7
     FORECAST = 8
     MEMBER = 9
+    # Each entry point forks the user's key for itself. Only `simulate` draws from the key as it is.
+    PARTICLES = 10
+    FORECAST_PATHS = 11
+    CONTROL = 12
+    BOUND = 13
+    STARTS = 14
+    LIKELIHOOD = 15
+    BOOTSTRAP = 16
+    POSTERIOR = 17
+    DESIGN = 18
 
 
 def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
@@ -75,9 +86,14 @@ class Stream(NamedTuple):
                 words = jax.random.bits(key, (2,), u32)
         return cls(words, np.zeros((), u32))  # type: ignore[arg-type]
 
+    @classmethod
+    def for_purpose(cls, purpose: Purpose, key: Any) -> "Stream":
+        """The stream of one entry point, which shares no draw with another that is given the same key."""
+        return on_host(_forked(cls.from_key(key), u32(purpose)))
+
     def fork(self, purpose: Purpose, index: Any = 0) -> "Stream":
         """An independent stream for the same paths."""
-        counter = jnp.stack([u32(purpose), jnp.asarray(index).astype(u32)])
+        counter = jnp.stack([jnp.asarray(purpose, u32), jnp.asarray(index).astype(u32)])
         return self._replace(key=threefry_2x32(self.key, counter))  # JAX's own loop compiles faster.
 
     def jax_key(self) -> jax.Array:
@@ -126,6 +142,9 @@ class Stream(NamedTuple):
         high, low = (word[0] for word in self.words(step, 1, paths))
         coarse = (high >> u32(8)).astype(dtype) * 2.0**-24
         return coarse if dtype == f32 else coarse + (low >> u32(3)).astype(dtype) * 2.0**-53
+
+
+_forked = jax.jit(Stream.fork)
 
 
 def horner(x: Any, coefficients: Sequence[Any]) -> Any:

@@ -18,7 +18,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.sensors import check_noise_levels
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
@@ -94,7 +94,7 @@ def design(
     before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles)) * np.outer(
         scales, scales
     )
-    random = np.random.default_rng(np.asarray(Stream.from_key(0 if key is None else key).key))
+    random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.DESIGN, 0 if key is None else key).key))
     drawn = np.vstack(
         [
             values,

@@ -121,3 +121,24 @@ def test_a_long_gradient_fits_in_memory():
 def test_a_sensor_needs_a_noise_level():
     with pytest.raises(bj.InputError, match="'X' needs a noise level"):
         bj.estimate(monod(sensors={"X": {}}), bj.Experiment([1], {"X": [1]}), FILTER, key=0)
+
+
+def test_no_particle_retraces_a_simulation_with_the_same_key():
+    """A particle that is the true path explains sharp readings far better than the exact filter can."""
+    plant, times = LINEAR.set({"c": 1, "y.sd": 1, "sensors.y.sd": 0.003}), np.arange(1.0, 6)
+    truth = bj.simulate(plant, times, method="sde", dt=0.05, paths=1, key=0)
+    run = bj.measure(truth, key=100, sensors="y")
+    with pytest.warns(bj.BioreactorWarning):
+        found = bj.estimate(plant, run, bj.filters.particle(50, dt=0.05, threshold=0), key=0)
+    exact = kalman(times, run.samples["y"], k=0.5, c=1, sd=0.003, variance=1, dt=0.05)
+    assert found.log_likelihood < exact[:, 2].sum() + 5
+
+
+def test_a_forecast_does_not_repeat_the_noise_of_a_simulation_with_the_same_key():
+    plant, settings = LINEAR.set({"y.sd": 0}), {"method": "sde", "dt": 0.1, "paths": 400, "key": 0}
+    known = bj.estimate(plant, bj.Experiment([0.0], {"y": [0.0]}), bj.filters.ekf(dt=0.1))
+    ahead = bj.forecast(known, [1.0], **settings).final["y"]
+    plain = bj.simulate(plant, [1.0], origin=(0.0, {"y": np.zeros(400)}), **settings).final["y"]
+    variance = kalman([1.0], [np.nan], k=0.5, c=0.2, sd=0.1, dt=0.1)[0, 1]
+    assert np.var(ahead) == pytest.approx(variance, rel=4.5 * np.sqrt(2 / 400))
+    assert abs(np.corrcoef(ahead, plain)[0, 1]) < 4.5 / np.sqrt(400)

@@ -48,3 +48,9 @@ def test_the_polynomial_transform_matches_the_exact_one():
     first, second = np.random.default_rng(0).integers(0, 2**32 - 2**24, (2, 10_000), dtype=u32)
     radius, angle = np.sqrt(-2 * np.log(((first >> 1) + 0.5) / 2**31)), 2 * np.pi * second / 2**32
     np.testing.assert_allclose(box_muller(first, second), [radius * np.sin(angle), radius * np.cos(angle)], atol=3e-6)
+
+
+def test_each_purpose_has_a_stream_of_its_own():
+    streams = [Stream.from_key(0), *(Stream.for_purpose(purpose, 0) for purpose in Purpose)]
+    assert len({tuple(stream.key) for stream in streams}) == len(Purpose.__members__) + 1
+    np.testing.assert_array_equal(streams[1].key, streams[0].fork(Purpose.INITIAL).key)
