@@ -8,6 +8,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, NumericalError, unknown
 from bioreactor_jax.identification.fitting import checked_runs
+from bioreactor_jax.identification.prediction import with_fitted_values
 from bioreactor_jax.identification.problem import Problem, build_problem
 from bioreactor_jax.identification.readers import OdeReader
 from bioreactor_jax.identification.result import Fit
@@ -72,7 +73,7 @@ def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experimen
     """Rival fits of the same data, best first by Akaike's criterion.
 
     With `validation`, `held_out_rms` is the RMS of the residuals there, in units of the sensors' sd. A validation
-    experiment with the name of a fitted one takes over that one's own fitted values.
+    experiment with the name of a fitted one takes over that one's fitted values, but for those that it has changed.
     """
     import pandas
 
@@ -89,8 +90,7 @@ def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experimen
     )
     table["weight"] = (support := np.exp((table["aic"].min() - table["aic"]) / 2)) / support.sum()
     for label, fit in fits.items() if validation is not None else ():
-        own = {run.name: run.numbers for run in fit.experiments}
         runs = [validation] if isinstance(validation, Experiment) else validation or []
-        score = evaluate(fit.model, [run.replace(set=run.formulas | own.get(run.name, run.numbers)) for run in runs])
+        score = evaluate(fit.model, [with_fitted_values(fit, run) for run in runs])
         table.loc[label, "held_out_rms"] = (score.chi2 / score.readings) ** 0.5
     return table.sort_values("aic")

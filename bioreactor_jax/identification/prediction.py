@@ -26,16 +26,13 @@ class Curves(NamedTuple):
 def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -> Curves:
     """The fitted ODE, with linearised bands from the uncertainty of the fitted values. They hold no sensor noise.
 
-    `experiment` is by default the first that was fitted; it may be a new one. There are no bands if the data leave
-    some value undetermined.
+    `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
+    over that run's fitted values, but for those that it has changed. There are no bands if the data leave some value
+    undetermined.
     """
     run = experiment or fit.experiments[0]
     values, steps = _nudged(fit)
-    own = {label.removesuffix(f"[{run.name}]"): column for label, column in values.items()}
-    kept = set(map(fit.model.resolve, run.formulas | run.numbers)) - {title for title in own if title not in fit.values}
-    model = run.applied_to(fit.model).set(
-        {title: row for title, row in own.items() if "[" not in title and title not in kept}
-    )
+    model = run.applied_to(fit.model).set({title: values[label] for title, label in taken_over(fit, run).items()})
     model, readings = _with_sensors_reported(model)
     times = run.times if times is None else times
     solver = getattr(getattr(fit.problem.reader, "stepper", None), "solver", None)
@@ -45,6 +42,31 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -
     states = {name: result.paths[name] for name in fit.model.structure.quantities}
     sensors = {sensor: result.paths[name] for sensor, name in readings.items()}
     return Curves(*(_linearised(fit, run, np.asarray(result.times), part, steps) for part in (states, sensors)))
+
+
+def taken_over(fit: Fit, run: Experiment) -> dict[str, str]:
+    """The names of the model that take a fitted value in this run, each with that value's label.
+
+    What the run sets itself stands, unless it is a fitted run that still has the value with which it began or ended.
+    """
+    unknowns, names = fit.problem.unknowns, [fitted.name for fitted in fit.experiments]
+    settings = {fit.model.resolve(name): value for name, value in (run.formulas | run.numbers).items()}
+    if run.name not in names:
+        return {title: title for title in unknowns.titles if title in fit.values and title not in settings}
+    assert unknowns.preset is not None
+    row, labels = names.index(run.name), {}
+    for title, position, preset in zip(unknowns.titles, unknowns.positions[row], unknowns.preset[row], strict=True):
+        label = unknowns.labels[position]
+        unchanged = [fit.values[label], unknowns.start[position]] if preset else [fit.values[label]]
+        if title not in settings or any(np.array_equal(settings[title], value) for value in unchanged):
+            labels[title] = label
+    return labels
+
+
+def with_fitted_values(fit: Fit, run: Experiment) -> Experiment:
+    """The run as `predict` sees it, for use with `fit.model`."""
+    settings = {fit.model.resolve(name): value for name, value in (run.formulas | run.numbers).items()}
+    return run.replace(set=settings | {title: fit.values[label] for title, label in taken_over(fit, run).items()})
 
 
 def fitted_curves(fit: Fit) -> list[Curves]:

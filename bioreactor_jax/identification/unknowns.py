@@ -22,7 +22,8 @@ START_FACTOR = 3.0
 class Unknowns:
     """A value that keeps its sign moves as a logarithm; any other moves in units of `scale`.
 
-    `titles` are names in the model. `positions[e, k]` says which unknown holds `titles[k]` in experiment `e`.
+    `titles` are names in the model. `positions[e, k]` says which unknown holds `titles[k]` in experiment `e`,
+    and `preset[e, k]` whether that experiment set the starting value itself.
     """
 
     start: Any
@@ -33,6 +34,7 @@ class Unknowns:
     labels: tuple[str, ...] = static()
     titles: tuple[str, ...] = static()
     positions: tuple[tuple[int, ...], ...] = static()
+    preset: np.ndarray | None = None
 
     def values(self, point: Any) -> Any:
         xp = namespace(self, point)
@@ -148,4 +150,5 @@ def choose_unknowns(
     fallback = xp.where(xp.isfinite(upper - lower), (upper - lower) / 10, 1)
     scale = xp.where(logarithmic, start, xp.where(start == 0, fallback, xp.abs(start)))
     positions = tuple(zip(*columns, strict=True))
-    return Unknowns(start, lower, upper, scale, logarithmic, tuple(labels), tuple(titles), positions)
+    preset = np.array([[title in _names(model, run.numbers) for title in titles] for run in runs])
+    return Unknowns(start, lower, upper, scale, logarithmic, tuple(labels), tuple(titles), positions, preset)

@@ -128,3 +128,23 @@ def test_a_compromise_for_estimation_of_a_decay(cost):
 
     best = minimize_scalar(exact, bounds=(0.1, 2), options={"xatol": 1e-9})
     assert (found.values["k"], found.cost) == pytest.approx((best.x, best.fun), rel=1e-4)
+
+
+@pytest.mark.parametrize("starts", [(2.5,), (2.5, 1.0)])
+def test_a_run_takes_over_its_fitted_values_unless_they_were_changed(starts):
+    runs = [decay_run(start=1.2 * start, set={"y.initial": start}, name=f"from {start}") for start in starts]
+    fitted = bj.fit(DECAY, runs, FREE)
+    rate, found, *_ = fitted.values.values()
+    cases = [
+        (runs[0], rate, found),
+        (fitted.experiments[0], rate, found),
+        (runs[0].replace(set={}), rate, found),
+        (fitted.experiments[0].replace(set={"y.initial": 5}), rate, 5),
+        (runs[0].replace(set={"y.initial": 2.5, "k": DECAY["k"]}), DECAY["k"], found),
+        (runs[0].replace(name="another"), rate, 2.5),
+    ]
+    for run, k, start in cases:
+        curve = identification.predict(fitted, experiment=run).states.mean["y"]
+        np.testing.assert_allclose(curve, start * np.exp(-k * TIMES), rtol=1e-6)
+        held_out = identification.compare({"decay": fitted}, run)["held_out_rms"]["decay"]
+        assert held_out == pytest.approx(np.sqrt(chi2(k, start) / 12), rel=1e-6)
