@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,29 @@ class NumericalError(RuntimeError):
 
 class BioreactorWarning(UserWarning):
     """A result was returned, but should be read with care."""
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """Issue warnings in the name of whoever called the caller."""
+    for message in messages:
+        warnings.warn(message, BioreactorWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the library's own warnings in a list, in place of issuing them. Others pass."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def gather(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, BioreactorWarning):
+            messages.append(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    with warnings.catch_warnings(action="always", category=BioreactorWarning):
+        warnings.showwarning = gather
+        yield messages
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

@@ -98,3 +98,8 @@ def exact_run(model, times, sensors, **settings):
 
 def at(result, name, *times):
     return np.array([result.mean[name][np.abs(np.asarray(result.times) - time).argmin()] for time in times])
+
+
+def drain():
+    """S falls at the constant rate r, so it must be held at zero from t = 1 / r on."""
+    return bj.Model(species={"S": 1}, parameters={"r": 1}, derivatives={"S": "-r"}, sensors={"S": {"sd": 0.1}})

@@ -11,7 +11,7 @@ from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.estimators import GAUSSIAN
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
 from bioreactor_jax.identification import bootstrap, evaluate, profile
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
@@ -145,7 +145,8 @@ def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
 
 
 def _evaluate(model: Model, runs: list[Experiment], output: Output) -> None:
-    score = evaluate(model, runs)
+    with collected_warnings() as cautions:
+        score = evaluate(model, runs)
     facts = {"readings": score.readings, "chi2": score.chi2, "log_likelihood": score.log_likelihood}
     output.write(
         f"Score of {model.name}",
@@ -154,7 +155,7 @@ def _evaluate(model: Model, runs: list[Experiment], output: Output) -> None:
         content=facts,
         texts={},
         sections=lambda report: [report.model_section(model)],
-        warnings=(),
+        warnings=cautions,
     )
 
 
@@ -181,14 +182,19 @@ def run(options: argparse.Namespace) -> None:
         max_steps=options.max_steps,
         progress=True,
     )
-    curves, content, lines = fitted_curves(result), fit_content(result), [repr(result)]
+    with collected_warnings() as of_curves:
+        curves = fitted_curves(result)
+    cautions = result.warnings + ([] if options.method == "ode" else of_curves)  # An ODE fit has told of its own.
+    content, lines = fit_content(result), [repr(result)]
     profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
         ends = ["open" if unbounded else f"{end:.5g}" for end, unbounded in zip(row.interval, row.open, strict=True)]
         lines.append(f"profile of {name}: {' to '.join(ends)}")
     if options.bootstrap:
-        copies = bootstrap(result, options.bootstrap, key=options.seed)
+        with collected_warnings() as of_copies:
+            copies = bootstrap(result, options.bootstrap, key=options.seed)
+        cautions += of_copies
         for name, (low, high) in copies.interval.items():
             content["parameters"][name] |= {"bootstrap_sd": copies.sd[name], "bootstrap_interval": (low, high)}
             lines.append(
@@ -215,6 +221,6 @@ def run(options: argparse.Namespace) -> None:
         content=content,
         texts={"model.toml": model_text(result.model), "states.csv": csv_text(_states(result, curves))},
         sections=sections,
-        warnings=[*result.warnings, *better_optima(profiles)],
+        warnings=[*cautions, *better_optima(profiles)],
         notes=notes,
     )

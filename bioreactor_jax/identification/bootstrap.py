@@ -8,25 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, warn_of
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.problem import Group, Problem
 from bioreactor_jax.identification.readers import FilterReader
 from bioreactor_jax.identification.result import LEVEL, Fit
 from bioreactor_jax.model import sensors
+from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.blocks import over_blocks
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.simulation.diagnosis import step_warnings
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.methods import checked_count, choose_stepper
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import Named, by_name
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.stepper import Health, Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
 
 
 class Bootstrap(NamedTuple):
@@ -50,28 +52,30 @@ class _Synthesis:
     count: int = static()
     draw: bool = static()
 
-    def begin(self, model: Model, first: Knot) -> tuple:
+    def begin(self, model: Model, first: Knot) -> tuple[State, Health]:
         model = first.before(model)
-        return (
+        state = (
             draw_initial(model, self.stepper, self.stream, self.count)
             if self.draw
             else starting_state(model, (self.count,))
         )
+        return state, Health.fresh((self.count,))
 
-    def visit(self, model: Model, state: tuple, knot: Knot) -> tuple[tuple, jax.Array]:
-        state, _ = cross_to(knot, self.stepper, model, state, self.stream)
+    def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple[State, Health], jax.Array]:
+        state, later = cross_to(knot, self.stepper, model, carry[0], self.stream)
+        health = carry[1].then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
         laws = sensors.predict(knot.at(model), state, knot.time)
         keys = jax.random.split(self.stream.fork(Purpose.SENSORS, knot.number).jax_key(), len(laws))
         readings = jnp.stack([law.draw(key, self.factor) for law, key in zip(laws, keys, strict=True)], -1)
-        return apply_event(model, state, knot), jnp.where(knot.mask, readings, 0)
+        return (apply_event(model, state, knot), health), jnp.where(knot.mask, readings, 0)
 
-    def finish(self, model: Model, state: tuple, outputs: jax.Array, knots: Knot) -> jax.Array:
-        return outputs
+    def finish(self, model: Model, carry: tuple, outputs: jax.Array, knots: Knot) -> tuple[jax.Array, Health]:
+        return outputs, carry[1].overall()
 
 
 @functools.partial(outermost_jit, static_argnums=5)
 def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, factor: Any, count: int) -> tuple:
-    def synthesise(group: Group) -> jax.Array:
+    def synthesise(group: Group) -> tuple[jax.Array, Health]:
         task = _Synthesis(
             stepper, stream.fork(Purpose.MEMBER, group.number), factor, count, isinstance(problem.reader, FilterReader)
         )
@@ -86,10 +90,12 @@ def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, fa
         search = levenberg_marquardt.solve(copy, levenberg_marquardt.begin(copy, point[None], 1e-6), 100)
         information = information_from(jnp.nan_to_num(search.misfit.root_information[0]))
         sd = jnp.where(information.undetermined, np.inf, jnp.sqrt(jnp.diag(information.covariance)))
-        return search.point, sd[None], search.converged & ~search.failed, search.misfit.chi2
+        return search.point, sd[None], search.converged & ~search.failed, search.misfit.chi2, search.misfit.health
 
-    readings = [jnp.moveaxis(jax.lax.map(synthesise, group), 2, 0) for group in problem.groups]
-    return over_blocks(refit, (problem, point), readings, count, 1)
+    drawn, healths = zip(*(jax.lax.map(synthesise, group) for group in problem.groups), strict=True)
+    readings = [jnp.moveaxis(part, 2, 0) for part in drawn]
+    *fits, fitting = over_blocks(refit, (problem, point), readings, count, 1)
+    return *fits, functools.reduce(Health.then, [health.overall() for health in (*healths, fitting)])
 
 
 def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
@@ -107,9 +113,10 @@ def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
         np.sqrt(fit.noise_factor),
         checked_count("copies", copies, 2),
     )
-    points, sd, good, chi2 = jax.device_get(_replicas(*arguments))
+    points, sd, good, chi2, health = jax.device_get(_replicas(*arguments))
     if not good.any():
         raise InputError("no simulated copy could be fitted. Check the fit's own warnings.")
+    warn_of(step_warnings(health, "the simulated copies and their fits"))
     factor = np.sqrt(chi2 / fit.degrees_of_freedom)[:, None] if fit.rescaled else 1
     values, errors = (
         problem.unknowns.values(points)[good].T,

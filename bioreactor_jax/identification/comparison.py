@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import InputError, NumericalError, unknown
+from bioreactor_jax.errors import InputError, NumericalError, unknown, warn_of
 from bioreactor_jax.identification.fitting import checked_runs
 from bioreactor_jax.identification.prediction import with_fitted_values
 from bioreactor_jax.identification.problem import Problem, build_problem
@@ -15,7 +15,7 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import Named, by_name
 
@@ -39,9 +39,10 @@ def evaluate(model: Model, experiments: Experiment | Sequence[Experiment], *, ma
     nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
     reader = OdeReader(choose_stepper("ode", rtol=1e-9, max_steps=max_steps).suited_to(model))
     problem = build_problem(nothing, models, timelines, reader, False)
-    [residuals], [log_likelihood], status = jax.device_get(_scores(problem, np.zeros((1, 0))))
+    [residuals], [log_likelihood], health = jax.device_get(_scores(problem, np.zeros((1, 0))))
     if not np.isfinite(residuals).all():
-        raise NumericalError(f"the model could not be solved: {causes(status) or 'a prediction is not finite'}.")
+        raise NumericalError(f"the model could not be solved: {causes(health.status) or 'a prediction is not finite'}.")
+    warn_of(step_warnings(health, "the scored run(s)"))
     each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
     return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
 

@@ -3,12 +3,15 @@
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning
+from bioreactor_jax.errors import BioreactorWarning, warn_of
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import take
+from bioreactor_jax.simulation.diagnosis import step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.results import BANDS, Named, Trajectories, by_name
 
@@ -38,6 +41,7 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -
     solver = getattr(getattr(fit.problem.reader, "stepper", None), "solver", None)
     with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
         result = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), solver=solver)
+    warn_of(step_warnings(take(jax.device_get(result.health), 0), f"the prediction for '{run.name}'"))
     assert result.paths is not None
     states = {name: result.paths[name] for name in fit.model.structure.quantities}
     sensors = {sensor: result.paths[name] for sensor, name in readings.items()}

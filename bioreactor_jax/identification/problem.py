@@ -84,15 +84,16 @@ class Problem:
                 parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(function)(group)))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *parts)
 
-    def scores(self, points: jax.Array, turn: Any = 0) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The scaled residuals, the log-likelihood and the status, without derivatives."""
+    def scores(self, points: jax.Array, turn: Any = 0) -> tuple[jax.Array, jax.Array, Health]:
+        """The scaled residuals, the log-likelihood and the health, without derivatives."""
 
         def of_one(group: Group) -> tuple:
             readings, health = self._read(group, points, turn)
-            return -readings.difference / readings.sd, readings.log_likelihood[:, None], health.status[:, None]
+            health = jax.tree.map(lambda leaf: leaf[:, None], health)
+            return -readings.difference / readings.sd, readings.log_likelihood[:, None], health
 
-        residuals, densities, status = self._each(of_one)
-        return residuals, densities.sum(1), status.max(1)
+        residuals, densities, health = self._each(of_one)
+        return residuals, densities.sum(1), jax.vmap(Health.overall)(health)
 
     def __call__(self, points: jax.Array, turn: Any = 0) -> Misfit:
         """`points` has the shape (points, unknowns). An experiment is differentiated for its own unknowns only."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import at_start
-from bioreactor_jax.errors import InputError, NumericalError, one_or_many, unknown
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings, one_or_many, unknown
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment
@@ -26,7 +26,7 @@ from bioreactor_jax.planning.plan import Plan, margin
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.planning.search import CANDIDATES_PER_START, SLACK, Trial, search
 from bioreactor_jax.planning.sensitivity import Sensing, free_titles, information, sense, values_and_scales
-from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.methods import checked_count, checked_positive, choose_stepper
 from bioreactor_jax.simulation.outcome import Simulation
@@ -91,9 +91,9 @@ def design(
     applied = _checked_model(model, plan, sensors, titles, constraints)
     values, scales = values_and_scales(applied, titles)
     runs = [earlier] if isinstance(earlier, Experiment) else earlier
-    before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles)) * np.outer(
-        scales, scales
-    )
+    with collected_warnings() as cautions:
+        before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles))
+    before = before * np.outer(scales, scales)
     random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.DESIGN, 0 if key is None else key).key))
     drawn = np.vstack(
         [
@@ -127,7 +127,7 @@ def design(
         best, margins = jnp.argmin(losses), (sensed.margins / sizes).T.ravel()
         if gap is not None:
             margins = jnp.append(margins, jnp.diff(plan.values(point)[: plan.free_times]) / gap - 1)
-        return (losses[best], margins), (best, gained[best, 0], sensed.status, sensed.margins.min(0))
+        return (losses[best], margins), (best, gained[best, 0], sensed.health, sensed.margins.min(0))
 
     count = checked_count("starts", starts) * CANDIDATES_PER_START
     candidates = (
@@ -136,9 +136,11 @@ def design(
     candidates[:, : plan.free_times].sort(1)
     ends = search(judged, candidates, starts if plan.labels else 1, progress)
     _check_feasible(ends[0], constraints, sizes)
-    chosen, gained = ends[0].extra[:2]
+    chosen, gained, health = ends[0].extra[:3]
+    if draws is not None:  # At the model's own values, the prediction tells.
+        cautions += step_warnings(take(health, slice(1, None)), "the design under the drawn values")
     read = tuple(title for title, own in zip(model.sensors, sets[chosen], strict=True) if own)
-    result = _conclude(model, plan, ends, read, criterion, titles, before, gained, constraints)
+    result = _conclude(model, plan, ends, read, criterion, titles, before, gained, constraints, cautions)
     result.announce()
     return result
 
@@ -168,9 +170,9 @@ def _sensor_sets(model: Model, sensors: tuple[str, ...], choose: int | None) -> 
 
 
 def _check_feasible(best: Trial, constraints: list[str], sizes: np.ndarray) -> None:
-    status, margins = best.extra[2:]
-    if status:
-        raise NumericalError(f"no design within the ranges could be simulated: {causes(status)}.")
+    health, margins = best.extra[2:]
+    if health.status.any():
+        raise NumericalError(f"no design within the ranges could be simulated: {causes(health.status)}.")
     if best.violation > SLACK:
         broken = [
             f"'{text}' by {-own:.3g}"
@@ -194,19 +196,22 @@ def _conclude(
     before: np.ndarray,
     gained: np.ndarray,
     constraints: list[str],
+    earlier_cautions: list[str],
 ) -> Design:
     run = plan.experiment(ends[0].point, sensors)
     run = run.replace(times=np.sort(run.times), samples=dict.fromkeys(sensors, np.full(len(run.times), np.nan)))
     values, scales = values_and_scales(model, titles)
     sd_before, sd_after = (scales * np.sqrt(criteria.variances(own)) for own in (before, before + gained))
-    value, cautions = criteria.criterion(before + gained, criterion, titles), []
+    value, cautions = criteria.criterion(before + gained, criterion, titles), list(earlier_cautions)
     if blind := [title for title, sd in zip(titles, sd_after, strict=True) if np.isinf(sd)]:
         message = f"{', '.join(blind)} cannot be determined here. Free fewer, add a sensor, or open more of the plan."
         if not 0 < value < np.inf:
             raise InputError(f"the design is infeasible: {message}")
         cautions.append(message)
     jumps = np.array([own.time for own in run.events], float) + 1e-9 * plan.horizon
-    prediction = simulate(model, np.unique(np.r_[np.linspace(0, plan.horizon, 401), run.times, jumps]), experiment=run)
+    grid = np.unique(np.r_[np.linspace(0, plan.horizon, 401), run.times, jumps])
+    with collected_warnings():  # The design issues them as its own.
+        prediction = simulate(model, grid, experiment=run)
     cautions += _cautions(prediction, run, constraints)
     return Design(
         run,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
-from bioreactor_jax.errors import InputError, NumericalError, one_or_many
+from bioreactor_jax.errors import InputError, NumericalError, one_or_many, warn_of
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.dynamics import State
@@ -19,19 +19,20 @@ from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions, through_jacobian
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace, on_host, real_type, record, static
-from bioreactor_jax.simulation.diagnosis import causes
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline
+from bioreactor_jax.simulation.stepper import Health
+from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline, overdraws
 
 
 class Sensed(NamedTuple):
     information: jax.Array  # (draws, sensors, unknowns, unknowns), for changes in units of the `scales`.
     margins: jax.Array  # (knots, constraints): the least over the draws, before and after the knot's event.
-    status: jax.Array
+    health: Health  # Of each draw.
 
 
 @record
@@ -49,6 +50,7 @@ class Sensing:
 
     def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
         state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
+        later = later._replace(clipped=later.clipped + overdraws(model, state, knot))
         laws, after = sensors.predict(knot.at(model), state, knot.time), apply_event(model, state, knot)
         values = jnp.stack([law.scaled(law.value) for law in laws], 1)
         weights = jnp.stack([dynamics.like(_weight(law), state[0]) for law in laws], 1) * knot.mask
@@ -57,7 +59,7 @@ class Sensing:
         return (after, carry[1].then(later)), (values, weights, jnp.asarray(margins, real_type()))
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple:
-        return outputs[0], (*outputs[1:], carry[1].status.max())
+        return outputs[0], (*outputs[1:], carry[1])
 
 
 def _weight(law: sensors.Prediction) -> jax.Array:
@@ -74,9 +76,9 @@ def sense(task: Sensing, model: Model, knots: Knot) -> Sensed:
         values = dict(zip(task.titles, (task.values + task.scales * shift).T, strict=True))
         return walk(task, model.bind(values, forward_only=True), knots)
 
-    _, slopes, (weights, margins, status) = along_directions(readings, jnp.zeros(len(task.titles), real_type()))
+    _, slopes, (weights, margins, health) = along_directions(readings, jnp.zeros(len(task.titles), real_type()))
     slopes = jnp.where(weights == 0, 0, slopes)
-    return Sensed(jnp.einsum("ikds,jkds,kds->dsij", slopes, slopes, weights), margins, status)
+    return Sensed(jnp.einsum("ikds,jkds,kds->dsij", slopes, slopes, weights), margins, health)
 
 
 _compiled = outermost_jit(through_jacobian(sense))
@@ -114,7 +116,9 @@ def information(model: Model, experiment: Experiment, free: str | Iterable[str],
     values, scales = values_and_scales(model, titles)
     task = Sensing(choose_stepper("ode").suited_to(model), values[None], scales, titles)
     sensed = on_host(_compiled(task, model, build_timeline(model, experiment).knots))
-    if not is_traced(sensed) and sensed.status:
-        raise NumericalError(f"the experiment '{experiment.name}' cannot be simulated: {causes(sensed.status)}.")
+    if not is_traced(sensed):
+        if reason := causes(sensed.health.status):
+            raise NumericalError(f"the experiment '{experiment.name}' cannot be simulated: {reason}.")
+        warn_of(step_warnings(sensed.health, f"the experiment '{experiment.name}'"))
     total = sensed.information[0].sum(0)
     return total if relative else total / scales / scales[:, None]

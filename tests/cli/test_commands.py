@@ -10,7 +10,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
-from tests.models import monod
+from tests.models import drain, monod
 
 HOSTILE = '<script src="http://example.invalid/x"></script> $\\frac{$'
 
@@ -130,3 +130,11 @@ def test_analyze_and_an_observer(capsys):
     result, states = run("estimate model.toml sugar.csv --method asymptotic --no-report")
     np.testing.assert_allclose(states["X"], [0.2, 0.5])
     assert result["log_likelihood"] is None and "no dilution" in result["warnings"][0]
+
+
+def test_a_score_tells_of_clipping(capsys, tmp_path):
+    bj.save_model(drain(), "drain.toml")
+    (tmp_path / "late.csv").write_text("time,S\n5,0\n")
+    assert main(["fit", "drain.toml", "late.csv", "--evaluate", "--out", "out", "--no-report"]) == 0
+    [warning] = json.loads((tmp_path / "out/result.json").read_text())["warnings"]
+    assert "below zero" in warning and warning in capsys.readouterr().err

@@ -6,7 +6,7 @@ from scipy.optimize import brentq, least_squares, minimize_scalar
 import bioreactor_jax as bj
 from bioreactor_jax import identification
 from tests.identification.test_fit import DECAY, FREE, TIMES, decay_run
-from tests.models import lag, monod
+from tests.models import drain, lag, monod
 
 RUN = decay_run()
 
@@ -148,3 +148,17 @@ def test_a_run_takes_over_its_fitted_values_unless_they_were_changed(starts):
         np.testing.assert_allclose(curve, start * np.exp(-k * TIMES), rtol=1e-6)
         held_out = identification.compare({"decay": fitted}, run)["held_out_rms"]["decay"]
         assert held_out == pytest.approx(np.sqrt(chi2(k, start) / 12), rel=1e-6)
+
+
+def test_a_score_a_prediction_and_the_bootstrap_tell_of_clipping():
+    with pytest.warns(bj.BioreactorWarning, match="below zero .* the scored run"):
+        total, _, readings, _ = identification.evaluate(drain(), bj.Experiment([5.0], {"S": [-4.0]}))
+    assert (total, readings) == (pytest.approx(1600), 1)
+    with pytest.warns(bj.BioreactorWarning, match="below zero"):
+        fitted = bj.fit(drain(), bj.Experiment([0.2, 0.5, 2], {"S": [0.8, 0.5, 0]}), "r")
+    with pytest.warns(bj.BioreactorWarning, match="below zero .* the prediction"):
+        identification.predict(fitted)
+    identification.predict(fitted, [0.1, 0.2, 0.3])
+    with pytest.warns(bj.BioreactorWarning, match="below zero .* the simulated copies"):
+        copies = identification.bootstrap(fitted, 50, key=0)
+    assert copies.sd["r"] == pytest.approx(0.1 / np.hypot(0.2, 0.5), rel=4.5 / np.sqrt(100))

@@ -10,7 +10,7 @@ import bioreactor_jax as bj
 from bioreactor_jax.cli import main
 from bioreactor_jax.planning import criterion, information
 from experiments.respirometry_pulse.__main__ import FREE, TIMES, best_pulse, refitted_sd
-from tests.models import monod
+from tests.models import drain, monod
 
 
 def decay(**sensors):
@@ -153,3 +153,12 @@ def test_spacing_and_infeasible_designs():
 def test_a_bad_plan_is_named(settings, message):
     with pytest.raises(bj.InputError, match=message):
         bj.design(decay(), "k", **{"times": [1.0]} | settings)
+
+
+def test_information_and_design_tell_of_clipping():
+    with pytest.warns(bj.BioreactorWarning, match="below zero .* the experiment 'long'"):
+        information(drain(), earlier := bj.Experiment([0.5, 2], name="long"), "r")
+    with pytest.warns(bj.BioreactorWarning, match="below zero") as issued:
+        best = bj.design(drain(), "r", times=[0.99], earlier=earlier, draws=8)
+    assert [str(warning.message) for warning in issued] == best.warnings
+    assert "the experiment 'long'" in best.warnings[0] and "the drawn values" in best.warnings[1]
