@@ -50,10 +50,16 @@ class Posterior(Result):
         return xarray_module().Dataset({name: (("chain", "draw"), np.asarray(own)) for name, own in self.draws.items()})
 
     def to_arviz(self) -> Any:
-        """For ArviZ's plots and diagnostics."""
+        """For ArviZ's plots and diagnostics. Its trees and files allow no "/" in a name, so that becomes "_"."""
         arviz = optional_module("arviz", "bayes", "Export to ArviZ")
+        draws: dict[str, np.ndarray] = {}
+        for name, values in self.draws.items():
+            title = name.replace("/", "_")
+            while title != name and (title in draws or title in self.draws):
+                title += "_"
+            draws[title] = values
         groups = {
-            "posterior": dict(self.draws),
+            "posterior": draws,
             "sample_stats": {"diverging": self.divergent, "acceptance_rate": self.acceptance},
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

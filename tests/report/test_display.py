@@ -30,3 +30,12 @@ def test_results_become_tables_datasets_and_figures():
     posterior = Posterior(Named(k=draws), np.ones((2, 400)), np.zeros((2, 400), bool))
     assert float(posterior.to_xarray()["k"].mean()) == pytest.approx(posterior.to_dataframe().loc["k", "mean"])
     assert [axes.get_title("left") for axes in posterior.plot().axes] == ["k, by chain"]
+
+
+def test_a_run_with_a_slash_in_its_name_is_exported():
+    names, draws = ["X.initial[10 g/L]", "X.initial[10 g_L]"], np.random.default_rng(0).normal(size=(2, 2, 10))
+    posterior = Posterior(Named(zip(names, draws, strict=True)), np.ones((2, 10)), np.zeros((2, 10), bool))
+    assert list(posterior.to_xarray()) == names
+    exported = posterior.to_arviz()
+    tree = exported.to_datatree() if hasattr(exported, "to_datatree") else exported
+    np.testing.assert_array_equal([tree["posterior"][name] for name in (f"{names[1]}_", names[1])], draws)
