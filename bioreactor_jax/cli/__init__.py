@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 
 from bioreactor_jax.cli.commands import COMMANDS
-from bioreactor_jax.cli.options import layout
+from bioreactor_jax.cli.options import layout, typed_flags
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
 from bioreactor_jax.numerics import cluster, lifeline
 from bioreactor_jax.numerics.programs import keep_programs
@@ -33,6 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 bad input, 1 numerical failure."""
     options = build_parser().parse_args(arguments)
+    options.typed = typed_flags(sys.argv[1:] if arguments is None else arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -127,6 +127,8 @@ def _excitation(model: Model, options: argparse.Namespace) -> Finding:
 
 
 def run(options: argparse.Namespace) -> None:
+    if not options.experiment:
+        shared.refuse(options, ["--window"], "an analysis without --experiment", "the test of excitation")
     model = shared.chosen_model(options)
     output = Output(options, [options.experiment] * bool(options.experiment), ["reduced.toml"] * bool(options.fast))
     texts = {"reduced.toml": model_text(analysis.reduce(model, options.fast))} if options.fast else {}

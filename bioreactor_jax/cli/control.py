@@ -1,7 +1,6 @@
 """Run a closed loop: one path, or an ensemble with its risk of washout."""
 
 import argparse
-import inspect
 from typing import Any
 
 import jax
@@ -11,11 +10,11 @@ from bioreactor_jax import controllers
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
-from bioreactor_jax.cli.simulate import output_times
+from bioreactor_jax.cli.simulate import check_stepper_flags, output_times
 from bioreactor_jax.controllers.adaptive import LAWS
 from bioreactor_jax.controllers.contract import Controller
 from bioreactor_jax.controllers.running import control
-from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.errors import located
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.simulation.methods import STEPPERS
 
@@ -62,21 +61,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _controller(options: argparse.Namespace) -> Controller:
-    build, given = getattr(controllers, options.controller), {key: getattr(options, key) for key in _SETTINGS}
-    given = {
-        key: shared.assignments("--per", own) if key == "per" else own for key, own in given.items() if own is not None
-    }
-    accepted = inspect.signature(build).parameters
-    for key in _SETTINGS:
-        needed = key in accepted and accepted[key].default is inspect.Parameter.empty
-        if (key in given and key not in accepted) or (needed and key not in given):
-            raise InputError(
-                f"the {options.controller} controller {'needs' if needed else 'takes no'} --{key.replace('_', '-')}."
-            )
-    return build(options.output, options.input, options.setpoint, **given)
+    name = options.controller
+    flags = {f"--{argument.replace('_', '-')}": argument for argument in _SETTINGS}
+    builders = {title: getattr(controllers, title) for title in controllers.__all__}
+    arguments = shared.arguments_for(options, flags, builders, name, f"the {name} controller")
+    if "per" in arguments:
+        arguments["per"] = shared.assignments("--per", arguments["per"])
+    return builders[name](options.output, options.input, options.setpoint, **arguments)
 
 
 def run(options: argparse.Namespace) -> None:
+    check_stepper_flags(options, options.method)
     model, controller = shared.chosen_model(options), _controller(options)
     experiment = shared.chosen_experiment(options.experiment, model, options) if options.experiment else None
     with located("--plant"):

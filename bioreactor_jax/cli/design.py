@@ -10,6 +10,7 @@ from bioreactor_jax.io.experiment_writer import experiment_texts
 from bioreactor_jax.io.plan_file import load_plan
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.planning.designing import design
+from bioreactor_jax.planning.plan import Plan
 
 WRITTEN = ("experiment.toml", "experiment_samples.csv", "states.csv")
 
@@ -28,6 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     model, plan = shared.chosen_model(options), load_plan(options.plan)
+    if not Plan(plan["times"], plan.get("inputs") or {}, plan.get("events", ()), plan.get("set") or {}).labels:
+        shared.refuse(options, ["--starts"], "a plan with no range in it", "the search within ranges")
     earlier = [shared.chosen_experiment(path, model, options) for path in options.earlier]
     output = Output(options, [options.plan, *options.earlier], WRITTEN)
     sheet = output.folder / WRITTEN[1]

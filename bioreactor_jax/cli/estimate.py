@@ -54,10 +54,7 @@ def run(options: argparse.Namespace) -> None:
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.data, model, options)
     output = Output(options, [options.data])
-    estimator, drifting = (
-        estimators.chosen(options.method, options, options.dt),
-        _drifting(options),
-    )
+    estimator, drifting = estimators.chosen(options), _drifting(options)
     if options.rival:
         rivals = {path: shared.chosen_model(argparse.Namespace(model=path, set=options.set)) for path in options.rival}
         members = {path: (with_drifting(rival, drifting), estimator) for path, rival in rivals.items()}

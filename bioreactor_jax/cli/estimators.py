@@ -1,12 +1,12 @@
 """The options that choose and tune a filter or an observer."""
 
 import argparse
-import inspect
+from collections.abc import Callable
 from typing import Any
 
 from bioreactor_jax import filters, observers
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.cli.simulate import check_stepper_flags
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.observers.laws import LAWS
@@ -22,8 +22,14 @@ METHODS = {"pf": filters.particle, **GAUSSIAN, **{name: getattr(observers, name)
 PARTICLES = 2000
 # Each flag, with the argument that it sets.
 _FLAGS = {
-    **{flag: flag for flag in ("log", "resampling", "tempered", "free", "per", "speed", "law", "window", "species")},
-    **{"stepper": "method", "initial_bounds": "initial", "input_bounds": "inputs"},
+    **{f"--{name}": name for name in ("dt", "log", "particles", "resampling", "tempered")},
+    **{f"--{name}": name for name in ("free", "per", "speed", "law", "window", "species")},
+    **{"--stepper": "method", "--initial-bounds": "initial", "--input-bounds": "inputs"},
+}
+_READERS: dict[str, Callable[[str, list[str]], dict]] = {
+    "--per": shared.assignments,
+    "--initial-bounds": shared.ranges,
+    "--input-bounds": shared.ranges,
 }
 
 
@@ -46,17 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--window", type=shared.count, metavar="ROWS", help="of the algebraic observer's differentiator")
 
 
-def chosen(method: str, options: argparse.Namespace, dt: float | None) -> Estimator:
-    build, given = METHODS[method], {flag: value for flag in _FLAGS if (value := getattr(options, flag))}
-    accepted, settings = inspect.signature(build).parameters, {}
-    given |= {"dt": dt} if dt else {}
-    for flag, value in given.items():
-        spelled = f"--{flag.replace('_', '-')}"
-        if _FLAGS.get(flag, flag) not in accepted:
-            takers = [
-                name for name, own in METHODS.items() if _FLAGS.get(flag, flag) in inspect.signature(own).parameters
-            ]
-            raise InputError(f"the method '{method}' takes no {spelled}, which belongs to {', '.join(takers)}.")
-        read = shared.ranges if flag.endswith("bounds") else shared.assignments if flag == "per" else None
-        settings[_FLAGS.get(flag, flag)] = read(spelled, value) if read else value
-    return build(*[options.particles or PARTICLES] * (method == "pf"), **settings)
+def chosen(options: argparse.Namespace) -> Estimator:
+    method = options.method
+    arguments = shared.arguments_for(options, _FLAGS, METHODS, method, f"the method '{method}'")
+    for flag in _READERS.keys() & options.typed:
+        arguments[_FLAGS[flag]] = _READERS[flag](flag, arguments[_FLAGS[flag]])
+    if method == "pf":
+        check_stepper_flags(options, options.stepper or "sde")
+        arguments.setdefault("particles", PARTICLES)
+    else:
+        shared.refuse(options, ["--lag"], f"the method '{method}'", "pf")
+    return METHODS[method](**arguments)

@@ -11,6 +11,7 @@ from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.estimators import GAUSSIAN
 from bioreactor_jax.cli.output import Output
+from bioreactor_jax.cli.simulate import check_stepper_flags
 from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
 from bioreactor_jax.identification import bootstrap, evaluate, profile
 from bioreactor_jax.identification.fitting import fit
@@ -29,6 +30,10 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.simulation.methods import STEPPERS
 
 OPTIMISERS = ("adam", "lbfgs")
+_FITTING_FLAGS = (
+    *("--free", "--per-experiment", "--likelihood", "--loss", "--rescale"),
+    *("--starts", "--optimiser", "--iterations", "--profile", "--bootstrap"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,6 +77,22 @@ def _optimiser(name: str | None, iterations: int | None) -> Any:
 
         return optax.lbfgs()
     return falling_adam(iterations or 1000) if name == "adam" else None
+
+
+def _check_flags(options: argparse.Namespace) -> None:
+    method = f"the method '{options.method}'"
+    if options.evaluate:
+        of_filters = ["--method"] * (options.method != "ode")
+        shared.refuse(options, [*_FITTING_FLAGS, *of_filters], "--evaluate scores the ODE as it stands, and", "a fit")
+    if options.method == "ode":
+        shared.refuse(options, ["--dt"], method, "the filters")
+    else:
+        shared.refuse(options, ["--max-steps", "--likelihood", "--loss", "--rescale"], method, "ode")
+    if options.method == "pf":
+        check_stepper_flags(options, options.stepper)
+        shared.refuse(options, ["--profile", "--bootstrap"], method, "the methods with an exact likelihood")
+    else:
+        shared.refuse(options, ["--particles", "--stepper"], method, "pf")
 
 
 def _estimator(options: argparse.Namespace) -> Any:
@@ -144,9 +165,10 @@ def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
     return model
 
 
-def _evaluate(model: Model, runs: list[Experiment], output: Output) -> None:
+def _evaluate(model: Model, runs: list[Experiment], output: Output, options: argparse.Namespace) -> None:
+    limit = {"max_steps": options.max_steps} if "--max-steps" in options.typed else {}
     with collected_warnings() as cautions:
-        score = evaluate(model, runs)
+        score = evaluate(model, runs, **limit)
     facts = {"readings": score.readings, "chi2": score.chi2, "log_likelihood": score.log_likelihood}
     output.write(
         f"Score of {model.name}",
@@ -160,12 +182,13 @@ def _evaluate(model: Model, runs: list[Experiment], output: Output) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    _check_flags(options)
     model, runs, free, sources = _task(options)
     output = Output(options, sources, ("states.csv", "model.toml"))
     if options.solver:
         model = Model(**model.declaration() | {"solver": options.solver})
     if options.evaluate:
-        return _evaluate(model, runs, output)
+        return _evaluate(model, runs, output, options)
     result = fit(
         model,
         runs,

@@ -1,7 +1,10 @@
 """The options that every computing command takes, and loading what they name."""
 
 import argparse
+import inspect
+import itertools
 import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +58,38 @@ def add_common(parser: argparse.ArgumentParser) -> None:
 def layout(options: argparse.Namespace) -> dict[str, Any]:
     """What `configure` needs to know of cores and machines."""
     return {name: getattr(options, name, None) for name in ("cores", "coordinator", "processes", "process")}
+
+
+def typed_flags(arguments: Sequence[str]) -> set[str]:
+    """The parsed options cannot tell a default from the same value typed out. Flags are never abbreviated."""
+    before_operands = itertools.takewhile("--".__ne__, arguments)
+    return {argument.partition("=")[0] for argument in before_operands if argument.startswith("--")}
+
+
+def refuse(options: argparse.Namespace, flags: Iterable[str], choice: str, owner: str) -> None:
+    """Stop at any of these flags, for which `choice` has no use, and say that it belongs to `owner`."""
+    for flag in flags:
+        if flag in options.typed:
+            raise InputError(f"{choice} takes no {flag}, which belongs to {owner}.")
+
+
+def arguments_for(
+    options: argparse.Namespace, flags: Mapping[str, str], builders: Mapping[str, Callable], name: str, choice: str
+) -> dict[str, Any]:
+    """The arguments of `builders[name]` that were typed. `flags` holds the argument that each flag sets.
+
+    A flag that it does not take is refused, and one that it needs is asked for. `choice` names it in the message.
+    """
+    accepted = {title: inspect.signature(build).parameters for title, build in builders.items()}
+    arguments = {}
+    for flag, argument in flags.items():
+        if argument not in accepted[name]:
+            refuse(options, [flag], choice, ", ".join(title for title in accepted if argument in accepted[title]))
+        elif flag in options.typed:
+            arguments[argument] = getattr(options, flag.removeprefix("--").replace("-", "_"))
+        elif accepted[name][argument].default is inspect.Parameter.empty:
+            raise InputError(f"{choice} needs {flag}.")
+    return arguments
 
 
 def assignments(flag: str, given: list[str]) -> dict[str, str]:

@@ -51,7 +51,9 @@ class Output:
         if not cluster.is_leader():
             return
         versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
-        given = {key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed")}
+        given = {
+            key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed", "typed")
+        }
         header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}
         header |= {"seed": self.options.seed, "settings": given, "warnings": warnings, "notes": notes}
         texts = {**texts, "result.json": json_text(header | dict(content))}

@@ -42,7 +42,19 @@ def output_times(until: float, every: float | None) -> np.ndarray:
     return np.array([*(float(f"{time:.14g}") for time in steps * every), until])
 
 
+def check_stepper_flags(options: argparse.Namespace, method: str) -> None:
+    if method not in ("sde", "tau-leap"):
+        shared.refuse(options, ["--dt"], f"the method '{method}'", "sde and tau-leap")
+
+
 def run(options: argparse.Namespace) -> None:
+    check_stepper_flags(options, options.method)
+    if options.method != "ode":
+        shared.refuse(options, ["--solver"], f"the method '{options.method}'", "ode")
+    if options.method == "lna":
+        shared.refuse(options, ["--paths", "--checkpoint"], "the method 'lna'", "the methods that have paths")
+    if options.dt:
+        shared.refuse(options, ["--max-steps"], "a simulation with a fixed --dt", "adaptive steps and ssa")
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.experiment, model, options) if options.experiment else None
     until = options.until or (np.max(experiment.times, initial=0) if experiment else 0)

@@ -138,3 +138,41 @@ def test_a_score_tells_of_clipping(capsys, tmp_path):
     assert main(["fit", "drain.toml", "late.csv", "--evaluate", "--out", "out", "--no-report"]) == 0
     [warning] = json.loads((tmp_path / "out/result.json").read_text())["warnings"]
     assert "below zero" in warning and warning in capsys.readouterr().err
+
+
+CONTROL = "control model.toml --output S --input D --setpoint 1 --until 1"
+
+
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [
+        ("simulate model.toml --until 1", ["--dt 0.1"]),
+        ("simulate model.toml --until 1 --method sde --dt 0.1", ["--max-steps 10", "--solver stiff"]),
+        ("simulate model.toml --until 1 --method lna", ["--paths 10", "--checkpoint saved.npz"]),
+        ("estimate model.toml run.csv --method ukf", ["--particles 10", "--stepper sde", "--tempered", "--lag 2"]),
+        ("estimate model.toml run.csv --method algebraic", ["--particles=2000", "--dt 0.1", "--log"]),
+        ("estimate model.toml run.csv --stepper ssa", ["--dt 0.1", "--log", "--window 3"]),
+        ("fit model.toml run.csv --free Ks", ["--particles 1000", "--stepper sde", "--dt 0.1"]),
+        ("fit model.toml run.csv --free Ks --method ekf", ["--particles 9", "--max-steps 9", "--likelihood"]),
+        ("fit model.toml run.csv --free Ks --method pf", ["--loss huber", "--rescale", "--profile", "--bootstrap 9"]),
+        ("fit model.toml run.csv --evaluate", ["--free Ks", "--starts 1", "--method ukf", "--profile", "--dt 1"]),
+        ("analyze model.toml", ["--window 2"]),
+        ("design model.toml fixed.toml --free Ks", ["--starts 2"]),
+        (CONTROL, ["--integral-time 1", "--dt 0.1"]),
+        (f"{CONTROL} --controller pi --gain 1 --integral-time 1", ["--speed 1", "--law none"]),
+    ],
+)
+def test_a_flag_without_a_use_is_refused_by_name(command, flags, capsys, tmp_path):
+    (tmp_path / "fixed.toml").write_text("format = 1\ntimes = [1, 2]\n")
+    for flag in flags:
+        assert main([*command.split(), "--seed", "1", *flag.split()]) == 2
+        assert f"takes no {re.split('[ =]', flag)[0]}, which belongs to " in capsys.readouterr().err
+    assert not os.path.exists("results")
+
+
+def test_flags_that_are_needed_or_used(capsys):
+    assert main([*CONTROL.split(), "--controller", "pi", "--gain", "0"]) == 2
+    assert "the pi controller needs --integral-time" in capsys.readouterr().err
+    bj.save_model(monod(derivatives={"X": "-1e5 * X"}), "stiff.toml")
+    assert main(["fit", "stiff.toml", "run.csv", "--evaluate", "--max-steps", "5"]) == 1
+    assert "ran out of steps" in capsys.readouterr().err
