@@ -12,6 +12,7 @@ from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
 from bioreactor_jax.filters.bank import Bank
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification.averaging import averaged
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.problem import Problem, build_problem
@@ -24,7 +25,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, real_type, take
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, real_type, take
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import by_name
 from bioreactor_jax.simulation.timeline import Timeline, build_timeline
@@ -116,7 +117,10 @@ def fit(
 
     points = unknowns.starting_points(starts, key)
     progress = progress and not is_traced(problem, points) and not is_compiling()
-    result = _conclude(model, runs, problem, *minimise(problem, points, optimiser, iterations, progress), rescale)
+    search, best = minimise(problem, points, optimiser, iterations, progress)
+    result = _conclude(
+        model, runs, problem, search, on_host(averaged(problem, best)) if problem.random else best, rescale
+    )
     result.announce()
     return result
 
@@ -182,8 +186,8 @@ def _conclude(
         covariance = factor * information.covariance * xp.outer(slopes, slopes)
         sd = xp.where(information.undetermined, np.inf, xp.sqrt(xp.diag(covariance)))
         gradient, _ = levenberg_marquardt.free_system(best.point, misfit, *unknowns.box())
-        # The square of the distance to the optimum, in standard errors. A particle filter's gradient has noise.
-        near = gradient @ information.covariance @ gradient <= (len(labels) if problem.random else 0.01 * factor)
+        # The square of the distance to the optimum, in standard errors. A particle fit is judged as it is averaged.
+        near = not problem.random and gradient @ information.covariance @ gradient <= 0.01 * factor
         residuals = xp.where(problem.mask, -misfit.difference / misfit.sd, np.nan)
         ends = (xp.where(search.failed, np.nan, part) for part in (search.misfit.chi2, search.misfit.cost))
         starts = Starts(

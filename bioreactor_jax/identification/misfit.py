@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
 from bioreactor_jax.numerics.trees import namespace
 
 
@@ -18,6 +20,8 @@ class Misfit(NamedTuple):
     log_likelihood: Any
     score: Any = None  # (unknowns,): the gradient of the log-likelihood.
     sd_jacobian: Any = None
+    corrected_root: jax.Array | None = None  # Stands for the root of the information where the Jacobians have noise.
+    bias: jax.Array | None = None  # Roughly how many standard errors such noise moves the optimum by.
 
     @property
     def chi2(self) -> Any:
@@ -38,6 +42,8 @@ class Misfit(NamedTuple):
     @property
     def root_information(self) -> Any:
         """R such that R'R is the Fisher information, taking each reading as Gaussian."""
+        if self.corrected_root is not None:
+            return self.corrected_root
         parts = [self.jacobian] + ([] if self.score is None else [2**0.5 * self.sd_jacobian])
         return namespace(self).concatenate([part / self.sd[..., None] for part in parts], -2)
 

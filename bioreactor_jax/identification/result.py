@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 LEVEL = 0.95
+MOST_BIAS = 0.5
 
 
 class Parameter(NamedTuple):
@@ -158,7 +159,13 @@ class Fit(Result):
     def warnings(self) -> list[str]:
         messages = step_warnings(self.misfit.health, "the best fit")
         if not self.converged:
-            messages.append("The optimiser stopped short of a minimum. Raise the iterations, or try more starts.")
+            remedy = "use more particles" if self.problem.random else "try more starts"
+            messages.append(f"The optimiser stopped short of a minimum. Raise the iterations, or {remedy}.")
+        if self.misfit.bias is not None and self.misfit.bias > MOST_BIAS:
+            messages.append(
+                f"The filter's likelihood is so noisy that the values may be biased by some {self.misfit.bias:.2g} "
+                "standard error(s). The errors are widened to allow for that. Use more particles."
+            )
         if failed := np.count_nonzero(self.starts.failed):
             messages.append(f"{failed} of {len(self.starts.chi2)} starts could not be solved, and were left out.")
         if blind := [name for name, sd in self.sd.items() if np.isinf(sd)]:
@@ -169,6 +176,8 @@ class Fit(Result):
                 "The data do not determine "
                 f"{', '.join(blind)}{f': these changes fit equally well: {changes}' * bool(changes)}. "
                 "Fix such a value, or add a sensor or an experiment."
+                + " What they do say may be lost in the filter's own noise: use more particles."
+                * self.problem.random
             )
         if vague := [name for name, sd in self.sd.items() if 0 < abs(self.values[name]) < sd < np.inf]:
             messages.append(f"Poorly determined, with a standard error above the value itself: {', '.join(vague)}.")

@@ -194,3 +194,50 @@ def test_nuts_on_the_ode_is_the_conjugate_posterior():
 def test_a_posterior_needs_a_proper_prior():
     with pytest.raises(bj.InputError, match="k needs a `prior`"):
         identification.posterior(bj.fit(DECAY, decay_run(), FREE), key=0)
+
+
+WANDERING = LINEAR.set({"c": 1, "y.sd": 1, "sensors.y.sd": 0.2})
+
+
+def wandering_run(samples, key):
+    path = bj.simulate(WANDERING, np.arange(1.0, samples + 1), method="sde", dt=0.1, paths=1, key=key)
+    return bj.measure(path, key=key + 1, sensors="y")
+
+
+def exact_and_particle_fits(run, particles, key):
+    estimators = bj.filters.ekf(dt=0.1), bj.filters.particle(particles, dt=0.1)
+    return [bj.fit(WANDERING, run, ["k", "c"], estimator=estimator, key=key) for estimator in estimators]
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_particle_fit_are_those_of_the_kalman_filter():
+    """One pass of the filter alone would give a quarter of them."""
+    exact, fitted = exact_and_particle_fits(wandering_run(360, 5), 300, 0)
+    assert all(0.75 < fitted.sd[name] / exact.sd[name] < 1.5 for name in fitted.sd)
+    np.testing.assert_allclose(fitted.information @ fitted.covariance, np.eye(2), atol=1e-9)
+    np.testing.assert_allclose(np.diag(fitted.covariance), np.square(list(fitted.sd.values())))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")
+@pytest.mark.parametrize("particles", [30, 200])
+def test_the_intervals_of_a_particle_fit_cover_the_truth(particles):
+    covered, ratios = [], []
+    for key in range(40):
+        exact, fitted = exact_and_particle_fits(wandering_run(100, 2 * key), particles, key)
+        covered.append([low <= WANDERING[name] <= high for name, (*_, (low, high)) in fitted.parameters.items()])
+        ratios.append([fitted.sd[name] / exact.sd[name] for name in fitted.sd])
+        assert particles > 30 or any("Use more particles" in message for message in fitted.warnings)
+    print("coverage", np.mean(covered, 0), "ratios", np.quantile(ratios, [0, 0.5, 1], axis=0))
+    assert (np.sum(covered, 0) >= stats.binom.ppf(0.001, 40, 0.95)).all()
+    assert np.min(ratios) > 0.75 and (particles == 30 or np.median(ratios) < 1.5)
+
+
+def test_noise_in_a_particle_fit_is_not_information():
+    """With k dt = 1 the readings are independent, and tell of c by their variance, c^2 / 2 + 1 / 4, alone."""
+    plant = LINEAR.set({"k": 2, "c": 1, "y.sd": 0, "sensors.y.sd": 0.5})
+    run = bj.Experiment(np.arange(1, 41) / 2, {"y": np.resize([0.75**0.5, -(0.75**0.5)], 40)})
+    fitted = bj.fit(plant, run, "c", estimator=bj.filters.particle(30, dt=0.5), key=0)
+    exact = 0.75 / np.sqrt(20)
+    assert 0.75 < fitted.sd["c"] / exact < 1.5 and abs(fitted.values["c"] - 1) < exact
+    assert fitted.information[0, 0] == pytest.approx(fitted.sd["c"] ** -2)
