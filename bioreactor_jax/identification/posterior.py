@@ -120,9 +120,8 @@ def posterior(
     """
     problem, stream = dataclasses.replace(fit.problem, by_likelihood=True), Stream.for_purpose(Purpose.POSTERIOR, key)
     if estimator is not None or isinstance(problem.reader, FilterReader):
-        problem = dataclasses.replace(
-            problem, reader=FilterReader(estimator or problem.reader.estimator, stream.fork(Purpose.LIKELIHOOD))
-        )  # type: ignore[union-attr]
+        estimator = estimator or problem.reader.estimator  # type: ignore[union-attr]
+        problem = dataclasses.replace(problem, reader=FilterReader(estimator, stream.fork(Purpose.LIKELIHOOD)))
     if fit.rescaled or (isinstance(problem.reader, OdeReader) and problem.reader.loss != "squared"):
         raise InputError(
             "a posterior needs the sensors' own likelihood. Declare or free their noise; do not rescale or use a loss."
