@@ -4,6 +4,11 @@ import pytest
 
 import bioreactor_jax as bj
 from experiments.common import data_folder
+from tests.interface.exercised import WholeSurface
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-surface", action="store_true", help="fail unless quick tests run all of surface.txt")
 
 
 def pytest_configure(config):
@@ -11,6 +16,8 @@ def pytest_configure(config):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("compiled"))
     os.environ["MPLBACKEND"] = "Agg"
     bj.configure(cores=2)
+    if config.getoption("--whole-surface"):
+        config.pluginmanager.register(WholeSurface())
 
 
 @pytest.fixture(scope="session")

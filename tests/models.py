@@ -89,6 +89,16 @@ def growth(law="monod(S, mu_max, Ks)", *, X=1.0, S=1.0, D=0.1, S_in=5.0, sensors
     )
 
 
+def assert_exports(result, column):
+    """A result becomes a table with this column, a dataset and a figure."""
+    from matplotlib import pyplot
+
+    np.testing.assert_array_equal(result.to_xarray()[column], result.to_dataframe()[column])
+    figure = result.plot()
+    assert figure.axes
+    pyplot.close(figure)
+
+
 def exact_run(model, times, sensors, **settings):
     """The ODE's solution, and an experiment whose readings of these quantities have no noise."""
     plan = bj.Experiment(times, **settings)

@@ -94,3 +94,8 @@ def test_nearly_equal_reactions_are_ill_conditioned():
     lines = {name: {"equation": f"-> X + {amount} P", "rate": "X"} for name, amount in (("one", 1), ("other", 1.01))}
     [only] = bj.analysis.sufficient_sensors(with_product(reactions=lines))
     assert only.names == ("X", "P") and only.condition == pytest.approx(402, 1e-3)
+
+
+def test_a_ramp_excites_its_slope():
+    model = bj.Model(species={"y": 1}, parameters={"a": 2}, derivatives={"y": "a"}, sensors={"y": {}})
+    assert bj.analysis.excitation(model, np.linspace(0, 4, 9), "a", window=2).persistent

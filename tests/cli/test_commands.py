@@ -9,7 +9,7 @@ import pandas
 import pytest
 
 import bioreactor_jax as bj
-from bioreactor_jax.cli import main
+from bioreactor_jax.cli import demo, main
 from tests.models import drain, monod
 
 HOSTILE = '<script src="http://example.invalid/x"></script> $\\frac{$'
@@ -176,3 +176,11 @@ def test_flags_that_are_needed_or_used(capsys):
     bj.save_model(monod(derivatives={"X": "-1e5 * X"}), "stiff.toml")
     assert main(["fit", "stiff.toml", "run.csv", "--evaluate", "--max-steps", "5"]) == 1
     assert "ran out of steps" in capsys.readouterr().err
+
+
+def test_a_small_demo(monkeypatch):
+    for name, value in {"DAYS": 10, "FORECAST_DAYS": 1, "PATHS": 8, "PARTICLES": 200}.items():
+        monkeypatch.setattr(demo, name, value)
+    result, states = run("demo --no-report")
+    assert result["simulated"] and len(states) == 20 and 0 <= result["probability_of_souring"] <= 1
+    assert list(result["parameters"]) == list(demo.FREE)

@@ -10,7 +10,7 @@ import bioreactor_jax as bj
 from bioreactor_jax.cli import main
 from bioreactor_jax.controllers import adaptive, linearising, pi
 from experiments.digester_overload.__main__ import compared
-from tests.models import growth, lag
+from tests.models import assert_exports, growth, lag
 
 FREE = (-np.inf, np.inf)
 
@@ -138,3 +138,4 @@ def test_paths_are_summarised_as_in_a_simulation():
     assert result.sd["y"][1] == pytest.approx(np.std(result.paths["y"][:, 1], ddof=1))
     assert result.failure and np.isnan([result.mean["y"][2], result.sd["y"][2], result.mean["u"][2]]).all()
     assert (result.health.clipped > 0).all()
+    assert_exports(result, "y_sd")

@@ -4,7 +4,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.simulation.timeline import build_timeline
-from tests.models import kalman, lag, last, monod
+from tests.models import assert_exports, kalman, lag, last, monod
 
 CHEMOSTAT_RUN = bj.Experiment([1, 2, 3, 4, 5], {"S": [2.4, 1.1, 0.95, 0.7, 0.85]})
 AM2_RUN = bj.Experiment([1, 2, 3], {"S1": [1.2, 0.9, 1.1], "S2": [24, 30, 26]})
@@ -142,3 +142,4 @@ def test_a_forecast_does_not_repeat_the_noise_of_a_simulation_with_the_same_key(
     variance = kalman([1.0], [np.nan], k=0.5, c=0.2, sd=0.1, dt=0.1)[0, 1]
     assert np.var(ahead) == pytest.approx(variance, rel=4.5 * np.sqrt(2 / 400))
     assert abs(np.corrcoef(ahead, plain)[0, 1]) < 4.5 / np.sqrt(400)
+    assert_exports(known, "y")

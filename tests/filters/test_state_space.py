@@ -118,3 +118,9 @@ def test_wrong_shapes_are_named():
         LINEAR.filter(np.zeros((5, 3)), ekf())
     with pytest.raises(InputError, match="process_covariance must be symmetric and positive"):
         StateSpace(**vars(LINEAR) | {"process_covariance": -Q}).filter(READINGS, ekf())
+
+
+def test_cubature_is_exact_for_the_mean_of_a_square():
+    square = StateSpace(np.ones(1), np.eye(1), lambda x: x**2, np.eye(1), lambda x: x, np.eye(1))
+    found = square.filter(np.full((2, 1), np.nan), cubature())
+    assert found.mean[1, 0] == pytest.approx(2)

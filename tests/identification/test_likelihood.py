@@ -241,3 +241,11 @@ def test_noise_in_a_particle_fit_is_not_information():
     exact = 0.75 / np.sqrt(20)
     assert 0.75 < fitted.sd["c"] / exact < 1.5 and abs(fitted.values["c"] - 1) < exact
     assert fitted.information[0, 0] == pytest.approx(fitted.sd["c"] ** -2)
+
+
+def test_metropolis_on_a_constant_is_the_normal_posterior():
+    model = bj.Model(species={"y": {"initial": 5, "bounds": [0, 20]}}, sensors={"y": {"sd": 1}})
+    fitted = bj.fit(model, bj.Experiment([0, 0, 0, 0], {"y": [9, 10, 10, 11]}), "y.initial")
+    result = identification.posterior(fitted, key=0, estimator=bj.filters.particle(2, dt=1), chains=1, draws=3000)
+    row = result.to_dataframe().iloc[0]
+    np.testing.assert_allclose([row["mean"], row["sd"]], [10, 0.5], atol=4.5 * 0.5 / np.sqrt(row["effective_draws"]))

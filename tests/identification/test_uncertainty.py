@@ -6,7 +6,7 @@ from scipy.optimize import brentq, least_squares, minimize_scalar
 import bioreactor_jax as bj
 from bioreactor_jax import identification
 from tests.identification.test_fit import DECAY, FREE, TIMES, decay_run
-from tests.models import drain, lag, monod
+from tests.models import assert_exports, drain, lag, monod
 
 RUN = decay_run()
 
@@ -25,6 +25,8 @@ def test_sensitivities_and_bands_of_a_decay():
     np.testing.assert_allclose(fitted.information, slopes.T @ slopes / 0.01, rtol=1e-7)
     linearised = np.sqrt(np.einsum("ti,ij,tj->t", slopes, fitted.covariance, slopes))
     np.testing.assert_allclose(identification.predict(fitted).sensors.sd["y"], linearised, rtol=2e-3)
+    assert_exports(fitted, "sd")
+    assert fitted.unit("k") == ""
 
 
 @pytest.mark.slow
@@ -162,3 +164,19 @@ def test_a_score_a_prediction_and_the_bootstrap_tell_of_clipping():
     with pytest.warns(bj.BioreactorWarning, match="below zero .* the simulated copies"):
         copies = identification.bootstrap(fitted, 50, key=0)
     assert copies.sd["r"] == pytest.approx(0.1 / np.hypot(0.2, 0.5), rel=4.5 / np.sqrt(100))
+
+
+def test_a_contour_of_a_split_run():
+    early, late = identification.split(decay_run(24))
+    assert early.times.max() < late.times.min()
+    fitted = bj.fit(DECAY, early, FREE)
+    region = identification.contour(fitted, "k", "y.initial", points=1)
+    residuals = (region.second[0] * np.exp(-region.first[0] * early.times) - early.samples["y"]) / 0.1
+    assert region.rise[0, 0] == pytest.approx(residuals @ residuals - fitted.chi2, rel=1e-5)
+
+
+def test_a_later_regression_uses_an_earlier_one():
+    x = np.arange(1.0, 5)
+    stages = [{"target": "y", "terms": {"a": "x"}, "then": {"b": "1 / a"}}, {"target": "z", "terms": {"c": "b * x"}}]
+    found = identification.regress_in_stages(stages, {"x": x, "y": 2 * x, "z": 3 * x})
+    assert dict(found) == pytest.approx({"a": 2, "b": 0.5, "c": 6})

@@ -1,9 +1,11 @@
 import shutil
 
 import jax
+import libsbml
 import pytest
 
 import bioreactor_jax as bj
+from tests.io.test_sbml import Builder
 
 
 @pytest.fixture
@@ -47,3 +49,26 @@ def test_what_would_be_misread_or_hang_is_refused(problem, name, change, message
     edit(problem, name, change)
     with pytest.raises(bj.InputError, match=message):
         bj.load_petab(problem)
+
+
+def test_a_problem_that_needs_no_published_files(tmp_path):
+    builder = Builder()
+    builder.species("A", InitialConcentration=1)
+    builder.add("Parameter", Id="k", Value=1, Constant=True)
+    builder.reaction("decay", {"A": 1}, {}, "cell * k * A")
+    libsbml.writeSBMLToFile(builder.document, str(tmp_path / "model.xml"))
+    tables = {
+        "condition": "conditionId\nc0\n",
+        "measurement": "observableId,simulationConditionId,time,measurement\na,c0,2,0.4\n",
+        "observable": "observableId,observableFormula,noiseFormula\na,A,0.1\n",
+        "parameter": "parameterId,parameterScale,lowerBound,upperBound,nominalValue,estimate\nk,lin,0,10,0.5,1\n",
+    }
+    for kind, text in tables.items():
+        (tmp_path / f"{kind}.tsv").write_text(text.replace(",", "\t"))
+    named = ", ".join(f"{kind}_files: [{kind}.tsv]" for kind in list(tables)[:3])
+    index = f"format_version: 1\nparameter_file: parameter.tsv\nproblems: [{{sbml_files: [model.xml], {named}}}]\n"
+    (tmp_path / "problem.yaml").write_text(index)
+    loaded = bj.load_petab(tmp_path / "problem.yaml")
+    [run] = loaded.experiments
+    assert (loaded.free, loaded.model["k"], list(run.times)) == (["k"], 0.5, [2])
+    assert [list(readings) for readings in run.samples.values()] == [[0.4]]

@@ -96,3 +96,10 @@ def test_a_fast_mode_does_not_upset_the_luenberger_observer():
     np.testing.assert_allclose(found.mean["X"][150:], truth.mean["X"][150:], 0.02)
     with pytest.warns(bj.BioreactorWarning, match="does not follow the later readings"):
         bj.estimate(model.set(k4=1), run, bj.observers.luenberger(gain=0))
+
+
+def test_the_algebraic_observer_reads_a_speed_from_positions():
+    model = bj.Model(variables={"x": 0, "v": 1}, derivatives={"x": "v", "v": "0"}, sensors={"x": {}})
+    times = np.arange(6.0)
+    found = bj.estimate(model, bj.Experiment(times, {"x": 3 * times}), bj.observers.algebraic(window=3))
+    assert found.mean["v"][-1] == pytest.approx(3)

@@ -10,7 +10,7 @@ import bioreactor_jax as bj
 from bioreactor_jax.cli import main
 from bioreactor_jax.planning import criterion, information
 from experiments.respirometry_pulse.__main__ import FREE, TIMES, best_pulse, refitted_sd
-from tests.models import drain, monod
+from tests.models import assert_exports, drain, monod
 
 
 def decay(**sensors):
@@ -162,3 +162,4 @@ def test_information_and_design_tell_of_clipping():
         best = bj.design(drain(), "r", times=[0.99], earlier=earlier, draws=8)
     assert [str(warning.message) for warning in issued] == best.warnings
     assert "the experiment 'long'" in best.warnings[0] and "the drawn values" in best.warnings[1]
+    assert_exports(best, "sd_after")

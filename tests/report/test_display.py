@@ -7,7 +7,7 @@ import bioreactor_jax as bj
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.report.display import equations
 from bioreactor_jax.simulation.results import Named
-from tests.models import monod
+from tests.models import assert_exports, monod
 
 
 def test_a_model_shows_its_equations_and_its_text_stays_text():
@@ -25,6 +25,7 @@ def test_results_become_tables_datasets_and_figures():
     assert dataset["X_paths"].dims == ("path", "time") and dataset["X"].units == "g/L"
     np.testing.assert_allclose(dataset["X_quantiles"].sel(quantile=0.5), dataset["X_paths"][1])
     assert "X_q95" in result._repr_html_()
+    assert_exports(result, "X")
 
     draws = np.random.default_rng(0).normal(size=(2, 400))
     posterior = Posterior(Named(k=draws), np.ones((2, 400)), np.zeros((2, 400), bool))

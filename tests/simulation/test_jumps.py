@@ -47,6 +47,7 @@ def test_birth_and_death_closed_forms_and_answers(method):
         assert abs(answer.value - exact) < 4.5 * answer.error
     assert result.average("X").error == pytest.approx(20.50292 / PATHS**0.5, rel=0.05)
     np.testing.assert_array_equal(result.passage_times["extinct"] <= 2, result.paths["X"][:, 0] == 0)
+    assert result.quantile("X", 0.5).value == pytest.approx(np.median(result.final["X"]), abs=0.5)
     density = result.density("X")
     assert density.value.sum() * np.diff(density.centres)[0] == pytest.approx(1)
 
