@@ -57,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=shared.positive, metavar="H", help="a fixed step for a stochastic plant (default: adaptive)")
     add("--washout", metavar="CONDITION", help="such as 'X<0.01' (default: a biomass below 1%% of its start)")
     add("--experiment", metavar="FILE", help="a file whose settings, inputs and events apply")
+    shared.add_tolerances(parser)
     shared.add_common(parser)
 
 
@@ -93,6 +94,7 @@ def run(options: argparse.Namespace) -> None:
         method=options.method,
         paths=options.paths,
         dt=options.dt,
+        **shared.tolerances(options),
         key=options.seed,
         washout=options.washout,
         progress=True,

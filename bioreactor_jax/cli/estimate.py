@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=Path, metavar="FILE", help="take up only what has changed since the last run")
     add("--lag", type=shared.count, metavar="ROWS", help="smooth particles with only this many later rows")
     estimators.add_arguments(parser)
+    shared.add_tolerances(parser)
     shared.add_common(parser)
 
 

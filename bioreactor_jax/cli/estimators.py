@@ -22,7 +22,7 @@ METHODS = {"pf": filters.particle, **GAUSSIAN, **{name: getattr(observers, name)
 PARTICLES = 2000
 # Each flag, with the argument that it sets.
 _FLAGS = {
-    **{f"--{name}": name for name in ("dt", "log", "particles", "resampling", "tempered")},
+    **{f"--{name}": name for name in ("dt", "rtol", "atol", "log", "particles", "resampling", "tempered")},
     **{f"--{name}": name for name in ("free", "per", "speed", "law", "window", "species")},
     **{"--stepper": "method", "--initial-bounds": "initial", "--input-bounds": "inputs"},
 }

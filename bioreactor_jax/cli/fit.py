@@ -68,6 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=SOLVERS, help="the ODE solver (default: the model's choice, or explicit)")
     add("--max-steps", type=shared.count, default=20_000, metavar="N", help="of the solver in one run (default 20000)")
     add("--rescale", action="store_true", help="take the size of the noise from the residuals")
+    shared.add_tolerances(parser)
     shared.add_common(parser)
 
 
@@ -96,9 +97,10 @@ def _check_flags(options: argparse.Namespace) -> None:
 
 
 def _estimator(options: argparse.Namespace) -> Any:
+    settings = {"dt": options.dt, "quantiles": (), **shared.tolerances(options)}
     if options.method == "pf":
-        return filters.particle(options.particles, method=options.stepper, dt=options.dt, quantiles=())
-    return None if options.method == "ode" else GAUSSIAN[options.method](dt=options.dt, quantiles=())
+        return filters.particle(options.particles, method=options.stepper, **settings)
+    return None if options.method == "ode" else GAUSSIAN[options.method](**settings)
 
 
 def fit_content(result: Fit) -> dict[str, Any]:
@@ -168,7 +170,7 @@ def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
 def _evaluate(model: Model, runs: list[Experiment], output: Output, options: argparse.Namespace) -> None:
     limit = {"max_steps": options.max_steps} if "--max-steps" in options.typed else {}
     with collected_warnings() as cautions:
-        score = evaluate(model, runs, **limit)
+        score = evaluate(model, runs, **limit, **shared.tolerances(options))
     facts = {"readings": score.readings, "chi2": score.chi2, "log_likelihood": score.log_likelihood}
     output.write(
         f"Score of {model.name}",
@@ -202,6 +204,7 @@ def run(options: argparse.Namespace) -> None:
         key=options.seed,
         optimiser=_optimiser(options.optimiser, options.iterations),
         iterations=options.iterations,
+        **(shared.tolerances(options) if options.method == "ode" else {}),
         max_steps=options.max_steps,
         progress=True,
     )

@@ -55,6 +55,22 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     add("--process", type=int, metavar="I", help="which of them this is, from 0 (default: from SLURM)")
 
 
+def absolute_tolerance(text: str) -> float | dict[str, float]:
+    if "=" not in text:
+        return positive(text)
+    return {name.strip(): positive(value) for name, _, value in (entry.partition("=") for entry in names(text))}
+
+
+def add_tolerances(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("accuracy of the ODE and of the Gaussian moments").add_argument
+    add("--rtol", type=positive, metavar="SHARE", help="the relative error of a step")
+    add("--atol", type=absolute_tolerance, metavar="SIZE", help="an error too small to matter: 1e-9, or X=1e-9,S=1e-6")
+
+
+def tolerances(options: argparse.Namespace) -> dict[str, Any]:
+    return {"rtol": options.rtol, "atol": options.atol}
+
+
 def layout(options: argparse.Namespace) -> dict[str, Any]:
     """What `configure` needs to know of cores and machines."""
     return {name: getattr(options, name, None) for name in ("cores", "coordinator", "processes", "process")}

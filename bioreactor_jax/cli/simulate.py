@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--watch", action="append", default=[], metavar="NAME=CONDITION", help="time the first passage: 'lost=X<0.01'")
     add("--experiment", metavar="FILE", help="a data or experiment file whose settings, inputs and events apply")
     add("--checkpoint", type=Path, metavar="FILE", help="save an ensemble there as it runs, and resume from there")
+    shared.add_tolerances(parser)
     shared.add_common(parser)
 
 
@@ -45,6 +46,8 @@ def output_times(until: float, every: float | None) -> np.ndarray:
 def check_stepper_flags(options: argparse.Namespace, method: str) -> None:
     if method not in ("sde", "tau-leap"):
         shared.refuse(options, ["--dt"], f"the method '{method}'", "sde and tau-leap")
+    if method not in ("ode", "lna"):
+        shared.refuse(options, ["--rtol", "--atol"], f"the method '{method}'", "ode, lna and the Gaussian filters")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -70,6 +73,7 @@ def run(options: argparse.Namespace) -> None:
         dt=options.dt,
         key=options.seed,
         solver=options.solver,
+        **shared.tolerances(options),
         max_steps=options.max_steps,
         watch=shared.assignments("--watch", options.watch),
         progress=True,

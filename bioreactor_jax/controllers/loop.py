@@ -22,8 +22,8 @@ from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.paths import among_survivors, cross_to, draw_initial
 from bioreactor_jax.simulation.results import Named, named_summary
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health, Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
+from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
 class _Tally(NamedTuple):
@@ -124,7 +124,6 @@ class Loop:
     def visit(self, plant: Model, carry: _Carry, knot: Knot) -> tuple[_Carry, tuple]:
         model, title, last = self._own_model(plant), self.controller.input, carry.controller.input
         state, later = cross_to(knot, self.stepper, plant.bind({title: last}), carry.state, self.stream)
-        later = later._replace(clipped=later.clipped + overdraws(plant.bind({title: last}), state, knot))
         health, now = carry.health.then(later), knot.at(plant).bind({title: last})
         period, share = jnp.asarray(self.periods)[knot.number], jnp.asarray(self.shares)[knot.number]
 

@@ -27,6 +27,7 @@ from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS
 from bioreactor_jax.simulation.methods import STEPPERS, check_step_count, checked_count, choose_stepper
 from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.timeline import build_timeline
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 WASHED_OUT = 0.01
 
@@ -43,6 +44,8 @@ def control(
     method: str = "ode",
     paths: int | None = None,
     dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
     key: Any = None,
     washout: str | None = None,
     quantiles: Iterable[float] = BANDS,
@@ -70,7 +73,7 @@ def control(
         Settings, inputs and events that the plant and the model share.
     washout
         A condition such as "X < 0.01"; by default, that a biomass is below 1% of its initial value.
-    method, paths, dt, key, quantiles, keep_paths, progress
+    method, paths, dt, rtol, atol, key, quantiles, keep_paths, progress
         As for `simulate`.
     """
     if not isinstance(controller, Controller) or not isinstance(estimator, Estimator | None):
@@ -110,7 +113,7 @@ def control(
     gaps, periods, shares = np.diff(times), np.ones(len(knots.time)), np.zeros(len(knots.time))
     periods[rows], shares[rows] = np.r_[gaps, gaps[-1]], (np.r_[0, gaps] + np.r_[gaps, 0]) / (2 * times[-1])
     task = Loop(
-        choose_stepper(method, dt).suited_to(plant),
+        choose_stepper(method, dt, rtol=rtol, atol=atol).suited_to(plant),
         Stream.for_purpose(Purpose.CONTROL, 0 if key is None else key),
         model,
         estimator,

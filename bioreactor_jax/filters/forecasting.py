@@ -54,7 +54,7 @@ def forecast(
     future = run.replace(inputs=schedules, set=plan.formulas)
     future.events += plan.events
     stream = Stream.for_purpose(Purpose.FORECAST_PATHS, key)
-    states = _draw(estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths))
+    states = _draw(estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths), now)
     origin = (now, dict(zip(estimate.model.states, states, strict=True)))
     return simulate(
         estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=stream, **options
@@ -62,5 +62,5 @@ def forecast(
 
 
 @jax.jit(static_argnums=4)
-def _draw(estimator: Any, model: Model, state: Any, stream: Stream, paths: int) -> tuple:
-    return estimator.draw(model, state, stream, paths)
+def _draw(estimator: Any, model: Model, state: Any, stream: Stream, paths: int, time: float) -> tuple:
+    return estimator.draw(model, state, stream, paths, time)

@@ -30,13 +30,14 @@ from bioreactor_jax.numerics.gaussian import (
 from bioreactor_jax.numerics.matrices import cholesky, gram
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, mixed
-from bioreactor_jax.numerics.trees import as_real, real_type, record, select, static, take
+from bioreactor_jax.numerics.trees import real_type, record, select, static, take
 from bioreactor_jax.simulation import moments
-from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive
+from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive, checked_tolerances
 from bioreactor_jax.simulation.ode import check_names
 from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 
 @record
@@ -195,16 +196,23 @@ class GaussianFilter(Estimator):
         return jax.vmap(summary)(beliefs, knots, both), steps.effective_size
 
 
-def _filter(rule: Rule, dt: Any, log: bool, quantiles: Iterable[float], first_order: bool = False) -> GaussianFilter:
-    rtol = as_real(1e-7 if real_type() == np.float64 else 1e-4)
+def _solver(rule: Rule, dt: Any, rtol: Any, atol: GivenAbsolute, first_order: bool = False) -> moments.MomentSolver:
+    default = 1e-7 if real_type() == np.float64 else 1e-4
+    if dt is not None and (rtol is not None or atol is not None):
+        raise InputError("steps of a fixed dt have no tolerance. Give either dt, or rtol and atol.")
+    relative, absolute = checked_tolerances(default if rtol is None else rtol, atol)
     step = None if dt is None else checked_positive("dt", dt)
-    return GaussianFilter(
-        moments.MomentSolver(step, rtol, np.int32(200_000), rule, first_order), log, checked_levels(quantiles)
-    )
+    return moments.MomentSolver(step, relative, np.int32(200_000), rule, first_order, absolute)
 
 
 def ekf(
-    *, dt: float | None = None, log: bool = False, first_order: bool = False, quantiles: Iterable[float] = BANDS
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
+    log: bool = False,
+    first_order: bool = False,
+    quantiles: Iterable[float] = BANDS,
 ) -> GaussianFilter:
     """The extended Kalman filter. For a linear model it is the Kalman filter.
 
@@ -212,6 +220,8 @@ def ekf(
     ----------
     dt
         Take Euler steps of at most this length. By default the mean and covariance are solved with error control.
+    rtol, atol
+        The tolerances of that, as in `simulate`. By default `rtol` is 1e-7, or 1e-4 in float32.
     log
         Take in the logarithm of each sensor whose noise is purely relative. Readings of zero or less are skipped.
     first_order
@@ -221,7 +231,7 @@ def ekf(
     """
     if first_order and dt is None:
         raise InputError("first_order describes an Euler step, so it needs dt.")
-    return _filter(LINEARISATION, dt, log, quantiles, first_order)
+    return GaussianFilter(_solver(LINEARISATION, dt, rtol, atol, first_order), log, checked_levels(quantiles))
 
 
 def ukf(
@@ -231,6 +241,8 @@ def ukf(
     kappa: float | None = None,
     rank: int | None = None,
     dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
     log: bool = False,
     quantiles: Iterable[float] = BANDS,
 ) -> GaussianFilter:
@@ -243,21 +255,35 @@ def ukf(
         by its noise, with kappa = 0.
     rank
         Place points along only this many principal directions, which is cheaper for a large state.
-    dt, log, quantiles
+    dt, rtol, atol, log, quantiles
         As for `ekf`.
     """
     rank = None if rank is None else checked_count("rank", rank)
     rule = Rule("unscented", float(checked_positive("alpha", alpha)), float(beta), kappa, rank=rank)
-    return _filter(rule, dt, log, quantiles)
+    return GaussianFilter(_solver(rule, dt, rtol, atol), log, checked_levels(quantiles))
 
 
-def cubature(*, dt: float | None = None, log: bool = False, quantiles: Iterable[float] = BANDS) -> GaussianFilter:
+def cubature(
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
+    log: bool = False,
+    quantiles: Iterable[float] = BANDS,
+) -> GaussianFilter:
     """The cubature Kalman filter: two points of equal weight for each state. The arguments are those of `ekf`."""
-    return _filter(Rule("unscented"), dt, log, quantiles)
+    return GaussianFilter(_solver(Rule("unscented"), dt, rtol, atol), log, checked_levels(quantiles))
 
 
 def gauss_hermite(
-    order: int = 3, *, dt: float | None = None, log: bool = False, quantiles: Iterable[float] = BANDS
+    order: int = 3,
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
+    log: bool = False,
+    quantiles: Iterable[float] = BANDS,
 ) -> GaussianFilter:
     """The Gauss-Hermite Kalman filter, with order^states points. The other arguments are those of `ekf`."""
-    return _filter(Rule("gauss-hermite", order=checked_count("order", order, 2)), dt, log, quantiles)
+    rule = Rule("gauss-hermite", order=checked_count("order", order, 2))
+    return GaussianFilter(_solver(rule, dt, rtol, atol), log, checked_levels(quantiles))

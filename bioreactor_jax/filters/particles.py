@@ -32,6 +32,7 @@ from bioreactor_jax.simulation.results import BANDS, checked_levels
 from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.tau_leap import TauLeap
 from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 
 class ParticleState(NamedTuple):
@@ -177,6 +178,8 @@ def particle(
     *,
     method: str = "sde",
     dt: float | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
     threshold: float = 0.5,
     resampling: str = "systematic",
     tempered: bool = False,
@@ -189,7 +192,7 @@ def particle(
     ----------
     particles
         How many.
-    method, dt
+    method, dt, rtol, atol
         How particles move between samples, as in `simulate`.
     threshold
         Resample when the effective sample size falls to this share of the particles. 1 is always; 0 is never,
@@ -212,7 +215,7 @@ def particle(
         raise unknown("method for particles", method, STEPPERS)
     if resampling not in SCHEMES:
         raise unknown("resampling scheme", resampling, SCHEMES)
-    stepper, count = choose_stepper(method, dt), checked_count("particles", particles, 2)
+    stepper, count = choose_stepper(method, dt, rtol=rtol, atol=atol), checked_count("particles", particles, 2)
     if tempered and stepper.jumps:
         raise InputError("tempering moves particles off whole counts. Use it with the method 'sde' or 'ode'.")
     if isinstance(stepper, TauLeap):

@@ -23,12 +23,13 @@ from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.simulation.diagnosis import step_warnings
 from bioreactor_jax.simulation.driver import walk
+from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import checked_count, choose_stepper
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
 from bioreactor_jax.simulation.results import Named, by_name
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health, Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event, overdraws
+from bioreactor_jax.simulation.stepper import Stepper
+from bioreactor_jax.simulation.timeline import Knot, apply_event
 
 
 class Bootstrap(NamedTuple):
@@ -63,7 +64,7 @@ class _Synthesis:
 
     def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple[State, Health], jax.Array]:
         state, later = cross_to(knot, self.stepper, model, carry[0], self.stream)
-        health = carry[1].then(later._replace(clipped=later.clipped + overdraws(model, state, knot)))
+        health = carry[1].then(later)
         laws = sensors.predict(knot.at(model), state, knot.time)
         keys = jax.random.split(self.stream.fork(Purpose.SENSORS, knot.number).jax_key(), len(laws))
         readings = jnp.stack([law.draw(key, self.factor) for law, key in zip(laws, keys, strict=True)], -1)

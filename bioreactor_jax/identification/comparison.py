@@ -15,9 +15,11 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import Named, by_name
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 if TYPE_CHECKING:
     import pandas
@@ -32,12 +34,22 @@ class Score(NamedTuple):
     residuals: tuple[Named, ...]
 
 
-def evaluate(model: Model, experiments: Experiment | Sequence[Experiment], *, max_steps: int = 200_000) -> Score:
-    """How well the model's ODE, as it stands, explains the readings."""
+def evaluate(
+    model: Model,
+    experiments: Experiment | Sequence[Experiment],
+    *,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
+    max_steps: int = 200_000,
+) -> Score:
+    """How well the model's ODE, as it stands, explains the readings. The tolerances are those of `simulate`."""
     runs, models, timelines, _ = checked_runs(model, experiments)
     empty = np.zeros(0)
     nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
-    reader = OdeReader(choose_stepper("ode", rtol=1e-9, max_steps=max_steps).suited_to(model))
+    default = 1e-9 if real_type() == np.float64 else None
+    reader = OdeReader(
+        choose_stepper("ode", rtol=default if rtol is None else rtol, atol=atol, max_steps=max_steps).suited_to(model)
+    )
     problem = build_problem(nothing, models, timelines, reader, False)
     [residuals], [log_likelihood], health = jax.device_get(_scores(problem, np.zeros((1, 0))))
     if not np.isfinite(residuals).all():

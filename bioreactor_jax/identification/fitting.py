@@ -29,6 +29,7 @@ from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import by_name
 from bioreactor_jax.simulation.timeline import Timeline, build_timeline
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 _warned_of_float32 = False
 
@@ -49,6 +50,8 @@ def fit(
     optimiser: Any = None,
     iterations: int | None = None,
     solver: str | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
     max_steps: int = 20_000,
     progress: bool = False,
 ) -> Fit:
@@ -85,10 +88,16 @@ def fit(
         The most for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
     solver, max_steps
         The ODE solver, as in `simulate`, and the steps that a run may take, besides 20 for each row, before it fails.
+    rtol, atol
+        The ODE's tolerances, as in `simulate`. By default `rtol` tightens from 1e-7 to 1e-10 as the search closes in.
     progress
         Show a progress bar.
     """
     _warn_of_float32()
+    if estimator is not None and (rtol is not None or atol is not None):
+        raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
+    if estimator is not None and solver is not None:
+        model = Model(**model.declaration() | {"solver": solver})  # type: ignore[arg-type]
     runs, models, timelines, weighted = checked_runs(model, experiments)
     unknowns = choose_unknowns(model, runs, free, per_experiment, bounds or {})
     likelihood = likelihood or estimator is not None or _frees_sensor_noise(unknowns, models[0])
@@ -103,7 +112,8 @@ def fit(
     reader: Any
     if estimator is None:
         _check_no_process_noise(unknowns)
-        reader = OdeReader(choose_stepper("ode", solver=solver, max_steps=max_steps).suited_to(model), loss)
+        stepper = choose_stepper("ode", solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
+        reader = OdeReader(stepper.suited_to(model), loss, rtol is not None)
     else:
         if not estimator.probabilistic:
             raise InputError("an observer gives no likelihood to fit. Use a filter, such as filters.ukf().")

@@ -38,9 +38,10 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -
     model = run.applied_to(fit.model).set({title: values[label] for title, label in taken_over(fit, run).items()})
     model, readings = _with_sensors_reported(model)
     times = run.times if times is None else times
-    solver = getattr(getattr(fit.problem.reader, "stepper", None), "solver", None)
+    stepper = getattr(fit.problem.reader, "stepper", None)
+    settings: dict[str, Any] = {name: getattr(stepper, name, None) for name in ("solver", "atol")}
     with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
-        result = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), solver=solver)
+        result = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
     warn_of(step_warnings(take(jax.device_get(result.health), 0), f"the prediction for '{run.name}'"))
     assert result.paths is not None
     states = {name: result.paths[name] for name in fit.model.structure.quantities}

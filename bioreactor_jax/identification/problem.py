@@ -52,7 +52,7 @@ class Problem:
         return isinstance(self.reader, OdeReader)
 
     def with_rtol(self, rtol: float) -> "Problem":
-        if not isinstance(self.reader, OdeReader):
+        if not isinstance(self.reader, OdeReader) or self.reader.keeps_rtol:
             return self
         stepper = dataclasses.replace(self.reader.stepper, rtol=as_real(rtol))  # type: ignore[type-var]
         return dataclasses.replace(self, reader=dataclasses.replace(self.reader, stepper=stepper))

@@ -43,6 +43,7 @@ class Readings(NamedTuple):
 class OdeReader:
     stepper: Any
     loss: str = static(default="squared")
+    keeps_rtol: bool = static(default=False)  # Else a search tightens it as it closes in.
 
     def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
         return walk(_AlongOde(self.stepper, self.loss, count), model, knots)

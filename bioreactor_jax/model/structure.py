@@ -2,11 +2,10 @@
 
 import graphlib
 import math
-import warnings
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from bioreactor_jax.errors import BioreactorWarning, InputError, located, unknown
+from bioreactor_jax.errors import InputError, located, unknown, warn_of
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
 from bioreactor_jax.model.parser import as_expression, parse_equation
@@ -277,7 +276,7 @@ class Structure:
                     "formula. A step may pass over a switch in it, and derivatives miss the shift of its moment. "
                     "Write the switch as a formula, a schedule or a small function of its own."
                 )
-                warnings.warn(message, BioreactorWarning, stacklevel=4)
+                warn_of([message])
 
     def _extra_drift(self, state: str) -> Expression:
         drift = self._read(f"[derivatives] {state}", self._tables["derivatives"].get(state, 0))

@@ -25,8 +25,7 @@ from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Health
-from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline, overdraws
+from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline
 
 
 class Sensed(NamedTuple):
@@ -50,7 +49,6 @@ class Sensing:
 
     def visit(self, model: Model, carry: tuple[State, Health], knot: Knot) -> tuple[tuple, tuple]:
         state, later = cross_to(knot, self.stepper, model, carry[0], Stream.from_key(0))
-        later = later._replace(clipped=later.clipped + overdraws(model, state, knot))
         laws, after = sensors.predict(knot.at(model), state, knot.time), apply_event(model, state, knot)
         values = jnp.stack([law.scaled(law.value) for law in laws], 1)
         weights = jnp.stack([dynamics.like(_weight(law), state[0]) for law in laws], 1) * knot.mask

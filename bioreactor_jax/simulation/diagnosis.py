@@ -9,7 +9,7 @@ from bioreactor_jax.simulation.health import Health, Status
 _CAUSES = {
     Status.NOT_FINITE: (
         "a value became infinite or undefined. Look for a division by zero, the root or logarithm of a negative "
-        "number, growth without limit, or an emptied tank"
+        "number, growth without limit, an emptied tank, or a steady start that is never reached"
     ),
     Status.TOO_MANY_STEPS: (
         "the solver ran out of steps. The model is probably stiff there, or chatters at a "

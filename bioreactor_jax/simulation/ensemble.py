@@ -29,6 +29,7 @@ from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
 from bioreactor_jax.simulation.shares import FEWEST_PATHS, walk_in_shares
 from bioreactor_jax.simulation.timeline import Knot, build_timeline, timeline_from
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 DEFAULT_PATHS = 1000
 
@@ -49,7 +50,7 @@ def simulate(
     sampler: str | None = None,
     solver: str | None = None,
     rtol: float | None = None,
-    atol: float | Mapping[str, float] | None = None,
+    atol: GivenAbsolute = None,
     max_steps: int | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike | None = None,

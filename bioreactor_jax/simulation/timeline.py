@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, warn_of
 from bioreactor_jax.model import triggers
 from bioreactor_jax.model.checks import batch_size, check_flows, check_start
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, take
+from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, take
+
+# Each rounds the state once, by up to 6e-8.
+MOST_KNOTS_IN_FLOAT32 = 20_000
 
 
 class Knot(NamedTuple):
@@ -106,6 +109,9 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
         mask=mask,
         event=event,
     )
+    if real_type() == np.float32 and len(times) > MOST_KNOTS_IN_FLOAT32:
+        message = f"float32 rounds the state at each of these {len(times):,} times, which may add up to over 0.1%. "
+        warn_of([message + "Ask for fewer times, or call bioreactor_jax.configure() for float64."])
     check_start(take(knots, 0).before(model))
     if batch_size(model) is None:
         check_flows(knots.at(model), knots.time)

@@ -1,5 +1,6 @@
 """How large the error of a step may be, whatever the units of a state and however far it falls."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ MISJUDGED = 1e-15
 
 # For all states, or by name for some.
 Absolute = Array | dict[str, Array] | None
+GivenAbsolute = float | Mapping[str, float] | None
 
 
 def floor_share() -> float:

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning, InputError, located
+from bioreactor_jax.errors import InputError, located, warn_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import cluster
 from bioreactor_jax.storage import files
@@ -76,7 +75,7 @@ def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, 
                     )
                 if identity.keys() - header.keys():
                     message = f"{path} does not record the values that the model's Python functions close over. "
-                    warnings.warn(message + "If one has changed, delete the file.", BioreactorWarning, stacklevel=2)
+                    warn_of([message + "If one has changed, delete the file."])
                 yield header, arrays
         except InputError:
             raise
