@@ -178,6 +178,24 @@ def test_flags_that_are_needed_or_used(capsys):
     assert "ran out of steps" in capsys.readouterr().err
 
 
+def test_tolerances_reach_the_solver(capsys):
+    fine, rough = (
+        run(f"simulate model.toml --until 8 --every 8 --no-report {flags}")[1]
+        for flags in ("--rtol 1e-9", "--rtol 0.01")
+    )
+    assert 1e-7 < abs(rough["X"].iloc[-1] / fine["X"].iloc[-1] - 1) < 0.05
+    for command in (
+        "simulate model.toml --until 1",
+        "estimate model.toml run.csv --method ekf",
+        "fit model.toml run.csv --free Ks",
+        f"{CONTROL} --controller linearising",
+    ):
+        assert main([*command.split(), "--atol", "X=1e-9,Z=1"]) == 2
+        assert "unknown state in atol 'Z'" in capsys.readouterr().err
+    assert main(["simulate", "model.toml", "--until", "1", "--method", "sde", "--rtol", "0.1"]) == 2
+    assert "takes no --rtol" in capsys.readouterr().err
+
+
 def test_a_small_demo(monkeypatch):
     for name, value in {"DAYS": 10, "FORECAST_DAYS": 1, "PATHS": 8, "PARTICLES": 200}.items():
         monkeypatch.setattr(demo, name, value)

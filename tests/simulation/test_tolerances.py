@@ -108,3 +108,8 @@ def test_float32_keeps_a_slow_state_beside_a_fast_one():
     )
     with jax.enable_x64(False):
         assert final(bj.simulate(model, [10.0]), "slow") == pytest.approx(1 - 1e-4, abs=3e-7)
+
+
+def test_float32_tells_of_more_times_than_it_can_add_up():
+    with jax.enable_x64(False), pytest.raises(bj.BioreactorWarning, match="float32"):
+        bj.simulate(lag(), np.arange(30_000) / 1e4)
