@@ -18,7 +18,7 @@ from bioreactor_jax.model.transcription import jumps_with, transcribed
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
 
-_PLAIN = ("name", "number", "add", "multiply", "divide")
+_PLAIN = ("name", "number", "add", "multiply", "divide", "negative", "power", "sqrt", "exp", "log")
 
 
 class Trigger(NamedTuple):
