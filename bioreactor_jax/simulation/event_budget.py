@@ -7,6 +7,7 @@ from bioreactor_jax.model.dynamics import total
 from bioreactor_jax.model.expression import ONE, call
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import random_parts
+from bioreactor_jax.model.terms import may_be_negative
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type
 from bioreactor_jax.simulation.driver import drive
@@ -27,7 +28,12 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     declaration, counter = model.declaration(), model.unused_name("events")
     declaration["variables"][counter] = 1.0
     channels = random_parts(sized_channels(model.structure))
-    declaration["derivatives"][counter] = total([call("abs", own.rate * (own.size or ONE)) for own in channels])
+    declaration["derivatives"][counter] = total(
+        [
+            (call("abs", own.rate) if may_be_negative(own.rate, model.structure) else own.rate) * (own.size or ONE)
+            for own in channels
+        ]
+    )
     counting = Model(**declaration)
     stepper = choose_stepper("ode", rtol=1e-3, max_steps=20_000).suited_to(counting)
     rows = np.arange(len(knots.time))
