@@ -115,6 +115,22 @@ def _probes(model: Model, states: np.ndarray) -> np.ndarray:
     return np.stack([np.broadcast_to(slope, len(states)) for slope in slopes], 1)
 
 
+def _balanced(model: Model, sizes: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """The sizes, with each `unknown` one moved to where its loss meets its supply, if that is decades away."""
+    factors, sizes = np.r_[0, 10.0 ** np.arange(-45, 46, 3)], sizes.copy()
+    for _ in unknown:
+        earlier = sizes.copy()
+        for index in unknown:
+            states = np.where(np.arange(len(sizes)) == index, factors[:, None] * sizes, sizes)
+            slopes = _probes(model, states)[:, index]
+            turned = factors[slopes * np.sign(slopes[0]) < 0]
+            if len(turned) and not 1e-3 <= turned[0] <= 1e6:
+                sizes[index] *= turned[0]
+        if np.array_equal(sizes, earlier):
+            break
+    return sizes
+
+
 def _search(model: Model, starts: int) -> _Search:
     scope, generator, count = (
         checked_start(model, "the search for equilibria"),
@@ -127,7 +143,7 @@ def _search(model: Model, starts: int) -> _Search:
         for title in model.states
     ]
     sizes = np.maximum(np.abs(initial), np.array(feeds, float))
-    sizes = np.where(sizes > 0, sizes, 1.0)
+    sizes = _balanced(model, np.where(sizes > 0, sizes, 1.0), np.flatnonzero(sizes == 0))
     near = sizes * generator.uniform(0.5, 1, (4 * count + 20, count)) * np.where(initial < 0, -1, 1)
     near = np.vstack([near, np.where(initial != 0, initial, sizes) * generator.uniform(0.95, 1.05, near.shape)])
     slopes = _probes(model, near)

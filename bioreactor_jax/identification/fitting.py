@@ -18,7 +18,7 @@ from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.problem import Problem, build_problem
 from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader
 from bioreactor_jax.identification.result import Fit, Starts
-from bioreactor_jax.identification.search import minimise
+from bioreactor_jax.identification.search import minimise, with_scales_for_zeros
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
@@ -126,6 +126,8 @@ def fit(
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")
 
     points = unknowns.starting_points(starts, key)
+    if (scaled := with_scales_for_zeros(problem, points)) is not problem:
+        problem, points = scaled, scaled.unknowns.starting_points(starts, key)
     progress = progress and not is_traced(problem, points) and not is_compiling()
     search, best = minimise(problem, points, optimiser, iterations, progress)
     result = _conclude(

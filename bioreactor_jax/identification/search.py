@@ -1,5 +1,6 @@
 """Run an optimiser from every start, and pick the best."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,7 +11,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification import gradient_descent, levenberg_marquardt
 from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.problem import Problem
-from bioreactor_jax.numerics.trees import namespace, on_host, take
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, take
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.simulation.methods import checked_count
 
@@ -24,6 +25,23 @@ def minimise(
     if optimiser is None and not problem.random:
         return _by_levenberg_marquardt(problem, points, limit, progress)
     return _by_optax(problem, points, falling_adam(limit) if optimiser is None else optimiser, limit, progress)
+
+
+def with_scales_for_zeros(problem: Problem, points: Any) -> Problem:
+    """A value that starts at zero and has no bounds says nothing of its unit. Its scale is then read off the data:
+    it is the change that would move the predictions by as much as they are off."""
+    unknowns = problem.unknowns
+    if is_traced(problem, points) or is_compiling() or problem.random:
+        return problem
+    if not (unscaled := (unknowns.start == 0) & ~np.isfinite(unknowns.upper - unknowns.lower)).any():
+        return problem
+    start = np.broadcast_to(unknowns.point(unknowns.start), points.shape)
+    misfit = take(levenberg_marquardt.solve(problem, levenberg_marquardt.begin(problem, start), 1, "rough").misfit, 0)
+    with np.errstate(all="ignore"):
+        factors = np.sqrt(misfit.chi2 + 1) / np.linalg.norm(misfit.root_information, axis=0)
+        far_off = unscaled & np.isfinite(factors) & (np.abs(np.log10(factors)) > 3)
+    scaled = dataclasses.replace(unknowns, scale=np.where(far_off, factors, 1) * unknowns.scale)
+    return dataclasses.replace(problem, unknowns=scaled)
 
 
 @functools.cache

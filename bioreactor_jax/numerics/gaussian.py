@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.numerics import matrices
+from bioreactor_jax.numerics import matrices, safe
 from bioreactor_jax.numerics.matrices import Matrix, column, entries_of, gram, like
-from bioreactor_jax.numerics.trees import real_type
 
 MOST_POINTS = 100_000
 # Up to this many points times states squared, matrices are held entry by entry.
@@ -198,7 +197,7 @@ class Evidence(NamedTuple):
 
 
 def gaussian_evidence(surprise: Any, variance: Any, noise: Any) -> Evidence:
-    total = jnp.maximum(variance + noise, float(jnp.finfo(real_type()).tiny) ** 0.4)
+    total = safe.variance(variance + noise)
     return Evidence(-0.5 * (surprise**2 / total + jnp.log(2 * np.pi * total)), surprise / total, noise)
 
 

@@ -192,7 +192,7 @@ def conditioned_root(root: Matrix, slope: Matrix, noise: Any) -> Matrix:
 
     Nothing is subtracted from a variance, and a lower triangle stays one. An infinite `noise` changes nothing.
     """
-    precision = 1 / jnp.maximum(noise, float(jnp.finfo(real_type()).tiny) ** 0.4)
+    precision = 1 / safe.variance(noise)
     if not isinstance(root, Entries):
         totals = 1 + precision * lax.cumsum(slope**2, 1, reverse=True)
         later = jnp.concatenate([totals[:, 1:], jnp.ones_like(totals[:, :1])], 1)

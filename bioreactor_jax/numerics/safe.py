@@ -39,6 +39,12 @@ def divisor(x: Any) -> jax.Array:
     return jnp.where(jnp.abs(x) > jnp.finfo(jnp.result_type(x, float)).max ** 0.75, jax.lax.stop_gradient(x), x)
 
 
+def variance(x: Any) -> jax.Array:
+    """`x`, or a tiny variance if it is none. One that is only small, as in small units, stays as it is."""
+    tiny = float(jnp.finfo(jnp.result_type(x, float)).tiny)
+    return jnp.where(x < 1e3 * tiny, tiny**0.4, x)
+
+
 def floor_at_zero(x: Any, xp: ModuleType = jnp) -> Any:
     """max(x, 0) that keeps NaN, and has slope one at zero."""
     return xp.where(x < 0, 0.0, x)

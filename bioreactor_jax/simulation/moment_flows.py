@@ -20,7 +20,7 @@ from bioreactor_jax.simulation.flow import Crossing, Flow, Move, follow
 from bioreactor_jax.simulation.ode import StiffPath, held_drift, lower_limits
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
 from bioreactor_jax.simulation.saltation import Saltation
-from bioreactor_jax.simulation.tolerances import Absolute
+from bioreactor_jax.simulation.tolerances import LOOSENING, Absolute
 
 DOUBLINGS = 50
 # Two rules for the noise of an implicit step may differ by this share of the covariance, at the default `rtol`.
@@ -128,10 +128,12 @@ class Moments(Flow):
 
     def _floors(self, values: Array, floor: Array) -> Array:
         mean, covariance, link, event = self.parts(lax.stop_gradient(values))
-        sd = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + floor + self.rtol**0.5 * 0.01 * jnp.abs(mean)
-        floors = Packed(
-            floor + 0.01 * sd, jnp.outer(sd, sd), jnp.broadcast_to(sd[:, None], link.shape), jnp.ones_like(event)
-        ).flat()
+        sd = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + self.rtol**0.5 * 0.01 * jnp.abs(mean)
+        # An sd may be as far off as a mean, but where that is a share of the mean, by the same share of itself.
+        slack = jnp.minimum(floor, LOOSENING * sd) + jnp.maximum(floor - (LOOSENING + 1) * self.sizes(values), 0)
+        spread = jnp.outer(sd, sd + slack) / 2 + self.rtol * jnp.outer(slack, slack) / 2
+        linked = jnp.broadcast_to((sd + slack)[:, None], link.shape)
+        floors = Packed(floor + 0.01 * sd, spread + spread.T, linked, jnp.ones_like(event)).flat()
         return floors + 1e3 * jnp.finfo(floors.dtype).tiny / self.rtol
 
     def error(self, old: Array, move: Move, floor: Array) -> Array:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, scope_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
-from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.simulation import answers
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
@@ -59,9 +58,8 @@ class Simulation(Trajectories):
         expression = as_expression(formula)
         for name in expression.names.difference(known, model.values, model.structure.definitions, ["t"]):
             raise unknown("name", name, [*known, *model.structure.quantities, *model.structure.sources])
-        bindings = {**knot.at(model).values, **known, "t": times[index]}
         with np.errstate(all="ignore"):
-            values = Scope(model.structure.definitions, bindings, model.structure.moving, np)(expression)
+            values = scope_of(knot.at(model), {**known, "t": times[index]}, np)(expression)
         working = ~np.isnan(next(iter(known.values())))
         return np.broadcast_to(values, working.shape)[working]
 

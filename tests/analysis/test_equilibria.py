@@ -79,3 +79,11 @@ def test_the_enzyme_process_and_a_batch():
     np.testing.assert_allclose(states, [[5.1, 0], [0, 10.2]], atol=1e-9)
     assert stable == [True, False]
     assert bj.analysis.equilibria(bj.load_model("yeast_overflow")) == []
+
+
+@pytest.mark.parametrize("supply", [1e-20, 1e20])
+def test_states_that_start_at_zero_may_settle_at_any_size(supply):
+    steps = {"in": ("-> A", "u"), "on": ("A -> B", "2 * A"), "out": ("B ->", "0.5 * B")}
+    reactions = {name: {"equation": equation, "rate": rate} for name, (equation, rate) in steps.items()}
+    [found] = bj.analysis.equilibria(bj.Model(species={"A": 0, "B": 0}, parameters={"u": supply}, reactions=reactions))
+    np.testing.assert_allclose(list(found.state.values()), [supply / 2, 2 * supply])

@@ -98,8 +98,9 @@ def test_a_yield_seen_only_through_a_switch_at_depletion():
     assert fitted.values["Y"] == close(0.5, 1e-6)
 
 
-def test_a_lag_that_starts_from_zero():
-    tables = {"parameters": {"mu": 0.3, "lag": 0}, "sensors": {"X": {"relative_sd": 0.03}}}
+@pytest.mark.parametrize("unit", [1, 1e-15, 1e15])
+def test_a_lag_that_starts_from_zero(unit):
+    tables = {"parameters": {"mu": 0.3 / unit, "lag": 0}, "sensors": {"X": {"relative_sd": 0.03}}}
     culture, times = one_reaction("-> X", "where(t < lag, 0, mu * X)", {"X": 0.05}, **tables), np.arange(9.0)
-    run = bj.Experiment(times, {"X": 0.05 * np.exp(0.45 * np.maximum(times - 2.6, 0))})
-    assert bj.fit(culture, run, ["mu", "lag"]).values["lag"] == close(2.6, 1e-6)
+    run = bj.Experiment(times * unit, {"X": 0.05 * np.exp(0.45 * np.maximum(times - 2.6, 0))})
+    assert bj.fit(culture, run, ["mu", "lag"]).values["lag"] / unit == close(2.6, 1e-6)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from tests.models import final, lag, one_reaction
+from tests.models import final, kalman, lag, one_reaction
 
 slow = pytest.mark.slow
 STIFF = pytest.param("stiff", marks=slow)
@@ -113,3 +113,13 @@ def test_float32_keeps_a_slow_state_beside_a_fast_one():
 def test_float32_tells_of_more_times_than_it_can_add_up():
     with jax.enable_x64(False), pytest.raises(bj.BioreactorWarning, match="float32"):
         bj.simulate(lag(), np.arange(30_000) / 1e4)
+
+
+@slow
+def test_a_filter_in_float32_and_in_small_units():
+    times, readings = np.arange(1.0, 6), np.array([0.3, -0.2, 0.5, 0.1, 0.4])
+    with jax.enable_x64(False):
+        model = lag().set({"c": 1e-9, "sensors.y.sd": 1e-10})
+        result = bj.estimate(model, bj.Experiment(times, {"y": 1e-9 * readings}), bj.filters.ekf())
+    mean, variance, _ = kalman(times, readings, k=1, c=1, sd=0.1).T
+    np.testing.assert_allclose([result.mean["y"], result.sd["y"]], [1e-9 * mean, 1e-9 * variance**0.5], rtol=1e-3)
