@@ -48,7 +48,7 @@ def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
     ]
     content = [own._asdict() | {"eigenvalues": np.c_[own.eigenvalues.real, own.eigenvalues.imag]} for own in found]
     timed = (
-        model.structure.timed_motion
+        model.structure.switching.timed_motion
         or model.structure.switches.moments
         or model.structure.switches.cycles
         or model.structure.triggers

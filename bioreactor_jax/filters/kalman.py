@@ -60,7 +60,7 @@ class GaussianFilter(Estimator):
 
     def init(self, model: Model, key: Any = None) -> Belief:
         belief = moments.initial_belief(model)
-        if model.structure.acting_thresholds:
+        if model.structure.switching.acting_thresholds:
             belief = belief._replace(extra=Saltation.none(len(model.states)).flat())
         return belief._replace(link=belief.root) if self.traced else belief
 
@@ -92,7 +92,7 @@ class GaussianFilter(Estimator):
             belief = belief._replace(
                 extra=near_events.still_doubted(belief._replace(extra=predicted.extra), knot.time, disturbed)
             )
-        if model.structure.event_thresholds:  # The readings may have moved the mean past one.
+        if model.structure.switching.event_thresholds:  # The readings may have moved the mean past one.
             belief = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
         return moments.after_event(model, belief, knot), info
 

@@ -66,7 +66,7 @@ def _ahead(model: Model, belief: Belief, time: Array) -> Side:
     fixed = lax.stop_gradient(gauge)
     spread = jnp.linalg.norm(lax.stop_gradient(jax.jacfwd(gaps)(mean, time) @ belief.root), axis=1)
     scores = fixed.horizon() * jnp.abs(fixed.speed) / spread
-    near = modes.marked(thresholds, lambda own: own.jumps and own in model.structure.event_thresholds, scores)
+    near = modes.marked(thresholds, lambda own: own.jumps and own in model.structure.switching.event_thresholds, scores)
     near = near & (scores < SURE)
     chosen = near & (jnp.arange(len(thresholds)) == jnp.argmin(jnp.where(near, scores, np.inf)))
     distance = jnp.where(chosen, jnp.where(fixed.speed > 0, fixed.high, fixed.low), gauge.gap) - gauge.gap

@@ -2,18 +2,20 @@
 
 import graphlib
 import math
+from collections import Counter
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from bioreactor_jax.errors import InputError, located, unknown, warn_of
+from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
 from bioreactor_jax.model.parser import as_expression, parse_equation
 from bioreactor_jax.model.python_functions import PythonFunction
 from bioreactor_jax.model.scheme import Channel, Reaction, flow_channels, random_parts, reaction_channels
 from bioreactor_jax.model.sensor_states import with_sensor_states
-from bioreactor_jax.model.switches import Finder, Switch
-from bioreactor_jax.model.transcription import jumps_with, transcribed
+from bioreactor_jax.model.switches import Finder
+from bioreactor_jax.model.switching import Switching
+from bioreactor_jax.model.transcription import transcribed
 
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
@@ -65,6 +67,7 @@ class Structure:
                 self.definitions[title] = self._read(title, table[key])
         for title, entry in declaration["expressions"].items():
             self.definitions[title] = self._read(f"[expressions] {title}", entry["formula"])
+        order = _in_order({title: formula.names for title, formula in self.definitions.items()})
 
         self.reactions, self.transfers = (
             tuple(self._reaction(section, title, entry) for title, entry in declaration[section].items())
@@ -100,7 +103,6 @@ class Structure:
             (self.states.index(title), self._read(f"[start] {title}", value)) for title, value in start["set"]
         )
 
-        order = _in_order({title: formula.names for title, formula in self.definitions.items()})
         self.moving = self._dependents(self.states, order)
         self.timed = self._dependents([TIME], order)
         starts = {state: {f"{state}.initial", f"{state}.sd"} for state in self.states}
@@ -108,7 +110,10 @@ class Structure:
         self.initial_order = tuple(title for title in start_order if title in starts)
         flow_rates = filter(None, map(self._slot, ("reactor.inflow", "reactor.dilution")))
         self.flow_names = self._dependents(self.reads(flow_rates), order)
-        self._study_switches()
+        conditions = [trigger.when for trigger in self.triggers]
+        finder = Finder(self.definitions, self.moving, self.timed, dict(zip(self.states, self.signed, strict=True)))
+        self.switches = finder.find(self.reachable([*self.motion(), *conditions]), conditions)
+        self.switching = Switching.of(self, finder)
         self._key = _frozen(self.declaration), tuple(function.digest for function in self.functions)
         self._hash = hash(self._key)
 
@@ -221,9 +226,11 @@ class Structure:
             formula = self.definitions[str(formula.value)]
         return formula
 
-    def _addends(self, formula: Expression) -> set[Expression]:
+    def _addends(self, formula: Expression) -> Counter[Expression]:
         formula = self._unfolded(formula)
-        return set().union(*map(self._addends, formula.arguments)) if formula.operator == "add" else {formula}
+        return (
+            sum(map(self._addends, formula.arguments), Counter()) if formula.operator == "add" else Counter([formula])
+        )
 
     def _supply(self, feed: Expression) -> Expression:
         """A mixture such as 500 F / (F + G) is not divided by the flow that multiplies it, which may be zero."""
@@ -247,36 +254,6 @@ class Structure:
             values = tuple((self.states.index(state), self._read(state, new)) for state, new in entry["set"].items())
             flags = (entry.get("at_start", True), entry.get("in_turn", False), entry.get("persistent", True))
             return Trigger(self._read("when", entry["when"]), values, *flags)
-
-    def _study_switches(self) -> None:
-        conditions = [trigger.when for trigger in self.triggers]
-        finder = Finder(self.definitions, self.moving, self.timed, dict(zip(self.states, self.signed, strict=True)))
-        nodes = self.reachable([*self.motion(), *conditions])
-        self.switches = finder.find(nodes, conditions)
-
-        def thresholds_in(formulas: list[Expression]) -> tuple[Switch, ...]:
-            own = {(switch.gap, switch.kind) for switch in finder.find(self.reachable(formulas), formulas).thresholds}
-            return tuple(switch for switch in self.switches.thresholds if (switch.gap, switch.kind) in own)
-
-        self.thresholds_by_event = tuple(thresholds_in([condition]) for condition in conditions)
-        self.event_thresholds = thresholds_in(conditions)
-        in_motion = set(self.reachable(self.motion()))
-        self.jumping_rates = any(switch.node in in_motion for switch in self.switches.thresholds)
-        self.timed_motion = self.depends_on(self.motion(), [TIME])  # Between the switches in time.
-        targets = {self.states[index] for trigger in self.triggers for index, _ in trigger.assignments}
-        # An event that only takes note of its moment, as those of `watch` do, leaves the paths as they are.
-        read = self.reads([*self.motion(), *conditions, *(sensor.measures for sensor in self.sensors)])
-        self.notes = targets - read - set(self.quantities)
-        self.acting_thresholds = bool(self.event_thresholds and targets - self.notes)
-        self.cascades = len(self.triggers) > 1 and bool(self.reads(conditions) & targets)
-        for node in nodes:
-            if isinstance(node.value, PythonFunction) and jumps_with(node.value, self.moving | self.timed):
-                message = (
-                    f"The function of ({', '.join(node.value.names)}) switches, and is too involved to be read as a "
-                    "formula. A step may pass over a switch in it, and derivatives miss the shift of its moment. "
-                    "Write the switch as a formula, a schedule or a small function of its own."
-                )
-                warn_of([message])
 
     def _extra_drift(self, state: str) -> Expression:
         drift = self._read(f"[derivatives] {state}", self._tables["derivatives"].get(state, 0))

@@ -52,7 +52,7 @@ def react(model: Model, before: Conditions, state: State, time: ArrayLike) -> St
         return now, _fire(model, tuple(map(jnp.greater, now, before)), state, time), rounds + 1
 
     carry = (before, state, np.int32(0))
-    if not model.structure.cascades:
+    if not model.structure.switching.cascades:
         return one_round(carry)[1]
     carry = lax.while_loop(lambda carry: pending(carry).any() & (carry[2] < LONGEST_CASCADE), one_round, carry)
     return void(pending(carry), carry[1])
@@ -75,7 +75,7 @@ def on_change(before: Model, after: Model, state: State, time: ArrayLike) -> Sta
 
 def after_jump(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
     """`new`, after the events that the state has set off. Those at a known time fire between segments."""
-    if not model.structure.event_thresholds:
+    if not model.structure.switching.event_thresholds:
         return new
     return react(model, conditions(model, old, old_time), new, new_time)
 
@@ -86,8 +86,8 @@ def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_ti
     A condition such as `5 < X < 5.1` may have held on the way and at neither end. So the straight line between them
     is tried just beyond each threshold, and what an event changes there is added to `new`.
     """
-    thresholds = model.structure.event_thresholds
-    if not any(len(own) > 1 for own in model.structure.thresholds_by_event):
+    thresholds = model.structure.switching.event_thresholds
+    if not model.structure.switching.brief_events:
         return after_jump(model, old, old_time, new, new_time)
     times = [dynamics.like(time, old[0]) for time in (old_time, new_time)]
     first, last = (modes.gaps(model, thresholds, *pair) for pair in zip((old, new), times, strict=True))

@@ -83,7 +83,7 @@ class AdaptiveDiffusion(Stepper):
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         model, state = _checked(model, state)
-        scales, timed = Scales.of(model, state, start, end), model.structure.timed_motion
+        scales, timed = Scales.of(model, state, start, end), model.structure.switching.timed_motion
 
         def limit(now: Progress) -> jax.Array:
             def longest() -> jax.Array:

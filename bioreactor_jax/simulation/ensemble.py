@@ -150,7 +150,7 @@ def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
     """A share of paths changes in steps, so its derivative would be zero; so would that of a random passage time."""
     structure = result.model.structure
     reason = "a probability or a random passage time has no derivative along paths. Take differences with a fixed key."
-    notes = set() if method == "ode" else structure.notes
+    notes = set() if method == "ode" else structure.switching.notes
 
     def counted(title: str) -> bool:
         formula = structure.definitions.get(title, ZERO)

@@ -48,7 +48,7 @@ def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
     model, state, time, step = lax.stop_gradient((model, state, time, step))
     fastest, growth = dynamics.time_scales(model, state, time)
     rate = jnp.maximum(fastest, 10 * growth)
-    if model.structure.timed_motion:
+    if model.structure.switching.timed_motion:
         ends = zip(
             state, typical_sizes(model), *(dynamics.drift(model, state, t) for t in (time, time + step)), strict=True
         )
@@ -69,7 +69,7 @@ def march(
         old, time = dynamics.non_negative(model, state), start + jnp.minimum(number, count) * length
         moved, increment, cut, drawn = move(old, time, own_length, number)
         moved, residue = rounding.recovered(old, moved, increment, residue)
-        if model.structure.event_thresholds:
+        if model.structure.switching.event_thresholds:
             cut = cut | dynamics.any_negative(model, moved)
             moved = triggers.after_step(model, old, time, dynamics.non_negative(model, moved), time + own_length)
         return (

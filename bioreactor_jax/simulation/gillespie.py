@@ -91,7 +91,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
     model, paths, dtype = jumps.model, len(state[0]), state[0].dtype
     # Taking back the rare jump that overdraws a species is cheaper than checking every jump beforehand.
     sizes = [part for channel in jumps.channels for part in (channel.size or ONE, *(a for _, a in channel.jump))]
-    events_of_state = bool(model.structure.event_thresholds)
+    events_of_state = bool(model.structure.switching.event_thresholds)
     reversible = not (events_of_state or model.structure.depends_on(sizes, model.states))
     reversible = reversible and not any(map(jumps.unpaid, jumps.channels))
 
@@ -209,7 +209,7 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         steps = _steps(jumps, flowed, scope, choice)
         new, residue = rounding.recovered(flowed, tuple(map(jnp.add, flowed, steps)), steps, residue)
         new, clipped = dynamics.non_negative(model, jumps.tidy(new)), clipped | (choice == DISCARDED)
-        if model.structure.event_thresholds:
+        if model.structure.switching.event_thresholds:
             moved = jumps.from_counts(new)
             fired = triggers.after_jump(model, jumps.from_counts(old), now.time, moved, moment)
             clipped, later = clipped | dynamics.any_negative(model, fired), dynamics.non_negative(model, fired)

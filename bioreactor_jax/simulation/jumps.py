@@ -72,7 +72,9 @@ class Jumps(NamedTuple):
     @property
     def timed(self) -> bool:
         structure = self.model.structure
-        return structure.depends_on([*structure.motion(), *(own.gap for own in structure.event_thresholds)], [TIME])
+        return structure.depends_on(
+            [*structure.motion(), *(own.gap for own in structure.switching.event_thresholds)], [TIME]
+        )
 
     def scale(self, state: Sequence[Any]) -> Any:
         """The value of the unit. Counts will do for `state`."""

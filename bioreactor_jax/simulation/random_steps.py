@@ -104,13 +104,13 @@ def threshold_limit(
     gauge = modes.Gauge.of(thresholds, *along(dynamics.drift_in(model, scope), 1.0))
     by_drift = 0.75 * gauge.horizon().min(0)
     limit = jnp.maximum(by_drift, finest * end)
-    if model.structure.event_thresholds:
+    if model.structure.switching.event_thresholds:
         variance = jnp.zeros_like(gauge.gap)
         for rate, direction in dynamics.noise_sources(model, scope):
             variance = variance + rate * along([direction.get(index, 0.0) for index in range(len(state))], 0.0)[1] ** 2
         distance = jnp.minimum(gauge.high - gauge.gap, gauge.gap - gauge.low)
         of_events = modes.marked(
-            thresholds, lambda own: own.jumps and own in model.structure.event_thresholds, variance
+            thresholds, lambda own: own.jumps and own in model.structure.switching.event_thresholds, variance
         )
         by_noise = jnp.where(of_events & (variance > 0), distance**2 / (16 * variance), np.inf).min(0)
         limit = jnp.fmin(limit, jnp.maximum(by_noise, FINEST * end))
@@ -120,7 +120,7 @@ def threshold_limit(
 def without_threshold_derivatives(model: Model, state: State, method: str, remedy: str) -> tuple[Model, State]:
     """For a method whose derivatives would miss the shift of the moment at which a state passes a threshold."""
     structure = model.structure
-    if not (structure.jumping_rates or structure.acting_thresholds):
+    if not (structure.switching.jumping_rates or structure.switching.acting_thresholds):
         return model, state
     reason = f"{method} has no derivative through an event or a jump of a rate that a state sets off. {remedy}"
     formulas = [*structure.motion(), *(own.when for own in structure.triggers)]

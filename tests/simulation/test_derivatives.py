@@ -66,6 +66,16 @@ def test_the_diffusion_refuses_a_derivative_through_a_threshold(dt):
         jax.grad(at_end(HARVEST, "X", 2.0, method="sde", dt=dt, paths=100, key=0))(2.0)
 
 
+@slow
+def test_the_diffusion_keeps_its_derivative_through_what_only_timed_events_switch():
+    events = {"start": {"when": "t > c", "set": {"on": 1}}}
+    tables = {"parameters": {"c": 1}, "derivatives": {"y": "where(on > 0, 3, 0)"}, "events": events}
+    end = at_end(
+        bj.Model(variables={"y": 0, "on": 0}, **tables), "y", 2.0, method="sde", key=0, watch={"high": "y > 1"}
+    )
+    assert jax.grad(end)(0.7) == close(-3)
+
+
 def test_a_watched_condition_has_no_derivative_but_the_states_keep_theirs():
     def watched(u):
         options = {"method": "sde", "dt": 0.1, "paths": 2, "key": 0, "quantiles": ()}

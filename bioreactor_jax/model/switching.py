@@ -1,0 +1,70 @@
+"""What a model's switches and events mean for the methods that run it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from bioreactor_jax.errors import warn_of
+from bioreactor_jax.model.expression import TIME, ZERO, Expression
+from bioreactor_jax.model.python_functions import PythonFunction
+from bioreactor_jax.model.switches import Finder, Switch
+from bioreactor_jax.model.transcription import jumps_with
+
+if TYPE_CHECKING:
+    from bioreactor_jax.model.structure import Structure
+
+
+class Switching(NamedTuple):
+    """A threshold is passed if it reads something that moves between events, and not only what events set."""
+
+    event_thresholds: tuple[Switch, ...]  # Those in the conditions of events.
+    brief_events: bool  # Whether a condition has several, and so may hold only between two of them.
+    jumping_rates: bool  # Whether a rate jumps at a threshold that is passed.
+    acting_thresholds: bool  # Whether an event that changes the paths fires at one.
+    notes: frozenset[str]  # The states that events set and that nothing depends on, such as the clocks of `watch`.
+    cascades: bool  # Whether one event can set off another.
+    timed_motion: bool  # Whether the drift or the noise changes with the time between its switches.
+
+    @classmethod
+    def of(cls, structure: "Structure", finder: Finder) -> "Switching":
+        motion, conditions = structure.motion(), [trigger.when for trigger in structure.triggers]
+        thresholds, in_motion = structure.switches.thresholds, set(structure.reachable(motion))
+        moved = {index for channel in structure.channels for index, _ in channel.jump}
+        flowing = {TIME} | {
+            title
+            for index, title in enumerate(structure.states)
+            if index in moved or {structure.extra_drift[index], structure.diffusion[index]} != {ZERO}
+        }
+
+        def within(condition: Expression) -> set[Switch]:
+            found = {own[:2] for own in finder.find(structure.reachable([condition]), [condition]).thresholds}
+            return {switch for switch in thresholds if switch[:2] in found}
+
+        def passed(switch: Switch) -> bool:
+            return structure.depends_on([switch.gap], flowing)
+
+        by_event = list(map(within, conditions))
+        by_trigger = [{structure.states[index] for index, _ in own.assignments} for own in structure.triggers]
+        targets = frozenset().union(*by_trigger)
+        values = [(structure.states[i], new) for own in structure.triggers for i, new in own.assignments]
+        read = structure.reads([*motion, *conditions, *(sensor.measures for sensor in structure.sensors)])
+        read = read.union(*(structure.reads([new]) - {title} for title, new in values))
+        notes = targets - read - set(structure.quantities)
+        _warn_of_hidden_switches(structure, [*motion, *conditions])
+        return cls(
+            tuple(switch for switch in thresholds if any(switch in own for own in by_event)),
+            any(len(own) > 1 for own in by_event),
+            any(switch.node in in_motion and passed(switch) for switch in thresholds),
+            any(any(map(passed, own)) and bool(sets - notes) for own, sets in zip(by_event, by_trigger, strict=True)),
+            notes,
+            len(conditions) > 1 and bool(structure.reads(conditions) & targets),
+            structure.depends_on(motion, [TIME]),
+        )
+
+
+def _warn_of_hidden_switches(structure: "Structure", formulas: list[Expression]) -> None:
+    warn_of(
+        f"The function of ({', '.join(node.value.names)}) switches, and is too involved to be read as a formula. "
+        "A step may pass over a switch in it, and derivatives miss the shift of its moment. "
+        "Write the switch as a formula, a schedule or a small function of its own."
+        for node in structure.reachable(formulas)
+        if isinstance(node.value, PythonFunction) and jumps_with(node.value, structure.moving | structure.timed)
+    )
