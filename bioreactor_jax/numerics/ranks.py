@@ -7,9 +7,20 @@ import numpy as np
 TOLERANCE = 1e-9
 
 
+def _without_units(matrix: np.ndarray) -> np.ndarray:
+    """The scaling of Curtis and Reid, which brings the logarithms of the entries nearest to zero. Its result is the
+    same however rows and columns were scaled before, which that of scaling by the largest entries is not."""
+    present = np.isfinite(matrix) & (matrix != 0)
+    logarithms = np.log(np.abs(np.where(present, matrix, 1)))
+    shares = present / np.maximum(present.sum(1, keepdims=True), 1)
+    logarithms -= present * (shares * logarithms).sum(1, keepdims=True)
+    columns = np.linalg.lstsq(np.diag(present.sum(0)) - shares.T @ present, logarithms.sum(0), rcond=1e-10)[0]
+    return np.where(present, np.sign(matrix) * np.exp(logarithms - columns + (shares @ columns)[:, None]), matrix)
+
+
 def equilibrated(matrix: np.ndarray) -> np.ndarray:
     """With rows and columns scaled until the largest entry of each is near one."""
-    scaled = np.array(matrix, float)
+    scaled = _without_units(np.asarray(matrix, float))
     for axis in (1, 0) * 4:
         largest = np.abs(scaled).max(axis, keepdims=True, initial=0)
         scaled /= np.sqrt(np.where(largest == 0, 1, largest))

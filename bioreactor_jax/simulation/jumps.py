@@ -106,8 +106,11 @@ class Jumps(NamedTuple):
         for index, jump in enumerate(jump_sizes(self.model, self.channels)):
             if jump is not None:
                 grain = jnp.where(jump > 0, jump, jnp.inf)
-                for size in {own.size for own in self.channels if index in dict(own.jump)}:
-                    grain = jnp.minimum(grain, 1 / scope(size or ONE))
+                changes = [(dict(own.jump)[index], own.size) for own in self.channels if index in dict(own.jump)]
+                # Where one channel counts in this species' own unit, the sizes of the others may be in any unit.
+                if not any(amount in (ONE, -ONE) for amount, _ in changes):
+                    for _, size in changes:
+                        grain = jnp.minimum(grain, 1 / scope(size or ONE))
                 rounded[index] += jax.lax.stop_gradient(jnp.round(state[index] / grain) * grain - state[index])
         return tuple(rounded)
 

@@ -189,7 +189,8 @@ class StiffMoments(Moments):
 
     def error(self, old: Array, move: Move, floor: Array) -> Array:
         tolerance = NOISE_TOLERANCE * jnp.minimum(self.rtol / 1e-7, 10) ** 0.5
-        ratios = jnp.abs(move.error) / self._floors(move.values, floor)
+        # This tolerance is wide already, so it is not loosened for a state that has fallen.
+        ratios = jnp.abs(move.error) / self._floors(move.values, jnp.zeros_like(floor))
         return lax.stop_gradient(jnp.where(move.error == 0, 0, ratios).max() / tolerance)
 
 

@@ -67,7 +67,7 @@ def test_a_fit_through_the_events_and_its_gradient():
     def likelihood(kept):
         return bj.estimate(TURBIDOSTAT.set(kept=kept), run, bj.filters.ekf(rtol=1e-10)).log_likelihood
 
-    assert jax.grad(likelihood)(0.801) == pytest.approx((likelihood(0.80101) - likelihood(0.80099)) / 2e-5, 1e-3)
+    assert jax.grad(likelihood)(0.801) == pytest.approx(float(likelihood(0.80101) - likelihood(0.80099)) / 2e-5, 1e-3)
     fitted = bj.fit(TURBIDOSTAT.set(mu=0.48, kept=0.79), run, ["mu", "kept"], estimator=bj.filters.ekf())
     for name, (value, sd, _) in fitted.parameters.items():
         assert abs(value - TURBIDOSTAT[name]) < 4.5 * sd < 0.1
