@@ -72,7 +72,7 @@ class GaussianFilter(Estimator):
             seen = belief
         else:
             both = near_events.sides(knot.before(model), predicted, knot.time)
-            belief, seen, (log_densities, means, sds, used) = self._read_both(now, predicted, knot, both)
+            belief, seen, weights, (log_densities, means, sds, used) = self._read_both(now, predicted, knot, both)
         if self.traced:
             belief = belief._replace(root=cholesky(gram(belief.root)))
         info = StepInfo(
@@ -87,14 +87,15 @@ class GaussianFilter(Estimator):
             trace=(predicted, belief, both) if self.traced else None,
         )
         belief = belief._replace(link=belief.root if self.traced else None)
+        belief = belief._replace(extra=predicted.extra)
+        settled = belief
+        if model.structure.switching.event_thresholds:  # The readings may have moved the mean past one.
+            settled = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
         if both is not None:
             disturbed = ~jnp.isnan(jnp.asarray(jax.tree.leaves(knot.event))).all()
-            belief = belief._replace(
-                extra=near_events.still_doubted(belief._replace(extra=predicted.extra), knot.time, disturbed)
-            )
-        if model.structure.switching.event_thresholds:  # The readings may have moved the mean past one.
-            belief = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
-        return moments.after_event(model, belief, knot), info
+            other_share = jnp.where((settled.mean != belief.mean).any(), weights[0], weights[1])
+            settled = near_events.after_readings(settled, knot.time, other_share, disturbed)
+        return moments.after_event(model, settled, knot), info
 
     def _read(self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State]) -> tuple[Belief, tuple]:
         """`actual` gives the state that the sensors see."""
@@ -106,7 +107,7 @@ class GaussianFilter(Estimator):
 
     def _read_both(
         self, model: Model, prior: Belief, knot: Knot, both: near_events.Side
-    ) -> tuple[Belief, Belief, tuple]:
+    ) -> tuple[Belief, Belief, jax.Array, tuple]:
         """As `_read`, on both sides of an event. The second belief is about the actual state."""
 
         def on(side: near_events.Side) -> tuple:
@@ -117,7 +118,7 @@ class GaussianFilter(Estimator):
         joint = shares + log_densities.sum(1)
         weights, expected = jax.nn.softmax(joint), mixed(near_events.parted(both, prior)[1], means, sds)
         rows = (jax.nn.logsumexp(joint), *expected, used[0])
-        return near_events.merged(parts, weights), near_events.as_seen(both, parts, weights), rows
+        return near_events.merged(parts, weights), near_events.as_seen(both, parts, weights), weights, rows
 
     def _update(
         self, model: Model, belief: Belief, knot: Knot, index: int, actual: Callable[[Any], State]
@@ -169,8 +170,7 @@ class GaussianFilter(Estimator):
         normals = jnp.stack(stream.fork(Purpose.FORECAST).normals(0, len(model.states), paths))
         drawn = state.mean + state.root @ normals.astype(state.root.dtype)
         if state.extra is not None:
-            other = take(near_events.sides(model, state, time), 1)
-            drawn = jnp.where(other.margin(drawn) < 0, other.actual(drawn), drawn)
+            drawn = near_events.actual_draws(model, state, time, drawn)
         return dynamics.non_negative(model, tuple(drawn))
 
     def tracing(self) -> "GaussianFilter":

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
 
 from bioreactor_jax.filters.evidence import below_limit
-from bioreactor_jax.model import dynamics, modes
+from bioreactor_jax.model import dynamics, modes, triggers
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.switches import ROUNDINGS
 from bioreactor_jax.numerics.gaussian import Belief, condition
 from bioreactor_jax.numerics.matrices import cholesky, gram
-from bioreactor_jax.numerics.trees import select
+from bioreactor_jax.numerics.trees import select, take
 from bioreactor_jax.simulation.flow import Crossing
 from bioreactor_jax.simulation.ode import held_drift
 from bioreactor_jax.simulation.saltation import SURE, Saltation
@@ -102,11 +103,32 @@ def sides(model: Model, belief: Belief, time: Array) -> Side:
     return jax.tree.map(lambda *pair: jnp.stack(pair), own, other)
 
 
-def still_doubted(belief: Belief, time: Array, disturbed: Array) -> Array:
-    """The record of the last event after readings, which may have put its moment later."""
+def after_readings(belief: Belief, time: Array, other_share: Array, disturbed: Array) -> Belief:
+    """With the record of its last event brought up to date: the readings may have put that moment later."""
     event, side = Saltation.from_flat(belief.extra, len(belief.mean)), _behind(belief, time)
     until = time - side.margin(belief.mean[:, 0]) + SURE * jnp.linalg.norm(lax.stop_gradient(side.normal @ belief.root))
-    return event._replace(doubted_until=lax.stop_gradient(jnp.where(disturbed, 0, until))).flat()
+    until, other_share = lax.stop_gradient((jnp.where(disturbed, 0, until), jnp.where(disturbed, -1, other_share)))
+    return belief._replace(extra=event._replace(doubted_until=until, other_share=other_share).flat())
+
+
+def actual_draws(model: Model, belief: Belief, time: Array, drawn: Array) -> Array:
+    """The states that draws from the belief stand for, each side with the share that the last readings gave it."""
+    both = sides(model, belief, time)
+    other = take(both, 1)
+    slope, score = other.normal @ belief.root, other.score(belief)
+    sd, tail = jnp.linalg.norm(slope), ndtr(-score)
+    share = Saltation.from_flat(belief.extra, len(belief.mean)).other_share
+    # One Gaussian cannot hold both parts, so the draws' margins are moved between its quantiles.
+    standard = other.margin(drawn) / sd - score
+    rank = ndtr(standard)
+    moved = ndtri(jnp.where(rank < share, rank / share * tail, 1 - (1 - rank) / (1 - share) * (1 - tail)))
+    shift = jnp.where((share >= 0) & jnp.isfinite(moved), (moved - standard) / sd, 0)
+    drawn = drawn + jnp.outer(belief.root @ slope, shift)
+    across = other.margin(drawn) < 0
+    centres = jax.vmap(Side.actual)(both, parted(both, belief)[0].mean)
+    centre, actual = jnp.where(across, centres[1], centres[0]), jnp.where(across, other.actual(drawn), drawn)
+    # A side is a plane, and the only one: a draw may still lie beyond a threshold whose event has not fired for it.
+    return jnp.stack(triggers.after_step(model, tuple(centre), time, tuple(actual), time))
 
 
 def merged(parts: Belief, weights: Array) -> Belief:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import TIME
+from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.switches import ROUNDINGS, Switch
 from bioreactor_jax.numerics.derivatives import derivative_only
@@ -87,7 +88,16 @@ def marked(switches: Sequence[Switch], test: Callable[[Switch], bool], template:
 def gaps(model: Model, switches: Sequence[Switch], state: State | None, time: Array) -> Array:
     """(switches, *paths), where `time` has a value for each path. Switches in time need no state."""
     scope = dynamics.scope_of(model, {TIME: time}) if state is None else dynamics.evaluate(model, state, time)
-    return _stacked([scope(switch.gap) for switch in switches], jnp.shape(time))
+
+    def gap(switch: Switch) -> Array:
+        value = jnp.asarray(scope(switch.gap), jnp.result_type(time))
+        if switch.node is None or switch.kind not in COMPARISONS:
+            return value
+        # A fused multiply-add keeps a remainder where the comparison itself finds its two sides equal.
+        left, right = map(scope, switch.node.arguments)
+        return jnp.where(left == right, derivative_only(value), value)
+
+    return _stacked(list(map(gap, switches)), jnp.shape(time))
 
 
 def modes_of(switches: Sequence[Switch], gap: Array) -> Array:
@@ -154,10 +164,20 @@ def first_of(flags: Array) -> Array:
     return flags & (jnp.cumsum(flags, 0) == 1)
 
 
-def passed_zero(switches: Sequence[Switch], before: Array, after: Array) -> Array:
-    """From the modes before and after a step: the equalities that held for an instant within it."""
-    equalities = marked(switches, lambda own: own.kind in EQUALITIES, before)
-    return equalities & first_of(jnp.abs(after - before) > 0) & (before * after < 0)
+def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: Array) -> Array:
+    """The modes at the instant of a flip, which both gauges lie within `reach` of.
+
+    A gap is zero then if it passes zero, if a jump of `floor` lands it there, or if `ceil` jumps as it arrives.
+    """
+    flips = before.flips(after)
+
+    def of_kind(*kinds: str) -> np.ndarray:
+        return marked(switches, lambda own: own.kind in kinds, flips)
+
+    by_floor, by_ceil = ((flips & of_kind(kind)).any(0) for kind in ("floor", "ceil"))
+    passed = of_kind(*EQUALITIES) & first_of(flips) & (before.mode * after.mode < 0)
+    grazed = (by_floor & (after.horizon(-1) <= reach)) | (by_ceil & (before.horizon() <= reach))
+    return jnp.where(passed | (grazed & of_kind(*COMPARISONS)), 0, jnp.where(by_ceil, before.mode, after.mode))
 
 
 def delay(gap: Array, speed: Array, chosen: Array) -> Array:

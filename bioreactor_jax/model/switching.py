@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from bioreactor_jax.errors import warn_of
 from bioreactor_jax.model.expression import TIME, ZERO, Expression
+from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.python_functions import PythonFunction
 from bioreactor_jax.model.switches import Finder, Switch
 from bioreactor_jax.model.transcription import jumps_with
@@ -16,6 +17,7 @@ class Switching(NamedTuple):
     """A threshold is passed if it reads something that moves between events, and not only what events set."""
 
     event_thresholds: tuple[Switch, ...]  # Those in the conditions of events.
+    resets: tuple[Switch, ...]  # Those of them that are passed, and whose gap an event changes.
     brief_events: bool  # Whether a condition has several, and so may hold only between two of them.
     jumping_rates: bool  # Whether a rate jumps at a threshold that is passed.
     acting_thresholds: bool  # Whether an event that changes the paths fires at one.
@@ -49,8 +51,15 @@ class Switching(NamedTuple):
         read = read.union(*(structure.reads([new]) - {title} for title, new in values))
         notes = targets - read - set(structure.quantities)
         _warn_of_hidden_switches(structure, [*motion, *conditions])
+        of_events = tuple(switch for switch in thresholds if any(switch in own for own in by_event))
+        _warn_of_unreachable_thresholds(of_events, finder)
         return cls(
-            tuple(switch for switch in thresholds if any(switch in own for own in by_event)),
+            of_events,
+            tuple(
+                own
+                for own in of_events
+                if own.kind in COMPARISONS and passed(own) and structure.reads([own.gap]) & targets
+            ),
             any(len(own) > 1 for own in by_event),
             any(switch.node in in_motion and passed(switch) for switch in thresholds),
             any(any(map(passed, own)) and bool(sets - notes) for own, sets in zip(by_event, by_trigger, strict=True)),
@@ -58,6 +67,20 @@ class Switching(NamedTuple):
             len(conditions) > 1 and bool(structure.reads(conditions) & targets),
             structure.depends_on(motion, [TIME]),
         )
+
+
+def _warn_of_unreachable_thresholds(thresholds: tuple[Switch, ...], finder: Finder) -> None:
+    sides = [
+        own.node.arguments[:: 1 if own.kind == "less" else -1]
+        for own in thresholds
+        if own.node and own.kind in ("less", "greater")
+    ]
+    warn_of(
+        f"An event waits for {low.value} < 0, which never holds, since {low.value} is held at zero. "
+        f"Write {low.value} <= 0, or mark it `signed = true`."
+        for low, high in sides
+        if high == ZERO and low.operator == "name" and finder.signed.get(str(low.value)) is False
+    )
 
 
 def _warn_of_hidden_switches(structure: "Structure", formulas: list[Expression]) -> None:

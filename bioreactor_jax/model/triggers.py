@@ -17,6 +17,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import select, void
 
 LONGEST_CASCADE = 100
+MOST_REPEATS = 10_000
 
 Conditions = tuple[Array, ...]
 
@@ -80,15 +81,47 @@ def after_jump(model: Model, old: State, old_time: ArrayLike, new: State, new_ti
     return react(model, conditions(model, old, old_time), new, new_time)
 
 
-def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
-    """As `after_jump`, for a path that has passed through all that lies between.
+def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: State, time: ArrayLike) -> State:
+    """Repeat each event that took `new` back towards its threshold, but in `fired` not as far as it had overshot.
 
-    A condition such as `5 < X < 5.1` may have held on the way and at neither end. So the straight line between them
-    is tried just beyond each threshold, and what an event changes there is added to `new`.
+    A continuous path would have set it off several times. Left beyond the threshold, it would never fire again.
     """
+    resets = model.structure.switching.resets
+    if not resets:
+        return fired
+
+    def gaps(state: State, moment: ArrayLike = time) -> Array:
+        return lax.stop_gradient(modes.gaps(model, resets, state, dynamics.like(moment, new[0])))
+
+    crossed = gaps(new)
+    near, far = modes.modes_of(resets, gaps(old, old_time)), modes.modes_of(resets, crossed)
+
+    def short(earlier: Array, gap: Array) -> Array:
+        return (near != far) & (modes.modes_of(resets, gap) == far) & (far * gap < far * earlier)
+
+    def again(carry: tuple) -> tuple:
+        state, behind, rounds = carry
+        gap = gaps(state)
+        armed = model.bind(modes.held(resets, jnp.where(behind, near, modes.modes_of(resets, gap))))
+        repeated = react(model, conditions(armed, state, time), state, time)
+        closer = (behind & (far * gaps(repeated) < far * gap)).any(0)
+        return select(closer, repeated, state), closer & short(gap, gaps(repeated)), rounds + 1
+
+    first = (fired, short(crossed, gaps(fired)), np.int32(0))
+    state, behind, _ = lax.while_loop(lambda carry: carry[1].any() & (carry[2] < MOST_REPEATS), again, first)
+    return void(behind.any(0), state)
+
+
+def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
+    """As `after_jump`, for a path that has passed through all that lies between."""
+    fire = _along_step if model.structure.switching.brief_events else after_jump
+    return caught_up(model, old, old_time, new, fire(model, old, old_time, new, new_time), new_time)
+
+
+def _along_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
+    """A condition such as `5 < X < 5.1` may have held on the way and at neither end. So the straight line between them
+    is tried just beyond each threshold, and what an event changes there is added to `new`."""
     thresholds = model.structure.switching.event_thresholds
-    if not model.structure.switching.brief_events:
-        return after_jump(model, old, old_time, new, new_time)
     times = [dynamics.like(time, old[0]) for time in (old_time, new_time)]
     first, last = (modes.gaps(model, thresholds, *pair) for pair in zip((old, new), times, strict=True))
     side = modes.Gauge.of(thresholds, first, last - first)

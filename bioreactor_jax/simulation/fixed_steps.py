@@ -42,6 +42,11 @@ def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:
     return count.astype(np.int32), length / count
 
 
+def step_times(start: Any, end: Any, count: jax.Array, length: jax.Array, number: jax.Array) -> list[jax.Array]:
+    """When a step begins and ends. Each begins exactly as the last ended, so no condition turns true between them."""
+    return [jnp.where(own < count, start + own * length, end) for own in (number, number + 1)]
+
+
 def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
     """Above one, an Euler step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by
     over 5% of a state because the drift changes with the time."""
@@ -66,12 +71,12 @@ def march(
         # Clipping what the last step left, not this one's result, keeps the count out of the costly fusions.
         state, residue, clipped, log_probability = carry
         own_length = length if count.ndim == 0 else jnp.where(number < count, length, 0)
-        old, time = dynamics.non_negative(model, state), start + jnp.minimum(number, count) * length
+        old, (time, later) = dynamics.non_negative(model, state), step_times(start, end, count, length, number)
         moved, increment, cut, drawn = move(old, time, own_length, number)
         moved, residue = rounding.recovered(old, moved, increment, residue)
         if model.structure.switching.event_thresholds:
             cut = cut | dynamics.any_negative(model, moved)
-            moved = triggers.after_step(model, old, time, dynamics.non_negative(model, moved), time + own_length)
+            moved = triggers.after_step(model, old, time, dynamics.non_negative(model, moved), later)
         return (
             moved,
             residue,

@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 from bioreactor_jax.model import modes
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.switches import MOMENTARY
 from bioreactor_jax.numerics import rounding
+from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.numerics.trees import real_type, select
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
@@ -97,7 +99,7 @@ def follow(
         def attempt(now: Progress, length: Array) -> Trial:
             if watching:
                 return _watchful_step(flow, model, floors, now, length, end)
-            return _step(flow, model, floors, now, length)
+            return _step(flow, model, floors, now, length)[0]
 
         memory = Approach.fresh(time) if watching else None
         return adapt(attempt, first, start, end, time.shape, max_steps, limit=lambda _: longest, memory=memory)
@@ -115,7 +117,8 @@ def follow(
     return lax.while_loop(lambda carry: carry[1], again, (floors, np.True_, values, Health.fresh(time.shape)))[2:]
 
 
-def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array) -> Trial:
+def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array) -> tuple[Trial, Array]:
+    """The trial, and its values before any species is held at zero."""
     old: _Carried = now.state
     size = lax.stop_gradient(flow.sizes(old.values))
     floor = size if floors is None else floors.at(size, old.peak)
@@ -129,7 +132,7 @@ def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length
     error = flow.error(old.values, move, floor)
     values, residue = rounding.recovered(old.values, move.values, move.increment, old.residue)
     new = _Carried(flow.bounded(model, values), move.slope, jnp.maximum(old.peak, size), residue)
-    return Trial(new, error <= 1, next_step(length, error, flow.order), move.clipped)
+    return Trial(new, error <= 1, next_step(length, error, flow.order), move.clipped), values
 
 
 def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array, end: Time) -> Trial:
@@ -139,7 +142,7 @@ def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progres
     before = modes.gauge(model, flow.states, old.values, old.slope, now.time, now.step)
     longest = lax.stop_gradient((now.time + now.memory.longest(before, now.time, finest)) - now.time)
     shortened, length = longest < length, jnp.where(longest < length, longest, length)
-    trial = _step(flow, model.bind(modes.held(thresholds, before.mode)), floors, now, length)
+    trial, unbounded = _step(flow, model.bind(modes.held(thresholds, before.mode)), floors, now, length)
     new, later = trial.state, now.time + length
     after = modes.gauge(model, flow.states, new.values, new.slope, later, now.step)
     approach, too_far, doubtful = now.memory.judged(before, after, now.time, length, finest, trial.acceptable)
@@ -147,10 +150,13 @@ def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progres
     clipped = trial.clipped
     if not all(switch.smooth for switch in thresholds):
         flips = before.flips(after) & ~too_far & ~modes.marked(thresholds, lambda own: own.smooth, before.gap)
-        touched = jnp.where(modes.passed_zero(thresholds, before.mode, after.mode), 0, np.nan)
 
         def across() -> tuple[Array, Array, Array]:
-            crossed = _across(flow, model, old, now.time, new.values, later, before.speed, flips, touched)
+            instant = modes.at_instant(thresholds, before, after, lax.stop_gradient(2 * (length + finest)))
+            touched = jnp.where((instant == 0) & (after.mode != 0), 0, np.nan)
+            # Where the threshold is zero itself, the shift of its moment cancels the derivative, not the bound.
+            arrived = lax.stop_gradient(new.values) + derivative_only(unbounded)
+            crossed = _across(flow, model, old, now.time, arrived, later, before.speed, flips, touched)
             return select(flips.any(0), crossed, unchanged)
 
         unchanged = (new.values, new.slope, jnp.broadcast_to(clipped, later.shape))
@@ -185,11 +191,9 @@ def _across(
     moved = rough * flow.slope(model, old.values + rough / 2 * old.slope, time + rough / 2)
     rest = delay_at(old.values + moved, time + rough)
     moved, delay = moved + rest * old.slope, rough + rest
-    equalities = [
-        (own.key, mode) for own, mode in zip(thresholds, touched, strict=True) if own.kind in modes.EQUALITIES
-    ]
+    momentary = {own.key: mode for own, mode in zip(thresholds, touched, strict=True) if own.kind in MOMENTARY}
     crossing = Crossing(model, flow.states(old.values + moved, time + delay), time + delay, chosen)
-    fired, clipped = flow.react(model.bind(dict(equalities)), crossing, new + moved, later + delay)
+    fired, clipped = flow.react(model.bind(momentary), crossing, new + moved, later + delay)
     fired = flow.bounded(model, fired)
 
     def back(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:

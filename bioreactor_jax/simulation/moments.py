@@ -15,7 +15,7 @@ from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.gaussian import LINEARISATION, AffineTransform, Belief, Function, Rule, Transform
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import added_later, real_type, record, static
-from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps
+from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps, step_times
 from bioreactor_jax.simulation.flow import Crossing, follow
 from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.moment_flows import (
@@ -82,18 +82,27 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
     if not any(switch.jumps for switch in thresholds):
         return belief
     new, old_time, time = belief.mean[:, 0], *(dynamics.like(own, old[0]) for own in (old_time, time))
-    before, after = (
-        modes.modes_of(thresholds, modes.gaps(model, thresholds, tuple(state), moment))
-        for state, moment in ((old, old_time), (new, time))
-    )
-    flips = (jnp.abs(after - before) > 0) & modes.marked(thresholds, lambda own: own.jumps, before)
+
+    def gaps(state: jax.Array, moment: jax.Array = time) -> jax.Array:
+        return modes.gaps(model, thresholds, tuple(state), moment)
+
+    def sides(state: jax.Array, moment: jax.Array = time) -> jax.Array:
+        return modes.modes_of(thresholds, gaps(state, moment))
+
+    flips = (jnp.abs(sides(new) - sides(old, old_time)) > 0) & modes.marked(thresholds, lambda own: own.jumps, new)
 
     def across() -> Belief:
         crossing = Crossing(model, tuple(old), old_time, modes.first_of(flips))
         step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root))
         moved = AffineTransform(step.matrix, jnp.zeros_like(belief.mean), belief).moved()
-        extra = None if belief.extra is None else step.replacing(belief.extra)
-        return moved._replace(mean=step.fired[:, None], extra=extra)
+        # The mean lies beyond the threshold, so the event came earlier, and the path has since moved at its new slope.
+        gauge = modes.Gauge.of(thresholds, *jax.jvp(gaps, (new, time), (step.earlier, jnp.ones_like(time))))
+        lead = jnp.where(crossing.chosen, gauge.horizon(-1), 0).sum()
+        lead = jnp.where((step.fired != new).any() & (lead < time), lead, 0)
+        event = step.backdated(lead)
+        mean = event.fired + event.later * lead
+        mean = jnp.where((sides(mean) == sides(step.fired)).all(), mean, step.fired)
+        return moved._replace(mean=mean[:, None], extra=None if belief.extra is None else event.replacing(belief.extra))
 
     return lax.cond(flips.any(), across, lambda: belief)
 
@@ -150,7 +159,7 @@ def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any,
     model, _ = without_threshold_derivatives(model, (belief.mean,), "a Gaussian filter with a dt", "Leave out dt.")
 
     def step(number: jax.Array, carry: tuple) -> tuple:
-        (belief, residue, health), time = carry, start + number * length
+        (belief, residue, health), (time, later) = carry, step_times(start, end, count, length, number)
         old, inside = belief.mean, model
         mean = tuple(old[:, 0])
         if thresholds:
@@ -168,7 +177,7 @@ def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any,
             added = added - matrices.gram(transform.slope - belief.root)
         increment = length * jnp.stack(dynamics.drift(inside, mean, time))[:, None]
         new, residue = rounding.recovered(old, transform.mean, increment, residue)
-        belief = past_thresholds(model, old[:, 0], time, transform.moved(added)._replace(mean=new), time + length)
+        belief = past_thresholds(model, old[:, 0], time, transform.moved(added)._replace(mean=new), later)
         belief, clipped = with_mean_clipped(model, belief)
         seen = jnp.fmax(health.coarseness, coarseness(model, mean, time, length))
         return belief, residue, health.clipping(clipped)._replace(coarseness=seen)

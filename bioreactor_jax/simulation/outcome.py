@@ -103,7 +103,9 @@ class Simulation(Trajectories):
                 f"{failed} of {health.status.size} paths failed and are left out of the summaries from then on, "
                 f"which may bias them: {causes(health.status)}."
             )
-        if self.method == "explicit" and health.steps.max() > MANY_STEPS + 20 * np.size(self.times):
+        switching = any(self.model.structure.switches)  # Closing in on each switch takes steps too.
+        usual = MANY_STEPS * (10 if switching else 1) + 20 * np.size(self.times)
+        if self.method == "explicit" and health.steps.max() > usual:
             messages.append(
                 f"The explicit solver took {health.steps.max():.0f} steps. The result is accurate, but the model is "
                 "probably stiff: solver='stiff' (--solver stiff) may be much faster."

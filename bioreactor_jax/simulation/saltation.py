@@ -27,9 +27,11 @@ class Saltation(NamedTuple):
     fired: Array
     earlier: Array  # The slope on each side.
     later: Array
+    landing: Array  # How `fired` would change if the event came later.
     normal: Array
     matrix: Array
     doubted_until: Array  # For how long a belief that has passed the threshold may be wrong in that.
+    other_share: Array  # After readings: the chance that the state is not on the side of the mean. Else negative.
 
     @classmethod
     def of(cls, model: Model, crossing: Crossing, arrived: Array, time: Array, covariance: Array) -> "Saltation":
@@ -42,25 +44,33 @@ class Saltation(NamedTuple):
             return jnp.where(chosen, modes.gaps(crossing.model, thresholds, tuple(state), time), 0).sum()
 
         def fire(state: Array, time: Array) -> tuple[Array, Array]:
-            return (jnp.stack(triggers.react(model, before, tuple(state), time)),) * 2
+            fired = triggers.react(model, before, tuple(state), time)
+            return (jnp.stack(triggers.caught_up(model, crossing.state, crossing.time, tuple(state), fired, time)),) * 2
 
         (by_state, by_time), fired = jax.jacfwd(fire, (0, 1), has_aux=True)(arrived, time)
         earlier, later = held_drift(crossing.model, old, crossing.time)[0], held_drift(model, fired, time)[0]
         gradient, pace = jax.jacfwd(gap, (0, 1))(old, crossing.time)
         speed = gradient @ earlier + pace
         normal = jnp.where(speed == 0, 0, gradient / jnp.where(speed == 0, 1, speed))
-        matrix = by_state + jnp.outer(later - by_state @ earlier - by_time, normal)
+        landing = by_state @ earlier + by_time
+        matrix = by_state + jnp.outer(later - landing, normal)
         doubt = lax.stop_gradient(time + SURE * jnp.sqrt(jnp.abs(normal @ covariance @ normal)))
-        return cls(time, arrived, fired, earlier, later, normal, matrix, doubt)
+        return cls(time, arrived, fired, earlier, later, landing, normal, matrix, doubt, -jnp.ones_like(doubt))
 
     @classmethod
     def none(cls, count: int) -> "Saltation":
         zero, vector = jnp.zeros((), real_type()), jnp.zeros(count, real_type())
-        return cls(zero, vector, vector, vector, vector, vector, jnp.asarray(np.eye(count), real_type()), zero)
+        identity = jnp.asarray(np.eye(count), real_type())
+        return cls(zero, vector, vector, vector, vector, vector, vector, identity, zero, zero - 1)
 
     @classmethod
     def from_flat(cls, values: Array, count: int) -> "Saltation":
         return ravel_pytree(cls.none(count))[1](values)
+
+    def backdated(self, lead: Array) -> "Saltation":
+        """For a path that had gone on for the time `lead` beyond the threshold before the event was applied."""
+        arrived, fired = self.arrived - self.earlier * lead, self.fired - self.landing * lead
+        return self._replace(time=self.time - lead, arrived=arrived, fired=fired)
 
     def flat(self) -> Array:
         return ravel_pytree(self)[0]

@@ -27,6 +27,7 @@ class _Found(NamedTuple):
     modes: Array  # Of the cycles, from the start of the search on.
     stop: Array
     flipped: Array
+    instant: Array  # The modes at the moment of the flip; NaN if there is none.
 
 
 class _Search(NamedTuple):
@@ -36,6 +37,7 @@ class _Search(NamedTuple):
     approach: Approach
     stop: Array
     flips: Array
+    instant: Array
     running: Array
     attempts: Array
 
@@ -68,20 +70,22 @@ def _next_flip(model: Model, since: Array, until: Array) -> _Found:
             approach,
             jnp.where(found, later, now.stop),
             jnp.where(found, flips, now.flips),
+            jnp.where(found, modes.at_instant(cycles, now.gauge, gauge, 2 * (length + finest)), now.instant),
             now.running & ~found & ~(moved & ~(later < end)),
             now.attempts + 1,
         )
 
     blank = jnp.zeros((len(cycles), *start.shape), start.dtype)
-    first = (start, start, Gauge(*[blank] * 5), Approach.fresh(start), end, blank != 0, start == start, jnp.int32(0))
-    last = lax.while_loop(lambda now: now.running.any() & (now.attempts < 10_000), attempt, _Search(*first))
+    gauge, approach = Gauge(*[blank] * 5), Approach.fresh(start)
+    first = _Search(start, start, gauge, approach, end, blank != 0, blank + np.nan, start == start, jnp.int32(0))
+    last = lax.while_loop(lambda now: now.running.any() & (now.attempts < 10_000), attempt, first)
     chosen = modes.first_of(last.flips & ~modes.marked(cycles, lambda own: own.smooth, blank))
     delay = jnp.zeros_like(start)
     for _ in range(2):  # Each round makes one more order of the derivative right.
         delay = delay + modes.delay(modes.gaps(model, cycles, None, last.time + delay), last.gauge.speed, chosen)
     flipped = last.flips.any(0) | last.running
     moment = jnp.where(last.running, last.time, last.stop) + limit_derivatives(delay, THIRD_DERIVATIVE, 2)
-    return _Found(last.gauge.mode, jnp.where(flipped, moment, until), flipped)
+    return _Found(last.gauge.mode, jnp.where(flipped, moment, until), flipped, last.instant)
 
 
 def first_modes(model: Model) -> dict[str, Array]:
@@ -107,6 +111,7 @@ class _Walk(NamedTuple):
     since: Array
     passed: Array  # For each straight line.
     modes: Array  # Of the cycles, in the last segment.
+    instant: Array  # The same at its end.
     running: Array
     number: Array
 
@@ -140,7 +145,7 @@ def over_segments(
         nearest = modes.first_of((coming == coming.min(0, initial=np.inf)) & (coming < np.inf))
         until = jnp.where(nearest.any(0), jnp.where(nearest, lines.moments, 0).sum(0), end)
         sides = lines.modes(jnp.where(now.passed, 1, -1))
-        found = _Found(now.modes, until, ~now.running & now.running)
+        found = _Found(now.modes, until, ~now.running & now.running, now.instant)
         if switches.cycles:
             found = _next_flip(model.bind(sides), now.since, until)
         inside = model.bind(sides | modes.held(switches.cycles, found.modes))
@@ -150,17 +155,21 @@ def over_segments(
             entered = lines.modes_at(now.since)
             during = select(found.stop > now.since, sides, entered)
             earlier = jnp.where(now.number == 0, found.modes, now.modes)
-            touched = jnp.where(modes.passed_zero(switches.cycles, earlier, found.modes), 0, found.modes)
+            instant = jnp.where(jnp.isnan(now.instant), found.modes, now.instant)
             before = model.bind(entered | modes.held(switches.cycles, earlier))
-            state = fire(before, model.bind(during | modes.held(switches.cycles, touched)), state, now.since)
+            at_cut = model.bind(during | modes.held(switches.cycles, instant))
+            state = fire(before, at_cut, state, now.since)
+            if any(own.jumps for own in switches.cycles):
+                state = fire(at_cut, inside.bind(during), state, now.since)
         state, health = cross(inside, state, now.since, found.stop, now.number)
         if fire is not None:
             state = fire(inside.bind(during), inside.bind(lines.modes_at(found.stop)), state, found.stop)
         passed, running = now.passed | (nearest & ~found.flipped), found.flipped | nearest.any(0)
-        return _Walk(state, now.health.then(health), found.stop, passed, found.modes, running, now.number + 1)
+        health = now.health.then(health)
+        return _Walk(state, health, found.stop, passed, found.modes, found.instant, running, now.number + 1)
 
     unknown = jnp.zeros((len(switches.cycles), *template.shape), template.dtype)
-    first = _Walk(state, health, start, passed, unknown, template == 0, jnp.int32(0))
+    first = _Walk(state, health, start, passed, unknown, unknown + np.nan, template == 0, jnp.int32(0))
 
     def going(now: _Walk) -> Array:
         return (now.running & (now.health.status == 0)).any() & (now.number < MOST_SEGMENTS)

@@ -71,7 +71,8 @@ def _settled(model: Model, state: State, wanted: Array) -> State:
     """Follow the ODE for ever longer spans until neither it nor its derivatives move. NaN if that never happens."""
     precision = jnp.finfo(real_type())
     rtol = 1e-10 if real_type() == np.float64 else 1e-6
-    solver, model = OdeSolver(rtol, np.int32(200_000)).suited_to(model), model.bind(first_modes(model))
+    # Every model is stiff near its steady state: the slowest mode sets the span, and the fastest an explicit step.
+    solver, model = OdeSolver(max(rtol, 1e-8), np.int32(200_000), "stiff"), model.bind(first_modes(model))
 
     def longer(now: _Settling) -> _Settling:
         span = now.span * now.moving

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from tests.models import final
+from tests.models import final, one_reaction
 
 slow = pytest.mark.slow
 TIMES, RUNS = np.arange(1, 101) * 0.2, 20
@@ -77,3 +77,20 @@ def test_a_fit_through_the_events_and_its_gradient():
 def test_a_fit_whose_gradient_would_miss_the_events_is_refused(estimator):
     with pytest.raises(bj.InputError, match="no derivative through an event"):
         bj.fit(TURBIDOSTAT, bj.Experiment([1.0, 2], {"X": [1.6, 1.7]}), "mu", estimator=estimator)
+
+
+@slow
+@pytest.mark.parametrize(("time", "reading"), [(1.3, 1.0), (1.37, 1.0), (1.37, 1.98), (1.45, 2.0)])
+@pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")  # The readings are chosen to surprise.
+def test_a_forecast_from_just_before_or_after_an_event(time, reading):
+    tables = {"noise": {"diffusion": {"X": 0.01}}, "sensors": {"X": {"sd": 0.1}}}
+    events = {"thin": {"when": "X > 2", "set": {"X": "X / 2"}}}
+    model = one_reaction("-> X", "0.5 * X", {"X": {"initial": 1, "sd": 0.03}}, events=events, **tables)
+    run = bj.Experiment([0.5, time], {"X": [1.284, reading]})
+    gaussian, particles = (
+        bj.forecast(bj.estimate(model, run, own, key=0), [time, time + 0.5], key=1, paths=4000, dt=0.002)
+        for own in (bj.filters.ekf(), bj.filters.particle(20_000, dt=0.002))
+    )
+    # One Gaussian stands for a truncated one, so agreement is within the spread, not the sampling error.
+    assert np.all(np.abs(gaussian.mean["X"] - particles.mean["X"]) < 0.6 * particles.sd["X"])
+    assert final(gaussian, "X", "sd") == pytest.approx(final(particles, "X", "sd"), 0.3)

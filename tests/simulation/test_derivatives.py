@@ -114,3 +114,22 @@ def test_a_lag_that_starts_from_zero(unit):
     culture, times = one_reaction("-> X", "where(t < lag, 0, mu * X)", {"X": 0.05}, **tables), np.arange(9.0)
     run = bj.Experiment(times * unit, {"X": 0.05 * np.exp(0.45 * np.maximum(times - 2.6, 0))})
     assert bj.fit(culture, run, ["mu", "lag"]).values["lag"] / unit == close(2.6, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, *(pytest.param(own, marks=slow) for own in ({"solver": "stiff"}, {"method": "lna"}))]
+)
+def test_derivatives_where_a_substrate_runs_out_exactly(options):
+    """Growth stops at X = 1 + 5 / c, and after a bolus at X = 1 + 7 / c."""
+    events = {"bolus": {"when": "t > 9", "set": {"S": "S + 2"}}}
+    model = one_reaction("(c) S -> X", "where(S > 0, 0.5, 0) * X", {"X": 1, "S": 5}, {"c": 2}, events=events)
+    slopes = jax.jacfwd(lambda c: bj.simulate(model.set(c=c), [5.0, 15], **options).mean)(2.0)
+    np.testing.assert_allclose([slopes["X"], slopes["S"]], [[-5 / 4, -7 / 4], [0, 0]], atol=1e-6)
+
+
+@slow
+def test_the_derivative_through_a_refill_at_zero():
+    events = {"refill": {"when": "S <= 0", "set": {"S": "S + 5"}}}
+    tables = {"variables": {"P": 0}, "derivatives": {"P": "S"}, "events": events}
+    end = at_end(one_reaction("(c) S -> X", "0.5 * X", {"X": 1, "S": 5}, {"c": 2}, **tables), "P", 5.0, rtol=1e-11)
+    assert jax.grad(end)(2.0) == close(float(end(2.0001) - end(1.9999)) / 2e-4, 1e-5)

@@ -145,3 +145,56 @@ def test_the_noise_of_a_stiff_model_at_one_output_time():
     reactions = {"growth": growth, "death": death}
     batch = bj.Model(species={"X": 0.05, "S": 10}, reactions=reactions, noise={"size": 1e4}, solver="stiff")
     assert final(bj.simulate(batch, [10.0], method="lna"), "X", "sd") == pytest.approx(0.0949, 2e-3)
+
+
+PERIODS = np.array([0.1, 0.3, 0.7, 1.2, 1 / 3, 24])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "sde", "dt": 0.01, **RANDOM},
+        pytest.param({"method": "tau-leap", "dt": 0.01, **RANDOM}, marks=slow),
+        *(pytest.param(METHODS[name], marks=slow) for name in ("stiff", "lna", "sde", "ssa")),
+    ],
+)
+def test_timers_go_on_when_they_ring_at_the_output_times(options):
+    events = {
+        "counted": {"when": "t >= (n + 1) * period", "set": {"n": "n + 1"}},
+        "timed": {"when": "t >= due", "set": {"m": "m + 1", "due": "due + period"}},
+    }
+    variables = {"n": 0, "m": 0, "due": "period"}
+    model = one_reaction("-> X", 1, {"X": 100}, {"period": 1}, variables=variables, events=events)
+    for period in PERIODS:
+        result = bj.simulate(model.set(period=period), np.append(np.arange(1, 31), 30.5) * period, **options)
+        np.testing.assert_allclose([final(result, "n"), final(result, "m")], 30)
+
+
+@pytest.mark.parametrize("clock", ["t", pytest.param("age", marks=slow)])
+def test_conditions_that_hold_only_where_a_rounding_jumps(clock):
+    conditions = ["t - P * floor(t / P) <= 0", "t / P == floor(t / P)", "t >= P * ceil(t / P)"]
+    events = {
+        f"n{i}": {"when": own.replace("t ", f"{clock} "), "set": {f"n{i}": f"n{i} + 1"}}
+        for i, own in enumerate(conditions)
+    }
+    tables = {"parameters": {"P": 1}, "derivatives": {"age": 1}, "events": events}
+    model = bj.Model(variables=dict.fromkeys(["age", *events], 0), **tables)
+    for period in PERIODS:
+        for times in (np.append(np.arange(1, 31), 30.5), np.linspace(30.4, 30.5, 31)):
+            result = bj.simulate(model.set(P=period), times * period)
+            np.testing.assert_array_equal([final(result, name) for name in events], 31)
+
+
+@pytest.mark.parametrize("method", ["sde", pytest.param("tau-leap", marks=slow)])
+def test_a_step_that_overshoots_more_than_an_event_takes_back(method):
+    events = {"thin": {"when": "X > 2", "set": {"X": "0.998 * X", "n": "n + 1"}}}
+    model = one_reaction("-> X", 1, {"X": 1.9}, variables={"n": 0}, events=events, noise={"size": 1e6})
+    result = bj.simulate(model, [3.0], method=method, dt=0.01, **RANDOM)
+    assert np.all((result.final["X"] > 1.996) & (result.final["X"] <= 2))
+    assert final(result, "n") == pytest.approx(2.9 / 0.004, 0.01)  # An overshoot is under 1% of X.
+
+
+def test_an_event_that_waits_for_a_negative_species_says_so():
+    with pytest.warns(bj.BioreactorWarning, match="Write S <= 0"):
+        one_reaction("S ->", 1, {"S": 1}, events={"refill": {"when": "S < 0", "set": {"S": 1}}})

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from tests.models import final, kalman, lag, one_reaction
+from tests.models import final, kalman, lag, monod, one_reaction
 
 slow = pytest.mark.slow
 STIFF = pytest.param("stiff", marks=slow)
@@ -66,6 +66,13 @@ def test_a_steady_state_at_any_speed(speed, start):
     steps = reactions(supply=("-> A", "5 * k"), out=("A ->", "k * A"))
     model = bj.Model(species={"A": start}, parameters={"k": speed}, reactions=steps, start={"steady": True})
     assert final(bj.simulate(model, [0.0]), "A") == pytest.approx(5, 1e-7)
+
+
+@slow
+def test_the_steady_state_of_a_chemostat_from_no_flow_to_washout():
+    rates = np.array([1e-5, 1e-3, 0.2, 0.3809, 0.381, 0.5])
+    result = bj.simulate(monod(start={"steady": True}).set(D=rates), [0.0])
+    np.testing.assert_allclose(result.final["S"], [*(0.5 * rates[:4] / (0.4 - rates[:4])), 10, 10], 1e-7)
 
 
 @slow
