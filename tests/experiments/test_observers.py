@@ -14,6 +14,7 @@ def biomasses(means):
     return np.array([np.asarray(means[name])[[100, 500, 1200]] for name in ("X1", "X2")])
 
 
+@pytest.mark.slow
 def test_nitrification_reference_values():
     truth, run = nitrification.plant_run({})
     np.testing.assert_allclose(

@@ -5,6 +5,7 @@ from experiments.yeast_fedbatch.__main__ import study as yeast
 from experiments.yeast_soft_sensor.__main__ import scores
 
 
+@pytest.mark.slow
 def test_the_published_ecoli_fits(data, tmp_path):
     rows = ecoli(tmp_path, "--no-report")
     assert len(rows) == 16

@@ -233,6 +233,7 @@ def test_the_intervals_of_a_particle_fit_cover_the_truth(particles):
     assert np.min(ratios) > 0.75 and (particles == 30 or np.median(ratios) < 1.5)
 
 
+@pytest.mark.slow
 def test_noise_in_a_particle_fit_is_not_information():
     """With k dt = 1 the readings are independent, and tell of c by their variance, c^2 / 2 + 1 / 4, alone."""
     plant = LINEAR.set({"k": 2, "c": 1, "y.sd": 0, "sensors.y.sd": 0.5})

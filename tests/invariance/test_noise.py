@@ -38,7 +38,9 @@ def check_ensemble(reactor, writing, grid, method, dt=None):
     assert_ensemble(found, judge.linear_noise(reactor, times), writing, PATHS)
 
 
-@pytest.mark.parametrize("grid, units", [("scattered", 0), ("one gap", 0), ("one gap", 5)])
+@pytest.mark.parametrize(
+    "grid, units", [("scattered", 0), ("one gap", 0), pytest.param("one gap", 5, marks=pytest.mark.slow)]
+)
 def test_linear_noise_under_the_stiff_solver(grid, units):
     check_linear_noise(reactor_with("batch"), STIFF.in_units(units), grid)
 

@@ -17,6 +17,7 @@ def at_end(model, name, time, **options):
     return lambda value: bj.simulate(model.set(c=value), [time], quantiles=(), **options).mean[name][0]
 
 
+@slow
 def test_a_second_derivative_through_an_event_and_no_third():
     assert jax.hessian(at_end(HARVEST, "X", 2.0))(2.0) == close(0.3 * np.e, 1e-6)
     with pytest.raises(bj.InputError, match="third derivative"):

@@ -82,7 +82,7 @@ def test_paths_do_not_depend_on_blocks_or_devices():
     np.testing.assert_allclose(final(100), final(2000), rtol=1e-12)
 
 
-@pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.parametrize("dt", [pytest.param(None, marks=pytest.mark.slow), 0.01])
 def test_a_smaller_ensemble_and_a_progress_bar_give_the_same_paths(dt):
     model, times = lag().set(c=0.2), np.linspace(0, 1, 53)
     whole = ensemble(model, times, dt=dt, paths=9000)

@@ -111,6 +111,7 @@ def test_fed_batch_with_events_conserves_mass():
         bj.simulate(model, [2, 3, 4, 5], experiment=bj.Experiment(events=[{"time": 2, "withdraw": 2}, *events[1:]]))
 
 
+@pytest.mark.slow
 def test_a_stiff_member_of_a_batch_agrees_with_an_implicit_solver():
     constants, times = np.r_[1e-6, np.linspace(0.1, 1, 99)], [5, 9.5, 20]
     result = bj.simulate(monod().set(Ks=constants), times, keep_paths=True)

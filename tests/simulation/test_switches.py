@@ -139,6 +139,7 @@ def test_each_path_has_its_own_period():
     np.testing.assert_allclose(bj.simulate(model, [10.0]).final["P"], [0.15, 0.07, 0.01], rtol=1e-9)
 
 
+@slow
 def test_the_noise_of_a_stiff_model_at_one_output_time():
     """The value is that of the explicit solver, and of an ensemble."""
     growth, death = {"equation": "2 S -> X", "rate": "monod(S, 0.5, 2) * X"}, {"equation": "X ->", "rate": "0.02 * X"}
