@@ -85,5 +85,6 @@ def adapt(
 def next_step(length: jax.Array, error: jax.Array, order: int) -> jax.Array:
     """From the error of a step over its tolerance, where that error grows as the length to the power `order`."""
     error = jnp.where(jnp.isnan(error), np.inf, lax.stop_gradient(error))
-    shrink = jnp.sqrt(1 / error) if order == 2 else jnp.exp(jnp.log(error) * (-1 / order))
+    # In float64 this logarithm would take a sixth of the time of a small model.
+    shrink = jnp.sqrt(1 / error) if order == 2 else jnp.exp(jnp.log(error.astype(np.float32)) * (-1 / order))
     return length * jnp.clip(0.9 * shrink, 0.1, 5.0)

@@ -51,7 +51,7 @@ def dormand_prince(
         slopes = lax.dynamic_update_index_in_dim(carry[1], slope, number, 0)
         return (new, slopes, flags, jax.tree.map(jnp.logical_or, carry[3], flags)), None
 
-    slopes = jnp.concatenate([slope[None], jnp.zeros((6, *slope.shape), slope.dtype)])
+    slopes = jnp.broadcast_to(slope, (7, *slope.shape))  # Those of later stages have no weight yet.
     rows = (np.arange(1, 7, dtype=np.uint32), _NODES.astype(state.dtype), _WEIGHTS.astype(state.dtype))
     new, slopes, flags, seen = lax.scan(stage, (state, slopes, flags, flags), rows)[0]
     return Step(
