@@ -26,7 +26,7 @@ _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _FLAGS = {
     **_OPTIONS,
     # A loop over so few bytes is bound by dispatch, and is compiled to one kernel.
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=131072",
+    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1048576",
     # XLA ends the process if one core waits 40 s for another, which a block of slow paths can cause.
     "xla_cpu_collective_call_warn_stuck_timeout_seconds": 10**7,
     "xla_cpu_collective_call_terminate_timeout_seconds": 10**7,

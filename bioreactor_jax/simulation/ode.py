@@ -1,6 +1,7 @@
 """The ODE reading of the channels, with error control, species held at zero, and located events."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class OdeSolver(Stepper):
     solver: str | None = static(default=None)
     atol: Absolute = added_later()
 
-    block = 512
+    block = 256
 
     def suited_to(self, model: Model) -> "OdeSolver":
         check_names(self.atol, model)
@@ -87,12 +88,9 @@ class Path(Flow):
         return jnp.stack(fired), dynamics.any_negative(model, fired)
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
-        def slope_at(state: Array, moment: Array) -> tuple:
-            slope, stuck = held_drift(model, state, moment)
-            return slope, (largest(stuck), largest(stuck & (values > 0)))
-
-        step = dormand_prince(slope_at, values, slope, time, length, (jnp.zeros(values.shape[1:], bool),) * 2)
-        held, newly_held = step.flags[0], step.flags_on_the_way[1]
+        slope_at = functools.partial(held_drift, model)
+        step = dormand_prince(slope_at, values, slope, time, length, jnp.zeros(values.shape, bool))
+        held, newly_held = largest(step.flags), largest(step.flags_on_the_way & (values > 0))
         # The error estimate can miss a species that touches zero and recovers within the step.
         return Move(step.state, step.slope, jnp.where(newly_held & ~held, np.inf, step.error), step.increment, held)
 
