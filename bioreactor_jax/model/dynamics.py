@@ -14,7 +14,7 @@ from bioreactor_jax.model.functions import operations
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.model.switches import MOMENTARY, ROUNDINGS
+from bioreactor_jax.model.switches import ROUNDINGS
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.trees import real_type
 
@@ -59,9 +59,7 @@ def scope_of(model: Model, bindings: dict[str, Any], xp: ModuleType = jnp) -> Sc
     scope = Scope(structure.definitions, {**model.values, **bindings}, structure.moving, xp, structure.flow_names)
     for switch in itertools.chain(*structure.switches):
         if switch.node is not None and (mode := model.values.get(switch.key)) is not None:
-            value = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
-            free = switch.kind in MOMENTARY and switch in structure.switches.thresholds
-            scope.known[switch.node] = jnp.where(jnp.isnan(mode), scope(switch.node), value) if free else value
+            scope.known[switch.node] = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
     return scope
 
 

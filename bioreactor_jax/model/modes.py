@@ -176,7 +176,10 @@ def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: A
 
     by_floor, by_ceil = ((flips & of_kind(kind)).any(0) for kind in ("floor", "ceil"))
     passed = of_kind(*EQUALITIES) & first_of(flips) & (before.mode * after.mode < 0)
-    grazed = (by_floor & (after.horizon(-1) <= reach)) | (by_ceil & (before.horizon() <= reach))
+    # A gap that is still to reach zero will flip by itself, unless its comparison holds already.
+    holds = jnp.where(after.mode < 0, of_kind("less_equal"), of_kind("greater_equal"))
+    landed = (after.horizon(-1) <= reach) | (holds & (after.horizon() <= reach))
+    grazed = (by_floor & landed) | (by_ceil & (before.horizon() <= reach))
     return jnp.where(passed | (grazed & of_kind(*COMPARISONS)), 0, jnp.where(by_ceil, before.mode, after.mode))
 
 

@@ -11,8 +11,6 @@ from bioreactor_jax.model.functions import COMPARISONS, LAWS
 from bioreactor_jax.model.parser import parse_formula
 
 ROUNDINGS = ("floor", "ceil")
-# These can hold, or fail, for an instant alone.
-MOMENTARY = ("equal", "not_equal", "less_equal", "greater_equal")
 LOGICAL = (*COMPARISONS, "logical_and", "logical_or", "logical_not")
 # A pulse is built around the zero of an argument of one of these.
 _STEEP = ("exp", "tanh", "arctan", "cosh")

@@ -12,8 +12,8 @@ from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.switches import is_negated
 
 
-def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression]) -> bool:
-    """Whether `formula` is plainly zero wherever `title` is."""
+def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression], smoothly: bool = False) -> bool:
+    """Whether `formula` is plainly zero wherever `title` is; with `smoothly`, not merely because it is switched off."""
 
     def test(zeros: Container[Any], definitions: Mapping[str, Expression], root: Expression) -> bool:
         @functools.cache
@@ -31,7 +31,7 @@ def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expressi
             if node.operator == "where":
                 test_, *_ = node.arguments
                 closed = test_.operator == "greater" and zero(test_.arguments[0]) and test_.arguments[1] == ZERO
-                return parts[2] and (parts[1] or closed)
+                return parts[2] and (parts[1] or (closed and not smoothly))
             return all(parts) if node.operator in ("add", "subtract", "max") else node == ZERO
 
         return zero(root)
@@ -79,6 +79,31 @@ def cancelling(structure: Structure) -> tuple[bool, ...]:
 
     pairs = zip(structure.states, balances(structure), strict=True)
     return tuple(any(differs(title, term) for term in terms) for title, terms in pairs)
+
+
+@functools.lru_cache(maxsize=256)
+def fading_at_switch(structure: Structure) -> tuple[str, ...]:
+    """The species that may run out with no speed, as under a rate of half order, where something then jumps."""
+
+    def fades(title: str, terms: tuple[Expression, ...]) -> bool:
+        losses = list(filter(is_negated, terms))
+        roots = [node for node in structure.reachable(losses) if node.operator in ("sqrt", "power", "hill", "moser")]
+        roots = [own for own in roots if not (isinstance(order := own.arguments[-1].value, float) and order >= 1)]
+        return title in structure.reads(own.arguments[0] for own in roots) and all(
+            vanishes(own, title, structure.definitions, smoothly=True) for own in losses
+        )
+
+    def jumps(title: str) -> bool:
+        tests = {
+            own.node
+            for own in structure.switches.thresholds
+            if own.node and {*own.node.arguments} == {name(title), ZERO}
+        }
+        formulas = [own for own in structure.motion() if not vanishes(own, title, structure.definitions, smoothly=True)]
+        return bool(tests.intersection(structure.reachable([*formulas, *(own.when for own in structure.triggers)])))
+
+    pairs = zip(structure.states, balances(structure), strict=True)
+    return tuple(title for title, terms in pairs if fades(title, terms) and jumps(title))
 
 
 def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Any:

@@ -38,32 +38,41 @@ def any_of(tests: Iterable[Array]) -> Array:
     return functools.reduce(jnp.logical_or, tests)
 
 
-def react(model: Model, before: Conditions, state: State, time: ArrayLike) -> State:
-    """Fire what holds now and did not `before`, and whatever that sets off. An endless cascade gives NaN."""
+def react(model: Model, before: Conditions, state: State, time: ArrayLike, reached: Conditions | None = None) -> State:
+    """Fire what holds now and did not `before`, and whatever that sets off. An endless cascade gives NaN.
+
+    On a threshold, rounding may decide either way what holds now. Whoever has located it says so in `reached`.
+    """
     if not model.structure.triggers:
         return state
     model = _at(model, time)
 
     def pending(carry: tuple) -> Array:
-        return any_of(map(jnp.greater, conditions(model, carry[1], time), carry[0]))
+        return any_of(map(jnp.greater, carry[1], carry[0]))
 
     def one_round(carry: tuple) -> tuple:
-        before, state, rounds = carry
-        now = conditions(model, state, time)
-        return now, _fire(model, tuple(map(jnp.greater, now, before)), state, time), rounds + 1
+        before, now, state, rounds = carry
+        fired = _fire(model, tuple(map(jnp.greater, now, before)), state, time)
+        later = conditions(model, fired, time)
+        if reached is not None:
+            unchanged = map(jnp.equal, later, conditions(model, state, time))
+            later = tuple(map(jnp.where, unchanged, now, later))
+        return now, later, fired, rounds + 1
 
-    carry = (before, state, np.int32(0))
+    carry = (before, conditions(model, state, time) if reached is None else reached, state, np.int32(0))
     if not model.structure.switching.cascades:
-        return one_round(carry)[1]
-    carry = lax.while_loop(lambda carry: pending(carry).any() & (carry[2] < LONGEST_CASCADE), one_round, carry)
-    return void(pending(carry), carry[1])
+        return one_round(carry)[2]
+    carry = lax.while_loop(lambda carry: pending(carry).any() & (carry[3] < LONGEST_CASCADE), one_round, carry)
+    return void(pending(carry), carry[2])
 
 
 def _fire(model: Model, firing: Conditions, state: State, time: ArrayLike) -> State:
     at_trigger, values = dynamics.evaluate(model, state, time), list(state)
     for trigger, fires in zip(model.structure.triggers, firing, strict=True):
         current = dynamics.evaluate(model, tuple(values), time)
-        fires = fires if trigger.persistent else fires & (current(trigger.when) != 0)
+        fires = (
+            fires if trigger.persistent else fires & ((current(trigger.when) != 0) | (at_trigger(trigger.when) == 0))
+        )
         for index, formula in trigger.assignments:
             values[index] = jnp.where(fires, (current if trigger.in_turn else at_trigger)(formula), values[index])
     return tuple(values)
@@ -104,8 +113,10 @@ def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: 
         gap = gaps(state)
         armed = model.bind(modes.held(resets, jnp.where(behind, near, modes.modes_of(resets, gap))))
         repeated = react(model, conditions(armed, state, time), state, time)
-        closer = (behind & (far * gaps(repeated) < far * gap)).any(0)
-        return select(closer, repeated, state), closer & short(gap, gaps(repeated)), rounds + 1
+        # If one of them gains nothing, the round is tried again without it.
+        closer = behind & (far * gaps(repeated) < far * gap)
+        taken = (closer == behind).all(0) & behind.any(0)
+        return select(taken, repeated, state), closer & (short(gap, gaps(repeated)) | ~taken), rounds + 1
 
     first = (fired, short(crossed, gaps(fired)), np.int32(0))
     state, behind, _ = lax.while_loop(lambda carry: carry[1].any() & (carry[2] < MOST_REPEATS), again, first)

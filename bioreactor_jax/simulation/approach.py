@@ -35,7 +35,9 @@ class Approach(NamedTuple):
         horizon, least, room = gauge.horizon().min(0), jnp.maximum(self.least, finest), self.beyond - time
         short = jnp.where(horizon < room, jnp.minimum(0.99 * horizon, horizon - least), room / 2)
         nearest = jnp.minimum(horizon, room)
-        return lax.stop_gradient(jnp.where(nearest > 1.5 * least, short, jnp.maximum(nearest, 0) + least))
+        # The first try lands on the switch, so that a timer which is set from the time does not run late.
+        across = jnp.where(nearest > least / 4, nearest, jnp.maximum(nearest, 0) + least)
+        return lax.stop_gradient(jnp.where(nearest > 1.5 * least, short, across))
 
     def judged(
         self, before: Gauge, after: Gauge, time: Array, length: Array, finest: Array, accurate: Array

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import modes
+from bioreactor_jax.model import modes, terms, triggers
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.switches import MOMENTARY
 from bioreactor_jax.numerics import rounding
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.refusals import limit_derivatives
@@ -24,6 +23,11 @@ from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
 from bioreactor_jax.simulation.segments import THIRD_DERIVATIVE
 from bioreactor_jax.simulation.tolerances import Absolute, Floors, rounding_of_drift
+
+FADING = (
+    "{0} may reach zero with no speed, so the moment of a switch at that zero has no reliable derivative. "
+    "Switch at a small positive level instead, as in {0} <= 1e-9."
+)
 
 
 class Move(NamedTuple):
@@ -41,6 +45,7 @@ class Crossing(NamedTuple):
     state: State
     time: Array
     chosen: Array
+    reached: triggers.Conditions | None = None  # Those of the events, on the threshold or just beyond it.
 
 
 class Flow:
@@ -91,6 +96,8 @@ def follow(
 ) -> tuple[Array, Health]:
     """From `start` to `end`, between which no formula in the time switches, in steps of at most `longest`."""
     watching = flow.watches and bool(model.structure.switches.thresholds)
+    for title in terms.fading_at_switch(model.structure) if watching else ():
+        model, values = limit_derivatives((model, values), FADING.format(title))
     time, sizes = jnp.broadcast_to(jnp.asarray(start, real_type()), values.shape[1:]), flow.sizes(values)
     slope = flow.slope(model, values, time) if flow.needs_slope or watching else jnp.zeros_like(values)
     first = _Carried(values, slope, lax.stop_gradient(sizes), rounding.no_residue(values))
@@ -153,10 +160,14 @@ def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progres
 
         def across() -> tuple[Array, Array, Array]:
             instant = modes.at_instant(thresholds, before, after, lax.stop_gradient(2 * (length + finest)))
-            touched = jnp.where((instant == 0) & (after.mode != 0), 0, np.nan)
+            on, beyond = (
+                triggers.conditions(model.bind(modes.held(thresholds, own)), flow.states(new.values, later), later)
+                for own in (instant, after.mode)
+            )
+            reached = tuple(map(jnp.logical_or, on, beyond))
             # Where the threshold is zero itself, the shift of its moment cancels the derivative, not the bound.
             arrived = lax.stop_gradient(new.values) + derivative_only(unbounded)
-            crossed = _across(flow, model, old, now.time, arrived, later, before.speed, flips, touched)
+            crossed = _across(flow, model, old, now.time, arrived, later, before, flips, reached)
             return select(flips.any(0), crossed, unchanged)
 
         unchanged = (new.values, new.slope, jnp.broadcast_to(clipped, later.shape))
@@ -173,9 +184,9 @@ def _across(
     time: Array,
     new: Array,
     later: Array,
-    speed: Array,
+    before: modes.Gauge,
     flips: Array,
-    touched: Array,
+    reached: triggers.Conditions,
 ) -> tuple[Array, Array, Array]:
     """The values and the slope after a step that crosses a threshold, and whether an event clipped a species.
 
@@ -185,15 +196,15 @@ def _across(
     thresholds, chosen = model.structure.switches.thresholds, modes.first_of(flips)
 
     def delay_at(values: Array, time: Array) -> Array:
-        return modes.delay(modes.gaps(model, thresholds, flow.states(values, time), time), speed, chosen)
+        return modes.delay(modes.gaps(model, thresholds, flow.states(values, time), time), before.speed, chosen)
 
     rough = limit_derivatives(delay_at(old.values, time), THIRD_DERIVATIVE, 2)
     moved = rough * flow.slope(model, old.values + rough / 2 * old.slope, time + rough / 2)
     rest = delay_at(old.values + moved, time + rough)
     moved, delay = moved + rest * old.slope, rough + rest
-    momentary = {own.key: mode for own, mode in zip(thresholds, touched, strict=True) if own.kind in MOMENTARY}
-    crossing = Crossing(model, flow.states(old.values + moved, time + delay), time + delay, chosen)
-    fired, clipped = flow.react(model.bind(momentary), crossing, new + moved, later + delay)
+    behind = model.bind(modes.held(thresholds, before.mode))
+    crossing = Crossing(behind, flow.states(old.values + moved, time + delay), time + delay, chosen, reached)
+    fired, clipped = flow.react(model, crossing, new + moved, later + delay)
     fired = flow.bounded(model, fired)
 
     def back(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:

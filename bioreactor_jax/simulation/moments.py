@@ -25,6 +25,7 @@ from bioreactor_jax.simulation.moment_flows import (
     covariance_rate,
     noise_count,
 )
+from bioreactor_jax.simulation.ode import held_drift, lower_limits
 from bioreactor_jax.simulation.random_steps import without_threshold_derivatives
 from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.segments import over_segments
@@ -93,7 +94,9 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
 
     def across() -> Belief:
         crossing = Crossing(model, tuple(old), old_time, modes.first_of(flips))
-        step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root))
+        behind = model.bind(modes.held(thresholds, sides(old, old_time)))
+        earlier = held_drift(behind, new, time, holding=old <= lower_limits(model, old))[0]
+        step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root), earlier)
         moved = AffineTransform(step.matrix, jnp.zeros_like(belief.mean), belief).moved()
         # The mean lies beyond the threshold, so the event came earlier, and the path has since moved at its new slope.
         gauge = modes.Gauge.of(thresholds, *jax.jvp(gaps, (new, time), (step.earlier, jnp.ones_like(time))))

@@ -84,7 +84,7 @@ class Path(Flow):
 
     def react(self, model: Model, crossing: Crossing, values: Array, time: Array) -> tuple[Array, ArrayLike]:
         before = triggers.conditions(crossing.model, crossing.state, crossing.time)
-        fired = triggers.react(model, before, tuple(values), time)
+        fired = triggers.react(model, before, tuple(values), time, crossing.reached)
         return jnp.stack(fired), dynamics.any_negative(model, fired)
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:

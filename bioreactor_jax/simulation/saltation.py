@@ -34,8 +34,19 @@ class Saltation(NamedTuple):
     other_share: Array  # After readings: the chance that the state is not on the side of the mean. Else negative.
 
     @classmethod
-    def of(cls, model: Model, crossing: Crossing, arrived: Array, time: Array, covariance: Array) -> "Saltation":
-        """`arrived` has just passed the threshold, and the events of `model` are still to fire."""
+    def of(
+        cls,
+        model: Model,
+        crossing: Crossing,
+        arrived: Array,
+        time: Array,
+        covariance: Array,
+        earlier: Array | None = None,
+    ) -> "Saltation":
+        """`arrived` has passed the threshold, and the events of `model` are still to fire.
+
+        If it has gone some way beyond, `earlier` is its slope there under the rates of the side that it left.
+        """
         thresholds, old = model.structure.switches.thresholds, jnp.stack(crossing.state)
         before = triggers.conditions(crossing.model, crossing.state, crossing.time)
         chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
@@ -44,11 +55,12 @@ class Saltation(NamedTuple):
             return jnp.where(chosen, modes.gaps(crossing.model, thresholds, tuple(state), time), 0).sum()
 
         def fire(state: Array, time: Array) -> tuple[Array, Array]:
-            fired = triggers.react(model, before, tuple(state), time)
+            fired = triggers.react(model, before, tuple(state), time, crossing.reached)
             return (jnp.stack(triggers.caught_up(model, crossing.state, crossing.time, tuple(state), fired, time)),) * 2
 
         (by_state, by_time), fired = jax.jacfwd(fire, (0, 1), has_aux=True)(arrived, time)
-        earlier, later = held_drift(crossing.model, old, crossing.time)[0], held_drift(model, fired, time)[0]
+        earlier = held_drift(crossing.model, old, crossing.time)[0] if earlier is None else earlier
+        later = held_drift(model, fired, time)[0]
         gradient, pace = jax.jacfwd(gap, (0, 1))(old, crossing.time)
         speed = gradient @ earlier + pace
         normal = jnp.where(speed == 0, 0, gradient / jnp.where(speed == 0, 1, speed))

@@ -94,3 +94,15 @@ def test_a_forecast_from_just_before_or_after_an_event(time, reading):
     # One Gaussian stands for a truncated one, so agreement is within the spread, not the sampling error.
     assert np.all(np.abs(gaussian.mean["X"] - particles.mean["X"]) < 0.6 * particles.sd["X"])
     assert final(gaussian, "X", "sd") == pytest.approx(final(particles, "X", "sd"), 0.3)
+
+
+@slow
+def test_equal_steps_that_span_several_events_keep_the_spread():
+    """Paths differ by a shift in time, so the relative spread of X stays as it began."""
+    events = {"thin": {"when": "X > 1", "set": {"X": "0.99 * X"}}}
+    model = one_reaction(
+        "-> X", "0.5 * X", {"X": {"initial": 0.9, "sd": 9e-5}}, events=events, sensors={"X": {"sd": 1e3}}
+    )
+    result = bj.estimate(model, bj.Experiment([20.0], {"X": [1.0]}), bj.filters.ekf(dt=0.05))
+    assert 0.99 <= final(result, "X") <= 1
+    assert final(result, "X", "sd") == pytest.approx(1e-4, 0.02)

@@ -134,3 +134,21 @@ def test_the_derivative_through_a_refill_at_zero():
     tables = {"variables": {"P": 0}, "derivatives": {"P": "S"}, "events": events}
     end = at_end(one_reaction("(c) S -> X", "0.5 * X", {"X": 1, "S": 5}, {"c": 2}, **tables), "P", 5.0, rtol=1e-11)
     assert jax.grad(end)(2.0) == close(float(end(2.0001) - end(1.9999)) / 2e-4, 1e-5)
+
+
+def fading(level):
+    """S = (2 - c t / 2)^2 until it runs out."""
+    tables = {"variables": {"P": 0}, "derivatives": {"P": f"S <= {level}"}}
+    return at_end(one_reaction("S ->", "c * sqrt(S)", {"S": 4}, {"c": 1}, **tables), "P", 8.0)
+
+
+def test_a_switch_at_a_zero_that_is_reached_with_no_speed_is_refused():
+    with pytest.raises(bj.InputError, match="no speed"):
+        jax.grad(fading(0))(1.0)
+
+
+@slow
+def test_a_small_level_and_a_mere_guard_keep_their_derivatives():
+    assert jax.grad(fading(1e-9))(1.0) == close(2 * (2 - 1e-9**0.5), 1e-4)
+    guarded = one_reaction("S ->", "where(S > 0, c * sqrt(S), 0)", {"S": 4}, {"c": 1})
+    assert jax.grad(at_end(guarded, "S", 2.0))(1.0) == close(-2)

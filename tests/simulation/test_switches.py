@@ -189,11 +189,23 @@ def test_conditions_that_hold_only_where_a_rounding_jumps(clock):
 
 @pytest.mark.parametrize("method", ["sde", pytest.param("tau-leap", marks=slow)])
 def test_a_step_that_overshoots_more_than_an_event_takes_back(method):
-    events = {"thin": {"when": "X > 2", "set": {"X": "0.998 * X", "n": "n + 1"}}}
-    model = one_reaction("-> X", 1, {"X": 1.9}, variables={"n": 0}, events=events, noise={"size": 1e6})
+    events = {
+        "thin": {"when": "X > 2", "set": {"X": "0.998 * X", "n": "n + 1"}},
+        "once": {"when": "Z >= 1.005", "set": {"Z": 1.005, "m": "m + 1"}},
+    }
+    tables = {"variables": dict.fromkeys("nmZ", 0), "derivatives": {"Z": 1}, "events": events, "noise": {"size": 1e6}}
+    model = one_reaction("-> X", 1, {"X": 1.9}, **tables)
     result = bj.simulate(model, [3.0], method=method, dt=0.01, **RANDOM)
     assert np.all((result.final["X"] > 1.996) & (result.final["X"] <= 2))
     assert final(result, "n") == pytest.approx(2.9 / 0.004, 0.01)  # An overshoot is under 1% of X.
+    np.testing.assert_array_equal(result.final["m"], 1)
+
+
+@slow
+def test_a_timer_that_is_set_from_the_time_does_not_run_late():
+    events = {"dose": {"when": "t - last >= 24", "set": {"last": "t", "n": "n + 1"}}}
+    model = bj.Model(variables={"last": 0, "n": 0}, events=events)
+    assert [final(bj.simulate(model, [24.0 * days]), "n") for days in (2, 3, 10)] == [2, 3, 10]
 
 
 def test_an_event_that_waits_for_a_negative_species_says_so():
