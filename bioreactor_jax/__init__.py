@@ -1,6 +1,6 @@
 """Simulate, track and fit bioreactor models under uncertainty."""
 
-from bioreactor_jax import analysis, controllers, filters, identification, observers, planning
+from bioreactor_jax import analysis, controllers, core, filters, identification, observers, planning
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.controllers.running import control
 from bioreactor_jax.errors import BioreactorWarning, InputError, NumericalError
@@ -8,6 +8,7 @@ from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.forecasting import forecast
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
+from bioreactor_jax.identification.likelihood import log_likelihood
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.experiment_file import load_experiment, load_experiments
 from bioreactor_jax.io.experiment_writer import save_experiment
@@ -44,6 +45,7 @@ __all__ = [
     "connect",
     "control",
     "controllers",
+    "core",
     "design",
     "estimate",
     "filters",
@@ -55,6 +57,7 @@ __all__ = [
     "load_experiments",
     "load_model",
     "load_petab",
+    "log_likelihood",
     "measure",
     "observers",
     "planning",

@@ -145,13 +145,18 @@ def _warn_of_float32() -> None:
         warnings.warn(message, BioreactorWarning, stacklevel=3)
 
 
+def listed_runs(experiments: Experiment | Sequence[Experiment]) -> list[Experiment]:
+    runs = [experiments] if isinstance(experiments, Experiment) else list(experiments)
+    if not runs or not all(isinstance(run, Experiment) for run in runs):
+        raise InputError("expected one or more experiments, as made by load_experiment().")
+    return runs
+
+
 def checked_runs(
     model: Model, experiments: Experiment | Sequence[Experiment]
 ) -> tuple[list[Experiment], list[Model], list[Timeline], bool]:
     """The runs with distinct names, the model and the timeline of each, and whether the sensors declare their noise."""
-    runs = [experiments] if isinstance(experiments, Experiment) else list(experiments)
-    if not runs or not all(isinstance(run, Experiment) for run in runs):
-        raise InputError("expected one or more experiments, as made by load_experiment().")
+    runs = listed_runs(experiments)
     counts = Counter(run.name for run in runs)
     runs = [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
     pairs = [(run.applied_to(model), run) for run in runs]

@@ -1,8 +1,8 @@
 """The misfit over several experiments, as a function of the unknowns, for many points at once."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
 from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.timeline import Knot, Timeline, padded
+
+T = TypeVar("T")
 
 
 class Group(NamedTuple):
@@ -120,22 +122,27 @@ class Problem:
         )
 
 
+def stacked_runs(trees: Sequence[T], knots: Sequence[Knot]) -> Iterator[tuple[list[int], T, Knot]]:
+    """For each set of runs of one form: their numbers, and their `trees` and padded knots on a first axis."""
+    alike: dict[jax.tree_util.PyTreeDef, list[int]] = {}
+    for index, run in enumerate(zip(trees, knots, strict=True)):
+        alike.setdefault(jax.tree.structure(run), []).append(index)
+    for members in alike.values():
+        length = max(len(knots[index].time) for index in members)
+        alone = [(trees[index], padded(knots[index], length)) for index in members]
+        tree, stacked = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *alone)
+        yield members, tree, stacked
+
+
 def build_problem(
     unknowns: Unknowns, models: Sequence[Model], timelines: Sequence[Timeline], reader: Any, by_likelihood: bool
 ) -> Problem:
-    alike: dict[Any, list[int]] = {}
-    for index, (model, timeline) in enumerate(zip(models, timelines, strict=True)):
-        alike.setdefault(jax.tree.structure((model, timeline.knots)), []).append(index)
     width = len(models[0].sensors)
     groups, places, offset = [], {}, 0
-    for members in alike.values():
-        length = max(len(timelines[index].knots.time) for index in members)
-        alone = [
-            Group(models[i], padded(timelines[i].knots, length), np.array(unknowns.positions[i], np.int32), np.int32(i))
-            for i in members
-        ]
-        groups.append(jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *alone))
+    own = [(model, np.array(at, np.int32)) for model, at in zip(models, unknowns.positions, strict=True)]
+    for members, (model, positions), knots in stacked_runs(own, [timeline.knots for timeline in timelines]):
+        groups.append(Group(model, knots, positions, np.array(members, np.int32)))
         for index in members:
             places[index] = (offset + timelines[index].rows[:, None]) * width + np.arange(width)
-            offset += length
+            offset += knots.time.shape[1]
     return Problem(unknowns, tuple(groups), reader, tuple(places[index] for index in range(len(models))), by_likelihood)

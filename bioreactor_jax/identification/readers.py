@@ -46,11 +46,11 @@ class OdeReader:
     keeps_rtol: bool = static(default=False)  # Else a search tightens it as it closes in.
 
     def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
-        return walk(_AlongOde(self.stepper, self.loss, count), model, knots)
+        return walk(AlongOde(self.stepper, self.loss, count), model, knots)
 
 
 @record
-class _AlongOde:
+class AlongOde:
     stepper: Any
     loss: str = static()
     count: int = static()
@@ -94,16 +94,16 @@ class FilterReader:
 
         def one_point(item: tuple) -> tuple:
             stream = self.stream.fork(Purpose.MEMBER, turn).fork(Purpose.SEGMENT, item[1])
-            return walk(_AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
+            return walk(AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
 
         varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
         return lax.map(one_point, (varied, jnp.arange(count)))
 
 
 @record
-class _AlongFilter:
+class AlongFilter:
     estimator: Estimator
-    stream: Stream
+    stream: Stream | None
 
     def begin(self, model: Model, first: Knot) -> Any:
         return self.estimator.begin(model, first, self.stream)

@@ -14,6 +14,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.compiler import fenced_pair
 from bioreactor_jax.numerics.trees import on_host
 
+Key = jax.Array | int  # A JAX random key, or a seed.
+
 u32, f32 = np.uint32, np.float32
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
@@ -40,6 +42,7 @@ class Purpose(enum.IntEnum):
     BOOTSTRAP = 16
     POSTERIOR = 17
     DESIGN = 18
+    SINGLE_STEP = 19
 
 
 def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rounding, safe
 from bioreactor_jax.numerics.compiler import fence
@@ -45,6 +46,17 @@ def _noise(model: Model, scope: Any, length: Any, weak: bool, stream: Stream, nu
     return wiener(sources, len(model.states), length, draws)
 
 
+def euler_maruyama(
+    model: Model, stream: Stream, weak: bool, state: State, time: Time, length: Time, number: ArrayLike
+) -> Moved:
+    """One step, with the draws that the stream holds for its `number`. A species may end below zero."""
+    scope = dynamics.evaluate(model, state, time, clip=False)
+    kicks = _noise(model, scope, length, weak, stream, number, len(state[0]))
+    parts = list(zip(state, dynamics.drift_in(model, scope), kicks, strict=True))
+    increments = tuple(dynamics.like(slope * length + kick, value) for value, slope, kick in parts)
+    return Moved(tuple(value + slope * length + kick for value, slope, kick in parts), increments)
+
+
 def _checked(model: Model, state: State) -> tuple[Model, State]:
     remedy = "Differentiate the ODE, 'lna' or a Gaussian filter instead, or write the switch with min, max or tanh."
     return without_threshold_derivatives(model, state, "the diffusion", remedy)
@@ -59,14 +71,7 @@ class EulerMaruyama(Stepper):
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         model, state = _checked(model, state)
-
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> Moved:
-            scope = dynamics.evaluate(model, state, time, clip=False)
-            kicks = _noise(model, scope, length, self.weak, stream, number, len(state[0]))
-            parts = list(zip(state, dynamics.drift_in(model, scope), kicks, strict=True))
-            increments = tuple(dynamics.like(slope * length + kick, value) for value, slope, kick in parts)
-            return Moved(tuple(value + slope * length + kick for value, slope, kick in parts), increments)
-
+        move = functools.partial(euler_maruyama, model, stream, self.weak)
         return march(model, state, start, end, self.dt, move, self.fresh_health(state))
 
 

@@ -27,7 +27,7 @@ class Moved(NamedTuple):
 
 
 # From the state, the time, the length of the step and its number.
-Move = Callable[[State, Any, Any, jax.Array], Moved]
+Move = Callable[[State, Any, Any, jax.typing.ArrayLike], Moved]
 
 
 def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:

@@ -24,7 +24,13 @@ MOST_SPANS = 40
 
 
 def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
-    """The initial values, or a draw given a normal for each state, after any settling and the events of time zero."""
+    """The state after the events of time zero."""
+    before = tuple(jnp.full(shape, not event.at_start) for event in model.structure.triggers)
+    return triggers.react(model, before, settled_state(model, shape, normals), 0.0)
+
+
+def settled_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
+    """The initial values, or a draw given a normal for each state, after any settling."""
     structure = model.structure
     scope = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
     before = model.bind({title: jnp.asarray(scope(formula), real_type()) for title, formula in structure.settling})
@@ -34,7 +40,7 @@ def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] 
         state = (_settled if model.forward_only else _differentiable_settled)(before, state, wanted)
         scope, resets = dynamics.evaluate(model, state, 0.0), dict(structure.resets)
         state = tuple(dynamics.like(scope(resets[i]), x) if i in resets else x for i, x in enumerate(state))
-    return triggers.react(model, tuple(jnp.full(shape, not event.at_start) for event in structure.triggers), state, 0.0)
+    return state
 
 
 class _Settling(NamedTuple):

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.declaration import VOLUME
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics import poisson, rounding
 from bioreactor_jax.numerics.compiler import fence
 from bioreactor_jax.numerics.derivatives import derivative_only
@@ -53,39 +55,47 @@ class TauLeap(JumpStepper):
     def fresh_health(self, state: State) -> Health:
         return super().fresh_health(state)._replace(log_probability=jnp.zeros_like(state[0]) if self.scored else None)
 
+    def step(self, jumps: Jumps, stream: Stream, state: State, time: Time, length: Time, number: ArrayLike) -> Moved:
+        """One leap at the intensities of its start, with the draws that the stream holds for its `number`."""
+        scope = dynamics.evaluate(jumps.model, state, time, clip=False)
+        return self._leap(jumps, stream, state, scope, jumps.intensities(scope, state[0]), length, number)
+
+    def _leap(
+        self,
+        jumps: Jumps,
+        stream: Stream,
+        state: State,
+        scope: Scope,
+        intensities: list[jax.Array],
+        length: Time,
+        number: ArrayLike,
+    ) -> Moved:
+        stage = functools.partial(fence, stream.always(number))
+        signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
+        drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
+        fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
+        before, moves = jumps.to_counts(state), jumps.moves(scope)
+        counts, capped = _within_supply(jumps, before, moves, fired)
+        gained = jumps.after([jnp.zeros_like(count) for count in counts], moves, fired)
+        if jumps.flows:
+            kicks = jumps.wiener(scope, length, stream, number, len(counts[0]))
+            flowed = [slope * length + kick for slope, kick in zip(jumps.flow(scope, counts[0]), kicks, strict=True)]
+            counts, gained = (tuple(map(jnp.add, own, flowed)) for own in (counts, gained))
+        moved = Moved(jumps.from_counts(jumps.tidy(counts)), _increments(jumps, state, before, gained), capped)
+        if not self.scored:
+            return moved
+        mean = jnp.abs(signed)
+        score = jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0)
+        return moved._replace(log_probability=derivative_only(score))
+
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         if not self.scored:
             model, state, start, end = without_derivative((model, state, start, end))
         remedy = "Fit with a Gaussian filter instead, or sample a `posterior`."
         model, state = without_threshold_derivatives(model, state, "tau-leaping", remedy)
         jumps = Jumps.of(model)
-
-        def leap(state: State, scope: Any, intensities: list, length: Any, number: jax.Array) -> Moved:
-            stage = functools.partial(fence, stream.always(number))
-            signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
-            drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
-            fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
-            before, moves = jumps.to_counts(state), jumps.moves(scope)
-            counts, capped = _within_supply(jumps, before, moves, fired)
-            gained = jumps.after([jnp.zeros_like(count) for count in counts], moves, fired)
-            if jumps.flows:
-                kicks = jumps.wiener(scope, length, stream, number, len(counts[0]))
-                flowed = [
-                    slope * length + kick for slope, kick in zip(jumps.flow(scope, counts[0]), kicks, strict=True)
-                ]
-                counts, gained = (tuple(map(jnp.add, own, flowed)) for own in (counts, gained))
-            moved = Moved(jumps.from_counts(jumps.tidy(counts)), _increments(jumps, state, before, gained), capped)
-            if not self.scored:
-                return moved
-            mean = jnp.abs(signed)
-            score = jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0)
-            return moved._replace(log_probability=derivative_only(score))
-
-        def move(state: State, time: Any, length: Any, number: jax.Array) -> Moved:
-            scope = dynamics.evaluate(model, state, time, clip=False)
-            return leap(state, scope, jumps.intensities(scope, state[0]), length, number)
-
         if self.dt is not None:
+            move = functools.partial(self.step, jumps, stream)
             return march(model, state, start, end, self.dt, move, self.fresh_health(state))
         scales = Scales.of(model, state, start, end)
 
@@ -102,7 +112,7 @@ class TauLeap(JumpStepper):
             # Between whole counts a law such as X (X - 1) turns negative, which must not reverse the channel.
             pairs = zip(jumps.intensities(scope, length), jumps.intensities(middle, length), strict=True)
             intensities = [jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)) for first, mid in pairs]
-            new, increments, capped, _ = leap(old, middle, intensities, length, now.attempts)
+            new, increments, capped, _ = self._leap(jumps, stream, old, middle, intensities, length, now.attempts)
             new, residue = rounding.recovered(old, new, increments, residue)
             fired = triggers.after_step(model, old, now.time, dynamics.non_negative(model, new), later)
             # A leap of about one event may overdraw by chance alone, unless a channel goes on without its reactant.

@@ -1,0 +1,99 @@
+"""The log-likelihood of experiments as one differentiable number, for a sampler or a loss of one's own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bioreactor_jax.errors import InputError, warn_of
+from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.filters.job import prepare
+from bioreactor_jax.identification.fitting import checked_runs, listed_runs
+from bioreactor_jax.identification.problem import stacked_runs
+from bioreactor_jax.identification.readers import AlongFilter, AlongOde
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.sensors import check_noise_levels
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.trees import is_traced, record, take
+from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.simulation.driver import drive
+from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.simulation.methods import choose_stepper
+from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
+
+
+@record
+class _Scoring:
+    """Returns the likelihood alone, so that nothing else is differentiated."""
+
+    task: AlongOde | AlongFilter
+
+    def begin(self, model: Model, first: Knot) -> Any:
+        return self.task.begin(model, first)
+
+    def visit(self, model: Model, carry: Any, knot: Knot) -> tuple[Any, tuple]:
+        return self.task.visit(model, carry, knot)
+
+    def finish(self, model: Model, carry: Any, outputs: tuple, knots: Knot) -> tuple[Array, Health]:
+        readings, health = self.task.finish(model, carry, outputs, knots)
+        return readings.log_likelihood.sum(), jax.lax.stop_gradient(health.overall())
+
+
+def log_likelihood(
+    model: Model,
+    experiments: Experiment | Sequence[Experiment],
+    estimator: Estimator | None = None,
+    *,
+    key: Key | None = None,
+    rtol: float | None = None,
+    atol: GivenAbsolute = None,
+) -> Array:
+    """The log-likelihood of all readings, which `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian` pass through.
+
+    It is NaN if the model cannot be solved, which samplers take as a refused move.
+
+    Parameters
+    ----------
+    estimator
+        A filter, whose likelihood allows for process noise and an uncertain start. By default the ODE is scored.
+    key
+        A JAX random key or a seed, for a particle filter.
+    rtol, atol
+        The ODE's tolerances, as in `simulate`.
+    """
+    if estimator is None:
+        runs, models, timelines, _ = checked_runs(model, experiments)
+        for own, run in zip(models, runs, strict=True):
+            check_noise_levels(own, run.measured)
+        task = _Scoring(AlongOde(choose_stepper("ode", rtol=rtol, atol=atol).suited_to(model), "squared", 1))
+        walks, knots = [(task, own) for own in models], [timeline.knots for timeline in timelines]
+    elif rtol is not None or atol is not None:
+        raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
+    else:
+        jobs = [prepare(model, run, estimator, _key_of(key, n), ()) for n, run in enumerate(listed_runs(experiments))]
+        if not estimator.probabilistic:
+            raise InputError("an observer gives no likelihood. Use a filter, such as filters.ukf().")
+        walks = [(_Scoring(AlongFilter(job.task.estimator, job.task.stream)), job.model) for job in jobs]
+        knots = [job.knots for job in jobs]
+    total = jnp.zeros(())
+    for members, walk, along in stacked_runs(walks, knots):
+        values, health = _walk(take(walk, 0), take(along, 0)) if len(members) == 1 else jax.vmap(_walk)(walk, along)
+        total += values.sum()
+        if not is_traced(health):
+            warn_of(step_warnings(health, "the scored run(s)"))
+            warn_of([f"The log-likelihood is NaN: {causes(health.status)}."] if np.any(health.status) else [])
+    return total
+
+
+def _walk(walk: tuple[_Scoring, Model], knots: Knot) -> tuple[Array, Health]:
+    return drive(*walk, knots)
+
+
+def _key_of(key: Key | None, run: int) -> Key | Stream | None:
+    """The first run draws as `estimate` does under the same key."""
+    return key if key is None or run == 0 else Stream.from_key(key).fork(Purpose.MEMBER, run)
