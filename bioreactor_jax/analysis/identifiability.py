@@ -20,6 +20,7 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.checks import check_single, check_start
 from bioreactor_jax.model.expression import TIME, Expression, name
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.shared import is_shared
 
 MOST_UNKNOWNS = 60
 
@@ -97,6 +98,8 @@ class _Expansion:
         bindings = {TIME: np.zeros((2, width), object)}
         bindings[TIME][1, 0] = 1
         for title, value in self.model.values.items():
+            if is_shared(value):
+                continue
             bindings[title] = np.array([[field.number(value), *(int(title == own) for own in self.free)]], object)
             if title in self.free:
                 bindings[title][0, 0] = field.near(value, self.generator)

@@ -10,14 +10,12 @@ from bioreactor_jax.errors import InputError, NumericalError, unknown, warn_of
 from bioreactor_jax.identification.fitting import checked_runs
 from bioreactor_jax.identification.prediction import with_fitted_values
 from bioreactor_jax.identification.problem import Problem, build_problem
-from bioreactor_jax.identification.readers import OdeReader
+from bioreactor_jax.identification.readers import OdeReader, scoring_solver
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
-from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.results import Named, by_name
 from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
@@ -46,10 +44,7 @@ def evaluate(
     runs, models, timelines, _ = checked_runs(model, experiments)
     empty = np.zeros(0)
     nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
-    default = 1e-9 if real_type() == np.float64 else None
-    reader = OdeReader(
-        choose_stepper("ode", rtol=default if rtol is None else rtol, atol=atol, max_steps=max_steps).suited_to(model)
-    )
+    reader = OdeReader(scoring_solver(model, rtol, atol, max_steps))
     problem = build_problem(nothing, models, timelines, reader, False)
     [residuals], [log_likelihood], health = jax.device_get(_scores(problem, np.zeros((1, 0))))
     if not np.isfinite(residuals).all():

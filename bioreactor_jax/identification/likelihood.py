@@ -13,7 +13,7 @@ from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.job import prepare
 from bioreactor_jax.identification.fitting import checked_runs, listed_runs
 from bioreactor_jax.identification.problem import stacked_runs
-from bioreactor_jax.identification.readers import AlongFilter, AlongOde
+from bioreactor_jax.identification.readers import AlongFilter, AlongOde, scoring_solver
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
@@ -22,7 +22,6 @@ from bioreactor_jax.numerics.trees import is_traced, record, take
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.timeline import Knot
 from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
@@ -64,13 +63,13 @@ def log_likelihood(
     key
         A JAX random key or a seed, for a particle filter.
     rtol, atol
-        The ODE's tolerances, as in `simulate`.
+        The ODE's tolerances, as in `simulate`. By default `rtol` is 1e-9 in float64.
     """
     if estimator is None:
         runs, models, timelines, _ = checked_runs(model, experiments)
         for own, run in zip(models, runs, strict=True):
             check_noise_levels(own, run.measured)
-        task = _Scoring(AlongOde(choose_stepper("ode", rtol=rtol, atol=atol).suited_to(model), "squared", 1))
+        task = _Scoring(AlongOde(scoring_solver(model, rtol, atol), "squared", 1))
         walks, knots = [(task, own) for own in models], [timeline.knots for timeline in timelines]
     elif rtol is not None or atol is not None:
         raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")

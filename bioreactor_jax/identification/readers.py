@@ -16,12 +16,15 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import record, static, void
+from bioreactor_jax.numerics.trees import real_type, record, static, void
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.health import Health, Status
+from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
+from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
 STEPS_PER_KNOT = 20
 
@@ -37,6 +40,12 @@ class Readings(NamedTuple):
     difference: jax.Array
     sd: jax.Array
     log_likelihood: jax.Array
+
+
+def scoring_solver(model: Model, rtol: float | None, atol: GivenAbsolute, max_steps: int | None = None) -> Stepper:
+    """By default tighter than a simulation, since a precise sensor magnifies its error."""
+    rtol = 1e-9 if rtol is None and real_type() == np.float64 else rtol
+    return choose_stepper("ode", rtol=rtol, atol=atol, max_steps=max_steps).suited_to(model)
 
 
 @record

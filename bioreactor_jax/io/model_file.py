@@ -36,6 +36,8 @@ def save_model(model: Model, path: str | os.PathLike) -> None:
 
 
 def model_text(model: Model) -> str:
+    if model.structure.weights:
+        raise InputError("a model file holds formulas and single numbers, not weights.")
     declaration = model.declaration()
     if not declaration["noise"]["diffusion"]:
         del declaration["noise"]["diffusion"]

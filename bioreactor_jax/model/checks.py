@@ -21,6 +21,13 @@ _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees
 def batch_size(model: Model) -> int | None:
     """How many values the model's arrays hold, or None if all its numbers are scalars."""
     sizes = {title: len(value) for title, value in model.values.items() if np.ndim(value)}
+    for function in model.structure.functions:
+        for title in function.names:
+            if title in sizes and function.reduces(title, sizes[title]):
+                raise InputError(
+                    f"a function makes one number of the array {title}, but an array among the parameters gives a "
+                    "value for each path. Move it to `weights`."
+                )
     if len(set(sizes.values())) > 1:
         listed = ", ".join(f"{title} has {size}" for title, size in sizes.items())
         raise InputError(f"arrays in a model give a value for each path, so their lengths must agree: {listed}.")

@@ -72,7 +72,7 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
         raise unknown("solver", declaration["solver"], SOLVERS)
     if not state_entries(declaration):
         raise InputError("the model has no species. Give each one with its initial value under [species].")
-    _check_names(declaration)
+    check_names(declaration)
     with located("[derivatives]"):
         declaration["derivatives"] = _by_state(declaration, tables.get("derivatives", {}))
     with located("[noise]"):
@@ -232,12 +232,12 @@ def _noise(declaration: Declaration, table: Any) -> dict:
     return noise
 
 
-def _check_names(declaration: Declaration) -> None:
+def check_names(declaration: Declaration) -> None:
     owners = {TIME: "the time", **dict.fromkeys(LOGIC_WORDS, "a word of formulas")}
     if "volume" in declaration["reactor"]:
         owners[VOLUME] = "the volume of a fed-batch reactor"
-    for section in ("species", "variables", "parameters", "inputs", "expressions"):
-        for title in declaration[section]:
+    for section in ("species", "variables", "parameters", "inputs", "expressions", "weights"):
+        for title in declaration.get(section, ()):
             if not re.fullmatch(NAME, title):
                 raise InputError(f"[{section}] '{title}': a name is letters, digits and _, and starts with no digit.")
             if title in owners:

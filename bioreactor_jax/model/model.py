@@ -1,15 +1,17 @@
 """The model: a static structure, and numbers that are leaves."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.errors import InputError, unknown
-from bioreactor_jax.model.declaration import Declaration, normalise, slots, state_entries
+from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.model.declaration import Declaration, check_names, normalise, slots, state_entries
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.structure import NUMBER, Structure
+from bioreactor_jax.numerics.shared import Shared
 from bioreactor_jax.numerics.trees import as_real, is_traced
 
 Table = Mapping[str, Any] | None
@@ -21,6 +23,7 @@ class Model:
 
     Wherever a formula can stand, so can a JAX function whose arguments are named after what it reads, such as
     `lambda S, X, mu_max, Ks: mu_max * S / (Ks + S) * X`. A model is an immutable pytree whose leaves are its numbers.
+    `weights` names pytrees, such as networks, that those functions read whole.
 
     Examples
     --------
@@ -58,14 +61,21 @@ class Model:
         description: str = "",
         time_unit: str = "",
         solver: str = "",
+        weights: Table = None,
     ) -> None:
-        given = {key: value for key, value in locals().items() if key != "self" and value is not None}
+        given = {key: value for key, value in locals().items() if key not in ("self", "weights") and value is not None}
         declaration = normalise(given)
         self.values = {}
         for title, table, key in slots(declaration):
             if key in table and not is_formula(table[key]):
                 self.values[title], table[key] = checked_number(title, table[key]), NUMBER
+        with located("weights"):
+            shared = {title: checked_weights(title, own) for title, own in checked_table(weights or {}).items()}
+        if shared:
+            declaration["weights"] = {title: own.layout for title, own in shared.items()}
+            check_names(declaration)
         self.structure = Structure(declaration)
+        self.values |= shared | self.structure.closures
 
     @property
     def name(self) -> str:
@@ -106,6 +116,8 @@ class Model:
 
     def __getitem__(self, name: str) -> Any:
         """The number or the formula that is set under `name`."""
+        if name in self.structure.weights:
+            return self.values[name].unpacked()
         title = self.resolve(name)
         if title in self.values:
             return self.values[title]
@@ -113,6 +125,8 @@ class Model:
 
     def resolve(self, name: str) -> str:
         """The full name of a setting: `gas.sd` is short for `sensors.gas.sd` unless `gas` is a species."""
+        if name in self.structure.weights:
+            raise InputError(f"'{name}' is among the weights. Train it with the gradient of `log_likelihood`.")
         if name in self.values:
             return name
         known = [title for title, _, _ in slots(self.structure.declaration)]
@@ -131,10 +145,13 @@ class Model:
         A value is a number, an array with a number for each path of an ensemble, or a formula.
         New numbers reuse compiled code; a formula changes the structure.
         """
-        changed = {self.resolve(name): value for name, value in {**(changes or {}), **more}.items()}
-        if all(title in self.values and not is_formula(value) for title, value in changed.items()):
-            return self.bind({title: checked_number(title, value) for title, value in changed.items()})
-        declaration = self.declaration()
+        given, layouts = {**(changes or {}), **more}, self.structure.weights
+        shared = {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
+        changed = {self.resolve(name): value for name, value in given.items()}
+        alike = all(own.layout == layouts[title] for title, own in shared.items())
+        if alike and all(title in self.values and not is_formula(value) for title, value in changed.items()):
+            return self.bind({title: checked_number(title, value) for title, value in changed.items()} | shared)
+        declaration = self.bind(shared).declaration()
         for title, table, key in slots(declaration):
             if title in changed:
                 table[key] = changed[title]
@@ -142,7 +159,9 @@ class Model:
 
     def declaration(self) -> Declaration:
         """The arguments that build this model again: edit them to make a variant."""
-        declaration = normalise(self.structure.declaration)
+        declaration = normalise({key: own for key, own in self.structure.declaration.items() if key != "weights"})
+        if self.structure.weights:
+            declaration["weights"] = {title: self[title] for title in self.structure.weights}
         for title, table, key in slots(declaration):
             if table.get(key) is NUMBER:
                 table[key] = self.values[title]
@@ -150,11 +169,14 @@ class Model:
 
     def up_to_date(self) -> "Model":
         """With its Python functions as they compute now."""
-        return self._assemble(self.structure.up_to_date(), self.values, self.forward_only)
+        if (structure := self.structure.up_to_date()) is self.structure:
+            return self
+        kept = {title: value for title, value in self.values.items() if title not in self.structure.closures}
+        return self._assemble(structure, kept | structure.closures, self.forward_only)
 
     def unused_name(self, stem: str) -> str:
         """`stem`, lengthened until nothing in the model has that name."""
-        taken = {*self.states, *self.structure.sources, *self.structure.definitions}
+        taken = {*self.states, *self.structure.sources, *self.structure.definitions, *self.structure.weights}
         while stem in taken:
             stem += "_"
         return stem
@@ -198,6 +220,18 @@ def is_formula(value: Any) -> bool:
     return isinstance(value, str | Expression) or callable(value)
 
 
+def checked_weights(title: str, pytree: Any) -> Shared:
+    shared = Shared.of(pytree)
+    if not all(isinstance(leaf, Hashable) for _, leaf in shared.layout.fixed):
+        raise InputError(f"{title} holds something that is neither an array nor hashable. Register it as a pytree.")
+    if not shared.arrays:
+        raise InputError(f"{title} holds no array. Write its numbers as floats, within a pytree.")
+    known = [own for own in shared.arrays if not is_traced(own) and jnp.issubdtype(own.dtype, jnp.floating)]
+    if not all(np.isfinite(own).all() for own in known):
+        raise InputError(f"{title} must be finite.")
+    return shared
+
+
 def checked_number(title: str, value: Any) -> Any:
     """A finite scalar, or a vector of them."""
     try:
@@ -207,7 +241,10 @@ def checked_number(title: str, value: Any) -> Any:
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{title} must be a number or a formula, got {value!r}.") from None
     if array.ndim > 1 or array.size == 0:
-        raise InputError(f"{title} must be one number, or one for each path; got the shape {array.shape}.")
+        raise InputError(
+            f"{title} must be one number, or one for each path; got the shape {array.shape}. "
+            "Arrays of one model belong in `weights`."
+        )
     if not is_traced(array) and not np.isfinite(array).all():
         raise InputError(f"{title} must be finite, got {value!r}.")
     return array

@@ -1,7 +1,8 @@
 """A user's Python function, known by what it computes and not by its name."""
 
+import contextlib
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,32 +12,73 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.numerics.shared import Layout, Shared, is_shared
 from bioreactor_jax.numerics.trees import is_traced, real_type
 
 _TELLING_SETTINGS = ("y", "axes", "axis", "start_indices", "limit_indices", "permutation", "dimension_numbers")
 
 
 class PythonFunction:
-    """`function` of the scalars `names`, traced with the values that it closes over at this moment."""
+    """`function` of `names`, traced with the values that it closes over at this moment.
 
-    def __init__(self, function: Callable, names: Sequence[str]) -> None:
+    Its arguments are scalars, but for the weights, whose `layouts` are given by name.
+    """
+
+    def __init__(self, function: Callable, names: Sequence[str], layouts: Mapping[str, Layout] | None = None) -> None:
         self.function, self.names, self.precision = function, tuple(names), real_type()
+        self.layouts = {title: layout for title, layout in (layouts or {}).items() if title in self.names}
+        self._reduced: dict[tuple[str, int], bool] = {}
 
-    @cached_property
-    def program(self) -> ClosedJaxpr:
-        def by_position(*scalars: jax.Array) -> jax.Array:
-            result = self.function(**dict(zip(self.names, scalars, strict=True)))
+    def _traced(self, shapes: Mapping[str, tuple[int, ...]]) -> ClosedJaxpr:
+        def example(title: str) -> Any:
+            layout = self.layouts.get(title)
+            return Shared(layout.arrays, layout) if layout else np.zeros(shapes.get(title, ()), self.precision)  # type: ignore[arg-type]
+
+        def by_position(*values: Any) -> jax.Array:
+            given = (value.unpacked() if is_shared(value) else value for value in values)
+            result = self.function(**dict(zip(self.names, given, strict=True)))
             if jnp.ndim(result) != 0:
                 raise InputError(f"the function of ({', '.join(self.names)}) must return one number.")
             return jnp.asarray(result, self.precision)
 
+        return jax.make_jaxpr(by_position)(*map(example, self.names))
+
+    @cached_property
+    def program(self) -> ClosedJaxpr:
         try:
-            return jax.make_jaxpr(by_position)(*[np.zeros((), self.precision)] * len(self.names))
+            return self._traced({})
+        except InputError:
+            raise
         except jax.errors.JAXTypeError:
             raise InputError(
                 f"the function of ({', '.join(self.names)}) cannot be traced. Write it with jax.numpy, and with "
                 "jnp.where in place of `if`."
             ) from None
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the function of ({', '.join(self.names)}) fails: {error}. It is given one number for each name, "
+                "unless that is among the model's `weights`."
+            ) from error
+
+    def reduces(self, title: str, size: int) -> bool:
+        """Whether it makes one number of a whole array that it is given as `title`."""
+        if (title, size) not in self._reduced:
+            self._reduced[title, size] = False
+            with contextlib.suppress(IndexError, TypeError, ValueError):
+                program = self._traced({title: (size,)}).jaxpr
+                array = program.invars[self.input_names.index(title)]
+                self._reduced[title, size] = any(own is array for step in program.eqns for own in step.invars)
+        return self._reduced[title, size]
+
+    @property
+    def input_names(self) -> list[str]:
+        """For each input of its program."""
+        return [own for own in self.names for _ in (self.layouts[own].arrays if own in self.layouts else [own])]
+
+    @property
+    def traced_closure(self) -> list[jax.Array]:
+        """What it closes over that is being differentiated or compiled."""
+        return list(filter(is_traced, self.program.consts))
 
     @cached_property
     def digest(self) -> str:
@@ -44,14 +86,22 @@ class PythonFunction:
         return hashlib.sha256(repr(list(_listed(self.program))).encode()).hexdigest()
 
     def anew(self) -> "PythonFunction":
-        return PythonFunction(self.function, self.names)
+        return PythonFunction(self.function, self.names, self.layouts)
 
     def __call__(self, *values: Any) -> jax.Array:
-        """The user writes for one state; this maps that over paths."""
-        program = self.program if self.precision == real_type() else self.anew().program
-        scalars = [jnp.asarray(value, real_type()) for value in values]
-        run = jaxpr_as_fun(program)
-        return jnp.asarray(jnp.vectorize(lambda *own: run(*own)[0])(*scalars) if values else run()[0])
+        """The user writes for one state; this maps that over paths. A further value stands for `traced_closure`."""
+        values, closure = values[: len(self.names)], jax.tree.leaves(values[len(self.names) :])
+        layouts = {title: own.layout for title, own in zip(self.names, values, strict=True) if is_shared(own)}
+        current = self.precision == real_type() and layouts == self.layouts
+        program = self.program if current else PythonFunction(self.function, self.names, layouts).program
+        constants = [closure.pop(0).astype(own.dtype) if closure and is_traced(own) else own for own in program.consts]
+
+        def run(*own: Any) -> jax.Array:
+            return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*jax.tree.leaves(own))[0]
+
+        whole = {index for index, value in enumerate(values) if is_shared(value)}
+        given = [value if is_shared(value) else jnp.asarray(value, real_type()) for value in values]
+        return jnp.asarray(jnp.vectorize(run, excluded=whole)(*given) if len(whole) < len(given) else run(*given))
 
     def __hash__(self) -> int:
         return hash(self.names)

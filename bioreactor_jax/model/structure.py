@@ -16,6 +16,7 @@ from bioreactor_jax.model.sensor_states import with_sensor_states
 from bioreactor_jax.model.switches import Finder
 from bioreactor_jax.model.switching import Switching
 from bioreactor_jax.model.transcription import transcribed
+from bioreactor_jax.numerics.shared import Layout, Shared
 
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
@@ -51,6 +52,9 @@ class Structure:
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
         self.functions: list[PythonFunction] = []
+        self.weights: dict[str, Layout] = declaration.get("weights", {})
+        # What the functions close over, while that is traced. The model holds it among its leaves.
+        self.closures: dict[str, Shared] = {}
         self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._public = (*state_entries(declaration), *declaration["expressions"], *self.sources, TIME)
         self._tables = declaration = with_sensor_states(declaration, self._read)
@@ -182,15 +186,24 @@ class Structure:
             expression = self._known(as_expression(formula))
             if not isinstance(expression.value, PythonFunction):
                 return expression
-            self.functions.append(expression.value)
-            written = transcribed(expression.value)
+            function = PythonFunction(expression.value.function, expression.value.names, self.weights)
+            self.functions.append(function)
+            arguments, written = expression.arguments, transcribed(function)
+            if function.traced_closure:
+                title = f"closure.{len(self.closures)}"
+                self.closures[title], arguments = Shared.of(function.traced_closure), (*arguments, name(title))
+            expression = Expression("python", arguments, function)
         # A function in which there is nothing to locate, and nothing cancels, runs as it was written.
         plain = written is None or all(node.operator in _PLAIN for node in written.nodes())
         return expression if plain else written or expression
 
     def _known(self, expression: Expression) -> Expression:
         for title in sorted(expression.names.difference(self._public, ["pi"])):
-            raise unknown("name", title, self._public)
+            if title in self.weights:
+                if expression.operator == "python":
+                    continue
+                raise InputError(f"'{title}' is among the weights, which only a Python function can read.")
+            raise unknown("name", title, (*self._public, *self.weights))
         return expression
 
     def _slot(self, title: str) -> Expression | None:

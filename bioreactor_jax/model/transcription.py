@@ -66,6 +66,8 @@ _CALLS: dict[str, Callable[..., Expression]] = {
 
 def transcribed(function: PythonFunction) -> Expression | None:
     """The formula that computes the same, or None if there is none."""
+    if function.layouts:
+        return None
     try:
         [result] = _read(function.program, [boxed([name(title)], ()) for title in function.names])
     except _Unreadable:
@@ -134,7 +136,7 @@ def _called(settings: dict[str, Any]) -> str:
 
 def jumps_with(function: PythonFunction, changing: Container[str]) -> bool:
     """Whether the function compares or rounds anything that it computes from the `changing` names."""
-    return _jumps(function.program.jaxpr, [title in changing for title in function.names])
+    return _jumps(function.program.jaxpr, [title in changing for title in function.input_names])
 
 
 def _jumps(program: Jaxpr, marked: Sequence[bool]) -> bool:

@@ -6,6 +6,7 @@ transposed, which makes `jax.grad` work, with memory that does not grow with the
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from bioreactor_jax.numerics.shared import shared_leaves
 from bioreactor_jax.numerics.trees import real_type
 
 
@@ -49,8 +51,9 @@ def through_jacobian(
 ) -> Callable:
     """Make `function`, of pytrees, differentiable in every mode. It must close over nothing differentiated.
 
-    With `per_path`, every leaf is a scalar or holds a value per path, and paths do not interact: a leaf then
-    takes a single direction. If more than `limit` numbers are perturbed, `reversible` is differentiated instead.
+    With `per_path`, every leaf that is not shared is a scalar or holds a value per path, and paths do not interact:
+    such a leaf takes a single direction. If more than `limit` numbers are perturbed, `reversible` is differentiated
+    instead.
     """
     wrapped = jax.custom_jvp(function)
 
@@ -65,18 +68,23 @@ def through_jacobian(
         def arguments(leaves: list, replaced: dict[int, Any]) -> tuple:
             return jax.tree.unflatten(tree, [replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
 
-        sizes, indices = [1 if per_path else jnp.size(leaves[index]) for index in moved], list(moved)
+        single = [per_path and not shared for shared in shared_leaves(primals)]
+        shapes = {index: () if single[index] else jnp.shape(leaves[index]) for index in moved}
+        sizes = list(map(math.prod, shapes.values()))
+        borders = np.cumsum(sizes)[:-1]
         if reversible is not None and sum(sizes) > limit:
             return jax.jvp(lambda own: reversible(*arguments(leaves, own)), ({i: leaves[i] for i in moved},), (moved,))
         # Directions of the inputs' own size give the step control sensitivities that it can judge.
         scales = {i: jax.lax.stop_gradient(jnp.where(leaves[i] == 0, 1, jnp.abs(leaves[i]))) for i in moved}
 
-        def with_columns(leaves: list, scales: dict[int, Any]) -> tuple[list, Any]:
+        def with_columns(primals: tuple, scales: dict[int, Any]) -> tuple[list, Any]:
+            leaves = jax.tree.leaves(primals)
+
             def shifted(shift: jax.Array) -> tuple[list, Any]:
-                parts = jnp.split(shift, np.cumsum(sizes)[:-1])
+                parts = jnp.split(shift, borders)
                 replaced = {
-                    index: leaves[index] + scales[index] * part.reshape(() if per_path else jnp.shape(leaves[index]))
-                    for index, part in zip(indices, parts, strict=False)
+                    index: leaves[index] + scales[index] * part.reshape(shapes[index])
+                    for index, part in zip(shapes, parts, strict=False)
                 }
                 result = function(*arguments(leaves, replaced))
                 return [leaf for leaf in jax.tree.leaves(result) if _is_real(leaf)], result
@@ -84,7 +92,7 @@ def through_jacobian(
             return along_directions(shifted, jnp.zeros(sum(sizes), real_type()))[1:]
 
         # The Jacobian is such a loop too, and a second derivative may reverse it.
-        columns, result = through_jacobian(with_columns, per_path=per_path)(leaves, scales)
+        columns, result = through_jacobian(with_columns, per_path=per_path)(primals, scales)
         weights = [moved[index] / scales[index] for index in moved]
         slopes = iter(columns)
 
@@ -95,7 +103,9 @@ def through_jacobian(
             if not weights:
                 return jnp.zeros_like(leaf)
             if per_path:
-                total = functools.reduce(jnp.add, map(jnp.multiply, column, weights))
+                parts = zip(moved, weights, jnp.split(column, borders), strict=True)
+                terms = [part[0] * own if single[i] else jnp.tensordot(own.ravel(), part, 1) for i, own, part in parts]
+                total = functools.reduce(jnp.add, terms)
             else:
                 total = jnp.tensordot(jnp.concatenate([jnp.ravel(weight) for weight in weights]), column, 1)
             return total.astype(leaf.dtype)

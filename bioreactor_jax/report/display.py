@@ -9,6 +9,7 @@ from typing import Any
 from bioreactor_jax.model.expression import ZERO, Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.spelling import spelled
+from bioreactor_jax.numerics.shared import is_shared
 
 MOST_ROWS = 12
 
@@ -31,7 +32,9 @@ def _table(title: str, rows: Sequence[tuple[str, ...]]) -> str:
 def equations(model: Model) -> dict[str, str]:
     """The right-hand side of the ODE for each state, with the rate of the line NAME written r[NAME]."""
     structure, found = model.structure, {}
-    settings = {title: name(_numbers(value)) for title, value in model.values.items()} | structure.definitions
+    settings = {
+        title: name(_numbers(value)) for title, value in model.values.items() if not is_shared(value)
+    } | structure.definitions
     settings = {title: own for title, own in settings.items() if "." in title}
     for index, state in enumerate(model.states):
         lines = (own for own in (*structure.reactions, *structure.transfers) if state in own.net)

@@ -24,7 +24,7 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     """The number of events is foreseen by integrating the total intensity along the ODE."""
     if is_traced(model, knots) or is_compiling():
         return
-    model = model.bind({title: np.mean(value) for title, value in model.values.items()})
+    model = model.bind({title: np.mean(value) for title, value in model.values.items() if np.ndim(value)})
     declaration, counter = model.declaration(), model.unused_name("events")
     declaration["variables"][counter] = 1.0
     channels = random_parts(sized_channels(model.structure))

@@ -24,7 +24,8 @@ FUNCTIONS = "Python function, or another value within one"
 def _described(value: Any) -> Any:
     """What a value is, in a form that stays the same from one process to the next."""
     if isinstance(value, Model):
-        return _described(value.declaration())
+        weights = {title: value.values[title].arrays for title in value.structure.weights}
+        return _described(value.declaration() | ({"weights": list(weights.items())} if weights else {}))
     if isinstance(value, dict):
         return [[key, _described(inner)] for key, inner in value.items() if key not in ("name", "description", "unit")]
     if isinstance(value, list | tuple):

@@ -1,0 +1,61 @@
+"""Any pytree as one value that all paths share, however many numbers it holds."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bioreactor_jax.numerics.trees import real_type
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a pytree but the numbers in its arrays. Its other leaves, such as activation functions, are `fixed`."""
+
+    tree: jax.tree_util.PyTreeDef
+    fixed: tuple[tuple[int, Hashable], ...]
+    arrays: tuple[jax.ShapeDtypeStruct, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shared:
+    arrays: tuple[Array, ...]
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    # A value that differs between paths is known by having an axis.
+    ndim, shape = 0, ()
+
+    @classmethod
+    def of(cls, pytree: Any) -> "Shared":
+        leaves, tree = jax.tree.flatten(pytree)
+        fixed = tuple((index, leaf) for index, leaf in enumerate(leaves) if not _is_array(leaf))
+        arrays = tuple(map(_typed, filter(_is_array, leaves)))
+        return cls(arrays, Layout(tree, fixed, tuple(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in arrays)))
+
+    def unpacked(self) -> Any:
+        leaves: list[Any] = list(self.arrays)
+        for index, leaf in self.layout.fixed:
+            leaves.insert(index, leaf)
+        return jax.tree.unflatten(self.layout.tree, leaves)
+
+
+def _is_array(leaf: object) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.number | float)
+
+
+def _typed(leaf: Any) -> Array:
+    return jnp.asarray(leaf, real_type() if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+
+
+def is_shared(value: object) -> bool:
+    return isinstance(value, Shared)
+
+
+def shared_leaves(tree: object) -> Sequence[bool]:
+    """For each leaf, whether it lies within a shared value."""
+    return [is_shared(node) for node in jax.tree.leaves(tree, is_shared) for _ in jax.tree.leaves(node)]
