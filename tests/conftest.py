@@ -1,5 +1,7 @@
 import os
+from pathlib import Path
 
+import jax
 import pytest
 
 import bioreactor_jax as bj
@@ -18,6 +20,14 @@ def pytest_configure(config):
     bj.configure(cores=2)
     if config.getoption("--whole-surface"):
         config.pluginmanager.register(WholeSurface())
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program keeps memory mappings, and Linux allows a process 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

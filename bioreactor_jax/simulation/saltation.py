@@ -48,7 +48,7 @@ class Saltation(NamedTuple):
         If it has gone some way beyond, `earlier` is its slope there under the rates of the side that it left.
         """
         thresholds, old = model.structure.switches.thresholds, jnp.stack(crossing.state)
-        before = triggers.conditions(crossing.model, crossing.state, crossing.time)
+        before, overshot = triggers.conditions(crossing.model, crossing.state, crossing.time), earlier is not None
         chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
 
         def gap(state: Array, time: Array) -> Array:
@@ -56,7 +56,9 @@ class Saltation(NamedTuple):
 
         def fire(state: Array, time: Array) -> tuple[Array, Array]:
             fired = triggers.react(model, before, tuple(state), time, crossing.reached)
-            return (jnp.stack(triggers.caught_up(model, crossing.state, crossing.time, tuple(state), fired, time)),) * 2
+            if overshot:
+                fired = triggers.caught_up(model, crossing.state, crossing.time, tuple(state), fired, time)
+            return (jnp.stack(fired),) * 2
 
         (by_state, by_time), fired = jax.jacfwd(fire, (0, 1), has_aux=True)(arrived, time)
         earlier = held_drift(crossing.model, old, crossing.time)[0] if earlier is None else earlier
