@@ -80,7 +80,8 @@ def test_new_weights_keep_the_structure_and_can_be_read():
     assert "a Python function" in changed._repr_html_()
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, pytest.param(lambda function: function, marks=slow)])
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function])
+@slow
 def test_the_gradient_reaches_a_closure(wrap):
     def score(k):
         return bj.log_likelihood(one_reaction("X ->", lambda X: jnp.mean(k**2) * X, {"X": 1}, **TABLES), RUN)

@@ -98,11 +98,13 @@ def test_am2_steady_states_and_their_staged_regression():
 
 
 @pytest.mark.filterwarnings("ignore:A species would have gone below zero")
+@pytest.mark.slow
 def test_acidification_leaves_the_domain_of_ph_and_says_so():
     with pytest.warns(bj.BioreactorWarning, match="Not finite at some times: pH"):
         bj.simulate(bj.load_model("am2_ph").set(D=1.2, Z_in=30), [20])
 
 
+@pytest.mark.slow
 def test_animal_cell_and_nitrification_trajectories():
     found = [cells.truth(run, [time])[0] for run, time in ((0, 80), (1, 80), (2, 240), (2, 48))]
     expected = [

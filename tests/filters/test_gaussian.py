@@ -49,7 +49,7 @@ def test_reference_values(model, run, estimator, expected):
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("estimator", [ekf(), ukf()], ids=["ekf", "ukf"])
+@pytest.mark.parametrize("estimator", [ekf(), pytest.param(ukf(), marks=pytest.mark.slow)], ids=["ekf", "ukf"])
 def test_value_and_gradient_are_kalmans_with_a_sensor_always_missing(estimator):
     def log_likelihood(c):
         run = bj.Experiment(TIMES, {"y": READINGS, "twice": np.full(8, np.nan)})
@@ -124,6 +124,7 @@ def test_a_state_that_is_known_at_first_takes_up_the_uncertainty_of_another(esti
     )
 
 
+@pytest.mark.slow
 def test_a_drifting_parameter_is_tracked():
     times = np.arange(0.5, 60, 0.5)
     plant = bj.Experiment(inputs={"D": 0.15, "mu_max": [[30, 0.3]]})

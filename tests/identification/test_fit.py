@@ -79,6 +79,7 @@ def test_starts_that_overflow_are_flagged_and_the_best_of_the_rest_returned():
     assert fitted.values["a"] == pytest.approx(0.2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_determine_gets_an_open_interval():
     run = bj.measure(bj.simulate(monod(), np.linspace(1, 14, 27)), key=0, sensors="X")
     with pytest.warns(bj.BioreactorWarning, match="do not determine Ks, Y, S.initial"):

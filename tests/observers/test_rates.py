@@ -85,7 +85,7 @@ def second_order_digester():
     ("settings", "expected"),
     [
         pytest.param({"gain": 0.01}, [0.096535, 0.018682], marks=pytest.mark.slow),
-        ({"covariance": 0.01, "forgetting": 0.1}, [0.082273, 0.015701]),
+        pytest.param({"covariance": 0.01, "forgetting": 0.1}, [0.082273, 0.015701], marks=pytest.mark.slow),
     ],
 )
 def test_two_reactions_reference_values(settings, expected):

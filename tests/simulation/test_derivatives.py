@@ -99,6 +99,7 @@ def test_the_curvature_of_a_filter_likelihood(estimator):
     np.testing.assert_allclose([jax.grad(slope)(0.5), jax.jacfwd(slope)(0.5)], differences, 1e-3)
 
 
+@slow
 def test_a_yield_seen_only_through_a_switch_at_depletion():
     tables = {"parameters": {"mu": 0.35, "Y": 0.45}, "sensors": {"X": {"sd": 0.05}}}
     batch, times = (

@@ -49,6 +49,7 @@ def test_adaptive_steps_are_ito():
     assert_moments(ensemble(model, [4], paths=100_000), [np.exp(2)], [np.exp(2) * np.sqrt(np.expm1(0.04))], np.inf)
 
 
+@pytest.mark.slow
 def test_variance_grows_with_the_time_between_samples():
     result = ensemble(lag().set(k=0, c=0.2), [0, 0.1, 5], quantiles=(0.05, 0.5, 0.95), keep_paths=True)
     np.testing.assert_allclose(result.sd["y"] ** 2, [0, 0.004, 0.2], rtol=4.5 * np.sqrt(2 / 10_000))
@@ -67,6 +68,7 @@ def test_no_path_goes_negative_and_clipping_is_counted():
     assert result.health.clipped.sum() > 1000
 
 
+@pytest.mark.slow
 def test_the_initial_law_is_cut_off_at_zero():
     result = bj.simulate(monod().set({"X.initial": 1, "X.sd": 1}), [0], paths=20_000, key=0, quantiles=())
     assert np.mean(result.final["X"] == 0) == pytest.approx(0.158655, abs=4.5 * np.sqrt(0.133 / 20_000))

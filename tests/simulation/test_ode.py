@@ -85,6 +85,7 @@ def test_gradient_with_respect_to_many_inputs():
     np.testing.assert_allclose(jax.jit(jax.grad(final))(jnp.ones(40)), np.diff(np.exp(switches - 2)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_vmap():
     def final(k):
         return bj.simulate(lag().set({"y.initial": 1, "k": k}), [2.0]).mean["y"][0]
