@@ -132,3 +132,26 @@ def fit_data(starts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def moments(states: Any) -> np.ndarray:
     """The means and then the standard deviations, from the shape (paths, states)."""
     return np.concatenate([np.mean(states, 0), np.std(states, 0)])
+
+
+NETWORK_TIMES, NETWORK_START, NETWORK_SD = np.linspace(0.5, 10, 20), (0.2, 10.0), 0.1
+
+
+def network_weights(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """About so many, for two inputs, two hidden layers of equal width and one output."""
+    width, generator = round((count + 8) ** 0.5 - 3), np.random.RandomState(0)
+    shapes = [(width, 2), (width, width), (1, width)]
+    return [(generator.standard_normal(own) / own[1] ** 0.5, 0.1 * generator.standard_normal(own[0])) for own in shapes]
+
+
+def network_growth(substrate: Any, biomass: Any, layers: Sequence[tuple], xp: Any) -> Any:
+    """A Monod rate, which the network changes by up to a half."""
+    values = xp.stack([substrate / 5, biomass / 2])
+    for weight, bias in layers:
+        values = xp.tanh(weight @ values + bias)
+    return 0.5 * substrate / (2 + substrate) * biomass * (1 + values[0] / 2)
+
+
+def network_readings() -> np.ndarray:
+    """Of the biomass."""
+    return 5.2 / (1 + 25 * np.exp(-0.45 * NETWORK_TIMES))

@@ -20,8 +20,11 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.checks import batch_size
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import safe
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.numerics import rows, safe
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.sparse import Sparse
 from bioreactor_jax.numerics.trees import is_traced, real_type
 from bioreactor_jax.simulation.diffusion import euler_maruyama
 from bioreactor_jax.simulation.fixed_steps import Move
@@ -63,22 +66,48 @@ def _columns(label: str, values: ArrayLike, names: Sequence[str]) -> Array:
     return array
 
 
-def _point(model: Model, x: ArrayLike, *others: ArrayLike) -> tuple[Model, State]:
-    """The model as it computes now, and a state that has the whole batch shape."""
+def _point(model: Model, x: ArrayLike, *others: ArrayLike) -> tuple[Model, Array]:
+    """The model as it computes now, and `x` with the whole batch shape."""
     model, x = model.up_to_date(), _columns("x", x, model.states)
-    shape = _batch(model, x.shape[:-1], *map(np.shape, others))
-    return model, tuple(jnp.broadcast_to(column, shape) for column in jnp.unstack(x, axis=-1))
+    return model.packed(), jnp.broadcast_to(x, (*_batch(model, x.shape[:-1], *map(np.shape, others)), x.shape[-1]))
 
 
-def _stacked(parts: Sequence[ArrayLike], template: Array) -> Array:
-    if not parts:
-        return jnp.zeros((*template.shape, 0), template.dtype)
-    return jnp.stack([dynamics.like(part, template) for part in parts], -1)
+def _state(model: Model, x: Array) -> State:
+    return jnp.moveaxis(x, -1, 0) if model.structure.large else jnp.unstack(x, axis=-1)
 
 
-def _matrix(columns: Sequence[dict[int, ArrayLike]], state: State) -> Array:
-    rows = [_stacked([column.get(index, 0.0) for column in columns], state[0]) for index in range(len(state))]
-    return jnp.stack(rows, -2)
+def _on_last_axis(values: Rows, template: Array) -> Array:
+    if rows.is_unrolled(values) and len(values):
+        return jnp.stack(rows.like(values, template), -1)
+    return jnp.moveaxis(rows.like(rows.stacked(values), template), 0, -1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluated(read: Callable[[Model, Scope], Rows | Sparse], model: Model, x: Array, time: Array) -> Array:
+    found = read(model, dynamics.evaluate(model, _state(model, x), time))
+    if not isinstance(found, Sparse):
+        return _on_last_axis(found, x[..., 0])
+    dense = found.dense()
+    return _on_last_axis(dense.reshape(math.prod(found.shape), *dense.shape[2:]), x[..., 0]).reshape(
+        *x.shape[:-1], *found.shape
+    )
+
+
+def _rates(model: Model, scope: Scope) -> Rows:
+    return scope.rows([channel.rate for channel in model.structure.channels])
+
+
+def _jumps(model: Model, scope: Scope) -> Sparse:
+    return dynamics.jump_matrix(model, scope, model.structure.channels)
+
+
+def _diffusion(model: Model, scope: Scope) -> Sparse:
+    variances, directions = dynamics.noise_sources(model, scope)
+    return directions.scaled(rows.each(lambda variance: safe.sqrt(_real(variance)), variances))
+
+
+def _signals(model: Model, scope: Scope) -> Rows:
+    return scope.rows([sensor.measures for sensor in model.structure.sensors])
 
 
 def _real(value: ArrayLike) -> Array:
@@ -88,60 +117,56 @@ def _real(value: ArrayLike) -> Array:
 def initial(model: Model) -> Array:
     """The initial values, (states,), or the steady state if the model starts from one."""
     model = model.up_to_date()
-    return jnp.stack(_initial(model, _batch(model)), -1)
+    return _initial(model.packed(), _batch(model))
 
 
-_initial = jax.jit(settled_state, static_argnums=1)
+@functools.partial(jax.jit, static_argnums=1)
+def _initial(model: Model, shape: tuple[int, ...]) -> Array:
+    return _on_last_axis(settled_state(model, shape), jnp.zeros(shape, real_type()))
 
 
 def rates(model: Model, x: ArrayLike, t: ArrayLike) -> Array:
     """The rate of each channel, (..., channels): the reactions, the transfers, the inflows and the outflows."""
-    model, state = _point(model, x, t)
-    scope = dynamics.evaluate(model, state, _real(t))
-    return _stacked([scope(channel.rate) for channel in model.structure.channels], state[0])
+    return _evaluated(_rates, *_point(model, x, t), _real(t))
 
 
 def jumps(model: Model, x: ArrayLike, t: ArrayLike) -> Array:
     """What each channel does to each state for a unit of its rate, (..., states, channels)."""
-    model, state = _point(model, x, t)
-    scope = dynamics.evaluate(model, state, _real(t))
-    return _matrix([{index: scope(amount) for index, amount in own.jump} for own in model.structure.channels], state)
+    return _evaluated(_jumps, *_point(model, x, t), _real(t))
 
 
 def drift(model: Model, x: ArrayLike, t: ArrayLike) -> Array:
     """The right-hand side of the ODE, (..., states): `jumps` times `rates`, plus [derivatives] and the filling."""
-    model, state = _point(model, x, t)
-    return jnp.stack(dynamics.drift(model, state, _real(t)), -1)
+    return _evaluated(dynamics.drift_in, *_point(model, x, t), _real(t))
 
 
 def diffusion(model: Model, x: ArrayLike, t: ArrayLike) -> Array:
     """The matrix G of dx = drift dt + G dW, (..., states, sources). All that moves one state alone is one source."""
-    model, state = _point(model, x, t)
-    sources = dynamics.noise_sources(model, dynamics.evaluate(model, state, _real(t)))
-    columns = [{index: amount * safe.sqrt(_real(rate)) for index, amount in moves.items()} for rate, moves in sources]
-    return _matrix(columns, state)
+    return _evaluated(_diffusion, *_point(model, x, t), _real(t))
 
 
 def observe(model: Model, x: ArrayLike, t: ArrayLike) -> Array:
     """What the sensors would read with no noise, (..., sensors), in the order of `model.sensors`."""
-    model, state = _point(model, x, t)
-    return _stacked([law.value for law in sensors.predict(model, state, _real(t))], state[0])
+    return _evaluated(_signals, *_point(model, x, t), _real(t))
 
 
 def log_density(model: Model, y: ArrayLike, x: ArrayLike, t: ArrayLike) -> Array:
     """Of the readings `y`, (..., sensors), given the state. NaN is a missing reading."""
-    readings = jnp.unstack(_columns("y", y, model.sensors), axis=-1)
-    model, state = _point(model, x, t, *readings[:1])
+    readings = _columns("y", y, model.sensors)
+    model, x = _point(model, x, t, np.broadcast_to(0, readings.shape[:-1]))
     if not is_traced(y):
         missing = np.isnan(np.asarray(y, float))
         sensors.check_noise_levels(model, [own for i, own in enumerate(model.sensors) if not missing[..., i].all()])
-    total = jnp.zeros_like(state[0])
-    laws = sensors.predict(model, state, _real(t))
-    for sensor, law, reading in zip(model.structure.sensors, laws, readings, strict=True):
-        # A stand-in for a missing reading keeps the derivatives finite.
-        density = law.log_density(jnp.where(jnp.isnan(reading), 1, reading))
-        total += jnp.where(jnp.isnan(reading), 0, density if sensors.has_noise_level(sensor) else np.nan)
-    return total
+    return _log_density(model, readings, x, _real(t))
+
+
+@jax.jit
+def _log_density(model: Model, y: Array, x: Array, time: Array) -> Array:
+    readings = jnp.moveaxis(y, -1, 0)
+    levels = np.array(list(map(sensors.has_noise_level, model.structure.sensors)), bool)
+    laws = sensors.predict(model, _state(model, x), time)
+    density = sensors.joint_log_density(laws, readings, ~jnp.isnan(readings)) + jnp.zeros_like(x[..., 0])
+    return jnp.where((levels | jnp.isnan(y)).all(-1), density, np.nan)
 
 
 def runge_kutta_step(model: Model, x: ArrayLike, t: ArrayLike, dt: ArrayLike) -> Array:
@@ -163,7 +188,7 @@ def tau_leap_step(model: Model, x: ArrayLike, t: ArrayLike, dt: ArrayLike, key: 
 _LEAP = TauLeap(dt=None, max_steps=None)
 
 
-def _start_of_step(model: Model, x: ArrayLike, t: ArrayLike, dt: ArrayLike) -> tuple[Model, State, Array, Array]:
+def _start_of_step(model: Model, x: ArrayLike, t: ArrayLike, dt: ArrayLike) -> tuple[Model, Array, Array, Array]:
     if not is_traced(dt) and not np.all(np.asarray(dt) >= 0):
         raise InputError(f"dt must be zero or more, got {dt!r}.")
     if events := model.structure.declaration["events"]:
@@ -172,39 +197,38 @@ def _start_of_step(model: Model, x: ArrayLike, t: ArrayLike, dt: ArrayLike) -> t
 
 
 @jax.jit
-def _runge_kutta(model: Model, state: State, time: Array, length: Array) -> Array:
-    path, values = Path(rtol=0.0), jnp.stack(dynamics.non_negative(model, state))
+def _runge_kutta(model: Model, x: Array, time: Array, length: Array) -> Array:
+    path, values = Path(rtol=0.0), dynamics.non_negative(model, jnp.moveaxis(x, -1, 0))
     move = path.move(model, values, path.slope(model, values, time), time, length, values)
     return jnp.moveaxis(path.bounded(model, move.values), 0, -1)
 
 
 def _random_step(
-    move_of: Callable[[Model, Stream], Move], model: Model, state: State, time: Array, length: Array, stream: Stream
+    move_of: Callable[[Model, Stream], Move], model: Model, x: Array, time: Array, length: Array, stream: Stream
 ) -> Array:
     """The kernels take one axis of paths."""
-    shape = state[0].shape
 
     def flat(value: Array) -> Array:
-        return jnp.broadcast_to(value, shape).reshape(math.prod(shape)) if jnp.ndim(value) else value
+        return jnp.broadcast_to(value, x.shape[:-1]).ravel() if jnp.ndim(value) else value
 
-    model = model.bind({title: flat(value) for title, value in model.values.items()})
-    state = dynamics.non_negative(model, [value.ravel() for value in state])
+    model = model.bind({title: flat(value) for title, value in model.varied.items()})
+    state = dynamics.non_negative(model, _state(model, x.reshape(-1, x.shape[-1])))
     moved = move_of(model, stream.fork(Purpose.SINGLE_STEP))(state, flat(time), flat(length), 0)
-    return jnp.stack(dynamics.non_negative(model, moved.state), -1).reshape(*shape, len(state))
+    return _on_last_axis(dynamics.non_negative(model, moved.state), state[0]).reshape(x.shape)
 
 
 @jax.jit
-def _euler_maruyama(model: Model, state: State, time: Array, length: Array, stream: Stream) -> Array:
+def _euler_maruyama(model: Model, x: Array, time: Array, length: Array, stream: Stream) -> Array:
     def move_of(model: Model, stream: Stream) -> Move:
         return functools.partial(euler_maruyama, model, stream, False)
 
-    return _random_step(move_of, model, state, time, length, stream)
+    return _random_step(move_of, model, x, time, length, stream)
 
 
 @jax.jit
-def _tau_leap(model: Model, state: State, time: Array, length: Array, stream: Stream) -> Array:
+def _tau_leap(model: Model, x: Array, time: Array, length: Array, stream: Stream) -> Array:
     def move_of(model: Model, stream: Stream) -> Move:
         return functools.partial(_LEAP.step, Jumps.of(model), stream)
 
-    model, state, time, length = without_derivative((model, state, time, length))
-    return _random_step(move_of, model, state, time, length, stream)
+    model, x, time, length = without_derivative((model, x, time, length))
+    return _random_step(move_of, model, x, time, length, stream)

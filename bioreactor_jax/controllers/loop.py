@@ -67,9 +67,6 @@ class Loop:
     levels: tuple[float, ...] = static()
     keep: bool = static()
 
-    def _own_model(self, plant: Model) -> Model:
-        return self.believed.bind({}, forward_only=plant.forward_only)
-
     def _readings(self, plant: Model, state: State, knot: Knot) -> dict[str, jax.Array]:
         laws = zip(plant.structure.sensors, sensor_laws.predict(plant, state, knot.time), strict=True)
         key = self.stream.fork(Purpose.SENSORS, knot.number).jax_key()
@@ -97,7 +94,7 @@ class Loop:
         return memory, {title: means[title] for title in self.estimator.estimated(model) if title in means}
 
     def begin(self, plant: Model, first: Knot) -> _Carry:
-        model, plant, shape = self._own_model(plant), first.before(plant), (self.count,)
+        model, plant, shape = self.believed, first.before(plant), (self.count,)
         state = (
             draw_initial(plant, self.stepper, self.stream, self.count) if self.draw else starting_state(plant, shape)
         )
@@ -122,7 +119,7 @@ class Loop:
         )
 
     def visit(self, plant: Model, carry: _Carry, knot: Knot) -> tuple[_Carry, tuple]:
-        model, title, last = self._own_model(plant), self.controller.input, carry.controller.input
+        model, title, last = self.believed, self.controller.input, carry.controller.input
         state, later = cross_to(knot, self.stepper, plant.bind({title: last}), carry.state, self.stream)
         health, now = carry.health.then(later), knot.at(plant).bind({title: last})
         period, share = jnp.asarray(self.periods)[knot.number], jnp.asarray(self.shares)[knot.number]

@@ -41,7 +41,7 @@ class Bank(Estimator):
     levels: tuple[float, ...] = static()
 
     def _with_models(self, model: Model) -> list[tuple[Model, Estimator]]:
-        return [((own or model).bind({}, forward_only=model.forward_only), one) for own, one in self.members.values()]
+        return [(own or model, one) for own, one in self.members.values()]
 
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Bank":
         members = Named()

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics, sensors
@@ -12,7 +11,7 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
-from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics import loops, safe
 from bioreactor_jax.numerics.matrices import gram
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static
@@ -97,7 +96,7 @@ class _Bound:
                 moved = EulerMaruyama(2 * length).integrate(model, tuple(carry[0]), time, time + length, fork)[0]
                 return jnp.stack(moved), _through_step(model, carry[1], carry[0], time, length)
 
-            return lax.fori_loop(0, count, step, carry), Health.fresh(())
+            return loops.fori_loop(0, count, step, carry), Health.fresh(())
 
         cloud, bound = over_segments(knot.before(model), carry, knot.start, knot.time, Health.fresh(()), part)[0]
         bound = _informed(bound, jax.vmap(_reading_information, (None, 1, None))(knot.at(model), cloud, knot).mean(0))

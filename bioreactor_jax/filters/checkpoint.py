@@ -26,7 +26,7 @@ class _Saved(NamedTuple):
 
 def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
     """The estimate, and how many knots had to be worked through."""
-    task, model, knots = job.task, job.model.bind({}, forward_only=True), job.knots
+    task, model, knots = job.task, job.model.packed(), job.knots
     identity, layout, rows = _identity(job), str(jax.tree.structure(knots)), _as_rows(job)
     state_form = jax.eval_shape(task.begin, model, take(knots, 0))
     output_form = jax.eval_shape(task.visit, model, state_form, take(knots, 0))[1]

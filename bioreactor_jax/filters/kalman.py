@@ -68,7 +68,7 @@ class GaussianFilter(Estimator):
         predicted, health = self.solver.cross_to(knot, model, state)
         now, both = knot.at(model), None
         if state.extra is None:
-            belief, (log_densities, means, sds, used) = self._read(now, predicted, knot, tuple)
+            belief, (log_densities, means, sds, used) = self._read(now, predicted, knot, lambda state: state)
             seen = belief
         else:
             both = near_events.sides(knot.before(model), predicted, knot.time)
@@ -99,11 +99,23 @@ class GaussianFilter(Estimator):
 
     def _read(self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State]) -> tuple[Belief, tuple]:
         """`actual` gives the state that the sensors see."""
-        belief, rows = Belief(belief.mean, belief.root), []
-        for index in range(len(model.sensors)):
-            belief, row = self._update(model, belief, knot, index, actual)
-            rows.append(row)
-        return belief, tuple(jnp.stack(column) for column in zip(*rows, strict=True))
+        belief, parts = Belief(belief.mean, belief.root), []
+        for numbers in sensors.alike(model):
+
+            def update(belief: Belief, place: Any, numbers: range = numbers) -> tuple[Belief, tuple]:
+                def law_at(state: State) -> sensors.Prediction:
+                    return sensors.predict_one_of(model, numbers, place, actual(state), knot.time)
+
+                number = numbers[0] + place
+                return self._update(model, belief, knot.readings[number], knot.mask[number], law_at)
+
+            if len(numbers) == 1:
+                belief, part = update(belief, 0)
+                parts.append(jax.tree.map(lambda value: value[None], part))
+            else:
+                belief, part = lax.scan(update, belief, np.arange(len(numbers)))
+                parts.append(part)
+        return belief, tuple(map(jnp.concatenate, zip(*parts, strict=True)))
 
     def _read_both(
         self, model: Model, prior: Belief, knot: Knot, both: near_events.Side
@@ -111,7 +123,7 @@ class GaussianFilter(Estimator):
         """As `_read`, on both sides of an event. The second belief is about the actual state."""
 
         def on(side: near_events.Side) -> tuple:
-            belief, rows = self._read(model, prior, knot, lambda state: tuple(side.actual(jnp.stack(state))))
+            belief, rows = self._read(model, prior, knot, side.actual)
             return side.truncated(belief), rows
 
         (parts, shares), (log_densities, means, sds, used) = jax.vmap(on)(both)
@@ -121,12 +133,16 @@ class GaussianFilter(Estimator):
         return near_events.merged(parts, weights), near_events.as_seen(both, parts, weights), weights, rows
 
     def _update(
-        self, model: Model, belief: Belief, knot: Knot, index: int, actual: Callable[[Any], State]
+        self,
+        model: Model,
+        belief: Belief,
+        reading: jax.Array,
+        present: jax.Array,
+        law_at: Callable[[State], sensors.Prediction],
     ) -> tuple[Belief, tuple]:
-        law = sensors.predict(model, actual(list(belief.mean[:, 0])), knot.time)[index]
+        law = law_at(belief.mean[:, 0])
         if self.log and law.absolute is None and law.relative is not None:
             law = dataclasses.replace(law, logarithmic=True)
-        reading, present = knot.readings[index], knot.mask[index]
         censored = law.censored(reading)
         reading = reading if law.limit is None else jnp.maximum(reading, law.limit)
         if law.logarithmic:
@@ -134,7 +150,7 @@ class GaussianFilter(Estimator):
         reading = jnp.where(present, reading, law.value)
 
         def signal(state: Any) -> list:
-            value = sensors.predict(model, actual(state), knot.time)[index].value
+            value = law_at(state).value
             return [law.scaled(jnp.maximum(value, 0.01 * law.value)) if law.logarithmic else value]
 
         transform = Transform(self.rule, signal, belief, noises=1)
@@ -167,11 +183,11 @@ class GaussianFilter(Estimator):
         )
 
     def draw(self, model: Model, state: Belief, stream: Stream, paths: int, time: Any = 0.0) -> State:
-        normals = jnp.stack(stream.fork(Purpose.FORECAST).normals(0, len(model.states), paths))
+        normals = stream.fork(Purpose.FORECAST).normals(0, len(model.states), paths, unrolled=False)
         drawn = state.mean + state.root @ normals.astype(state.root.dtype)
         if state.extra is not None:
             drawn = near_events.actual_draws(model, state, time, drawn)
-        return dynamics.non_negative(model, tuple(drawn))
+        return dynamics.non_negative(model, dynamics.arranged(model, drawn))
 
     def tracing(self) -> "GaussianFilter":
         return dataclasses.replace(self, traced=True)

@@ -65,7 +65,7 @@ class ParticleFilter(Estimator):
         stream = Stream.for_purpose(Purpose.PARTICLES, key)
         particles = draw_initial(model, self.stepper, stream, self.count)
         even = dynamics.like(-np.log(self.count), particles[0])
-        return ParticleState(particles, even, stream, lax.iota(np.int32, self.count) if self.traced else None)
+        return ParticleState(tuple(particles), even, stream, lax.iota(np.int32, self.count) if self.traced else None)
 
     def step(self, model: Model, state: ParticleState, knot: Knot) -> tuple[ParticleState, StepInfo]:
         moved, health = cross_to(knot, self.stepper.suited_to(model), model, state.particles, state.stream)
@@ -118,7 +118,7 @@ class ParticleFilter(Estimator):
             resampled,
             lambda: (particles, log_weights, lax.iota(np.int32, self.count) if self.traced else None),
         )
-        return ParticleState(apply_event(model, particles, knot), log_weights, state.stream, parents), info
+        return ParticleState(tuple(apply_event(model, particles, knot)), log_weights, state.stream, parents), info
 
     def _remembered(self, log_weights: jax.Array, knot: Knot, of_jumps: Any) -> jax.Array:
         """The same values, whose derivatives are discounted at each reading and joined by that of the jumps."""
@@ -132,7 +132,9 @@ class ParticleFilter(Estimator):
     def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int, time: Any = 0.0) -> State:
         edges = jnp.cumsum(jnp.exp(state.log_weights))
         uniforms = stream.fork(Purpose.FORECAST).uniforms(0, paths, edges.dtype)
-        return gathered(state.particles, jnp.searchsorted(edges, uniforms * edges[-1], side="right"))
+        return gathered(
+            dynamics.arranged(model, state.particles), jnp.searchsorted(edges, uniforms * edges[-1], side="right")
+        )
 
     def tracing(self) -> "ParticleFilter":
         return dataclasses.replace(self, traced=True)
@@ -162,9 +164,7 @@ class ParticleFilter(Estimator):
 
 
 def _score(predictions: list[sensors.Prediction], knot: Knot) -> jax.Array:
-    parts = zip(predictions, knot.readings, knot.mask, strict=True)
-    scores = [jnp.where(present, law.log_density(jnp.where(present, reading, 1)), 0) for law, reading, present in parts]
-    return dynamics.like(dynamics.total(scores), predictions[0].value)
+    return dynamics.like(sensors.joint_log_density(predictions, knot.readings, knot.mask), predictions[0].value)
 
 
 def _predictive(predictions: list[sensors.Prediction], weights: jax.Array) -> tuple[jax.Array, jax.Array]:

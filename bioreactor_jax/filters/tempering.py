@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.filters.weights import effective_size, normalised, resample
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, arranged
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.matrices import cholesky, gram
 from bioreactor_jax.numerics.random import Purpose, Stream
 
@@ -22,15 +23,15 @@ def spread_out(model: Model, particles: State, stream: Stream) -> State:
 
     A species that has died out stays dead.
     """
-    cloud = jnp.stack(particles)
+    cloud = rows.stacked(particles)
     states, count = cloud.shape
     width = (4 / (count * (states + 2))) ** (1 / (states + 4))
     offsets = cloud - cloud[:, :1]
     offsets = offsets - offsets.mean(1, keepdims=True)
-    normals = jnp.stack(stream.normals(0, states, count)).astype(cloud.dtype)
+    normals = stream.normals(0, states, count, unrolled=False).astype(cloud.dtype)
     moved = cloud + ((1 - width**2) ** 0.5 - 1) * offsets + width * cholesky(gram(offsets) / count) @ normals
     bounded = ~np.array(model.structure.signed)[:, None]
-    return tuple(jnp.where(bounded & ((cloud == 0) | (moved < 0)), cloud, moved))
+    return arranged(model, jnp.where(bounded & ((cloud == 0) | (moved < 0)), cloud, moved))
 
 
 def _affordable_power(log_weights: jax.Array, score: jax.Array, most: Any, wanted: Any) -> jax.Array:

@@ -28,7 +28,7 @@ def effective_size(weights: jax.Array) -> jax.Array:
 
 def gathered(values: Any, ancestors: jax.Array) -> Any:
     return jax.tree.map(
-        lambda row: row.at[ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False), values
+        lambda row: row.at[..., ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False), values
     )
 
 

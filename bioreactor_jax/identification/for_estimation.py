@@ -110,7 +110,7 @@ class _Tradeoff:
         def at(state: jax.Array, knot: Any) -> jax.Array:
             slopes = jax.jacfwd(lambda x: jnp.stack(dynamics.drift(knot.at(model), tuple(x), knot.time)))(state)
             parts = [slopes[np.ix_(rows, columns)] for rows, columns in zip(self.blocks, self.blocks[1:], strict=False)]
-            return dynamics.like(dynamics.total([jnp.linalg.det(part.T @ part) ** -0.5 for part in parts]), state[0])
+            return dynamics.like(sum([jnp.linalg.det(part.T @ part) ** -0.5 for part in parts]), state[0])
 
         return jax.vmap(at)(jnp.stack([path[name] for name in model.states], 1), group.knots)
 

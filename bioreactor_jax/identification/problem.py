@@ -69,7 +69,7 @@ class Problem:
 
     def model_at(self, group: Group, points: jax.Array) -> Model:
         values = self.unknowns.values(points)[..., group.positions]
-        return group.model.bind(dict(zip(self.unknowns.titles, values.T, strict=True)), forward_only=True)
+        return group.model.bind(dict(zip(self.unknowns.titles, values.T, strict=True)))
 
     def _read(self, group: Group, points: jax.Array, turn: Any) -> tuple:
         return self.reader(

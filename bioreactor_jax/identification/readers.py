@@ -105,7 +105,7 @@ class FilterReader:
             stream = self.stream.fork(Purpose.MEMBER, turn).fork(Purpose.SEGMENT, item[1])
             return walk(AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
 
-        varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+        varied = model.varied
         return lax.map(one_point, (varied, jnp.arange(count)))
 
 

@@ -20,7 +20,7 @@ _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees
 
 def batch_size(model: Model) -> int | None:
     """How many values the model's arrays hold, or None if all its numbers are scalars."""
-    sizes = {title: len(value) for title, value in model.values.items() if np.ndim(value)}
+    sizes = {title: len(value) for title, value in model.varied.items()}
     for function in model.structure.functions:
         for title in function.names:
             if title in sizes and function.reduces(title, sizes[title]):
@@ -36,7 +36,7 @@ def batch_size(model: Model) -> int | None:
 
 def check_single(model: Model, task: str) -> None:
     if batch_size(model) is not None:
-        title = next(title for title, value in model.values.items() if np.ndim(value))
+        title = next(iter(model.varied))
         raise InputError(f"{task} takes one value of each parameter, but {title} is an array. Use jax.vmap.")
 
 

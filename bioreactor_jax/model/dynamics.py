@@ -1,160 +1,195 @@
-"""What the channels mean at a given state. A state is a tuple with a scalar, or a value per path, for each name."""
+"""What the channels mean at a given state, which has a row for each name: a scalar, or a value for each path."""
 
-import functools
 import itertools
-from collections.abc import Sequence
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression
+from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name
 from bioreactor_jax.model.functions import operations
+from bioreactor_jax.model.grouping import GroupedScope
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.switches import ROUNDINGS
-from bioreactor_jax.numerics import safe
+from bioreactor_jax.model.values import Pack, Values
+from bioreactor_jax.numerics import rows, safe
+from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.sparse import Sparse
 from bioreactor_jax.numerics.trees import real_type
 
-State = tuple[jax.Array, ...]
-Time = jax.Array | float
+State = Rows
+Time = Array | float
 
 
-def total(terms: Sequence[Any]) -> Any:
-    """A sum with no leading zero, which XLA would have to add."""
-    return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
-
-
-def folded(pair: Any, values: Sequence[Any]) -> jax.Array:
-    """A reduction over states. XLA copies a chain of them into each consumer, which for many states compiles slowly."""
-    if len(values) <= 8:
-        return functools.reduce(pair, values)
-    return pair.reduce(jnp.stack(jnp.broadcast_arrays(*values)))
-
-
-def like(value: Any, template: jax.Array) -> jax.Array:
+def like(value: ArrayLike, template: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(value, template.dtype), template.shape)
 
 
-def non_negative(model: Model, state: Sequence[Any], xp: ModuleType = jnp) -> State:
-    pairs = zip(state, model.structure.signed, strict=True)
-    return tuple(value if signed else safe.floor_at_zero(value, xp) for value, signed in pairs)
+def arranged(model: Model, values: Rows) -> Any:
+    """In the form in which this model's steps run: one array if it is large, else unrolled."""
+    return jnp.asarray(rows.stacked(values)) if model.structure.large else tuple(values)
 
 
-def any_negative(model: Model, state: State, margins: Sequence[Any] | None = None) -> jax.Array:
-    triples = zip(state, margins or [0.0] * len(state), model.structure.signed, strict=True)
-    tests = [value < -margin for value, margin, signed in triples if not signed]
-    return functools.reduce(jnp.logical_or, tests, jnp.zeros(jnp.shape(state[0]), bool))
+def non_negative(model: Model, state: State, xp: ModuleType = jnp) -> Any:
+    signed = model.structure.signed
+    if rows.is_unrolled(state):
+        return tuple(
+            value if free else safe.floor_at_zero(value, xp) for value, free in zip(state, signed, strict=True)
+        )
+    return xp.where(state < lower_limits(model, rows.stacked(state)), 0, state)
 
 
-def all_finite(state: State) -> jax.Array:
-    return folded(jnp.logical_and, list(map(jnp.isfinite, state)))
+def lower_limits(model: Model, state: Array) -> np.ndarray:
+    """Zero, or minus infinity for a signed state, shaped to compare with stacked states."""
+    return np.where(model.structure.signed, -np.inf, 0).astype(state.dtype).reshape(-1, *[1] * (state.ndim - 1))
 
 
-def scope_of(model: Model, bindings: dict[str, Any], xp: ModuleType = jnp) -> Scope:
+def any_negative(model: Model, state: State, margins: Rows | None = None) -> Array:
+    below = rows.each(lambda value, margin: value < -margin, state, (0.0,) * len(state) if margins is None else margins)
+    found = rows.any_of(rows.flagged(below, (not signed for signed in model.structure.signed)))
+    return jnp.broadcast_to(found, jnp.shape(state[0]))
+
+
+def all_finite(state: State) -> Array:
+    return rows.folded(jnp.logical_and, rows.each(jnp.isfinite, state))
+
+
+def scope_of(model: Model, bindings: Mapping[str, Any], xp: ModuleType = jnp, *packs: Pack) -> Scope:
     """The model's formulas, given the time or the states, with each switch in the mode that the model holds it in."""
-    structure = model.structure
-    scope = Scope(structure.definitions, {**model.values, **bindings}, structure.moving, xp, structure.flow_names)
+    structure, held = model.structure, {}
     for switch in itertools.chain(*structure.switches):
-        if switch.node is not None and (mode := model.values.get(switch.key)) is not None:
-            scope.known[switch.node] = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
-    return scope
+        if switch.node is not None and (mode := model.loose.get(switch.key)) is not None:
+            held[switch.node] = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
+    values = Values({**model.loose, **bindings}, (*packs, *model.packs))
+    kind = GroupedScope if structure.large and xp is jnp else Scope
+    return kind(structure.definitions, values, structure.moving, xp, structure.flow_names, held)
 
 
-def evaluate(model: Model, state: Sequence[Any], time: Any, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
+def evaluate(model: Model, state: State, time: ArrayLike, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
     """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off."""
-    named = dict(zip(model.states, non_negative(model, state, xp) if clip else state, strict=True))
-    return scope_of(model, {**named, TIME: time}, xp)
+    state = arranged(model, state) if xp is jnp else tuple(state)
+    state = non_negative(model, state, xp) if clip else state
+    if rows.is_unrolled(state):
+        return scope_of(model, {**dict(zip(model.states, state, strict=True)), TIME: time}, xp)
+    return scope_of(model, {TIME: time}, xp, Pack(rows.stacked(state), model.states))
 
 
-def initial_state(model: Model, normals: Sequence[Any] | None = None, xp: ModuleType = jnp) -> State:
+def settings(model: Model, scope: Scope, key: str) -> Rows:
+    """A setting of each state, such as "initial"."""
+    return scope.rows([name(f"{title}.{key}") for title in model.states])
+
+
+def initial_state(model: Model, normals: Rows | None = None, xp: ModuleType = jnp) -> Any:
     """The initial values, or a draw from the initial law given a standard normal for each state.
 
     An initial formula that names another species reads the value drawn for it.
     """
-    bindings: dict[str, Any] = {**model.values, TIME: 0.0}
-    scope = Scope(model.structure.definitions, bindings, model.structure.moving, xp, model.structure.flow_names)
-    for title in model.structure.initial_order:
-        index = model.states.index(title)
-        value = xp.asarray(scope[f"{title}.initial"], real_type())
+    structure, real = model.structure, real_type()
+
+    def drawn(value: ArrayLike, sd: ArrayLike, normal: Array) -> Array:
+        return xp.asarray(value, real) + sd * normal.astype(real)
+
+    if structure.large and xp is jnp and structure.starts_apart:
+        scope = scope_of(model, {TIME: 0.0})
+        values = jnp.asarray(settings(model, scope, "initial"), real)
+        return (
+            values
+            if normals is None
+            else non_negative(model, rows.each(drawn, values, settings(model, scope, "sd"), normals))
+        )
+    found: dict[str, Any] = {TIME: 0.0}
+    scope = Scope(
+        structure.definitions,
+        Values(ChainMap(found, model.loose), model.packs),
+        structure.moving,
+        xp,
+        structure.flow_names,
+    )
+    for title in structure.initial_order:
+        index, value = model.states.index(title), xp.asarray(scope[f"{title}.initial"], real)
         if normals is not None:
-            value = value + scope[f"{title}.sd"] * normals[index].astype(real_type())
-            value = value if model.structure.signed[index] else safe.floor_at_zero(value, xp)
-        bindings[title] = value
-    return tuple(bindings[title] for title in model.states)
+            value = drawn(value, scope[f"{title}.sd"], normals[index])
+            value = value if structure.signed[index] else safe.floor_at_zero(value, xp)
+        found[title] = value
+    state = tuple(found[title] for title in model.states)
+    return arranged(model, state) if xp is jnp else state
 
 
-def _scaled(scope: Scope, amount: Expression, value: Any) -> Any:
-    return value if amount == ONE else -value if amount == -ONE else scope(amount) * value
+def jump_matrix(model: Model, scope: Scope, channels: Sequence[Channel]) -> Sparse:
+    """What each channel, in a column, does to each state."""
+    places = [(index, number) for number, channel in enumerate(channels) for index, _ in channel.jump]
+    amounts = scope.rows([amount for channel in channels for _, amount in channel.jump])
+    return Sparse(amounts, places, (len(model.states), len(channels)))
 
 
-def drift_in(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> list[Any]:
+def drift_in(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> Rows:
     """The drift from the extra terms and from the `channels`, which are by default all of the model's."""
-    terms: list[list[Any]] = [[] for _ in model.states]
-    for channel in model.structure.channels if channels is None else channels:
-        for index, amount in channel.jump:
-            terms[index].append(_scaled(scope, amount, scope(channel.rate)))
-    extras = model.structure.extra_drift
-    return [total(own + ([] if extra == ZERO else [scope(extra)])) for own, extra in zip(terms, extras, strict=True)]
+    channels = model.structure.channels if channels is None else channels
+    flows = jump_matrix(model, scope, channels).scaled(scope.rows([channel.rate for channel in channels]))
+    extras = _given(model.structure.extra_drift)
+    terms = rows.joined(flows.values, scope.rows(list(extras.values())))
+    return rows.summed(terms, [*flows.row_numbers, *extras], len(model.states))
 
 
-def drift(model: Model, state: State, time: Any) -> State:
+def _given(formulas: Sequence[Expression]) -> dict[int, Expression]:
+    return {index: formula for index, formula in enumerate(formulas) if formula != ZERO}
+
+
+def drift(model: Model, state: State, time: ArrayLike) -> Any:
     """The right-hand side of the ODE."""
-    return tuple(map(like, drift_in(model, evaluate(model, state, time)), state))
+    slopes = drift_in(model, evaluate(model, state, time))
+    return rows.like(arranged(model, slopes), jnp.asarray(state[0]))
 
 
-def noise_sources(model: Model, scope: Scope) -> list[tuple[Any, dict[int, Any]]]:
-    """Independent Wiener terms of the diffusion: a variance rate, and the direction in which it moves the state.
+class Noise(NamedTuple):
+    """Independent Wiener terms: the variance rate of each, and in a column the direction of its kicks."""
+
+    variances: Rows
+    directions: Sparse
+
+    def kicks(self, length: ArrayLike, draws: Rows) -> Rows:
+        """The noise of one step for each state, given a standard draw for each term."""
+        return self.directions.times(
+            rows.each(lambda rate, draw: safe.sqrt(rate * length) * draw, self.variances, draws)
+        )
+
+    def along(self, directions: Sparse) -> Rows:
+        """The variance rate of each row of `directions`, which has a column for each term."""
+        return directions.mapped(lambda value: value**2).times(self.variances)
+
+
+def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> Noise:
+    """Of the `diffusion` terms, and of the `channels`, which are by default all that have noise.
 
     All that moves a single state is merged into one term, which has the same law and needs one draw.
     """
-    sources = []
-    alone: list[list[Any]] = [[] if term == ZERO else [scope(term) ** 2] for term in model.structure.diffusion]
-    for channel in model.structure.noisy_channels:
-        variance = jnp.abs(scope(channel.rate)) * (1 / scope(channel.size or ONE))
-        if len(channel.jump) > 1:
-            sources.append((variance, {index: scope(amount) for index, amount in channel.jump}))
-        else:
-            [(index, amount)] = channel.jump
-            alone[index].append(scope(amount) ** 2 * variance)
-    return sources + [(total(terms), {index: 1.0}) for index, terms in enumerate(alone) if terms]
+    channels = model.structure.noisy_channels if channels is None else channels
+    wide, narrow = ([own for own in channels if (len(own.jump) > 1) == wanted] for wanted in (True, False))
+
+    def variances(channels: Sequence[Channel]) -> Rows:
+        rates, sizes = scope.rows([own.rate for own in channels]), scope.rows([own.size or ONE for own in channels])
+        return rows.each(lambda rate, size: jnp.abs(rate) * (1 / size), rates, sizes)
+
+    levels, spread = _given(model.structure.diffusion), jump_matrix(model, scope, wide)
+    alone = jump_matrix(model, scope, narrow).mapped(lambda amount: amount**2).scaled(variances(narrow))
+    terms = rows.joined(rows.each(lambda level: level**2, scope.rows(list(levels.values()))), alone.values)
+    numbers = {index: number for number, index in enumerate(sorted({*levels, *alone.row_numbers}))}
+    merged = rows.summed(terms, [numbers[index] for index in (*levels, *alone.row_numbers)], len(numbers))
+    places = [*spread.places, *((index, len(wide) + number) for index, number in numbers.items())]
+    amounts = rows.joined(spread.values, scope.rows([ONE] * len(numbers)))
+    return Noise(
+        rows.joined(variances(wide), merged), Sparse(amounts, places, (len(model.states), len(wide) + len(numbers)))
+    )
 
 
-def quantities(model: Model, state: State, time: Any) -> jax.Array:
+def quantities(model: Model, state: State, time: ArrayLike) -> Array:
     """The states and the named expressions, stacked on a first axis."""
-    scope = evaluate(model, state, time)
-    return jnp.stack([like(scope[title], state[0]) for title in model.structure.quantities])
-
-
-def time_scales(model: Model, state: State, time: Any) -> tuple[jax.Array, jax.Array]:
-    """The rate of the fastest mode of the drift, and the fastest rate at which a state feeds its own growth.
-
-    The first is the root of the sum of |J_ij J_ji|. It does not depend on the units of the states, and it
-    bounds the eigenvalues of the Jacobian J where those are real.
-    """
-    model, state, time = jax.lax.stop_gradient((model, state, time))
-
-    def column(index: int) -> State:
-        def moved(value: jax.Array) -> State:
-            return drift(model, (*state[:index], value, *state[index + 1 :]), time)
-
-        return jax.jvp(moved, (state[index],), (jnp.ones_like(state[index]),))[1]
-
-    columns = [column(index) for index in range(len(state))]
-    diagonal = [columns[index][index] for index in range(len(state))]
-    pairs = [2 * jnp.abs(columns[i][j] * columns[j][i]) for i, j in _feedback_pairs(model)]
-    return jnp.sqrt(total([entry**2 for entry in diagonal] + pairs)), functools.reduce(jnp.maximum, diagonal)
-
-
-def _feedback_pairs(model: Model) -> list[tuple[int, int]]:
-    """The pairs of states of which each appears in the drift of the other."""
-    structure = model.structure
-    formulas = [[extra] for extra in structure.extra_drift]
-    for channel in structure.channels:
-        for index, amount in channel.jump:
-            formulas[index] += [channel.rate, amount]
-    reads = [{node.value for node in structure.reachable(own)} for own in formulas]
-    states = list(enumerate(model.states))
-    return [(i, j) for i, a in states for j, b in states[:i] if a in reads[j] and b in reads[i]]
+    values = evaluate(model, state, time).rows(list(map(name, model.structure.quantities)))
+    return rows.stacked(rows.like(values, jnp.asarray(state[0])))

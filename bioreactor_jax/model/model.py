@@ -6,15 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.declaration import Declaration, check_names, normalise, slots, state_entries
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.structure import NUMBER, Structure
-from bioreactor_jax.numerics.shared import Shared
+from bioreactor_jax.model.values import Pack, Values
+from bioreactor_jax.numerics.shared import Shared, is_shared
 from bioreactor_jax.numerics.trees import as_real, is_traced
 
 Table = Mapping[str, Any] | None
+MOST_LOOSE = 32
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -37,9 +40,8 @@ class Model:
     """
 
     structure: Structure
-    values: dict[str, Any]
-    # True where only forward-mode derivatives can arrive, so that the loops need no rule of their own.
-    forward_only: bool = False
+    loose: dict[str, Any]
+    packs: tuple[Pack, ...] = ()
 
     def __init__(
         self,
@@ -65,17 +67,45 @@ class Model:
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "weights") and value is not None}
         declaration = normalise(given)
-        self.values = {}
+        self.loose = {}
         for title, table, key in slots(declaration):
             if key in table and not is_formula(table[key]):
-                self.values[title], table[key] = checked_number(title, table[key]), NUMBER
+                self.loose[title], table[key] = checked_number(title, table[key]), NUMBER
         with located("weights"):
             shared = {title: checked_weights(title, own) for title, own in checked_table(weights or {}).items()}
         if shared:
             declaration["weights"] = {title: own.layout for title, own in shared.items()}
             check_names(declaration)
         self.structure = Structure(declaration)
-        self.values |= shared | self.structure.closures
+        self.loose |= shared | self.structure.closures
+
+    @property
+    def values(self) -> Mapping[str, Any]:
+        return Values(self.loose, self.packs) if self.packs else self.loose
+
+    @property
+    def varied(self) -> dict[str, Array]:
+        """The values that differ between paths."""
+        return {title: value for title, value in self.loose.items() if np.ndim(value)}
+
+    def packed(self) -> "Model":
+        """With the numbers of a large model in arrays, which a program then need not join at each use."""
+        if self.packs or not self.structure.large:
+            return self
+        numbers = {
+            title: own
+            for title, own in self.loose.items()
+            if not (is_shared(own) or np.ndim(own) or "switch." in title)
+        }
+        known = {title: own for title, own in numbers.items() if not is_traced(own)}
+        traced = {title: own for title, own in numbers.items() if title not in known}
+        # A few traced numbers may be all that is differentiated, which must stay cheap.
+        packs = [Pack(np.array(jax.device_get(list(known.values())), float), tuple(known))] if known else []
+        packs += [Pack(jnp.stack(list(traced.values())), tuple(traced))] if len(traced) > MOST_LOOSE else []
+        taken = {title for pack in packs for title in pack.names}
+        return self._assemble(
+            self.structure, {key: own for key, own in self.loose.items() if key not in taken}, tuple(packs)
+        )
 
     @property
     def name(self) -> str:
@@ -172,7 +202,7 @@ class Model:
         if (structure := self.structure.up_to_date()) is self.structure:
             return self
         kept = {title: value for title, value in self.values.items() if title not in self.structure.closures}
-        return self._assemble(structure, kept | structure.closures, self.forward_only)
+        return self._assemble(structure, kept | structure.closures)
 
     def unused_name(self, stem: str) -> str:
         """`stem`, lengthened until nothing in the model has that name."""
@@ -181,26 +211,27 @@ class Model:
             stem += "_"
         return stem
 
-    def bind(self, values: Mapping[str, Any], *, forward_only: bool = False) -> "Model":
+    def bind(self, values: Mapping[str, Any]) -> "Model":
         """`set` for kernels: full names, numbers only, and no checks."""
-        return self._assemble(self.structure, {**self.values, **values}, self.forward_only or forward_only)
+        return self._assemble(self.structure, {**self.loose, **values}, self.packs)
 
     @classmethod
-    def _assemble(cls, structure: Structure, values: dict[str, Any], forward_only: bool) -> "Model":
+    def _assemble(cls, structure: Structure, loose: dict[str, Any], packs: tuple[Pack, ...] = ()) -> "Model":
         model = object.__new__(cls)
-        model.structure, model.values, model.forward_only = structure, values, forward_only
+        model.structure, model.loose, model.packs = structure, loose, packs
         return model
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        children = [(jax.tree_util.DictKey(title), value) for title, value in self.values.items()]
-        return children, (self.structure, tuple(self.values), self.forward_only)
+        children = [(jax.tree_util.DictKey(title), value) for title, value in self.loose.items()]
+        packs = [(jax.tree_util.SequenceKey(number), pack) for number, pack in enumerate(self.packs)]
+        return children + packs, (self.structure, tuple(self.loose))
 
     def tree_flatten(self) -> tuple[list, tuple]:
-        return list(self.values.values()), (self.structure, tuple(self.values), self.forward_only)
+        return [*self.loose.values(), *self.packs], (self.structure, tuple(self.loose))
 
     @classmethod
     def tree_unflatten(cls, static: tuple, leaves: list) -> "Model":
-        return cls._assemble(static[0], dict(zip(static[1], leaves, strict=True)), static[2])
+        return cls._assemble(static[0], dict(zip(static[1], leaves, strict=False)), tuple(leaves[len(static[1]) :]))
 
     def _repr_html_(self) -> str:
         from bioreactor_jax.report.display import model_html

@@ -15,7 +15,9 @@ from bioreactor_jax.model.expression import TIME
 from bioreactor_jax.model.functions import COMPARISONS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.switches import ROUNDINGS, Switch
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.derivatives import derivative_only
+from bioreactor_jax.numerics.rows import Rows
 
 EQUALITIES = ("equal", "not_equal")
 # A path that hovers this close to a kink or a peak, as a share of the terms of its gap, does not count as crossing it.
@@ -70,14 +72,17 @@ def _nonzero(value: Array) -> Array:
     return jnp.where(value == 0, 1, value)
 
 
-def _stacked(rows: Sequence[ArrayLike], shape: tuple[int, ...]) -> Array:
-    shape = jnp.broadcast_shapes(shape, *map(jnp.shape, rows))
-    return jnp.stack([dynamics.like(row, jnp.zeros(shape)) for row in rows]) if rows else jnp.zeros((0, *shape))
+def _stacked(values: Rows, shape: tuple[int, ...]) -> Array:
+    if not len(values):
+        return jnp.zeros((0, *shape))
+    array = rows.stacked(values)
+    return rows.like(array, jnp.zeros(jnp.broadcast_shapes(shape, array.shape[1:])))
 
 
 def held(switches: Sequence[Switch], modes: Array) -> dict[str, Array]:
     """The values that keep a model in these modes."""
-    return {switch.key: mode for switch, mode in zip(switches, lax.stop_gradient(modes), strict=True) if switch.node}
+    modes = lax.stop_gradient(modes)
+    return {switch.key: modes[number] for number, switch in enumerate(switches) if switch.node}
 
 
 def marked(switches: Sequence[Switch], test: Callable[[Switch], bool], template: Array) -> np.ndarray:
@@ -97,6 +102,8 @@ def gaps(model: Model, switches: Sequence[Switch], state: State | None, time: Ar
         left, right = map(scope, switch.node.arguments)
         return jnp.where(left == right, derivative_only(value), value)
 
+    if model.structure.large and not any(switch.kind in COMPARISONS for switch in switches):
+        return _stacked(scope.rows([switch.gap for switch in switches]), jnp.shape(time))
     return _stacked(list(map(gap, switches)), jnp.shape(time))
 
 
@@ -108,7 +115,11 @@ def modes_of(switches: Sequence[Switch], gap: Array) -> Array:
             return jnp.where(gap > 0 if kind in ("greater", "less_equal") else gap >= 0, 1, -1).astype(gap.dtype)
         return jnp.sign(gap)
 
-    return jnp.stack([mode(switch.kind, own) for switch, own in zip(switches, gap, strict=True)])
+    first, *others = dict.fromkeys(switch.kind for switch in switches)
+    found = mode(first, gap)
+    for kind in others:
+        found = jnp.where(marked(switches, lambda own, kind=kind: own.kind == kind, gap), mode(kind, gap), found)  # type: ignore[misc]
+    return found
 
 
 class Gauge(NamedTuple):
@@ -154,7 +165,7 @@ def gauge(
 
     gap, speed = jax.jvp(measure, (point, time), (slope, jnp.ones_like(time)))
     scope = dynamics.evaluate(model, states_at(point, time), time)
-    near = HOVERING * _stacked([scope(switch.size) for switch in thresholds], time.shape)
+    near = HOVERING * _stacked(scope.rows([switch.size for switch in thresholds]), time.shape)
     bends = marked(thresholds, lambda own: own.kind in ("kink", "peak"), gap)
     return Gauge.of(thresholds, gap, speed, bends & (jnp.abs(gap) + jnp.abs(speed) * step <= near))
 

@@ -2,16 +2,34 @@
 
 import functools
 import operator
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from bioreactor_jax.model.expression import Expression, name
-from bioreactor_jax.model.functions import LAWS, operations
+from bioreactor_jax.model.functions import COMPARISONS, LAWS, operations
 from bioreactor_jax.model.parser import parse_formula
 from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics.derivatives import may_reverse
+from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.shared import is_shared
+
+_ALWAYS_FINITE = {
+    "name",
+    "number",
+    "add",
+    "subtract",
+    "multiply",
+    "negative",
+    "min",
+    "max",
+    "abs",
+    "where",
+    *COMPARISONS,
+}
 
 
 class Scope:
@@ -19,7 +37,7 @@ class Scope:
 
     Values are scalars, or arrays with a value per path. `moving` are the names that depend on the state.
     Where a divisor reads one of those or of the `flows`, 0 / 0 is 0: an empty tank has no rate, and a pump that is
-    off has no mixture.
+    off has no mixture. `held` gives the values of the switches that are kept in a mode.
     """
 
     def __init__(
@@ -29,10 +47,11 @@ class Scope:
         moving: Set[str] = frozenset(),
         xp: ModuleType = jnp,
         flows: Set[str] = frozenset(),
+        held: Mapping[Expression, Any] | None = None,
     ) -> None:
         self.definitions, self.bindings, self.moving, self.xp = definitions, bindings, moving, xp
-        self.flows = flows
-        self.known: dict[Expression, Any] = {}
+        self.flows, self.held = flows, held or {}
+        self.known: dict[Expression, Any] = dict(self.held)
 
     def __getitem__(self, title: str) -> Any:
         return self(name(title))
@@ -41,6 +60,9 @@ class Scope:
         if expression not in self.known:
             self.known[expression] = self._compute(expression)
         return self.known[expression]
+
+    def rows(self, formulas: Sequence[Expression]) -> Rows:
+        return tuple(map(self, formulas))
 
     def _compute(self, node: Expression) -> Any:
         if node.operator == "number":
@@ -58,6 +80,11 @@ class Scope:
             )
         if node.operator == "multiply" and (product := self._hoisted(node)) is not None:
             return product
+        if node.operator == "where" and self.xp is jnp and may_reverse():
+            test = self(node.arguments[0]) != 0
+            return jnp.where(
+                test, self._only_if(test, node.arguments[1]), self._only_if(~jnp.asarray(test), node.arguments[2])
+            )
         values = [self(argument) for argument in node.arguments]
         if node.operator == "python":
             return node.value(*values)  # type: ignore[misc, operator]
@@ -75,6 +102,25 @@ class Scope:
         if node.operator == "divide" and any(node.arguments[1].names & own for own in (self.moving, self.flows)):
             return safe.ratio(values[0], values[1], self.xp)
         return operations(self.xp)[node.operator](*values)
+
+    def _only_if(self, taken: Any, branch: Expression) -> Any:
+        """A branch may be undefined where it is not taken. In reverse mode, zero times its slope would then be NaN."""
+        pending, leaves, risky = [branch], {}, False
+        while pending:
+            node = pending.pop()
+            risky |= node.operator not in _ALWAYS_FINITE
+            if node.operator == "name" and node.value not in leaves:
+                leaves[str(node.value)] = node
+                pending += [self.definitions[str(node.value)]] if node.value in self.definitions else []
+            pending += node.arguments
+        if not risky:
+            return self(branch)
+        bound = {title: self.bindings[title] for title in leaves if title in self.bindings}
+        gated = {
+            title: value if is_shared(value) else jnp.where(taken, value, lax.stop_gradient(value))
+            for title, value in bound.items()
+        }
+        return Scope(self.definitions, gated, self.moving, self.xp, self.flows, self.held)(branch)
 
     def _hoisted(self, product: Expression) -> Any:
         """Multiply the factors that are the same for all paths first, if there are several, so that it is done once."""

@@ -1,6 +1,7 @@
 """What the sensors would read, and how likely a reading is."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 from jax.scipy import special, stats
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model.dynamics import State, evaluate, initial_state, like, total
+from bioreactor_jax.model.dynamics import State, evaluate, initial_state, like
+from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import Sensor
 from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics.rows import total
 from bioreactor_jax.numerics.trees import is_traced, record, static
 
 HALF_LOG_TWO_PI = 0.5 * float(np.log(2 * np.pi))
@@ -110,23 +114,41 @@ class Prediction:
         return reading if self.limit is None else jnp.maximum(reading, self.limit)
 
 
+def _formulas(sensor: Sensor) -> tuple[Expression | None, ...]:
+    return sensor.measures, sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit
+
+
+def _law(sensor: Sensor, scope: Scope, state: State) -> Prediction:
+    value, *levels = (None if own is None else scope(own) for own in _formulas(sensor))
+    return Prediction(like(value, jnp.asarray(state[0])), *levels, sensor.logarithmic)  # type: ignore[arg-type, call-arg]
+
+
 def predict(model: Model, state: State, time: Any) -> list[Prediction]:
     scope = evaluate(model, state, time)
+    return [_law(sensor, scope, state) for sensor in model.structure.sensors]
 
-    def level(formula: Any) -> Any:
-        return None if formula is None else scope(formula)
 
-    return [
-        Prediction(
-            like(scope(s.measures), state[0]),
-            level(s.sd),
-            level(s.relative_sd),
-            level(s.freedom),
-            level(s.limit),
-            s.logarithmic,
-        )
-        for s in model.structure.sensors
-    ]
+def joint_log_density(laws: Sequence[Prediction], readings: jax.Array, present: jax.Array) -> jax.Array:
+    """With the sensors on a first axis. A stand-in for a missing reading keeps the derivatives finite."""
+    parts = zip(laws, readings, present, strict=True)
+    return total([jnp.where(known, law.log_density(jnp.where(known, reading, 1)), 0) for law, reading, known in parts])
+
+
+def alike(model: Model) -> list[range]:
+    """The numbers of the sensors, in runs that a loop can take: of one kind of noise, and in a large model only."""
+    kinds = [(own.logarithmic, *(part is None for part in _formulas(own))) for own in model.structure.sensors]
+    firsts = [n for n, kind in enumerate(kinds) if not (n and model.structure.large and kind == kinds[n - 1])]
+    return [range(*ends) for ends in itertools.pairwise([*firsts, len(kinds)])]
+
+
+def predict_one_of(model: Model, numbers: range, place: jax.Array, state: State, time: Any) -> Prediction:
+    """Of the sensor at a `place` within a run of `alike`."""
+    scope, sensors = evaluate(model, state, time), [model.structure.sensors[number] for number in numbers]
+    if len(sensors) == 1:
+        return _law(sensors[0], scope, state)
+    columns = zip(*map(_formulas, sensors), strict=True)
+    value, *levels = (None if own[0] is None else jnp.asarray(scope.rows(own))[place] for own in columns)
+    return Prediction(like(value, state[0]), *levels, sensors[0].logarithmic)  # type: ignore[arg-type, call-arg]
 
 
 def has_noise_level(sensor: Sensor) -> bool:

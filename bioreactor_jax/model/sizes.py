@@ -9,20 +9,27 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.expression import ONE
+from bioreactor_jax.model.expression import ONE, ZERO, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import real_type
 
 # How many reactions away from a state of known size another may lie, and still take its size from that one.
 REACH = 3
 
 
-def _table(values: Sequence[ArrayLike]) -> Array:
+def _table(values: Rows) -> Array:
     """The sizes of `values`, with paths on a last axis, and infinity for what is zero or undefined."""
-    table = jnp.abs(jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, values)))).astype(real_type())
+    table = jnp.abs(jnp.asarray(rows.stacked(values), real_type()))
+    table = table[:, None] if table.ndim == 1 else table
     return jnp.where(table > 0, table, np.inf)
+
+
+def _as_state(model: Model, table: Array) -> State:
+    return dynamics.arranged(model, table[:, 0] if table.shape[1] == 1 else table)
 
 
 def _or_else(sizes: Array, others: ArrayLike) -> Array:
@@ -38,41 +45,49 @@ def typical_sizes(model: Model) -> State:
     model = lax.stop_gradient(model)
     structure, initial = model.structure, dynamics.initial_state(model)
     scope, species = dynamics.evaluate(model, initial, 0.0), structure.declaration["species"]
-    feeds = [scope[f"{title}.feed"] if "feed" in species.get(title, ()) else 0.0 for title in model.states]
-    sizes = _or_else(_table(initial), _or_else(_table([scope[f"{title}.sd"] for title in model.states]), _table(feeds)))
-    sizes = _through_scheme(model, scope, sizes)
-    sizes = _or_else(sizes, jnp.minimum(sizes.min(0), 1))
-    rows = list(sizes[:, 0] if sizes.shape[1] == 1 else sizes)
+    feeds = scope.rows([name(f"{title}.feed") if "feed" in species.get(title, ()) else ZERO for title in model.states])
+    table = _or_else(_table(initial), _or_else(_table(dynamics.settings(model, scope, "sd")), _table(feeds)))
+    table = _through_scheme(model, scope, table)
+    sizes = _as_state(model, _or_else(table, jnp.minimum(table.min(0), 1)))
     for title in structure.declaration["sensors"]:
         if f"{title}_lagged" in model.states and (signal := structure.signals.get(title)):
-            index, reading = model.states.index(f"{title}_lagged"), dynamics.evaluate(model, rows, 0.0)(signal)
-            rows[index] = jnp.where((initial[index] == 0) & (jnp.abs(reading) > 0), jnp.abs(reading), rows[index])
-    return tuple(rows)
+            index, reading = (
+                model.states.index(f"{title}_lagged"),
+                jnp.abs(dynamics.evaluate(model, sizes, 0.0)(signal)),
+            )
+            sizes = rows.replaced(sizes, index, jnp.where((initial[index] == 0) & (reading > 0), reading, sizes[index]))
+    return sizes
 
 
 def _through_scheme(model: Model, scope: Scope, sizes: Array) -> Array:
     lines = [own.net for own in (*model.structure.reactions, *model.structure.transfers) if len(own.net) > 1]
     if not lines:
         return sizes
-    amounts = [np.inf, *(scope(amount) for line in lines for amount in line.values())]
-    places, count = np.zeros((len(lines), len(model.states)), np.int32), 0
-    for row, line in zip(places, lines, strict=True):
-        row[list(map(model.states.index, line))] = count + 1 + np.arange(len(line))
-        count += len(line)
-    yields = _table(amounts)[places]
-    for _ in range(min(REACH, len(lines))):
-        extents = jnp.where(yields < np.inf, sizes / yields, np.inf).min(1)
-        sizes = _or_else(sizes, (extents[:, None] * yields).min(0))
-    return sizes
+    numbers = [number for number, line in enumerate(lines) for _ in line]
+    states = [model.states.index(title) for line in lines for title in line]
+    yields = _table(scope.rows([amount for line in lines for amount in line.values()]))
+
+    def widened(_: int, sizes: Array) -> Array:
+        extents = rows.least(
+            jnp.where(yields < np.inf, rows.picked(sizes, states) / yields, np.inf), numbers, len(lines)
+        )
+        return _or_else(sizes, rows.least(rows.picked(extents, numbers) * yields, states, len(sizes)))
+
+    sizes = jnp.broadcast_to(sizes, (len(sizes), max(sizes.shape[1], yields.shape[1])))
+    return lax.fori_loop(0, min(REACH, len(lines)), widened, sizes)
 
 
-def jump_sizes(model: Model, channels: Sequence[Channel]) -> list[Array | None]:
-    """For each state, the smallest of the random jumps that move it at the start, or None if there is none."""
+def moved_by(model: Model, channels: Sequence[Channel]) -> tuple[bool, ...]:
+    """For each state, whether one of the channels changes it."""
+    moved = {index for channel in channels for index, _ in channel.jump}
+    return tuple(index in moved for index in range(len(model.states)))
+
+
+def jump_sizes(model: Model, channels: Sequence[Channel]) -> State:
+    """For each state, the smallest of the random jumps that move it at the start, or zero if there is none."""
+    jumps = dict.fromkeys((index, amount / (own.size or ONE)) for own in channels for index, amount in own.jump)
+    if not jumps:
+        return dynamics.arranged(model, (0.0,) * len(model.states))
     model = lax.stop_gradient(model)
-    scope = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
-    jumps: list[dict] = [{} for _ in model.states]
-    for channel in channels:
-        for index, amount in channel.jump:
-            jumps[index][amount, channel.size] = scope(amount / (channel.size or ONE))
-    smallest = [_table(list(own.values())).min(0) if own else None for own in jumps]
-    return [None if own is None else _or_else(own[0] if len(own) == 1 else own, 0.0) for own in smallest]
+    sizes = _table(dynamics.evaluate(model, dynamics.initial_state(model), 0.0).rows([size for _, size in jumps]))
+    return _as_state(model, _or_else(rows.least(sizes, [index for index, _ in jumps], len(model.states)), 0.0))

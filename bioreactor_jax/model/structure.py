@@ -21,6 +21,8 @@ from bioreactor_jax.numerics.shared import Layout, Shared
 # Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
 NUMBER = ...
 
+# From this many states on, a model runs on arrays and its formulas in groups. A smaller one runs faster unrolled.
+LARGE = int(__import__("os").environ.get("LARGE", 16))
 _PLAIN = ("name", "number", "add", "multiply", "divide", "negative", "power", "sqrt", "exp", "log")
 
 
@@ -60,6 +62,7 @@ class Structure:
         self._tables = declaration = with_sensor_states(declaration, self._read)
         entries = state_entries(declaration)
         self.states = tuple(entries)
+        self.large = len(self.states) >= LARGE
         self.signed = tuple(entry.get("signed", False) for entry in entries.values())
         named = entries | declaration["expressions"]
         self.quantities = tuple(title for title, entry in named.items() if entry.get("report", True))
@@ -112,6 +115,7 @@ class Structure:
         starts = {state: {f"{state}.initial", f"{state}.sd"} for state in self.states}
         start_order = _in_order({title: formula.names for title, formula in self.definitions.items()} | starts)
         self.initial_order = tuple(title for title in start_order if title in starts)
+        self.starts_apart = not self.moving & set().union(*starts.values())  # No initial formula reads a state.
         flow_rates = filter(None, map(self._slot, ("reactor.inflow", "reactor.dilution")))
         self.flow_names = self._dependents(self.reads(flow_rates), order)
         conditions = [trigger.when for trigger in self.triggers]

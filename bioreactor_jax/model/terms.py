@@ -4,7 +4,7 @@ import functools
 from collections.abc import Container, Mapping
 from typing import Any
 
-from bioreactor_jax.model.expression import ZERO, Expression, name
+from bioreactor_jax.model.expression import ZERO, Expression, call, name
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.parser import parse_formula
 from bioreactor_jax.model.scope import Scope
@@ -106,21 +106,21 @@ def fading_at_switch(structure: Structure) -> tuple[str, ...]:
     return tuple(title for title, terms in pairs if fades(title, terms) and jumps(title))
 
 
-def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Any:
+def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Expression:
     """The sum of `formulas` with every term taken as positive, to which their rounding error is proportional."""
 
     @functools.cache
-    def gross(node: Expression) -> Any:
+    def gross(node: Expression) -> Expression:
         if node.operator == "name" and node.value in scope.definitions and node.value not in scope.bindings:
             return gross(scope.definitions[str(node.value)])
         if node.operator in ("add", "subtract", "negative", "abs", "min", "max"):
-            return sum(map(gross, node.arguments))
+            return sum(map(gross, node.arguments), ZERO)
         if node.operator == "multiply":
             return gross(node.arguments[0]) * gross(node.arguments[1])
         if node.operator == "divide":
-            return gross(node.arguments[0]) / abs(scope.xp.asarray(scope(node.arguments[1])))
+            return gross(node.arguments[0]) / call("abs", node.arguments[1])
         if node.operator == "where":
-            return scope.xp.where(scope(node.arguments[0]) != 0, *map(gross, node.arguments[1:]))
-        return abs(scope(node))
+            return call("where", node.arguments[0], *map(gross, node.arguments[1:]))
+        return call("abs", node)
 
-    return sum(map(gross, formulas))
+    return sum(map(gross, formulas), ZERO)

@@ -3,9 +3,6 @@
 An event may leave a species below zero. Whoever moves the state on holds it at zero, and counts that.
 """
 
-import functools
-from collections.abc import Iterable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +11,7 @@ from jax.typing import ArrayLike
 from bioreactor_jax.model import dynamics, modes
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import loops, rows
 from bioreactor_jax.numerics.trees import select, void
 
 LONGEST_CASCADE = 100
@@ -34,10 +32,6 @@ def conditions(model: Model, state: State, time: ArrayLike) -> Conditions:
     return tuple(dynamics.like(scope(trigger.when), state[0]) != 0 for trigger in model.structure.triggers)
 
 
-def any_of(tests: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.logical_or, tests)
-
-
 def react(model: Model, before: Conditions, state: State, time: ArrayLike, reached: Conditions | None = None) -> State:
     """Fire what holds now and did not `before`, and whatever that sets off. An endless cascade gives NaN.
 
@@ -48,7 +42,7 @@ def react(model: Model, before: Conditions, state: State, time: ArrayLike, reach
     model = _at(model, time)
 
     def pending(carry: tuple) -> Array:
-        return any_of(map(jnp.greater, carry[1], carry[0]))
+        return rows.any_of(rows.each(jnp.greater, carry[1], carry[0]))
 
     def one_round(carry: tuple) -> tuple:
         before, now, state, rounds = carry
@@ -62,20 +56,21 @@ def react(model: Model, before: Conditions, state: State, time: ArrayLike, reach
     carry = (before, conditions(model, state, time) if reached is None else reached, state, np.int32(0))
     if not model.structure.switching.cascades:
         return one_round(carry)[2]
-    carry = lax.while_loop(lambda carry: pending(carry).any() & (carry[3] < LONGEST_CASCADE), one_round, carry)
+    carry = loops.while_loop(lambda carry: pending(carry).any() & (carry[3] < LONGEST_CASCADE), one_round, carry)
     return void(pending(carry), carry[2])
 
 
 def _fire(model: Model, firing: Conditions, state: State, time: ArrayLike) -> State:
-    at_trigger, values = dynamics.evaluate(model, state, time), list(state)
+    at_trigger = dynamics.evaluate(model, state, time)
     for trigger, fires in zip(model.structure.triggers, firing, strict=True):
-        current = dynamics.evaluate(model, tuple(values), time)
+        current = dynamics.evaluate(model, state, time)
         fires = (
             fires if trigger.persistent else fires & ((current(trigger.when) != 0) | (at_trigger(trigger.when) == 0))
         )
         for index, formula in trigger.assignments:
-            values[index] = jnp.where(fires, (current if trigger.in_turn else at_trigger)(formula), values[index])
-    return tuple(values)
+            value = (current if trigger.in_turn else at_trigger)(formula)
+            state = rows.replaced(state, index, jnp.where(fires, value, state[index]))
+    return state
 
 
 def on_change(before: Model, after: Model, state: State, time: ArrayLike) -> State:
@@ -119,7 +114,7 @@ def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: 
         return select(taken, repeated, state), closer & (short(gap, gaps(repeated)) | ~taken), rounds + 1
 
     first = (fired, short(crossed, gaps(fired)), np.int32(0))
-    state, behind, _ = lax.while_loop(lambda carry: carry[1].any() & (carry[2] < MOST_REPEATS), again, first)
+    state, behind, _ = loops.while_loop(lambda carry: carry[1].any() & (carry[2] < MOST_REPEATS), again, first)
     return void(behind.any(0), state)
 
 
@@ -140,15 +135,15 @@ def _along_step(model: Model, old: State, old_time: ArrayLike, new: State, new_t
     before, final = conditions(model, old, old_time), conditions(model, new, new_time)
 
     def on_the_way(share: Array) -> tuple[State, Array]:
-        point = tuple(a + share * (b - a) for a, b in zip(old, new, strict=True))
+        point = rows.each(lambda a, b: a + share * (b - a), old, new)
         return point, times[0] + share * (times[1] - times[0])
 
     def brief(share: Array) -> Array:
         now = conditions(model, *on_the_way(jnp.minimum(share, 1)))
-        return any_of(held & ~early & ~late for held, early, late in zip(now, before, final, strict=True))
+        return rows.any_of(rows.each(lambda held, early, late: held & ~early & ~late, now, before, final))
 
     share = jnp.where(lax.map(brief, shares), shares, 1).min(0)
     point, moment = select(share < 1, on_the_way(share), (new, times[1]))
     fired = react(model, before, point, moment)
-    moved = tuple(jnp.where(share < 1, x + (y - z), y) for x, y, z in zip(new, fired, point, strict=True))
+    moved = rows.each(lambda x, y, z: jnp.where(share < 1, x + (y - z), y), new, fired, point)
     return select(share < 1, after_jump(model, fired, moment, moved, new_time), moved)

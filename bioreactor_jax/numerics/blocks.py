@@ -39,10 +39,12 @@ def division(count: int, block: int, devices: int) -> tuple[int, int]:
     return fewest, min(size + -size % 16, block) if size > 64 else size  # Whole vector registers.
 
 
-def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: int, *, spread: bool = True) -> Any:
+def over_blocks(
+    function: Callable, shared: Any, items: Any, count: int, block: int, *, spread: bool = True, axis: int = 0
+) -> Any:
     """Apply `function(shared, items of one block, number of its first item)`, and join the results.
 
-    Every leaf of `items` and of the result has the items on its first axis. A last block is filled up with
+    Every leaf of `items` and of the result has the items on its first or last `axis`. A last block is filled up with
     copies of the last item. With `spread`, each device takes a share of the blocks.
     """
     if count <= block:
@@ -52,8 +54,14 @@ def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: 
     blocks, size = division(count, block, devices)
 
     def split(leaf: jax.Array) -> jax.Array:
-        padded = jnp.pad(leaf, [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
-        return padded.reshape(blocks, size, *leaf.shape[1:])
+        place = axis % leaf.ndim
+        padded = jnp.pad(leaf, [(0, (blocks * size - count) * (own == place)) for own in range(leaf.ndim)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:place], blocks, size, *leaf.shape[place + 1 :]), place, 0)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        place = axis % (leaf.ndim - 1)
+        whole = lax.collapse(jnp.moveaxis(leaf, 0, place), place, place + 2)
+        return lax.slice_in_dim(whole, 0, count, axis=place)
 
     def local(shared: Any, share: Any) -> Any:
         if blocks == devices:  # A loop would copy the result.
@@ -73,4 +81,4 @@ def over_blocks(function: Callable, shared: Any, items: Any, count: int, block: 
         )
     firsts = np.arange(blocks, dtype=np.uint32) * np.uint32(size)
     result = run(shared, (jax.tree.map(split, items), firsts))
-    return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], result)
+    return jax.tree.map(joined, result)

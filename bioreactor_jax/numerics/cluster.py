@@ -93,10 +93,15 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices() if _joined else jax.local_devices()), (AXIS,))
 
 
+def on_last_axis(rank: int) -> PartitionSpec:
+    return PartitionSpec(*[None] * (rank - 1), AXIS)
+
+
 def scattered(array: Any, length: int) -> jax.Array:
-    """A vector that all processes hold, filled up to `length` with its last value, in a share for each device."""
-    padded = np.pad(np.asarray(array), (0, length - len(array)), mode="edge")
-    return jax.make_array_from_callback((length,), NamedSharding(mesh(), PartitionSpec(AXIS)), padded.__getitem__)
+    """What all processes hold, with its last axis filled up to `length` by its last value and shared out."""
+    rank = np.ndim(array)
+    padded = np.pad(np.asarray(array), [(0, 0)] * (rank - 1) + [(0, length - np.shape(array)[-1])], mode="edge")
+    return jax.make_array_from_callback(padded.shape, NamedSharding(mesh(), on_last_axis(rank)), padded.__getitem__)
 
 
 @functools.cache

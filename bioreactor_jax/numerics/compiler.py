@@ -66,6 +66,11 @@ def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Arra
     return lambda: tuple(lax.bitcast_convert_type(half(pair), dtype) for half in (lax.real, lax.imag))
 
 
+def only_if(needed: jax.Array, work: Callable[[], T], unchanged: T) -> T:
+    """`work`, which gives `unchanged` unless it is `needed`. A GPU would wait for the host to take a branch."""
+    return lax.cond(needed, work, lambda: unchanged) if tuned_for_cpu() else work()
+
+
 def running_sum(values: jax.Array) -> jax.Array:
     """Of a long vector. A plain loop is one kernel, and beats XLA's own; in float32 it would lose too many digits."""
     if not tuned_for_cpu() or values.dtype == jnp.float32:

@@ -1,7 +1,7 @@
 """The Gaussian core: push a belief through a function by some rule, and condition it on a reading."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.numerics import matrices, safe
+from bioreactor_jax.numerics import matrices, rows, safe
 from bioreactor_jax.numerics.matrices import Matrix, column, entries_of, gram, like
+from bioreactor_jax.numerics.rows import Rows
 
 MOST_POINTS = 100_000
 # Up to this many points times states squared, matrices are held entry by entry.
 MOST_UNROLLED = 300
 
 # From a value for each state to a value for each output. The values are arrays of any one shape.
-Function = Callable[[Sequence[Any]], Sequence[Any]]
+Function = Callable[[Rows], Rows]
 # Computes a stage of the work. Batches of runs use it to keep XLA from repeating stages.
 Stage = Callable[[Callable[[], Any]], Any]
 
@@ -98,19 +99,17 @@ class Transform:
         motion: bool = False,
         stage: Stage = directly,
     ) -> None:
-        self.belief, root = belief, belief.root
+        self.belief, root, whole = belief, belief.root, not isinstance(belief.root, matrices.Entries)
         self._weights: Matrix
         self._passed: Matrix | None = None
         if rule.kind == "linearisation":
-            mean = tuple(entries_of(belief.mean))
-            along = jax.vmap(
-                lambda tangent: jax.jvp(lambda x: list(function(x)), (mean,), (tangent,)), out_axes=(None, 0)
-            )
-            directions = [
-                jnp.broadcast_to(row.T, (*jnp.shape(x), len(row))).T
-                for row, x in zip(matrices.rows_of(root), mean, strict=True)
-            ]
-            value, slopes = stage(lambda: along(tuple(directions)))
+            mean, directions = belief.mean[:, 0] if whole else tuple(entries_of(belief.mean)), root
+            if not whole:
+                pairs = zip(matrices.rows_of(root), mean, strict=True)
+                directions = tuple(jnp.broadcast_to(row.T, (*jnp.shape(x), len(row))).T for row, x in pairs)
+            outputs, axis = (lambda x: (rows.stacked if whole else list)(function(x))), int(whole)
+            along = jax.vmap(lambda tangent: jax.jvp(outputs, (mean,), (tangent,)), axis, (None, axis))
+            value, slopes = stage(lambda: along(directions))
             self.mean, self._deviations = column(root, value), like(root, slopes)
             self._points, self._weights, self._spread_weights = like(root, np.eye(root.shape[1])), None, None
             return
@@ -123,7 +122,7 @@ class Transform:
             self._passed = root @ rest @ rest.T if motion else None
         self._weights, self._spread_weights = like(root, weights[None]), like(root, spread_weights[None])
         inputs = stage(lambda: matrices.rows_of(root @ self._points + belief.mean))
-        values = like(root, stage(lambda: [jnp.broadcast_to(value, inputs[0].shape) for value in function(inputs)]))
+        values = like(root, stage(lambda: rows.like(function(inputs), inputs[0])))
         # Differences from one of the values keep a constant exactly constant.
         offsets = values - values[:, :1]
         shift = stage(lambda: offsets @ self._weights.T)

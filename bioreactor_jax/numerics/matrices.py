@@ -110,9 +110,9 @@ def array(value: Matrix) -> jax.Array:
     return jnp.stack(rows_of(value)) if isinstance(value, Entries) else value
 
 
-def rows_of(value: Matrix) -> list[jax.Array]:
+def rows_of(value: Matrix) -> Any:
     if not isinstance(value, Entries):
-        return list(value)
+        return value
     shape = jnp.broadcast_shapes(*(jnp.shape(entry) for row in value.rows for entry in row))
     return [
         jnp.stack([jnp.broadcast_to(jnp.asarray(entry, real_type()), shape) for entry in row]) for row in value.rows

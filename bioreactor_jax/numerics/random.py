@@ -121,24 +121,28 @@ class Stream(NamedTuple):
 
         return fenced_pair(self.always(step), hashed, u32)
 
-    def normals(self, step: Any, count: int, paths: int) -> list[jax.Array]:
-        """`count` arrays of standard normals, in float32. Their tails end at 6.66."""
+    def normals(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:
+        """`count` rows of standard normals, in float32. Their tails end at 6.66."""
         if count == 0:
             return []
         words = self.stored_words(step, (count + 1) // 2, paths)
         sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words()), f32)()
-        return [*sines, *cosines][:count]
+        return [*sines, *cosines][:count] if unrolled else jnp.concatenate([sines, cosines])[:count]
 
-    def three_point(self, step: Any, count: int, paths: int) -> list[jax.Array]:
+    def three_point(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:
         """0 or ±√3, with the first five moments of a standard normal. A word gives six, as digits in base six."""
         if count == 0:
             return []
-        first, second = self.words(step, -(-count // 12), paths)
-        digits = [
-            word * u32(6**place) for pair in zip(first, second, strict=True) for word in pair for place in range(6)
-        ]
-        root, sixth = f32(3**0.5), 2**32 // 6
-        return [jnp.where(d < u32(sixth), root, jnp.where(d < u32(2 * sixth), -root, f32(0))) for d in digits[:count]]
+        words, root, sixth = self.words(step, -(-count // 12), paths), f32(3**0.5), 2**32 // 6
+
+        def drawn(digit: jax.Array) -> jax.Array:
+            return jnp.where(digit < u32(sixth), root, jnp.where(digit < u32(2 * sixth), -root, f32(0)))
+
+        places = 6 ** np.arange(6, dtype=u32)
+        if unrolled:
+            digits = [word * place for pair in zip(*words, strict=True) for word in pair for place in places]
+            return list(map(drawn, digits[:count]))
+        return drawn((jnp.stack(words, 1)[:, :, None] * places[:, None]).reshape(-1, paths)[:count])
 
     def uniforms(self, step: Any, paths: int, dtype: Any) -> jax.Array:
         """One uniform in [0, 1) for each path, with all the bits that `dtype` holds."""

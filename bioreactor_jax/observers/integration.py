@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import rounding
+from bioreactor_jax.numerics import loops, rounding
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.observers.signals import Signal
 from bioreactor_jax.simulation.fixed_steps import equal_steps
@@ -69,7 +69,7 @@ def integrate(
                 increment = length * flow.slope(inside, carry[0], start + number * length)
                 return rounding.recovered(carry[0], carry[0] + increment, increment, carry[1])
 
-            values = lax.fori_loop(0, count, euler, (values, rounding.no_residue(values)))[0]
+            values = loops.fori_loop(0, count, euler, (values, rounding.no_residue(values)))[0]
         return values, health.checked(jnp.isfinite(values).all())
 
     flat, health = over_segments(model, flat, signal.start, signal.end, Health.fresh(()), part)

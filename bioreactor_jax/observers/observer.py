@@ -16,7 +16,6 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import on_host, real_type, record, select, static, take
 from bioreactor_jax.observers.signals import Signal, filled
@@ -109,7 +108,7 @@ class Observer(Estimator):
         first = (knot.time == 0) & knot.mask.any()
         own = select(first, self.start(now, jnp.stack(starting_state(now, ())), after, fresh), state.own)
         signal = Signal(knot.start, knot.time, jnp.where(state.anchored & ~first, state.signal, after), after, fresh)
-        own, health = (_cross if model.forward_only else _differentiable_cross)(self, knot.before(model), own, signal)
+        own, health = self.cross(knot.before(model), own, signal)
         own = self.sampled(now, own, signal, knot)
         summary = jax.tree.map(
             lambda part: jnp.where(health.status == 0, part, jnp.nan), self.summary(now, own, after, knot.time)
@@ -190,10 +189,3 @@ def optional_positive(label: str, value: Any) -> Any:
 @jax.jit(static_argnums=1)
 def _anchors(model: Model, direct: tuple[bool, ...]) -> jax.Array:
     return jnp.where(np.array(direct), readings_at(model, jnp.stack(starting_state(model, ())), 0.0), jnp.nan)
-
-
-def _cross(observer: Observer, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
-    return observer.cross(model, own, signal)
-
-
-_differentiable_cross = through_jacobian(_cross)

@@ -16,7 +16,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.derivatives import along_directions, through_jacobian
+from bioreactor_jax.numerics.derivatives import along_directions, in_best_mode
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace, on_host, real_type, record, static
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
@@ -72,14 +72,14 @@ def _weight(law: sensors.Prediction) -> jax.Array:
 def sense(task: Sensing, model: Model, knots: Knot) -> Sensed:
     def readings(shift: jax.Array) -> tuple:
         values = dict(zip(task.titles, (task.values + task.scales * shift).T, strict=True))
-        return walk(task, model.bind(values, forward_only=True), knots)
+        return walk(task, model.bind(values), knots)
 
     _, slopes, (weights, margins, health) = along_directions(readings, jnp.zeros(len(task.titles), real_type()))
     slopes = jnp.where(weights == 0, 0, slopes)
     return Sensed(jnp.einsum("ikds,jkds,kds->dsij", slopes, slopes, weights), margins, health)
 
 
-_compiled = outermost_jit(through_jacobian(sense))
+_compiled = outermost_jit(in_best_mode(sense))
 
 
 def free_titles(model: Model, free: str | Iterable[str]) -> tuple[str, ...]:

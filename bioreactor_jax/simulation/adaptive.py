@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.loops import adaptive_loop
 from bioreactor_jax.numerics.trees import real_type, select
 from bioreactor_jax.simulation.health import Health, Status
 
@@ -34,7 +36,7 @@ class Trial(NamedTuple):
 
 def adapt(
     attempt: Callable[[Progress, jax.Array], Trial],
-    state: Any,
+    begin: Callable[[], Any],
     start: Any,
     end: Any,
     shape: tuple[int, ...],
@@ -42,23 +44,31 @@ def adapt(
     *,
     limit: Callable[[Progress], jax.typing.ArrayLike] | None = None,
     memory: Any = None,
+    probed: bool = False,
 ) -> tuple[Any, Health]:
     """Call `attempt(progress, length)` until every path is at `end`. `limit` caps the length beforehand."""
     precision = jnp.finfo(real_type())
 
     def finite(state: Any) -> jax.Array:
-        rows = [row for leaf in jax.tree.leaves(state) for row in (leaf if shape and leaf.ndim > 1 else [leaf])]
-        return jnp.isfinite(sum(0 * row if shape else 0 * row.sum() for row in lax.stop_gradient(rows)))
+        zeros = [0 * leaf for leaf in jax.tree.leaves(lax.stop_gradient(state))]
+        if not shape:
+            return jnp.isfinite(sum(own.sum() for own in zeros))
+        return jnp.isfinite(sum(rows.folded(jnp.add, own) if own.ndim > 1 else own for own in zeros if own.size))
 
-    def body(now: Progress) -> Progress:
+    def body(now: Progress, later: Progress | None) -> Progress:
         shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.75
         wanted = jnp.maximum(now.step if limit is None else jnp.fmin(now.step, limit(now)), shortest)
         last = wanted * 1.01 >= end - now.time
         # A length that the time can hold keeps the rounding of the clock out of the state.
         length = jnp.where(last, end - now.time, lax.stop_gradient((now.time + wanted) - now.time))
-        trial = attempt(now, length)
-        # A jump in the drift is crossed by the shortest step that time can resolve.
-        accepted = now.running & (trial.acceptable | (wanted <= shortest))
+        if later is None:
+            trial = attempt(now, length)
+            # A jump in the drift is crossed by the shortest step that time can resolve.
+            accepted = now.running & (trial.acceptable | (wanted <= shortest))
+        else:
+            # A refused step may have overflowed, which would spoil even a derivative of zero.
+            accepted = later.steps > now.steps
+            trial = attempt(now, jnp.where(accepted, length, 0))._replace(next_step=later.step, memory=later.memory)
         if trial.elapsed is not None:
             last, length = last & (trial.elapsed >= length), trial.elapsed
         state = select(accepted, trial.state, now.state)
@@ -73,11 +83,13 @@ def adapt(
             trial.memory,
         )
 
+    def first() -> Progress:
+        # Even an empty interval takes a step, which carries the derivative with respect to its ends.
+        step, state = lax.stop_gradient(end - time), begin()
+        return Progress(time, step, state, finite(state), health.clipped, health.clipped, jnp.int32(0), memory)
+
     time, health = jnp.broadcast_to(jnp.asarray(start, real_type()), shape), Health.fresh(shape)
-    # Even an empty interval takes a step, which carries the derivative with respect to its ends.
-    step = lax.stop_gradient(end - time)
-    first = Progress(time, step, state, finite(state), health.clipped, health.clipped, jnp.int32(0), memory)
-    final = lax.while_loop(lambda now: now.running.any() & (now.attempts < max_steps), body, first)
+    final = adaptive_loop(first, lambda now: now.running.any() & (now.attempts < max_steps), body, probed=probed)
     status = jnp.where(final.running, np.int32(Status.TOO_MANY_STEPS), health.status)
     return final.state, health._replace(status=status, clipped=final.clipped, steps=final.steps.astype(np.float32))
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State, Time
+from bioreactor_jax.model import dynamics, jacobians, triggers
+from bioreactor_jax.model.dynamics import Noise, State, Time
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import rounding, safe
+from bioreactor_jax.numerics import rounding
 from bioreactor_jax.numerics.compiler import fence
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.rows import Rows, each
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.fixed_steps import Moved, march
@@ -30,20 +31,12 @@ from bioreactor_jax.simulation.stepper import Stepper
 FAST_MODE_STEP = 0.25
 
 
-def wiener(sources: list, states: int, length: Any, draws: list[jax.Array]) -> list[Any]:
-    """The noise of one step for each state, given a standard draw for each source."""
-    terms: list[list[Any]] = [[] for _ in range(states)]
-    for (variance, direction), draw in zip(sources, draws, strict=True):
-        kick = safe.sqrt(variance * length) * draw
-        for index, amount in direction.items():
-            terms[index].append(amount * kick)
-    return [dynamics.total(own) for own in terms]
-
-
-def _noise(model: Model, scope: Any, length: Any, weak: bool, stream: Stream, number: Any, paths: int) -> list[Any]:
-    sources = dynamics.noise_sources(model, scope)
-    draws = (stream.three_point if weak else stream.normals)(number, len(sources), paths)
-    return wiener(sources, len(model.states), length, draws)
+def wiener(
+    model: Model, noise: Noise, length: ArrayLike, weak: bool, stream: Stream, number: ArrayLike, paths: int
+) -> Rows:
+    """The noise of one step for each state."""
+    draw = stream.three_point if weak else stream.normals
+    return noise.kicks(length, draw(number, len(noise.variances), paths, not model.structure.large))
 
 
 def euler_maruyama(
@@ -51,10 +44,12 @@ def euler_maruyama(
 ) -> Moved:
     """One step, with the draws that the stream holds for its `number`. A species may end below zero."""
     scope = dynamics.evaluate(model, state, time, clip=False)
-    kicks = _noise(model, scope, length, weak, stream, number, len(state[0]))
-    parts = list(zip(state, dynamics.drift_in(model, scope), kicks, strict=True))
-    increments = tuple(dynamics.like(slope * length + kick, value) for value, slope, kick in parts)
-    return Moved(tuple(value + slope * length + kick for value, slope, kick in parts), increments)
+    kicks = wiener(model, dynamics.noise_sources(model, scope), length, weak, stream, number, len(state[0]))
+    slopes = dynamics.drift_in(model, scope)
+    return Moved(
+        each(lambda value, slope, kick: value + slope * length + kick, state, slopes, kicks),
+        each(lambda value, slope, kick: dynamics.like(slope * length + kick, value), state, slopes, kicks),
+    )
 
 
 def _checked(model: Model, state: State) -> tuple[Model, State]:
@@ -93,7 +88,7 @@ class AdaptiveDiffusion(Stepper):
         def limit(now: Progress) -> jax.Array:
             def longest() -> jax.Array:
                 sources = dynamics.noise_sources(model, dynamics.evaluate(model, now.state[0], now.time))
-                fastest, _ = dynamics.time_scales(model, now.state[0], now.time)
+                fastest, _ = jacobians.time_scales(model, now.state[0], now.time)
                 return jnp.fmin(FAST_MODE_STEP / fastest, noise_limit(model, sources, now.state[0], scales, end))
 
             return fence(stream.always(now.attempts), longest)
@@ -104,22 +99,25 @@ class AdaptiveDiffusion(Stepper):
             length = jnp.where(longest < length, longest, length)
             middle, later = now.time + length / 2, now.time + length
             first = stage(lambda: dynamics.drift(model, old, now.time))
-            ahead = tuple(value + length * slope for value, slope in zip(old, first, strict=True))
-            halfway = tuple((value + other) / 2 for value, other in zip(old, ahead, strict=True))
+            ahead = each(lambda value, slope: value + length * slope, old, first)
+            halfway = each(lambda value, other: (value + other) / 2, old, ahead)
 
             def bend() -> tuple[jax.Array, State]:
                 slopes = first, dynamics.drift(model, halfway, middle), dynamics.drift(model, ahead, later)
                 # With this the trapezoid becomes Simpson's rule. Under a periodic rate its error would add up.
-                bulges = tuple(4 / 3 * (b - (a + c) / 2) for a, b, c in zip(*slopes, strict=True)) if timed else ()
+                bulges = each(lambda a, b, c: 4 / 3 * (b - (a + c) / 2), *slopes) if timed else ()
                 return scales.bend(slopes, old, ahead, length), bulges
 
-            (error, bulges), scope = stage(bend), dynamics.evaluate(model, halfway, middle)
-            kicks = _noise(model, scope, length, self.weak, stream, now.attempts, len(now.time))
-            guess = stage(lambda: tuple(map(jnp.add, ahead, kicks)))
+            (error, bulges), noise = (
+                stage(bend),
+                dynamics.noise_sources(model, dynamics.evaluate(model, halfway, middle)),
+            )
+            kicks = wiener(model, noise, length, self.weak, stream, now.attempts, len(now.time))
+            guess = stage(lambda: each(jnp.add, ahead, kicks))
             second = stage(lambda: dynamics.drift(model, guess, later))
-            second = tuple(map(jnp.add, second, bulges)) if timed else second
-            new = tuple(value + length / 2 * (b - a) for value, a, b in zip(guess, first, second, strict=True))
-            increments = tuple(length / 2 * (a + b) + kick for a, b, kick in zip(first, second, kicks, strict=True))
+            second = each(jnp.add, second, bulges) if timed else second
+            new = each(lambda value, a, b: value + length / 2 * (b - a), guess, first, second)
+            increments = each(lambda a, b, kick: length / 2 * (a + b) + kick, first, second, kicks)
             new, residue = rounding.recovered(old, new, increments, residue)
             fired = triggers.after_step(model, old, now.time, dynamics.non_negative(model, new), later)
             clipped = dynamics.any_negative(model, new) | dynamics.any_negative(model, fired)
@@ -128,6 +126,6 @@ class AdaptiveDiffusion(Stepper):
 
         first, memory = (state, rounding.no_residue(state)), first_approach(model, state)
         (state, _), health = adapt(
-            attempt, first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
+            attempt, lambda: first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
         )
         return state, health

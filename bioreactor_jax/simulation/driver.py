@@ -1,6 +1,7 @@
 """The one loop over a timeline, for simulations and estimators alike."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -9,13 +10,17 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.cluster import collected
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.derivatives import through_jacobian
+from bioreactor_jax.numerics.derivatives import forward_mode, in_best_mode, may_reverse
+from bioreactor_jax.numerics.loops import RESULT
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, take
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.simulation.timeline import Knot, padded
 
 PROGRESS_UPDATES = 50
+# A reverse pass keeps the carry at each knot, and what its loops gave. The rest of a visit is computed again.
+_KEEPING = jax.checkpoint_policies.save_only_these_names(RESULT)
 
 
 class Task(Protocol):
@@ -31,63 +36,88 @@ class Task(Protocol):
         """The result, from the last carry and the outputs of all knots."""
 
 
-def walk(task: Task, model: Model, knots: Knot) -> Any:
-    """Run a task from beginning to end."""
+def _walk(task: Task, model: Model, knots: Knot) -> Any:
 
     def visit(carry: Any, knot: Knot) -> tuple[Any, Any]:
         return task.visit(model, carry, knot)
 
     carry = task.begin(model, take(knots, 0))
-    carry, outputs = lax.scan(visit if model.forward_only else jax.checkpoint(visit, prevent_cse=False), carry, knots)
+    carry, outputs = lax.scan(
+        jax.checkpoint(visit, prevent_cse=False, policy=_KEEPING) if may_reverse() else visit, carry, knots
+    )
     return task.finish(model, carry, outputs, knots)
 
 
-def _walk_forward(task: Task, model: Model, knots: Knot) -> Any:
-    return walk(task, model.bind({}, forward_only=True), knots)
+@forward_mode()
+def walk(task: Task, model: Model, knots: Knot) -> Any:
+    """Run a task from beginning to end, within a compiled program that differentiates it in forward mode at most."""
+    return _walk(task, model.packed(), knots)
 
 
-_compiled_walk = outermost_jit(through_jacobian(_walk_forward, reversible=walk))
+def _most_forward(task: Task, model: Model, knots: Knot) -> int:
+    import os
+
+    return int(os.environ.get("MOSTF", 32))
+
+
+_compiled_walk = outermost_jit(in_best_mode(_walk, _most_forward))
 
 
 def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> Any:
     """`walk`, compiled and differentiable. A label for `progress` shows a bar, unless something is traced."""
-    if progress is None or is_traced(task, model, knots) or is_compiling():
-        return walk(task, model, knots) if model.forward_only else _compiled_walk(task, model, knots)
-    model, pieces = model.bind({}, forward_only=True), []
-    carry, size = begin(task, model, knots), -(-len(knots.time) // PROGRESS_UPDATES)
+    model, count = model.packed(), len(knots.time)
+    if is_traced(task, model, knots) or is_compiling() or not (progress or model.structure.large):
+        return (_compiled_walk if may_reverse() else walk)(task, model, knots)
+    carry, pieces, size = begin(task, model, knots), [], -(-count // PROGRESS_UPDATES) if progress else count
     for _, later, outputs in in_pieces(task, model, carry, knots, 0, size, progress):
         carry = later
         pieces.append(outputs)
     return finish(task, model, carry, jax.tree.map(lambda *parts: np.concatenate(parts), *pieces), knots)
 
 
-def in_pieces(task: Task, model: Model, carry: Any, knots: Knot, first: int, size: int, label: str) -> Iterator[tuple]:
-    """Walk on from the knot `first`. Yields how many knots are done, the carry, and the outputs of each piece."""
-    count = len(knots.time)
-    filled = padded(knots, count + size)
-    with progress_bar(label, count - first) as done:
+def in_pieces(
+    task: Task, model: Model, carry: Any, knots: Knot, first: int, size: int, label: str | None
+) -> Iterator[tuple[int, Any, Any]]:
+    """Walk on from the knot `first`. Yields how many knots are done, the carry, and the outputs of each piece.
+
+    A single knot is visited in place, which uses up the carry.
+    """
+    task, count, filled = _without_rows(task), len(knots.time), jax.device_get(padded(knots, len(knots.time) + size))
+    with progress_bar(label or "", count - first, label is not None) as done:
         for start in range(first, count, size):
-            positions = np.arange(start, start + size)
-            carry, outputs = _piece(_without_rows(task), model, carry, take(filled, positions), positions < count)
+            if size == 1:
+                carry, outputs = _visit(carry, task, model, take(filled, start))
+                outputs = jax.tree.map(lambda leaf: collected(leaf)[None], outputs)
+            else:
+                positions = np.arange(start, start + size)
+                carry, outputs = _piece(task, model, carry, take(filled, positions), positions < count)
             yield min(start + size, count), carry, take(jax.device_get(outputs), slice(count - start))
             done(size)
 
 
 def _without_rows(task: Any) -> Any:
     """Only `finish` reads the rows, whose number would otherwise compile a piece anew whenever the data grow."""
-    return dataclasses.replace(task, rows=None)
+    return dataclasses.replace(task, rows=None) if hasattr(task, "rows") else task
 
 
 def begin(task: Task, model: Model, knots: Knot) -> Any:
     return _begin(_without_rows(task), model, take(knots, 0))
 
 
-@jax.jit
+@outermost_jit
+@forward_mode()
 def _begin(task: Task, model: Model, first: Knot) -> Any:
     return task.begin(model, first)
 
 
+@functools.partial(outermost_jit, donate_argnums=0)
+@forward_mode()
+def _visit(carry: Any, task: Task, model: Model, knot: Knot) -> tuple[Any, Any]:
+    return task.visit(model, carry, knot)
+
+
 @outermost_jit
+@forward_mode()
 def _piece(task: Task, model: Model, carry: Any, knots: Knot, real: jax.Array) -> tuple[Any, Any]:
     def visit(carry: Any, item: tuple[Knot, jax.Array]) -> tuple[Any, Any]:
         later, output = task.visit(model, carry, item[0])
@@ -98,4 +128,4 @@ def _piece(task: Task, model: Model, carry: Any, knots: Knot, real: jax.Array) -
 
 def finish(task: Task, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
     """On the host, since naming the rows of a result would compile a kernel for each."""
-    return task.finish(model, *jax.device_get((carry, outputs, knots)))
+    return jax.device_put(task.finish(model, *jax.device_get((carry, outputs, knots))))

@@ -27,7 +27,7 @@ from bioreactor_jax.simulation.moments import MomentSolver
 from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
-from bioreactor_jax.simulation.shares import FEWEST_PATHS, walk_in_shares
+from bioreactor_jax.simulation.shares import FEWEST_PATHS, drive_in_shares
 from bioreactor_jax.simulation.timeline import Knot, build_timeline, timeline_from
 from bioreactor_jax.simulation.tolerances import GivenAbsolute
 
@@ -171,16 +171,17 @@ def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
 
 def _walked(task: Any, model: Model, knots: Knot, progress: bool, checkpoint: str | os.PathLike | None) -> Simulation:
     count, known = getattr(task, "count", None) or 0, not is_traced(task, model, knots) and not is_compiling()
+    label = "Simulating" if progress else None
     if checkpoint is not None:
         if not count:
             raise InputError("a checkpoint is for an ensemble. Give a number of paths, or leave the checkpoint out.")
         if not known:
             raise InputError("a checkpoint cannot be written under jax.jit, jax.grad or jax.vmap. Leave it out.")
     if known and (count >= FEWEST_PATHS or checkpoint is not None):
-        return walk_in_shares(
-            task, model, knots, progress, None if checkpoint is None else EnsembleCheckpoint(checkpoint)
+        return drive_in_shares(
+            task, model, knots, label, None if checkpoint is None else EnsembleCheckpoint(checkpoint)
         )
-    return drive(task, model, knots, "Simulating" if progress else None)
+    return drive(task, model, knots, label)
 
 
 def _given_states(model: Model, states: Mapping[str, Any], clocks: Iterable[str]) -> dict[str, Any]:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model.dynamics import total
 from bioreactor_jax.model.expression import ONE, call
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import random_parts
 from bioreactor_jax.model.terms import may_be_negative
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.rows import total
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.jumps import sized_channels
@@ -24,7 +24,7 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     """The number of events is foreseen by integrating the total intensity along the ODE."""
     if is_traced(model, knots) or is_compiling():
         return
-    model = model.bind({title: np.mean(value) for title, value in model.values.items() if np.ndim(value)})
+    model = model.bind({title: np.mean(value) for title, value in model.varied.items()})
     declaration, counter = model.declaration(), model.unused_name("events")
     declaration["variables"][counter] = 1.0
     channels = random_parts(sized_channels(model.structure))

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import dynamics, jacobians, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
-from bioreactor_jax.numerics import rounding
+from bioreactor_jax.numerics import loops, rounding, rows
 from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.stepper import largest
 
 STEPS_BETWEEN_CHECKS = 32
 
@@ -51,13 +50,14 @@ def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
     """Above one, an Euler step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by
     over 5% of a state because the drift changes with the time."""
     model, state, time, step = lax.stop_gradient((model, state, time, step))
-    fastest, growth = dynamics.time_scales(model, state, time)
+    fastest, growth = jacobians.time_scales(model, state, time)
     rate = jnp.maximum(fastest, 10 * growth)
     if model.structure.switching.timed_motion:
-        ends = zip(
-            state, typical_sizes(model), *(dynamics.drift(model, state, t) for t in (time, time + step)), strict=True
+        ends = (dynamics.drift(model, state, own) for own in (time, time + step))
+        changes = rows.each(
+            lambda x, size, a, b: jnp.abs(b - a) / jnp.maximum(jnp.abs(x), size), state, typical_sizes(model), *ends
         )
-        rate = jnp.maximum(rate, 10 * largest(jnp.abs(b - a) / jnp.maximum(jnp.abs(x), size) for x, size, a, b in ends))
+        rate = jnp.maximum(rate, 10 * rows.largest(changes))
     return (step * rate).astype(np.float32)
 
 
@@ -89,10 +89,16 @@ def march(
         seen = coarseness(model, dynamics.non_negative(model, state), start + first * length, length)
         stop = jnp.minimum(first + STEPS_BETWEEN_CHECKS, most)
         inner = (state, residue, health.clipped, health.log_probability)
-        state, residue, clipped, drawn = lax.fori_loop(first, stop, step, inner)
+        state, residue, clipped, drawn = loops.fori_loop(first, stop, step, inner)
         seen = jnp.fmax(health.coarseness, jnp.where(first < count, seen, 0))
         return stop, state, residue, health._replace(clipped=clipped, coarseness=seen, log_probability=drawn)
 
+    def unchecked() -> tuple:
+        last = loops.fori_loop(0, most, step, (*first[1:3], first[3].clipped, first[3].log_probability))
+        return last[0], last[3]
+
     first = (np.int32(0), state, rounding.no_residue(state), health)
-    _, state, _, health = lax.while_loop(lambda carry: carry[0] < most, group, first)
+    _, state, _, health = loops.while_loop(lambda carry: carry[0] < most, group, first)
+    state, drawn = loops.with_slopes_of((state, health.log_probability), unchecked)
+    health = health._replace(log_probability=drawn)
     return dynamics.non_negative(model, state), health.clipping(dynamics.any_negative(model, state))

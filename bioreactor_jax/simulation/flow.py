@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from bioreactor_jax.model import modes, terms, triggers
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import rounding
+from bioreactor_jax.numerics import loops, rounding
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.numerics.trees import real_type, select
@@ -99,8 +99,10 @@ def follow(
     for title in terms.fading_at_switch(model.structure) if watching else ():
         model, values = limit_derivatives((model, values), FADING.format(title))
     time, sizes = jnp.broadcast_to(jnp.asarray(start, real_type()), values.shape[1:]), flow.sizes(values)
-    slope = flow.slope(model, values, time) if flow.needs_slope or watching else jnp.zeros_like(values)
-    first = _Carried(values, slope, lax.stop_gradient(sizes), rounding.no_residue(values))
+
+    def first() -> _Carried:
+        slope = flow.slope(model, values, time) if flow.needs_slope or watching else jnp.zeros_like(values)
+        return _Carried(values, slope, lax.stop_gradient(sizes), rounding.no_residue(values))
 
     def solved(floors: Floors | None) -> tuple[_Carried, Health]:
         def attempt(now: Progress, length: Array) -> Trial:
@@ -109,7 +111,9 @@ def follow(
             return _step(flow, model, floors, now, length)[0]
 
         memory = Approach.fresh(time) if watching else None
-        return adapt(attempt, first, start, end, time.shape, max_steps, limit=lambda _: longest, memory=memory)
+        return adapt(
+            attempt, first, start, end, time.shape, max_steps, limit=lambda _: longest, memory=memory, probed=True
+        )
 
     if not sizes.size:
         last, health = solved(None)
@@ -121,7 +125,9 @@ def follow(
         return floors, (overrated & (health.status == 0)).any(), last.values, health
 
     floors = Floors.of(model, sizes, flow.rtol, flow.atol)
-    return lax.while_loop(lambda carry: carry[1], again, (floors, np.True_, values, Health.fresh(time.shape)))[2:]
+    first_try = (floors, np.True_, values, Health.fresh(time.shape))
+    floors, _, final, health = loops.while_loop(lambda carry: carry[1], again, first_try)
+    return loops.with_slopes_of(final, lambda: solved(lax.stop_gradient(floors))[0].values), health
 
 
 def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array) -> tuple[Trial, Array]:

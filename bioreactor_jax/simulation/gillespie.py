@@ -1,7 +1,7 @@
 """Exact simulation of the jump process."""
 
 import functools
-import itertools
+import operator
 from typing import Any
 
 import jax
@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import dynamics, jacobians, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.numerics import rounding
+from bioreactor_jax.numerics import rounding, rows
 from bioreactor_jax.numerics.compiler import fence, fenced_pair
 from bioreactor_jax.numerics.random import Stream, f32, fast_log, fine_uniform, uniform
+from bioreactor_jax.numerics.rows import Rows, each, largest
 from bioreactor_jax.numerics.trees import record, select
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.diffusion import FAST_MODE_STEP
 from bioreactor_jax.simulation.health import Health, Status
-from bioreactor_jax.simulation.jumps import Jumps, JumpStepper, without_derivative
+from bioreactor_jax.simulation.jumps import Jumps, JumpStepper, total_intensity, without_derivative
 from bioreactor_jax.simulation.random_steps import Scales, first_approach, noise_limit, threshold_limit
-from bioreactor_jax.simulation.stepper import largest
 
 EVENTS_PER_DRAW = 16
 # Thinning bounds the total intensity over a window by this multiple of the largest of four samples.
@@ -48,43 +48,38 @@ class Gillespie(JumpStepper):
         return method(jumps, state, start, end, stream, self.max_steps)
 
 
-def _chosen(intensities: list[jax.Array], level: jax.Array) -> jax.Array:
+def _chosen(intensities: Rows, level: jax.Array) -> jax.Array:
     """The channel in whose share `level` falls, counted from one, and negative if it runs backwards; else zero."""
-    choice = jnp.zeros(level.shape, f32)
-    edges = list(itertools.accumulate(map(jnp.abs, intensities)))
-    for number in range(len(edges), 0, -1):
-        signed = jnp.where(intensities[number - 1] < 0, f32(-number), f32(number))
-        choice = jnp.where(level < edges[number - 1], signed, choice)
-    return choice
+    numbers = tuple(np.arange(1, len(intensities) + 1, dtype=f32))
+    labels = each(lambda intensity, number: jnp.where(intensity < 0, -number, number), intensities, numbers)
+    return rows.first_above(each(jnp.abs, intensities), level, labels)
 
 
 def _affordable(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> jax.Array:
     """A jump that would overdraw a species is discarded. That is reported unless a few whole counts were only too few
     for it: so if the channel takes a species that has run out, or an event has left a fraction of a count."""
-    after = tuple(map(jnp.add, counts, _steps(jumps, counts, scope, choice)))
-    reported = jnp.zeros(choice.shape, bool)
-    for number, (channel, move) in enumerate(zip(jumps.channels, jumps.moves(scope), strict=True), 1):
-        unpaid = jumps.unpaid(channel)
-        for index in (own for own in move if not jumps.model.structure.signed[own]):
-            if index in unpaid or all(dict(own.jump).get(index, ONE) in (ONE, -ONE) for own in jumps.channels):
-                reported |= (jnp.abs(choice) == number) & (after[index] < -jumps.margins[index])
-    return jnp.where(jumps.overdrawn(after), jnp.where(reported, DISCARDED, 0), choice)
+    after = each(jnp.add, counts, _steps(jumps, counts, scope, choice))
+    coarse = {index for own in jumps.channels for index, amount in own.jump if amount not in (ONE, -ONE)}
+    watched = [
+        (number, index)
+        for number, channel in enumerate(jumps.channels, 1)
+        for index, _ in channel.jump
+        if not jumps.model.structure.signed[index] and (index not in coarse or index in jumps.unpaid(channel))
+    ]
+    short = rows.picked(
+        each(lambda count, margin: count < -margin, after, jumps.margins), (index for _, index in watched)
+    )
+    reported = each(lambda number, below: (jnp.abs(choice) == number) & below, [number for number, _ in watched], short)
+    return jnp.where(jumps.overdrawn(after), jnp.where(rows.any_of(reported), DISCARDED, 0), choice)
 
 
 def _steps(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> State:
-    steps = [jnp.zeros_like(count) for count in counts]
-    for number, move in enumerate(jumps.moves(scope), 1):
-        for index, amount in move.items():
-            steps[index] = jnp.where(jnp.abs(choice) == number, amount, steps[index])
-    return tuple(jnp.where(choice < 0, -step, step) for step in steps)
+    steps = rows.like(jumps.moves(scope).column(lambda column: jnp.abs(choice) == column + 1), counts[0])
+    return each(lambda step: jnp.where(choice < 0, -step, step), steps)
 
 
 def _exponential(word: jax.Array) -> jax.Array:
     return jnp.maximum(-fast_log(uniform(word)), f32(1e-10))
-
-
-def _total(intensities: list[jax.Array]) -> jax.Array:
-    return dynamics.total([jnp.abs(intensity) for intensity in intensities])
 
 
 def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, most: Any) -> tuple[State, Health]:
@@ -104,7 +99,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
             )
             scope = dynamics.evaluate(model, jumps.from_counts(counts), start, clip=False)
             intensities = jumps.intensities(scope, left)
-            total = _total(intensities)
+            total = total_intensity(intensities)
             choice, delay = _chosen(intensities, fine_uniform(share, dtype) * total), wait / total.astype(f32)
             if not reversible:
                 return _affordable(jumps, counts, scope, choice), delay
@@ -115,7 +110,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
         left = left - delay
         choice = jnp.where(left >= 0, choice, 0)
         steps = _steps(jumps, counts, dynamics.evaluate(model, jumps.from_counts(counts), start), choice)
-        new, residue = rounding.recovered(counts, tuple(map(jnp.add, counts, steps)), steps, residue)
+        new, residue = rounding.recovered(counts, each(jnp.add, counts, steps), steps, residue)
         new = jumps.tidy(new)
         if not reversible:
             clipped = clipped + (choice == DISCARDED)
@@ -123,7 +118,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
             moment, moved = end - jnp.maximum(left, 0), jumps.from_counts(new)
             fired = triggers.after_jump(model, jumps.from_counts(counts), moment, moved, moment)
             clipped, later = clipped + dynamics.any_negative(model, fired), dynamics.non_negative(model, fired)
-            new = tuple(map(jnp.where, map(jnp.equal, fired, moved), new, jumps.to_counts(later)))
+            new = each(jnp.where, each(jnp.equal, fired, moved), new, jumps.to_counts(later))
         return new, left, choice, events + (choice != 0), residue, clipped
 
     def batch(carry: tuple) -> tuple:
@@ -162,13 +157,13 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
 
     def sample(counts: State, time: Any) -> tuple[State, jax.Array]:
         scope = scope_at(counts, time)
-        return jumps.flow(scope, time), _total(jumps.intensities(scope, time))
+        return jumps.flow(scope, time), total_intensity(jumps.intensities(scope, time))
 
     def limit(now: Progress) -> jax.Array:
         state, sources = jumps.from_counts(now.state[0]), jumps.wiener_sources(scope_at(now.state[0], now.time))
-        if not sources:
+        if not len(sources.variances):
             return now.step
-        fastest = dynamics.time_scales(model, state, now.time)[0]
+        fastest = jacobians.time_scales(model, state, now.time)[0]
         return jnp.fmin(noise_limit(model, sources, state, scales, end), 0.1 * FAST_MODE_STEP / fastest)
 
     def attempt(now: Progress, length: jax.Array) -> Trial:
@@ -177,10 +172,11 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         length = jnp.where(longest < length, longest, length)
 
         def gain(*weighted: tuple[Any, State]) -> State:
-            return tuple(length * sum(w * slope[i] for w, slope in weighted) for i in range(len(old)))
+            weights, slopes = zip(*weighted, strict=True)
+            return each(lambda *own: length * sum(map(operator.mul, weights, own)), *slopes)
 
         def ahead(gains: State) -> State:
-            return tuple(map(jnp.add, old, gains))
+            return each(jnp.add, old, gains)
 
         first, at_start = sample(old, now.time)
         second, at_half = sample(ahead(gain((0.5, first))), now.time + 0.5 * length)
@@ -188,7 +184,7 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         final = gain((2 / 9, first), (1 / 3, second), (4 / 9, third))
         fourth, at_end = sample(ahead(final), now.time + length)
         rough = gain((7 / 24, first), (1 / 4, second), (1 / 3, third), (1 / 8, fourth))
-        gaps = [jnp.abs(a - b) / (jnp.abs(x + a) + own) for x, a, b, own in zip(old, final, rough, floors, strict=True)]
+        gaps = each(lambda x, a, b, floor: jnp.abs(a - b) / (jnp.abs(x + a) + floor), old, final, rough, floors)
         bound = HEADROOM * largest([at_start, at_half, at_late, at_end])
         bend = jnp.abs(at_start - 2 * at_half + at_end) + jnp.abs(at_half - 2 * at_late + at_end)
         error = jnp.maximum(largest(gaps) / FLOW_TOLERANCE, bend * length / (0.1 * bound * length + 1e-9))
@@ -198,8 +194,7 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         elapsed = jnp.minimum(wait, length)
         share, moment = elapsed / jnp.where(length > 0, length, 1), now.time + elapsed
         kicks = jumps.wiener(scope_at(old, now.time), elapsed, stream, now.attempts, paths)
-        ends = zip(final, first, fourth, kicks, strict=True)
-        gained = tuple(_hermite(share, whole, early, late, length) + kick for whole, early, late, kick in ends)
+        gained = each(lambda kick, *ends: _hermite(share, *ends, length) + kick, kicks, final, first, fourth)
         flowed, residue = rounding.recovered(old, ahead(gained), gained, residue)
         clipped, flowed = jumps.overdrawn(flowed), dynamics.non_negative(model, flowed)
 
@@ -207,21 +202,23 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         level = jnp.where(wait < length, fine_uniform(shares, dtype) * bound, np.inf)
         choice = _affordable(jumps, flowed, scope, _chosen(jumps.intensities(scope, moment), level))
         steps = _steps(jumps, flowed, scope, choice)
-        new, residue = rounding.recovered(flowed, tuple(map(jnp.add, flowed, steps)), steps, residue)
+        new, residue = rounding.recovered(flowed, each(jnp.add, flowed, steps), steps, residue)
         new, clipped = dynamics.non_negative(model, jumps.tidy(new)), clipped | (choice == DISCARDED)
         if model.structure.switching.event_thresholds:
             moved = jumps.from_counts(new)
             fired = triggers.after_jump(model, jumps.from_counts(old), now.time, moved, moment)
             clipped, later = clipped | dynamics.any_negative(model, fired), dynamics.non_negative(model, fired)
-            new = select(triggers.any_of(map(jnp.not_equal, fired, moved)), jumps.to_counts(later), new)
+            new = select(rows.any_of(each(jnp.not_equal, fired, moved)), jumps.to_counts(later), new)
         return Trial((new, residue), error <= 1, next_step(length, error, 3), clipped, elapsed, finest)
 
     first, memory = (jumps.to_counts(state), rounding.no_residue(state)), first_approach(model, state)
-    (counts, _), health = adapt(attempt, first, start, end, (paths,), most, limit=limit, memory=memory)
+    (counts, _), health = adapt(attempt, lambda: first, start, end, (paths,), most, limit=limit, memory=memory)
     return jumps.from_counts(jumps.whole(counts)), health
 
 
-def _hermite(share: Any, gain: Any, old_slope: Any, new_slope: Any, length: Any) -> jax.Array:
+def _hermite(
+    share: jax.Array, gain: jax.Array, old_slope: jax.Array, new_slope: jax.Array, length: jax.Array
+) -> jax.Array:
     """What has been gained after a `share` of a step."""
     curve = (1 - 2 * share) * gain + length * ((share - 1) * old_slope + share * new_slope)
     return share * gain + share * (share - 1) * curve

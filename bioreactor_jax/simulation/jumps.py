@@ -1,23 +1,26 @@
 """The jump reading of the channels, which Gillespie's method and tau-leaping share."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics, terms
 from bioreactor_jax.model.declaration import VOLUME
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import Noise, State
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import Channel, random_parts, smooth_parts
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.model.sizes import jump_sizes
+from bioreactor_jax.model.sizes import jump_sizes, moved_by
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.refusals import limit_derivatives
+from bioreactor_jax.numerics.rows import Rows, each
+from bioreactor_jax.numerics.sparse import Sparse
 from bioreactor_jax.simulation.diffusion import wiener
 from bioreactor_jax.simulation.stepper import Stepper
 
@@ -43,7 +46,7 @@ class Jumps(NamedTuple):
     channels: tuple[Channel, ...]
     smooth: tuple[Channel, ...]
     unit: Expression
-    margins: tuple[Any, ...]  # For each state that jumps, the count that is only a rounding error; else None.
+    margins: Rows  # For each state, the count that is only a rounding error; zero if it does not jump.
 
     @classmethod
     def of(cls, model: Model) -> "Jumps":
@@ -55,13 +58,12 @@ class Jumps(NamedTuple):
         jumping = random_parts(channels) or (channels[0]._replace(rate=ZERO, size=ONE, random_rate=None),)
         jumps = cls(model, jumping, smooth_parts(channels), unit, ())
         scale = jax.lax.stop_gradient(jumps.scale(dynamics.initial_state(model)))
-        margins = [None if own is None else ROUNDING * own * scale for own in jump_sizes(model, jumps.channels)]
-        return jumps._replace(margins=tuple(margins))
+        return jumps._replace(margins=each(lambda jump: ROUNDING * jump * scale, jump_sizes(model, jumps.channels)))
 
     @property
-    def species(self) -> int:
-        """They come first among the states."""
-        return len(self.model.structure.declaration["species"])
+    def species(self) -> list[bool]:
+        """Which states are."""
+        return [title in self.model.structure.declaration["species"] for title in self.model.states]
 
     @property
     def flows(self) -> bool:
@@ -76,14 +78,12 @@ class Jumps(NamedTuple):
             [*structure.motion(), *(own.gap for own in structure.switching.event_thresholds)], [TIME]
         )
 
-    def scale(self, state: Sequence[Any]) -> Any:
+    def scale(self, state: State) -> Any:
         """The value of the unit. Counts will do for `state`."""
         return dynamics.evaluate(self.model, state, 0.0, clip=False)(self.unit)
 
-    def scaled(self, values: Sequence[Any], factor: Any) -> State:
-        if self.unit == ONE:
-            return tuple(values)
-        return (*(value * factor for value in values[: self.species]), *values[self.species :])
+    def scaled(self, values: Rows, factor: ArrayLike) -> State:
+        return values if self.unit == ONE else rows.where(self.species, each(lambda own: own * factor, values), values)
 
     def to_counts(self, state: State) -> State:
         return self.whole(self.scaled(state, self.scale(state)))
@@ -94,47 +94,47 @@ class Jumps(NamedTuple):
             close = jnp.abs(count - nearest) <= 4 * jnp.finfo(count.dtype).eps * jnp.abs(count)
             return count + jax.lax.stop_gradient(jnp.where(close, nearest - count, 0))
 
-        return (*map(rounded, counts[: self.species]), *counts[self.species :])
+        return rows.where(self.species, each(rounded, counts), counts)
 
     def from_counts(self, counts: State) -> State:
         return self.scaled(counts, 1 / self.scale(counts))
 
     def rounded(self, state: State) -> State:
         """To whole counts, or to whole jumps where those are smaller, so that a species can die out."""
-        scope = dynamics.evaluate(self.model, state, 0.0)
-        rounded = list(state)
-        for index, jump in enumerate(jump_sizes(self.model, self.channels)):
-            if jump is not None:
-                grain = jnp.where(jump > 0, jump, jnp.inf)
-                changes = [(dict(own.jump)[index], own.size) for own in self.channels if index in dict(own.jump)]
-                # Where one channel counts in this species' own unit, the sizes of the others may be in any unit.
-                if not any(amount in (ONE, -ONE) for amount, _ in changes):
-                    for _, size in changes:
-                        grain = jnp.minimum(grain, 1 / scope(size or ONE))
-                rounded[index] += jax.lax.stop_gradient(jnp.round(state[index] / grain) * grain - state[index])
-        return tuple(rounded)
+        changes = [(index, amount, own.size or ONE) for own in self.channels for index, amount in own.jump]
+        # Where one channel counts in this species' own unit, the sizes of the others may be in any unit.
+        counted = {index for index, amount, _ in changes if amount in (ONE, -ONE)}
+        units = [(index, ONE / size) for index, _, size in changes if index not in counted]
+        counts = dynamics.evaluate(self.model, state, 0.0).rows([unit for _, unit in units])
 
-    def intensities(self, scope: Scope, template: jax.Array) -> list[jax.Array]:
+        def to_grain(value: jax.Array, jump: jax.Array, count: jax.Array) -> jax.Array:
+            grain = jnp.minimum(jnp.where(jump > 0, jump, jnp.inf), count)
+            return value + jax.lax.stop_gradient(jnp.round(value / grain) * grain - value)
+
+        finest = rows.least(counts, [index for index, _ in units], len(state))
+        rounded = each(to_grain, state, jump_sizes(self.model, self.channels), finest)
+        return rows.where(moved_by(self.model, self.channels), rounded, state)
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """Of the intensities."""
+        return [channel.rate * (channel.size or ONE) for channel in self.channels]
+
+    def intensities(self, scope: Scope, template: jax.Array) -> Rows:
         """Events per unit of time, with a minus sign where a channel runs backwards."""
-        return [dynamics.like(scope(channel.rate * (channel.size or ONE)), template) for channel in self.channels]
+        return rows.like(scope.rows(self.formulas), template)
 
-    def moves(self, scope: Scope) -> list[dict[int, Any]]:
-        """For each channel, what one event adds to the counts."""
-        ratios = [ONE if channel.size == self.unit else self.unit / (channel.size or ONE) for channel in self.channels]
-        pairs = zip(self.channels, ratios, strict=True)
-        return [{index: scope(amount * ratio) for index, amount in channel.jump} for channel, ratio in pairs]
+    def moves(self, scope: Scope) -> Sparse:
+        """What one event of each channel adds to the counts."""
 
-    def after(self, counts: Sequence[Any], moves: list[dict[int, Any]], fired: Any) -> State:
-        """The counts after each channel has fired so many times."""
-        parts = [[count] for count in counts]
-        for move, number in zip(moves, fired, strict=True):
-            for index, amount in move.items():
-                parts[index].append(amount * number)
-        return tuple(map(dynamics.total, parts))
+        def in_counts(channel: Channel) -> Channel:
+            ratio = ONE if channel.size == self.unit else self.unit / (channel.size or ONE)
+            return channel._replace(jump=tuple((index, amount * ratio) for index, amount in channel.jump))
+
+        return dynamics.jump_matrix(self.model, scope, list(map(in_counts, self.channels)))
 
     def overdrawn(self, counts: State) -> jax.Array:
-        margins = [0.0 if own is None else own for own in self.margins]
-        return dynamics.any_negative(self.model, counts, margins)
+        return dynamics.any_negative(self.model, counts, self.margins)
 
     def unpaid(self, channel: Channel) -> list[int]:
         """The species that a channel may go on taking when there is none left."""
@@ -151,32 +151,41 @@ class Jumps(NamedTuple):
         """Remove what rounding leaves of a species that has died out."""
         structure = self.model.structure
         flowing = {index for own in self.smooth if own.random_rate is None for index, _ in own.jump}
-        return tuple(
-            count
-            if margin is None
-            or index in flowing
-            or {structure.extra_drift[index], structure.diffusion[index]} != {ZERO}
-            else jnp.where(jnp.abs(count) < margin, 0, count)
-            for index, (count, margin) in enumerate(zip(counts, self.margins, strict=True))
-        )
+        only_jumps = [
+            moved and index not in flowing and {structure.extra_drift[index], structure.diffusion[index]} == {ZERO}
+            for index, moved in enumerate(moved_by(self.model, self.channels))
+        ]
+        tidied = each(lambda count, margin: jnp.where(jnp.abs(count) < margin, 0, count), counts, self.margins)
+        return rows.where(only_jumps, tidied, counts)
 
     def flow(self, scope: Scope, template: jax.Array) -> State:
         """The drift of the counts between jumps."""
-        model, slopes = self.model, dynamics.drift_in(self.model, scope, self.smooth)
+        model = self.model
+        slopes = dynamics.arranged(model, dynamics.drift_in(model, scope, self.smooth))
         if model.structure.filling != ONE:
-            swelling = slopes[model.states.index(VOLUME)] / scope[VOLUME]
-            slopes[: self.species] = [slopes[i] + scope[model.states[i]] * swelling for i in range(self.species)]
-        return tuple(dynamics.like(slope, template) for slope in self.scaled(slopes, scope(self.unit)))
+            swelling, state = (
+                slopes[model.states.index(VOLUME)] / scope[VOLUME],
+                scope.rows(list(map(name, model.states))),
+            )
+            slopes = rows.where(
+                self.species, each(lambda slope, value: slope + value * swelling, slopes, state), slopes
+            )
+        return rows.like(self.scaled(slopes, scope(self.unit)), template)
 
-    def wiener_sources(self, scope: Scope) -> list:
-        levels = enumerate(self.model.structure.diffusion)
-        return [(scope(term) ** 2, {index: 1.0}) for index, term in levels if term != ZERO]
+    def wiener_sources(self, scope: Scope) -> Noise:
+        return dynamics.noise_sources(self.model, scope, ())
 
-    def wiener(self, scope: Scope, length: Any, stream: Stream, number: Any, paths: int) -> State:
+    def wiener(self, scope: Scope, length: ArrayLike, stream: Stream, number: ArrayLike, paths: int) -> State:
         """What the `diffusion` terms of a step add to the counts."""
-        sources = self.wiener_sources(scope)
-        draws = stream.fork(Purpose.WIENER).normals(number, len(sources), paths) if sources else []
-        return self.scaled(wiener(sources, len(self.model.states), length, draws), scope(self.unit))
+        kicks = wiener(
+            self.model, self.wiener_sources(scope), length, False, stream.fork(Purpose.WIENER), number, paths
+        )
+        return self.scaled(dynamics.arranged(self.model, kicks), scope(self.unit))
+
+
+def total_intensity(intensities: Rows) -> jax.Array:
+    sizes = each(jnp.abs, intensities)
+    return rows.total(sizes) if rows.is_unrolled(sizes) else sizes.sum(0)
 
 
 class JumpStepper(Stepper):

@@ -33,4 +33,4 @@ class LinearNoise:
         )
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> Simulation:
-        return assemble(model, knots, self.rows, outputs, tuple(carry[1]), carry[2], self.levels, uncertain=True)
+        return assemble(model, knots, self.rows, outputs, carry[1], carry[2], self.levels, uncertain=True)

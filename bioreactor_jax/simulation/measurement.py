@@ -40,7 +40,7 @@ def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None =
     if isinstance(path, int) and not 0 <= path < np.shape(simulation.health.status)[-1]:
         raise InputError(f"there is no path {path}.")
     values = simulation.mean if simulation.paths is None else take(simulation.paths, path)
-    model = model.bind(take({title: value for title, value in model.values.items() if np.ndim(value)}, path))
+    model = model.bind(take(model.varied, path))
     timeline = build_timeline(model, run)
     state = tuple(values.get(name, np.full(len(run.times), np.nan)) for name in model.states)
     readings = _read(model, state, take(timeline.knots, timeline.rows), Stream.from_key(key))

@@ -1,7 +1,6 @@
 """The mean and covariance of a Gaussian belief as a flow: in explicit steps, or for a stiff model in implicit ones."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,13 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, lower_limits
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import matrices
+from bioreactor_jax.numerics import matrices, rows
 from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Rule, Transform
 from bioreactor_jax.numerics.trees import real_type, select, void
 from bioreactor_jax.simulation.flow import Crossing, Flow, Move, follow
-from bioreactor_jax.simulation.ode import StiffPath, held_drift, lower_limits
+from bioreactor_jax.simulation.ode import StiffPath, held_drift
 from bioreactor_jax.simulation.runge_kutta import dormand_prince, error_ratio
 from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.tolerances import LOOSENING, Absolute
@@ -27,20 +27,17 @@ DOUBLINGS = 50
 NOISE_TOLERANCE = 1e-3
 
 
-def covariance_rate(model: Model, state: State | Array, time: ArrayLike) -> Array:
-    count, sources = len(model.states), dynamics.noise_sources(model, dynamics.evaluate(model, tuple(state), time))
-    if not sources:
-        return jnp.zeros((count, count), real_type())
-    directions = matrices.matrix([[own.get(index, 0.0) for _, own in sources] for index in range(count)], False)
-    return matrices.gram(directions, matrices.matrix([[variance for variance, _ in sources]], False))
+def covariance_rate(model: Model, state: State, time: ArrayLike) -> Array:
+    variances, directions = dynamics.noise_sources(model, dynamics.evaluate(model, state, time))
+    return (directions.scaled(variances) @ directions.T).dense().astype(real_type())
 
 
 def noise_count(model: Model) -> int:
     """How many independent normals the process noise adds."""
-    sources = jax.eval_shape(
-        lambda: [0 for _ in dynamics.noise_sources(model, dynamics.evaluate(model, dynamics.initial_state(model), 0.0))]
-    )
-    return min(len(sources), len(model.states))
+    structure = model.structure
+    alone = {own.jump[0][0] for own in structure.noisy_channels if len(own.jump) == 1}
+    alone |= {index for index, level in enumerate(structure.diffusion) if level != ZERO}
+    return min(len(alone) + sum(len(own.jump) > 1 for own in structure.noisy_channels), len(model.states))
 
 
 class Packed(NamedTuple):
@@ -89,7 +86,7 @@ class Moments(Flow):
         return Packed(*(part.reshape(own.shape) for part, own in zip(parts, self.form, strict=True)))
 
     def states(self, values: Array, time: Array) -> State:
-        return tuple(values[: self.count])
+        return values[: self.count]
 
     def sizes(self, values: Array) -> Array:
         mean, covariance, *_ = self.parts(lax.stop_gradient(values))
@@ -105,8 +102,8 @@ class Moments(Flow):
     def _slope_and_holding(self, model: Model, values: Array, time: Array) -> tuple[Array, Array]:
         mean, covariance, link, event = self.parts(values)
 
-        def drift(state: Sequence[Array]) -> State:
-            return dynamics.drift(model, tuple(state), time)
+        def drift(state: State) -> State:
+            return dynamics.drift(model, state, time)
 
         linear = Transform(LINEARISATION, drift, Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype)))
         transform, spread, linked = linear, linear.slope @ covariance, linear.slope @ link
@@ -143,7 +140,7 @@ class Moments(Flow):
         mean, covariance, link, event = self.parts(values)
         step = Saltation.of(model, crossing, mean, time, covariance)
         fired = Packed(step.fired, step.matrix @ covariance @ step.matrix.T, step.matrix @ link, step.replacing(event))
-        return fired.flat(), dynamics.any_negative(model, tuple(fired.mean))
+        return fired.flat(), dynamics.any_negative(model, fired.mean)
 
 
 class StiffMoments(Moments):
@@ -157,11 +154,11 @@ class StiffMoments(Moments):
         path = StiffPath(10 * self.rtol, self.atol, watches=False)
 
         def half(belief: Belief, start: Array) -> tuple[Belief, Array]:
-            def carried(state: Sequence[Array]) -> State:
-                point = jnp.stack(state)
+            def carried(state: State) -> State:
+                point = rows.stacked(state)
                 inside = path.bounded(model, point)
                 later, health = follow(path, model, inside, start, start + length / 2, self.max_steps, np.inf)
-                return tuple(void(health.status != 0, later + (point - inside)))
+                return void(health.status != 0, later + (point - inside))
 
             moved = Transform(self.rule, carried, belief, self.noises, motion=True).moved()
             return moved, moved.mean[:, 0]
@@ -206,7 +203,7 @@ class _Passage(NamedTuple):
     @classmethod
     def of(cls, model: Model, mean: Array, time: Array, length: Array) -> "_Passage":
         """By doubling a step that no mode outruns."""
-        slopes = jax.jacfwd(lambda state: jnp.stack(dynamics.drift(model, tuple(state), time)))(mean)
+        slopes = jax.jacfwd(lambda state: rows.stacked(dynamics.drift(model, state, time)))(mean)
         share = length / 2.0**DOUBLINGS
         first = cls(slopes * share, covariance_rate(model, mean, time) * share)
         return lax.fori_loop(0, DOUBLINGS, lambda _, own: own.twice(), first)

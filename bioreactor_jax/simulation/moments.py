@@ -9,10 +9,12 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from bioreactor_jax.model import dynamics, modes, triggers
+from bioreactor_jax.model.dynamics import State, lower_limits
+from bioreactor_jax.model.expression import name
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics import matrices, rounding, safe
-from bioreactor_jax.numerics.derivatives import through_jacobian
+from bioreactor_jax.numerics import loops, matrices, rounding, rows, safe
 from bioreactor_jax.numerics.gaussian import LINEARISATION, AffineTransform, Belief, Function, Rule, Transform
+from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import added_later, real_type, record, static
 from bioreactor_jax.simulation.fixed_steps import coarseness, equal_steps, step_times
@@ -25,7 +27,7 @@ from bioreactor_jax.simulation.moment_flows import (
     covariance_rate,
     noise_count,
 )
-from bioreactor_jax.simulation.ode import held_drift, lower_limits
+from bioreactor_jax.simulation.ode import held_drift
 from bioreactor_jax.simulation.random_steps import without_threshold_derivatives
 from bioreactor_jax.simulation.saltation import Saltation
 from bioreactor_jax.simulation.segments import over_segments
@@ -45,26 +47,21 @@ def gaussian_summary(model: Model, rule: Rule, belief: Belief, time: Any, levels
     """Of the model's quantities. The states are the belief's own, and the bands of a species stop at zero."""
     names, signed = model.structure.quantities, dict(zip(model.states, model.structure.signed, strict=True))
 
-    def reported(state: Any) -> list:
-        scope = dynamics.evaluate(model, state, time)
-        return [
-            state[model.states.index(name)] if name in signed else dynamics.like(scope[name], state[0])
-            for name in names
-        ]
+    def reported(state: State) -> Rows:
+        named = dynamics.evaluate(model, state, time).rows([name(title) for title in names if title not in signed])
+        return rows.joined(rows.flagged(state, map(set(names).__contains__, model.states)), rows.like(named, state[0]))
 
     transform = Transform(rule._replace(rank=None), reported, belief, noises=1)
     mean, sd = transform.mean[:, 0], safe.sqrt(safe.floor_at_zero(transform.variances))
-    lowest = np.array([-np.inf if signed.get(name, True) else 0 for name in names], mean.dtype)
+    lowest = np.array([-np.inf if signed.get(title, True) else 0 for title in names], mean.dtype)
     return Summary(
         mean, sd, jnp.maximum(mean[:, None] + sd[:, None] * ndtri(jnp.asarray(levels, mean.dtype)), lowest[:, None])
     )
 
 
 def with_mean_clipped(model: Model, belief: Belief) -> tuple[Belief, jax.Array]:
-    mean = tuple(belief.mean[:, 0])
-    return belief._replace(mean=jnp.stack(dynamics.non_negative(model, mean))[:, None]), dynamics.any_negative(
-        model, mean
-    )
+    mean = belief.mean
+    return belief._replace(mean=dynamics.non_negative(model, mean)), (mean < lower_limits(model, mean)).any()
 
 
 def _mapped(function: Function, belief: Belief) -> Belief:
@@ -74,7 +71,7 @@ def _mapped(function: Function, belief: Belief) -> Belief:
 def after_event(model: Model, belief: Belief, knot: Knot) -> Belief:
     if not knot.event and not (model.structure.triggers and knot.inputs):
         return belief
-    return _mapped(lambda state: apply_event(model, tuple(state), knot), belief)
+    return _mapped(lambda state: apply_event(model, dynamics.arranged(model, state), knot), belief)
 
 
 def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief, time: Any) -> Belief:
@@ -85,7 +82,7 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
     new, old_time, time = belief.mean[:, 0], *(dynamics.like(own, old[0]) for own in (old_time, time))
 
     def gaps(state: jax.Array, moment: jax.Array = time) -> jax.Array:
-        return modes.gaps(model, thresholds, tuple(state), moment)
+        return modes.gaps(model, thresholds, state, moment)
 
     def sides(state: jax.Array, moment: jax.Array = time) -> jax.Array:
         return modes.modes_of(thresholds, gaps(state, moment))
@@ -93,7 +90,7 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
     flips = (jnp.abs(sides(new) - sides(old, old_time)) > 0) & modes.marked(thresholds, lambda own: own.jumps, new)
 
     def across() -> Belief:
-        crossing = Crossing(model, tuple(old), old_time, modes.first_of(flips))
+        crossing = Crossing(model, old, old_time, modes.first_of(flips))
         behind = model.bind(modes.held(thresholds, sides(old, old_time)))
         earlier = held_drift(behind, new, time, holding=old <= lower_limits(model, old))[0]
         step = Saltation.of(model, crossing, new, time, matrices.gram(belief.root), earlier)
@@ -126,15 +123,14 @@ class MomentSolver:
     atol: Absolute = added_later()
 
     def cross_to(self, knot: Knot, model: Model, belief: Belief) -> tuple[Belief, Health]:
-        cross = _cross if model.forward_only else _differentiable_cross
-        return cross(self, knot.before(model), belief, knot.start, knot.time)
+        return _cross(self, knot.before(model), belief, knot.start, knot.time)
 
 
 def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:
     stiff = model.structure.declaration["solver"] == "stiff"
 
     def fire(before: Model, after: Model, belief: Belief, time: Any) -> Belief:
-        return _mapped(lambda state: triggers.on_change(before, after, tuple(state), time), belief)
+        return _mapped(lambda state: triggers.on_change(before, after, dynamics.arranged(model, state), time), belief)
 
     def part(inside: Model, belief: Belief, start: Any, end: Any, _: Any) -> tuple[Belief, Health]:
         belief, clipped = with_mean_clipped(model, belief)
@@ -153,9 +149,6 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: 
     return belief._replace(mean=jnp.where(health.status == 0, belief.mean, jnp.nan)), health.clipping(clipped)
 
 
-_differentiable_cross = through_jacobian(_cross)
-
-
 def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:
     (count, length), noises = equal_steps(start, end, solver.dt), noise_count(model)
     thresholds = model.structure.switches.thresholds
@@ -164,26 +157,24 @@ def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any,
     def step(number: jax.Array, carry: tuple) -> tuple:
         (belief, residue, health), (time, later) = carry, step_times(start, end, count, length, number)
         old, inside = belief.mean, model
-        mean = tuple(old[:, 0])
+        mean = dynamics.arranged(model, old[:, 0])
         if thresholds:
             sides = modes.modes_of(thresholds, modes.gaps(model, thresholds, mean, dynamics.like(time, mean[0])))
             inside = model.bind(modes.held(thresholds, sides))
 
-        def euler(state: Any) -> list:
-            return [
-                x + slope * length for x, slope in zip(state, dynamics.drift(inside, tuple(state), time), strict=True)
-            ]
+        def euler(state: State) -> State:
+            return rows.each(lambda x, slope: x + slope * length, state, dynamics.drift(inside, state, time))
 
         transform = Transform(solver.rule, euler, belief, noises, motion=True)
         added = covariance_rate(model, mean, time) * length
         if solver.first_order:
             added = added - matrices.gram(transform.slope - belief.root)
-        increment = length * jnp.stack(dynamics.drift(inside, mean, time))[:, None]
+        increment = length * rows.stacked(dynamics.drift(inside, mean, time))[:, None]
         new, residue = rounding.recovered(old, transform.mean, increment, residue)
         belief = past_thresholds(model, old[:, 0], time, transform.moved(added)._replace(mean=new), later)
         belief, clipped = with_mean_clipped(model, belief)
         seen = jnp.fmax(health.coarseness, coarseness(model, mean, time, length))
         return belief, residue, health.clipping(clipped)._replace(coarseness=seen)
 
-    belief, _, health = lax.fori_loop(0, count, step, (belief, rounding.no_residue(belief.mean), Health.fresh(())))
+    belief, _, health = loops.fori_loop(0, count, step, (belief, rounding.no_residue(belief.mean), Health.fresh(())))
     return belief, health

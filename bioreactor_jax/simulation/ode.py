@@ -12,15 +12,17 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import unknown
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, lower_limits
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.rows import largest
 from bioreactor_jax.numerics.trees import added_later, record, static
 from bioreactor_jax.simulation.flow import Crossing, Flow, Move, follow
 from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.implicit import rosenbrock
 from bioreactor_jax.simulation.runge_kutta import dormand_prince
-from bioreactor_jax.simulation.stepper import Stepper, largest
+from bioreactor_jax.simulation.stepper import Stepper
 from bioreactor_jax.simulation.tolerances import Absolute
 
 
@@ -41,8 +43,8 @@ class OdeSolver(Stepper):
 
     def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
         flow = (StiffPath if self.solver == "stiff" else Path)(self.rtol, self.atol)
-        final, health = follow(flow, model, jnp.stack(state), start, end, self.max_steps, np.inf)
-        return tuple(final), health
+        final, health = follow(flow, model, rows.stacked(state), start, end, self.max_steps, np.inf)
+        return dynamics.arranged(model, final), health
 
 
 def check_names(atol: Absolute, model: Model) -> None:
@@ -50,14 +52,9 @@ def check_names(atol: Absolute, model: Model) -> None:
         raise unknown("state in atol", title, model.states)
 
 
-def lower_limits(model: Model, state: Array) -> np.ndarray:
-    """Zero, or minus infinity for a signed state, shaped to compare with stacked states."""
-    return np.where(model.structure.signed, -np.inf, 0).astype(state.dtype).reshape(-1, *[1] * (state.ndim - 1))
-
-
 def held_drift(model: Model, state: Array, time: ArrayLike, holding: Array | None = None) -> tuple[Array, Array]:
     """The drift of stacked states, less any part that would take a species below zero, and where there was one."""
-    slopes = jnp.stack(dynamics.drift(model, tuple(state), time))
+    slopes = rows.stacked(dynamics.drift(model, state, time))
     stuck = (state <= lower_limits(model, state) if holding is None else holding) & (slopes < 0)
     return jnp.where(stuck, 0, slopes), stuck
 
@@ -74,7 +71,7 @@ class Path(Flow):
         return held_drift(model, values, time)[0]
 
     def states(self, values: Array, time: Array) -> State:
-        return tuple(values)
+        return values
 
     def sizes(self, values: Array) -> Array:
         return jnp.abs(values)
@@ -84,8 +81,8 @@ class Path(Flow):
 
     def react(self, model: Model, crossing: Crossing, values: Array, time: Array) -> tuple[Array, ArrayLike]:
         before = triggers.conditions(crossing.model, crossing.state, crossing.time)
-        fired = triggers.react(model, before, tuple(values), time, crossing.reached)
-        return jnp.stack(fired), dynamics.any_negative(model, fired)
+        fired = triggers.react(model, before, dynamics.arranged(model, values), time, crossing.reached)
+        return rows.stacked(fired), dynamics.any_negative(model, fired)
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         slope_at = functools.partial(held_drift, model)
@@ -99,7 +96,7 @@ class StiffPath(Path):
     needs_slope = False
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
-        varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+        varied = model.varied
 
         def one_path(own: dict, state: Array, floor: Array, time: Array, length: Array) -> tuple:
             # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.

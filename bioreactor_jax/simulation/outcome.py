@@ -3,14 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.dynamics import State, scope_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
-from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.numerics.trees import namespace, record, static, take
 from bioreactor_jax.simulation import answers
 from bioreactor_jax.simulation.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.health import Health
@@ -125,7 +124,7 @@ def assemble(
     model: Model, knots: Knot, rows: Any, outputs: tuple, final: State, health: Health, levels: tuple, uncertain: bool
 ) -> Simulation:
     """`outputs` holds the summary, the survivors and any kept values at each knot. The caller fills in the rest."""
-    summary, survivors, values = take(outputs, rows)
+    (summary, survivors, values), xp = take(outputs, rows), namespace(final, health)
     if values is not None:
         values = by_name(model.structure.quantities, values.reshape(*values.shape[:2], -1).transpose(1, 2, 0))
     return Simulation(
@@ -135,8 +134,8 @@ def assemble(
         **named_summary(model.structure.quantities, summary, levels),
         uncertain=uncertain,
         paths=values,
-        final=by_name(model.states, map(jnp.atleast_1d, final)),
+        final=by_name(model.states, map(xp.atleast_1d, final)),
         passage_times=Named(),
-        health=jax.tree.map(jnp.atleast_1d, health),
+        health=jax.tree.map(xp.atleast_1d, health),
         survivors=survivors,
     )

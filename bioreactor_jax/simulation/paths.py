@@ -9,7 +9,9 @@ import numpy as np
 
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.expression import ONE, name
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import namespace, real_type, record, static
@@ -20,19 +22,25 @@ from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.stepper import Stepper, advance
 from bioreactor_jax.simulation.timeline import Knot, apply_event
 
+# The state after a knot's event, that before it if there are events, and the health.
+Carry = tuple[State, State, Health]
+
 
 def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
     """From the initial law. A jump method starts from whole counts, so that a species can die out."""
-    state = starting_state(model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths))
+    state = starting_state(
+        model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths, not model.structure.large)
+    )
     if not stepper.jumps:
         return state
-    drawn = [model.values.get(f"{title}.sd", 1) > 0 for title in model.states]
-    return tuple(map(jnp.where, drawn, Jumps.of(model).rounded(state), state))
+    sds = [name(f"{title}.sd") if f"{title}.sd" in model.values else ONE for title in model.states]
+    drawn = rows.each(lambda sd: sd > 0, dynamics.scope_of(model, {}).rows(sds))
+    return rows.each(jnp.where, drawn, Jumps.of(model).rounded(state), state)
 
 
 def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Any) -> State:
     """Of the events whose condition holds already, only those that set unreported states, as `watch` does, fire."""
-    state = tuple(jnp.broadcast_to(given[title], shape) for title in model.states)
+    state = dynamics.arranged(model, [jnp.broadcast_to(given[title], shape) for title in model.states])
     reported = {model.states.index(title) for title in model.structure.quantities if title in model.states}
     before = [
         jnp.full(shape, any(i in reported for i, _ in trigger.assignments)) for trigger in model.structure.triggers
@@ -53,6 +61,11 @@ def among_survivors(summarised: Callable[[jax.Array], Summary], working: jax.Arr
     return jax.tree.map(lambda part: jnp.where(alive > 0, part, jnp.nan), summary)
 
 
+def sampled(carry: Carry) -> State:
+    """The state before the last knot's event."""
+    return carry[1] if len(carry[1]) else carry[0]
+
+
 @record
 class Paths:
     stepper: Stepper
@@ -64,7 +77,7 @@ class Paths:
     keep: bool = static()
     given: dict[str, Any] | None = None  # States to start from, in place of the initial law.
 
-    def begin(self, model: Model, first: Knot) -> tuple[State, State, Health]:
+    def begin(self, model: Model, first: Knot) -> Carry:
         model, shape = first.before(model), () if self.count is None else (self.count,)
         if self.given is not None:
             state = _placed(model, self.given, shape, first.start)
@@ -74,15 +87,14 @@ class Paths:
             state = starting_state(model, shape)
         return state, state if first.event else (), Health.fresh(shape)
 
-    def moved(self, model: Model, carry: tuple, knot: Knot) -> tuple[State, State, Health]:
-        """The next carry: the state after the knot's event, that before it if there are events, and the health."""
+    def moved(self, model: Model, carry: Carry, knot: Knot) -> Carry:
         state, _, health = carry
         state, later = cross_to(knot, self.stepper, model, state, self.stream)
         return apply_event(model, state, knot), state if knot.event else (), health.then(later)
 
-    def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, tuple]:
-        carry = state, before_event, health = self.moved(model, carry, knot)
-        values = dynamics.quantities(knot.at(model), before_event or state, knot.time)
+    def visit(self, model: Model, carry: Carry, knot: Knot) -> tuple[tuple, tuple]:
+        carry = *_, health = self.moved(model, carry, knot)
+        values = dynamics.quantities(knot.at(model), sampled(carry), knot.time)
         alive = jnp.sum(health.status == 0, dtype=np.int32)
         return carry, (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
 
@@ -96,11 +108,7 @@ class Paths:
             return Summary(values, jnp.zeros_like(values), jnp.repeat(values[:, None], len(self.levels), 1))
         return among_survivors(lambda weights: summarise(values, weights, self.levels), working, alive)
 
-    def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> Simulation:
-        state, before_event, health = carry
-        final = (
-            dynamics.non_negative(model, before_event or state, namespace(carry))
-            if model.structure.triggers
-            else before_event or state
-        )
+    def finish(self, model: Model, carry: Carry, outputs: tuple, knots: Knot) -> Simulation:
+        final, health = sampled(carry), carry[2]
+        final = dynamics.non_negative(model, final, namespace(carry)) if model.structure.triggers else final
         return assemble(model, knots, self.rows, outputs, final, health, self.levels, (self.count or 1) > 1)

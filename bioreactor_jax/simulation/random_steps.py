@@ -1,7 +1,7 @@
 """What limits the step of a random path, whose noise is drawn only after the step is chosen."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, modes
-from bioreactor_jax.model.dynamics import State, Time
+from bioreactor_jax.model import dynamics, jacobians, modes
+from bioreactor_jax.model.dynamics import Noise, State, Time
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.sizes import jump_sizes, typical_sizes
+from bioreactor_jax.model.sizes import jump_sizes, moved_by, typical_sizes
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.refusals import limit_derivatives
-from bioreactor_jax.simulation.stepper import largest
+from bioreactor_jax.numerics.rows import each
 from bioreactor_jax.simulation.tolerances import DEEPEST
 
 # Allowed gap between an Euler step and a midpoint step, relative to the state.
@@ -26,8 +27,6 @@ NOISE_STEP = 0.1
 FINEST = 1e-4
 # The same for a drift that approaches a threshold, unless the path keeps returning to it.
 FINEST_APPROACH = 1e-8
-
-Sources = Sequence[tuple[Any, dict[int, Any]]]
 
 
 class Scales(NamedTuple):
@@ -40,19 +39,29 @@ class Scales(NamedTuple):
         model, state, start, end = lax.stop_gradient((model, state, start, end))
         structure, ends = model.structure, jnp.stack([dynamics.like(time, state[0]) for time in (start, end)])
         slopes = lax.map(lambda time: dynamics.drift(model, state, time), ends)
-        jumps, sizes, floors = jump_sizes(model, structure.noisy_channels), [], []
-        for index, (size, initial) in enumerate(zip(typical_sizes(model), dynamics.initial_state(model), strict=True)):
-            reach = jnp.abs(state[index]) + jnp.abs(slopes[index]).max(0) * (end - start)
-            jump = jumps[index]
-            reach = reach if jump is None else jnp.maximum(reach, jump)
-            sizes.append(jnp.where((initial == 0) & (reach > 0), jnp.minimum(size, reach), size))
-            floor = 1e-3 * sizes[-1]
-            if not structure.signed[index] and structure.diffusion[index] == ZERO:
-                # It is followed down to where its own noise takes over.
-                deepest = jnp.where(initial == 0, floor, DEEPEST * size) if jump is None else jump
-                floor = jnp.where(deepest > 0, jnp.minimum(floor, deepest), floor)
-            floors.append(floor)
-        return cls(tuple(sizes), tuple(floors))
+        jumps, initial, typical = (
+            jump_sizes(model, structure.noisy_channels),
+            dynamics.initial_state(model),
+            typical_sizes(model),
+        )
+
+        def size_of(value: Array, slope: Array, jump: Array, initial: Array, typical: Array) -> Array:
+            reach = jnp.maximum(jnp.abs(value) + slope * (end - start), jump)
+            return jnp.where((initial == 0) & (reach > 0), jnp.minimum(typical, reach), typical)
+
+        fastest = jax.tree.map(lambda own: jnp.abs(own).max(0), slopes)
+        sizes = each(size_of, state, fastest, jumps, initial, typical)
+        floors = each(lambda size: 1e-3 * size, sizes)
+        # A species is followed down to where its own noise takes over.
+        deepest = each(
+            lambda floor, first, size: jnp.where(first == 0, floor, DEEPEST * size), floors, initial, typical
+        )
+        deepest = rows.where(moved_by(model, structure.noisy_channels), jumps, deepest)
+        lowered = each(lambda floor, depth: jnp.where(depth > 0, jnp.minimum(floor, depth), floor), floors, deepest)
+        followed = [
+            not signed and level == ZERO for signed, level in zip(structure.signed, structure.diffusion, strict=True)
+        ]
+        return cls(sizes, rows.where(followed, lowered, floors))
 
     def bend(self, slopes: Sequence[State], old: State, new: State, length: Array) -> Array:
         """The error of an Euler step over its tolerance, from the slopes at its start, its middle and its end."""
@@ -61,23 +70,29 @@ class Scales(NamedTuple):
             bend = jnp.maximum(jnp.abs(middle - first), jnp.abs(final - first) / 2)
             return bend / (jnp.maximum(jnp.abs(old), jnp.abs(new)) + floor)
 
-        return lax.stop_gradient(length * largest(map(relative, *slopes, old, new, self.floors))) / DRIFT_TOLERANCE
+        return (
+            lax.stop_gradient(length * rows.largest(each(relative, *slopes, old, new, self.floors))) / DRIFT_TOLERANCE
+        )
 
 
-def noise_limit(model: Model, sources: Sources, state: State, scales: Scales, end: Time) -> Array:
+def noise_limit(model: Model, noise: Noise, state: State, scales: Scales, end: Time) -> Array:
     """The longest step that the noise allows. It is at most an eighth of the time run by `end`."""
     structure = model.structure
-    limit: ArrayLike = np.inf
-    for index, size in enumerate(scales.sizes):
-        variance = [rate * direction[index] ** 2 for rate, direction in sources if index in direction]
+
+    def matters(index: int) -> bool:
         is_species = model.states[index] in structure.declaration["species"]
-        if variance and (
+        return (
             is_species
             or not structure.signed[index]
             or structure.depends_on([structure.diffusion[index]], model.states)
-        ):
-            limit = jnp.fmin(limit, (NOISE_STEP * (jnp.abs(state[index]) + 0.1 * size)) ** 2 / dynamics.total(variance))
-    return lax.stop_gradient(jnp.clip(limit, FINEST * end, end / 8))
+        )
+
+    def allowed(value: Array, size: Array, variance: Array) -> Array:
+        return jnp.fmin(np.inf, (NOISE_STEP * (jnp.abs(value) + 0.1 * size)) ** 2 / variance)
+
+    noisy = list(filter(matters, sorted(set(noise.directions.row_numbers))))
+    limits = each(allowed, *(rows.picked(own, noisy) for own in (state, scales.sizes, noise.along(noise.directions))))
+    return lax.stop_gradient(jnp.clip(rows.folded(jnp.minimum, limits) if noisy else np.inf, FINEST * end, end / 8))
 
 
 def first_approach(model: Model, state: State) -> Array | None:
@@ -96,18 +111,18 @@ def threshold_limit(
         return np.inf, None
     model, state, time, end = lax.stop_gradient((model, state, time, end))
 
-    def along(direction: Sequence[ArrayLike], pace: float) -> tuple[Array, Array]:
-        tangents = (tuple(dynamics.like(part, time) for part in direction), dynamics.like(pace, time))
-        return jax.jvp(lambda x, t: modes.gaps(model, thresholds, x, t), (state, time), tangents)
-
-    scope = dynamics.evaluate(model, state, time)
-    gauge = modes.Gauge.of(thresholds, *along(dynamics.drift_in(model, scope), 1.0))
+    scope, tangents = dynamics.evaluate(model, state, time), (dynamics.drift(model, state, time), jnp.ones_like(time))
+    gauge = modes.Gauge.of(
+        thresholds, *jax.jvp(lambda x, t: modes.gaps(model, thresholds, x, t), (state, time), tangents)
+    )
     by_drift = 0.75 * gauge.horizon().min(0)
     limit = jnp.maximum(by_drift, finest * end)
     if model.structure.switching.event_thresholds:
-        variance = jnp.zeros_like(gauge.gap)
-        for rate, direction in dynamics.noise_sources(model, scope):
-            variance = variance + rate * along([direction.get(index, 0.0) for index in range(len(state))], 0.0)[1] ** 2
+        noise, slopes = (
+            dynamics.noise_sources(model, scope),
+            jacobians.slopes(model, [own.gap for own in thresholds], state, time),
+        )
+        variance = rows.like(rows.stacked(noise.along(slopes @ noise.directions)), time)
         distance = jnp.minimum(gauge.high - gauge.gap, gauge.gap - gauge.low)
         of_events = modes.marked(
             thresholds, lambda own: own.jumps and own in model.structure.switching.event_thresholds, variance

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bioreactor_jax.model.dynamics import total
 from bioreactor_jax.numerics.derivatives import largest_over_directions
+from bioreactor_jax.numerics.rows import total
 
 _NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array(

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from bioreactor_jax.model import modes, triggers
+from bioreactor_jax.model import dynamics, modes, triggers
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.flow import Crossing
 from bioreactor_jax.simulation.ode import held_drift
@@ -47,18 +48,19 @@ class Saltation(NamedTuple):
 
         If it has gone some way beyond, `earlier` is its slope there under the rates of the side that it left.
         """
-        thresholds, old = model.structure.switches.thresholds, jnp.stack(crossing.state)
+        thresholds, old = model.structure.switches.thresholds, rows.stacked(crossing.state)
         before, overshot = triggers.conditions(crossing.model, crossing.state, crossing.time), earlier is not None
         chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
 
         def gap(state: Array, time: Array) -> Array:
-            return jnp.where(chosen, modes.gaps(crossing.model, thresholds, tuple(state), time), 0).sum()
+            return jnp.where(chosen, modes.gaps(crossing.model, thresholds, state, time), 0).sum()
 
         def fire(state: Array, time: Array) -> tuple[Array, Array]:
-            fired = triggers.react(model, before, tuple(state), time, crossing.reached)
+            state = dynamics.arranged(model, state)
+            fired = triggers.react(model, before, state, time, crossing.reached)
             if overshot:
-                fired = triggers.caught_up(model, crossing.state, crossing.time, tuple(state), fired, time)
-            return (jnp.stack(fired),) * 2
+                fired = triggers.caught_up(model, crossing.state, crossing.time, state, fired, time)
+            return (rows.stacked(fired),) * 2
 
         (by_state, by_time), fired = jax.jacfwd(fire, (0, 1), has_aux=True)(arrived, time)
         earlier = held_drift(crossing.model, old, crossing.time)[0] if earlier is None else earlier

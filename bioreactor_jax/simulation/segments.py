@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from bioreactor_jax.model import dynamics, modes
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.modes import Gauge, Lines
+from bioreactor_jax.numerics import loops
 from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.numerics.trees import real_type, select
 from bioreactor_jax.simulation.approach import Approach, finest_step
@@ -174,7 +175,7 @@ def over_segments(
     def going(now: _Walk) -> Array:
         return (now.running & (now.health.status == 0)).any() & (now.number < MOST_SEGMENTS)
 
-    last = lax.while_loop(going, segment, first)
+    last = loops.while_loop(going, segment, first)
     unfinished = last.running & (last.health.status == 0)
     status = jnp.where(unfinished, np.int32(Status.TOO_MANY_STEPS), last.health.status)
     return last.state, last.health._replace(status=status)

@@ -1,7 +1,6 @@
 """The state at time zero, which a model may ask to be a steady state."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,10 @@ from jax import Array, lax
 from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.derivatives import through_jacobian
+from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.loops import adaptive_loop
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import real_type, void
 from bioreactor_jax.simulation.ode import OdeSolver, held_drift
 from bioreactor_jax.simulation.runge_kutta import error_ratio
@@ -23,23 +24,24 @@ from bioreactor_jax.simulation.tolerances import floor_share
 MOST_SPANS = 40
 
 
-def starting_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
+def starting_state(model: Model, shape: tuple[int, ...], normals: Rows | None = None) -> State:
     """The state after the events of time zero."""
     before = tuple(jnp.full(shape, not event.at_start) for event in model.structure.triggers)
     return triggers.react(model, before, settled_state(model, shape, normals), 0.0)
 
 
-def settled_state(model: Model, shape: tuple[int, ...], normals: Sequence[Any] | None = None) -> State:
+def settled_state(model: Model, shape: tuple[int, ...], normals: Rows | None = None) -> State:
     """The initial values, or a draw given a normal for each state, after any settling."""
     structure = model.structure
     scope = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
     before = model.bind({title: jnp.asarray(scope(formula), real_type()) for title, formula in structure.settling})
-    state = tuple(jnp.broadcast_to(value, shape) for value in dynamics.initial_state(before, normals))
+    state = rows.like(dynamics.initial_state(before, normals), jnp.zeros(shape, real_type()))
     if structure.declaration["start"]:
         wanted = dynamics.like(scope["start.steady"], state[0]) != 0
-        state = (_settled if model.forward_only else _differentiable_settled)(before, state, wanted)
-        scope, resets = dynamics.evaluate(model, state, 0.0), dict(structure.resets)
-        state = tuple(dynamics.like(scope(resets[i]), x) if i in resets else x for i, x in enumerate(state))
+        state = _settled(before, state, wanted)
+        scope = dynamics.evaluate(model, state, 0.0)
+        for index, formula in structure.resets:
+            state = rows.replaced(state, index, dynamics.like(scope(formula), state[0]))
     return state
 
 
@@ -57,7 +59,7 @@ def _remaining(model: Model, state: Array, size: Array, time: Array, reach: floa
     The first is an implicit Euler step of `reach` times the fastest time scale. Unlike a step of Newton's method,
     that leaves conserved sums as they are.
     """
-    varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+    varied = model.varied
 
     def one_path(own: dict, state: Array, size: Array, time: Array) -> tuple[Array, Array]:
         drift = held_drift(model.bind(own), state, time)[0]
@@ -80,22 +82,19 @@ def _settled(model: Model, state: State, wanted: Array) -> State:
     # Every model is stiff near its steady state: the slowest mode sets the span, and the fastest an explicit step.
     solver, model = OdeSolver(max(rtol, 1e-8), np.int32(200_000), "stiff"), model.bind(first_modes(model))
 
-    def longer(now: _Settling) -> _Settling:
+    def longer(now: _Settling, known: _Settling | None) -> _Settling:
         span = now.span * now.moving
-        later, health = solver.integrate(model, tuple(now.state), 0.0, span, Stream.from_key(0))
-        new = void(health.status != 0, jnp.stack(later))
+        later, health = solver.integrate(model, now.state, 0.0, span, Stream.from_key(0))
+        new = void(health.status != 0, rows.stacked(later))
         peak = jnp.maximum(now.peak, jnp.abs(lax.stop_gradient(new)))
         rest, rate = _remaining(model, new, peak, span, 10 * rtol / precision.eps)
         change = jnp.abs(rest) + jnp.abs(new - now.state)
         error = error_ratio(change, new, new + rest, floor_share() * peak + precision.tiny, 100 * rtol)
         # The first span is empty, and only finds the time scale.
-        moving = now.moving & ((error > 1) | (now.rounds == 0))
+        moving = now.moving & ((error > 1) | (now.rounds == 0)) if known is None else known.moving
         return _Settling(new, peak, jnp.where(now.rounds == 0, 1 / rate, 4 * now.span), moving, now.rounds + 1)
 
-    start = jnp.stack(state)
+    start = rows.stacked(state)
     first = _Settling(start, jnp.zeros_like(start), jnp.zeros_like(start[0]), wanted, jnp.int32(0))
-    last = lax.while_loop(lambda now: now.moving.any() & (now.rounds < MOST_SPANS), longer, first)
-    return tuple(void(last.moving, last.state))
-
-
-_differentiable_settled = through_jacobian(_settled, per_path=True)
+    last = adaptive_loop(lambda: first, lambda now: now.moving.any() & (now.rounds < MOST_SPANS), longer, probed=True)
+    return dynamics.arranged(model, void(last.moving, last.state))

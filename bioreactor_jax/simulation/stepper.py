@@ -10,7 +10,6 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.blocks import block_for, free_devices, over_blocks
 from bioreactor_jax.numerics.cluster import mesh
-from bioreactor_jax.numerics.derivatives import through_jacobian
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import void
 from bioreactor_jax.simulation.health import Health
@@ -18,7 +17,7 @@ from bioreactor_jax.simulation.segments import over_segments
 
 
 class Stepper:
-    """A way to move paths through time. A state holds a vector of paths for each name, or a scalar for one path."""
+    """A way to move paths through time. Each row of a state is a vector of paths, or a scalar for one path."""
 
     # Paths that are stepped together on a CPU: few enough to stay in its cache.
     block = 4096
@@ -40,24 +39,24 @@ class Stepper:
 
 def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
     """Move every path from `start` to `end`. The result does not depend on how the paths are divided."""
-    cross = _cross if model.forward_only else _differentiable_cross
+    model, state = model.packed(), dynamics.arranged(model, state)
     if jnp.ndim(state[0]) == 0:
-        return cross(stepper, model, state, start, end, stream)
-    varied = {title: value for title, value in model.values.items() if jnp.ndim(value)}
+        return _cross(stepper, model, state, start, end, stream)
 
     def one_block(shared: tuple, own: tuple, first: jax.Array) -> tuple[State, Health]:
         stepper, model, start, end, stream = shared
         stream = stream._replace(first_path=stream.first_path + first)
-        return cross(stepper, model.bind(own[0]), own[1], start, end, stream)
+        return _cross(stepper, model.bind(own[0]), own[1], start, end, stream)
 
-    shared = (stepper, model.bind(dict.fromkeys(varied, 0.0)), start, end, stream)
-    count = len(state[0])
-    return over_blocks(one_block, shared, (varied, state), count, paths_per_block(stepper, count))
+    shared, count = (stepper, model.bind(dict.fromkeys(model.varied, 0.0)), start, end, stream), len(state[0])
+    return over_blocks(one_block, shared, (model.varied, state), count, paths_per_block(stepper, model, count), axis=-1)
 
 
-def paths_per_block(stepper: Stepper, count: int) -> int:
+def paths_per_block(stepper: Stepper, model: Model, count: int) -> int:
     # A single device has only XLA's threads to reach the other cores, and they need long arrays.
     block = stepper.block if mesh().size > 1 else 64 * stepper.block
+    if model.structure.large:
+        block = max(32, block // 2 ** (len(model.states) // 8).bit_length())
     return block_for(count, min(block, max(stepper.least_share or block, -(-count // free_devices()))))
 
 
@@ -74,11 +73,3 @@ def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, s
         health = health.clipping(dynamics.any_negative(model, state)).checked(dynamics.all_finite(state))
         state = dynamics.non_negative(model, state)
     return void(health.status != 0, state), health
-
-
-_differentiable_cross = through_jacobian(_cross, per_path=True)
-
-
-def largest(values: Any) -> jax.Array:
-    """For each path, the maximum over states."""
-    return dynamics.folded(jnp.maximum, list(values))

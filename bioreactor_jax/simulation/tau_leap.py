@@ -1,6 +1,9 @@
 """Tau-leaping: a Poisson number of events for each channel and step."""
 
 import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,21 +12,24 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import dynamics, jacobians, triggers
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.numerics import poisson, rounding
-from bioreactor_jax.numerics.compiler import fence
+from bioreactor_jax.numerics import poisson, rounding, rows
+from bioreactor_jax.numerics.compiler import fence, only_if
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.rows import Rows, each
+from bioreactor_jax.numerics.sparse import Sparse
 from bioreactor_jax.numerics.trees import record, select, static
 from bioreactor_jax.simulation.adaptive import Progress, Trial, adapt, next_step
 from bioreactor_jax.simulation.fixed_steps import Moved, march
 from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.jumps import ROUNDING, Jumps, JumpStepper, without_derivative
+from bioreactor_jax.simulation.jumps import ROUNDING, Jumps, JumpStepper, total_intensity, without_derivative
 from bioreactor_jax.simulation.random_steps import (
     Scales,
     first_approach,
@@ -66,21 +72,24 @@ class TauLeap(JumpStepper):
         stream: Stream,
         state: State,
         scope: Scope,
-        intensities: list[jax.Array],
+        intensities: Rows,
         length: Time,
         number: ArrayLike,
     ) -> Moved:
         stage = functools.partial(fence, stream.always(number))
-        signed = stage(lambda: jnp.stack([intensity * length for intensity in intensities]))
+        signed = stage(lambda: rows.stacked(each(lambda intensity: intensity * length, intensities)))
         drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
-        fired = [jnp.where(mean < 0, -count, count) for mean, count in zip(signed, drawn, strict=True)]
+        fired = each(
+            lambda mean, count: jnp.where(mean < 0, -count, count),
+            *(dynamics.arranged(jumps.model, own) for own in (signed, drawn)),
+        )
         before, moves = jumps.to_counts(state), jumps.moves(scope)
-        counts, capped = _within_supply(jumps, before, moves, fired)
-        gained = jumps.after([jnp.zeros_like(count) for count in counts], moves, fired)
+        gained = rows.like(moves.times(fired), before[0])
+        counts, capped = _within_supply(jumps, before, moves, fired, each(jnp.add, before, gained))
         if jumps.flows:
             kicks = jumps.wiener(scope, length, stream, number, len(counts[0]))
-            flowed = [slope * length + kick for slope, kick in zip(jumps.flow(scope, counts[0]), kicks, strict=True)]
-            counts, gained = (tuple(map(jnp.add, own, flowed)) for own in (counts, gained))
+            flowed = each(lambda slope, kick: slope * length + kick, jumps.flow(scope, counts[0]), kicks)
+            counts, gained = (each(jnp.add, own, flowed) for own in (counts, gained))
         moved = Moved(jumps.from_counts(jumps.tidy(counts)), _increments(jumps, state, before, gained), capped)
         if not self.scored:
             return moved
@@ -107,20 +116,20 @@ class TauLeap(JumpStepper):
             longest, finest = threshold_limit(model, old, now.time, end, now.memory)
             length = jnp.where(longest < length, longest, length)
             scope, slopes = dynamics.evaluate(model, old, now.time), dynamics.drift(model, old, now.time)
-            halfway = tuple(x + slope * length / 2 for x, slope in zip(old, slopes, strict=True))
+            halfway = each(lambda x, slope: x + slope * length / 2, old, slopes)
             middle, later = dynamics.evaluate(model, halfway, now.time + length / 2), now.time + length
             # Between whole counts a law such as X (X - 1) turns negative, which must not reverse the channel.
-            pairs = zip(jumps.intensities(scope, length), jumps.intensities(middle, length), strict=True)
-            intensities = [jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)) for first, mid in pairs]
+            pair = jumps.intensities(scope, length), jumps.intensities(middle, length)
+            intensities = each(lambda first, mid: jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)), *pair)
             new, increments, capped, _ = self._leap(jumps, stream, old, middle, intensities, length, now.attempts)
             new, residue = rounding.recovered(old, new, increments, residue)
             fired = triggers.after_step(model, old, now.time, dynamics.non_negative(model, new), later)
             # A leap of about one event may overdraw by chance alone, unless a channel goes on without its reactant.
-            capped = capped & ((_events(intensities, length) > 1) | any(map(jumps.unpaid, jumps.channels)))
+            capped = capped & ((total_intensity(intensities) * length > 1) | any(map(jumps.unpaid, jumps.channels)))
             clipped = dynamics.any_negative(model, new) | dynamics.any_negative(model, fired) | capped
             acceptable, step = jnp.ones(length.shape, bool), jnp.full_like(length, np.inf)
             if jumps.timed or jumps.flows:
-                ahead = tuple(x + slope * length for x, slope in zip(old, slopes, strict=True))
+                ahead = each(lambda x, slope: x + slope * length, old, slopes)
                 ends = (
                     slopes,
                     dynamics.drift(model, halfway, now.time + length / 2),
@@ -132,74 +141,82 @@ class TauLeap(JumpStepper):
 
         first, memory = (state, rounding.no_residue(state)), first_approach(model, state)
         (state, _), health = adapt(
-            attempt, first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
+            attempt, lambda: first, start, end, state[0].shape, self.max_steps, limit=limit, memory=memory
         )
         return state, health
 
 
 def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> State:
     """What a leap that adds `gained` to the `counts` adds to the state; NaN where no rounding needs to be made up."""
-    scale, increments = jumps.scale(state), list(gained)
+    scale = jumps.scale(state)
     swelling: jax.Array | float = 0.0
     if jumps.model.structure.filling != ONE:
         volume = jumps.model.states.index(VOLUME)
         swelling = gained[volume] / state[volume]
-    for index in range(jumps.species):
-        increment = (gained[index] / scale - state[index] * swelling) / (1 + swelling)
-        whole = (
-            jumps.margins[index] is not None
-            and jnp.abs(counts[index]) < ROUNDED_COUNT / ROUNDING * jumps.margins[index]
+
+    def increment(value: jax.Array, count: jax.Array, gain: jax.Array, margin: jax.Array) -> jax.Array:
+        whole = jnp.abs(count) < ROUNDED_COUNT / ROUNDING * margin
+        return jnp.where(whole, np.nan, (gain / scale - value * swelling) / (1 + swelling))
+
+    return rows.where(jumps.species, each(increment, state, counts, gained, jumps.margins), gained)
+
+
+def _within_supply(jumps: Jumps, counts: State, moves: Sparse, fired: Rows, plain: State) -> tuple[State, jax.Array]:
+    """Where the `plain` leap overdraws a species, the channels fire in turn, each as often as its reactants allow."""
+    short, rounds = jumps.overdrawn(plain), _rounds(jumps.channels)
+    bounded = [not jumps.model.structure.signed[index] for index in moves.row_numbers]
+    species, channels = (rows.flagged(own, bounded) for own in (moves.row_numbers, moves.column_numbers))
+
+    def most(amount: jax.Array, number: jax.Array, left: jax.Array, margin: jax.Array) -> jax.Array:
+        return jnp.where(amount * number < 0, jnp.floor((left + margin) / jnp.abs(amount)), np.inf)
+
+    def one_round(left: State, due: Any) -> tuple[State, None]:
+        supplies = (rows.picked(own, species) for own in (left, jumps.margins))
+        limits = rows.least(
+            each(most, rows.flagged(moves.values, bounded), rows.picked(fired, channels), *supplies),
+            channels,
+            len(fired),
         )
-        increments[index] = jnp.where(whole, np.nan, increment)
-    return tuple(increments)
-
-
-def _events(intensities: list, length: Any) -> jax.Array:
-    return dynamics.total([jnp.abs(intensity) for intensity in intensities]) * length
-
-
-def _within_supply(jumps: Jumps, counts: State, moves: list[dict[int, Any]], fired: list) -> tuple[State, jax.Array]:
-    """Where the leap overdraws a species, the channels fire in turn, each as often as its reactants allow."""
-    plain = jumps.after(counts, moves, fired)
-    short = jumps.overdrawn(plain)
+        allowed = each(lambda number, limit: jnp.sign(number) * jnp.minimum(jnp.abs(number), limit), fired, limits)
+        taken = each(lambda flag, own: (own if flag else 0.0) if isinstance(flag, bool) else flag * own, due, allowed)
+        return each(jnp.add, left, moves.times(taken)), None
 
     def rationed() -> State:
-        left = counts
-        # Channels that only supply go first.
-        for move, number in sorted(zip(moves, fired, strict=True), key=lambda pair: not _only_adds(pair[0])):
-            allowed = jnp.abs(number)
-            for index, amount in move.items():
-                if not jumps.model.structure.signed[index]:
-                    most = jnp.floor((left[index] + jumps.margins[index]) / jnp.abs(amount))
-                    allowed = jnp.where(amount * number < 0, jnp.minimum(allowed, most), allowed)
-            left = jumps.after(left, [move], [jnp.sign(number) * allowed])
-        return select(short, left, plain)
+        if rows.is_unrolled(counts):
+            return select(
+                short, functools.reduce(lambda left, due: one_round(left, due)[0], rounds.tolist(), counts), plain
+            )
+        return select(short, lax.scan(one_round, counts, rounds)[0], plain)
 
-    return lax.cond(short.any(), rationed, lambda: plain), short
+    return only_if(short.any(), rationed, plain), short
 
 
-def _only_adds(move: dict[int, Any]) -> bool:
-    return all(isinstance(amount, float) and amount > 0 for amount in move.values())
+def _rounds(channels: Sequence[Channel]) -> np.ndarray:
+    """Which channels fire in each round: first those that only supply, and then sets that share no species."""
+    busy: dict[int, set[int]] = defaultdict(set)
+    numbers = []
+    for channel in channels:
+        supplies = all(isinstance(amount.value, float) and amount.value > 0 for _, amount in channel.jump)
+        taken = set().union(*(busy[index] for index, _ in channel.jump))
+        numbers.append(next(own for own in itertools.count(0 if supplies else len(channels)) if own not in taken))
+        for index, _ in channel.jump:
+            busy[index].add(numbers[-1])
+    return np.unique(numbers)[:, None] == numbers
 
 
-def leap_size(jumps: Jumps, state: State, time: Any) -> tuple[jax.Array, jax.Array]:
+def leap_size(jumps: Jumps, state: State, time: Time) -> tuple[jax.Array, jax.Array]:
     """The rule of Gillespie and Petzold (2003), with the change that time itself brings; and the total intensity."""
     model, time = jumps.model, dynamics.like(time, state[0])
-
-    def along(direction: Any, pace: float) -> list[jax.Array]:
-        tangents = (tuple(dynamics.like(part, time) for part in direction), dynamics.like(pace, time))
-        return jax.jvp(lambda x, t: jumps.intensities(dynamics.evaluate(model, x, t), t), (state, time), tangents)[1]
-
-    scope = dynamics.evaluate(model, state, time)
-    intensities = jumps.intensities(scope, time)
-    variances: list[Any] = [0.0] * len(intensities)
-    for intensity, move in zip(intensities, jumps.moves(scope), strict=True):
-        changes = along([move.get(index, 0.0) / jumps.scale(state) for index in range(len(state))], 0.0)
-        variances = [total + jnp.abs(intensity) * change**2 for total, change in zip(variances, changes, strict=True)]
-    total = _events(intensities, 1.0)
-    trend = functools.reduce(jnp.maximum, map(jnp.abs, along(dynamics.drift_in(model, scope), 1.0)))
+    intensities, trends = jax.jvp(
+        lambda x, t: jumps.intensities(dynamics.evaluate(model, x, t), t),
+        (state, time),
+        (dynamics.drift(model, state, time), jnp.ones_like(time)),
+    )
+    changes = jacobians.slopes(model, jumps.formulas, state, time) @ jumps.moves(dynamics.evaluate(model, state, time))
+    variance = rows.largest(changes.mapped(jnp.square).times(each(jnp.abs, intensities))) / jumps.scale(state) ** 2
+    total, trend = total_intensity(intensities), rows.largest(each(jnp.abs, trends))
     allowed = LEAP_TOLERANCE * total
-    size = jnp.fmin(allowed / trend, allowed**2 / functools.reduce(jnp.maximum, variances))
+    size = jnp.fmin(allowed / trend, allowed**2 / variance)
     # Where nothing fires yet, the rule gives zero.
     return jnp.fmax(size, jnp.fmin(FEWEST_EVENTS / total, jnp.sqrt(2 * FEWEST_EVENTS / trend))), total
 
@@ -208,7 +225,7 @@ def _capped_leap(jumps: Jumps, state: State, time: Any, scales: Scales, end: Any
     """The rule is no stability bound: near a steady state it allows any leap."""
     model = jumps.model
     size, total = leap_size(jumps, state, time)
-    fastest, _ = dynamics.time_scales(model, state, time)
+    fastest, _ = jacobians.time_scales(model, state, time)
     sources = jumps.wiener_sources(dynamics.evaluate(model, state, time))
     cap = jnp.fmin(LEAP_CAP / fastest, noise_limit(model, sources, state, scales, end))
     if jumps.timed or jumps.flows:

@@ -14,6 +14,7 @@ from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, take
 
 # Each rounds the state once, by up to 6e-8.
@@ -184,7 +185,7 @@ def dosed(model: Model, state: State, knot: Knot) -> State:
         named[title] = named[title] + amount("add", title)
     for title, value in knot.event.get("set", {}).items():
         named[title] = jnp.where(jnp.isnan(value), named[title], value)
-    return tuple(named.values())
+    return tuple(named.values()) if rows.is_unrolled(state) else rows.stacked(list(named.values()))
 
 
 def padded(knots: Knot, length: int) -> Knot:

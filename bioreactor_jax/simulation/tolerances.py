@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, terms
 from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
+from bioreactor_jax.numerics import rows
 
 # A state far below its typical size keeps a relative error of this many times `rtol`.
 LOOSENING = 100
@@ -48,8 +50,8 @@ class Floors(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, start: Array, rtol: ArrayLike, atol: Absolute) -> "Floors":
-        def stacked(values: State | list) -> Array:
-            return jnp.stack([dynamics.like(value, start[0]) for value in values])
+        def stacked(values: State) -> Array:
+            return rows.like(rows.stacked(values), start[0])
 
         model, start = lax.stop_gradient((model, start))
         sizes, initial = stacked(typical_sizes(model)), stacked(dynamics.initial_state(model))
@@ -82,5 +84,5 @@ def rounding_of_drift(model: Model, state: State, time: ArrayLike) -> ArrayLike:
         return 0.0
     scope = dynamics.evaluate(*lax.stop_gradient((model, state, time)))
     pairs = zip(terms.balances(model.structure), cancelling, strict=True)
-    gross = [dynamics.like(terms.magnitude(own, scope) if cancels else 0, state[0]) for own, cancels in pairs]
-    return jnp.nan_to_num(jnp.stack(gross), posinf=0)
+    gross = scope.rows([terms.magnitude(own, scope) if cancels else ZERO for own, cancels in pairs])
+    return jnp.nan_to_num(rows.stacked(rows.like(gross, state[0])), posinf=0)

@@ -14,9 +14,9 @@ from bioreactor_jax.filters.contract import Estimator
 
 # Members that the library's own layers share, and that may change.
 INTERNAL = {
-    *("tree_flatten", "tree_flatten_with_keys", "tree_unflatten", "announce", "structure", "forward_only"),
+    *("tree_flatten", "tree_flatten_with_keys", "tree_unflatten", "announce", "structure"),
     *("bind", "unused_name", "resolve", "applied_to", "problem", "point", "misfit", "cautions", "lost"),
-    "up_to_date",
+    *("up_to_date", "loose", "packs", "packed", "varied"),
 }
 
 

@@ -84,8 +84,8 @@ def test_a_reversible_law_keeps_the_noise_of_both_directions(tmp_path):
     sbml.reaction("swap", {"A": 1}, {"B": 1}, "cell * (3 * A - B)", Reversible=True)
     model = sbml.load(tmp_path).set({"noise.size": 1})
     scope = dynamics.evaluate(model, dynamics.initial_state(model, xp=np), 0.0, np)
-    assert dynamics.drift_in(model, scope) == [-18, 18]
-    assert sum(variance for variance, _ in dynamics.noise_sources(model, scope)) == 30
+    assert dynamics.drift_in(model, scope) == (-18, 18)
+    assert sum(dynamics.noise_sources(model, scope).variances) == 30
 
 
 @pytest.mark.parametrize(

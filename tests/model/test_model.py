@@ -14,11 +14,8 @@ from tests.models import monod
 def coefficients(model):
     """The drift and the covariance rate at the initial state."""
     scope = dynamics.evaluate(model, dynamics.initial_state(model, xp=np), 0.0, np)
-    covariance = np.zeros((len(model.states),) * 2)
-    for variance, direction in dynamics.noise_sources(model, scope):
-        vector = np.array([direction.get(index, 0) for index in range(len(model.states))])
-        covariance += variance * np.outer(vector, vector)
-    return np.array(dynamics.drift_in(model, scope)), covariance
+    variances, directions = dynamics.noise_sources(model, scope)
+    return np.array(dynamics.drift_in(model, scope)), (directions.scaled(variances) @ directions.T).dense()
 
 
 def test_chemostat_coefficients():

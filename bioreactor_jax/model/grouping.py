@@ -1,0 +1,126 @@
+"""Evaluate the formulas of a large model in groups of one form, so that each form stands once in a program."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from bioreactor_jax.model.expression import Expression, name
+from bioreactor_jax.model.python_functions import PythonFunction
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.values import Values
+from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.shared import is_shared
+
+FEWEST_IN_GROUP = 3
+# A sum of more terms than this is a group too.
+LONGEST_SUM = 16
+
+Column = tuple[Expression, ...]
+
+
+class GroupedScope(Scope):
+    bindings: Values
+
+    def rows(self, formulas: Sequence[Expression]) -> Rows:
+        distinct = {formula: number for number, formula in enumerate(dict.fromkeys(formulas))}
+        groups, form, parts, alone = defaultdict(list), self._forms(), [], []
+        for formula in distinct:
+            groups[None if self._is_leaf(self._unfolded(formula)) else form(formula)].append(formula)
+        for key, group in groups.items():
+            if key is None or len(group) >= FEWEST_IN_GROUP:
+                parts.append((group, (self._gathered if key is None else self._together)(tuple(group))))
+            else:
+                alone += group
+        parts.append((alone, rows.stacked(list(map(self, alone)))))
+        places = {formula: number for number, formula in enumerate(own for group, _ in parts for own in group)}
+        return rows.picked(rows.joined(*(values for _, values in parts)), map(places.__getitem__, formulas))
+
+    def _compute(self, node: Expression) -> Any:
+        if node.operator == "add" and len(terms := _addends(node)) > LONGEST_SUM:
+            return rows.folded(jnp.add, self.rows(terms))
+        return super()._compute(node)
+
+    def _unfolded(self, node: Expression) -> Expression:
+        while node.operator == "name" and node.value not in self.bindings:
+            node = self.definitions[str(node.value)]
+        return node
+
+    def _is_leaf(self, node: Expression) -> bool:
+        return node.operator in ("name", "number") or node in self.held
+
+    def _forms(self) -> Any:
+        """A function that gives the same number to formulas which differ only in their leaves."""
+        numbers: dict[Hashable, int] = {}
+
+        @functools.cache
+        def form(node: Expression) -> int:
+            key: Hashable
+            if self._is_leaf(node := self._unfolded(node)):
+                key = node if is_shared(self.bindings.loose.get(str(node.value))) else self._reads(node)
+            else:
+                exponent = self._unfolded(node.arguments[1]) if node.operator == "power" else node
+                function = node.value.digest if isinstance(node.value, PythonFunction) else None
+                # A whole exponent is worked out by multiplying, so it must stay a number.
+                whole = exponent.value if isinstance(exponent.value, float) and exponent.value.is_integer() else None
+                key = node.operator, function, whole, *map(form, node.arguments)
+            return numbers.setdefault(key, len(numbers))
+
+        return form
+
+    def _reads(self, leaf: Expression) -> tuple[bool, bool]:
+        return bool(leaf.names & self.moving), bool(leaf.names & self.flows)
+
+    def _gathered(self, column: Column) -> Rows:
+        """Of leaves."""
+        sources: dict[int | bool, dict[int, Any]] = defaultdict(dict)
+        for number, leaf in enumerate(map(self._unfolded, column)):
+            if place := self.bindings.place(leaf.value) if leaf.value not in self.definitions else None:
+                sources[place[0]][number] = place[1]
+            else:
+                sources[-1 if leaf.operator == "number" else -2][number] = self(leaf)
+        parts = []
+        for source, own in sources.items():
+            found = list(own.values())
+            parts.append(
+                (list(own), rows.stacked(found) if source < 0 else rows.picked(self.bindings.packs[source].rows, found))
+            )
+        return rows.assembled(parts)
+
+    def _together(self, group: Column) -> Rows:
+        slots: dict[str, Rows] = {}
+        moving, flows = set(self.moving), set(self.flows)
+
+        @functools.cache
+        def template(column: Column) -> Expression:
+            if len(set(column)) == 1:
+                self(column[0])  # Once, for all groups.
+                return column[0]
+            first, *_ = column = tuple(map(self._unfolded, column))
+            if len(set(column)) == 1:
+                return template(column)
+            if not self._is_leaf(first):
+                parts = zip(*(own.arguments for own in column), strict=True)
+                return Expression(first.operator, tuple(map(template, parts)), first.value)
+            title = f"slot.{len(self.bindings.loose)}.{len(slots)}"
+            slots[title] = self._gathered(column)
+            for names, reads in zip((moving, flows), self._reads(first), strict=True):
+                names.update([title] * reads)
+            return name(title)
+
+        formula = template(group)
+
+        def member(values: dict[str, Any], _: Any) -> Any:
+            scope = GroupedScope(self.definitions, self.bindings | values, moving, self.xp, flows, self.held)
+            scope.known |= self.known
+            return scope(formula)
+
+        return jax.vmap(member)(slots, jnp.arange(len(group)))
+
+
+def _addends(node: Expression) -> list[Expression]:
+    return [own for part in node.arguments for own in _addends(part)] if node.operator == "add" else [node]

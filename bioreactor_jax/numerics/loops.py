@@ -1,0 +1,271 @@
+"""Loops whose length is known only at run time, and which JAX can yet differentiate in reverse.
+
+A loop keeps nothing for its derivative but its inputs. To reverse it, it is run again, some of its states are kept in
+a store of fixed size, and each step is reversed from the state before it. What the store lacks is computed again from
+the nearest state in it (Griewank 1992), so memory does not grow with the number of steps.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.typing import ArrayLike
+
+from bioreactor_jax.numerics.derivatives import derivative_only, is_real, may_reverse, scale_of
+from bioreactor_jax.numerics.linear_maps import Arrays, linear_map
+from bioreactor_jax.numerics.trees import select
+
+T = TypeVar("T")
+
+# The store holds as many states as fit in these bytes, within the limits.
+STORE_BYTES, FEWEST_KEPT, MOST_KEPT = 2**17, 12, 1024
+# The size of a probe, as a share of each input.
+PROBE = 1e-3
+# The name of what a loop gave, for a policy of `jax.checkpoint`.
+RESULT = "result of a loop"
+
+
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+    return _loop(lambda: first, going, body) if may_reverse() else lax.while_loop(going, body, first)
+
+
+def fori_loop(start: ArrayLike, stop: ArrayLike, body: Callable[[Array, T], T], first: T) -> T:
+    if not may_reverse() or (isinstance(start, int) and isinstance(stop, int)):
+        return lax.fori_loop(start, stop, body, first)
+    numbered = (jnp.asarray(start, jnp.result_type(stop)), first)
+    count = jnp.maximum(jnp.subtract(stop, start), 0).astype(np.int32)
+    return _loop(lambda: numbered, lambda now: now[0] < stop, lambda now: (now[0] + 1, body(*now)), count=count)[1]
+
+
+def with_slopes_of(value: T, twin: Callable[[], T]) -> T:
+    """`value`, with the derivatives of a `twin` that gives the same in loops that are cheaper to reverse."""
+    if not may_reverse():
+        return value
+    return jax.tree.map(lambda own, other: lax.stop_gradient(own) + derivative_only(other), value, twin())
+
+
+def adaptive_loop(
+    begin: Callable[[], T], going: Callable[[T], Array], body: Callable[[T, T | None], T], *, probed: bool
+) -> T:
+    """For a `body` that judges its own steps. When a step is reversed, it is also given the state that followed, and
+    takes its verdict from that.
+
+    A `probed` body judges the error of its derivatives too. A reverse pass carries none of those, so its steps are
+    chosen while it carries one along an arbitrary direction, which stirs whatever a derivative could.
+    """
+    if not may_reverse():
+        return lax.while_loop(going, lambda now: body(now, None), begin())
+    return _loop(begin, going, lambda now: body(now, None), body, probed, count=-jnp.ones((), np.int32))
+
+
+class _Loop(NamedTuple):
+    """Its functions take first all the values that any of them closed over."""
+
+    begin: Callable[[Arrays], Any]
+    going: Callable[[Arrays, Any], Array]
+    body: Callable[[Arrays, Any], Any]
+    replay: Callable[[Arrays, Any, Any], Any] | None
+    probed: bool
+
+
+def _loop(
+    begin: Callable[[], T],
+    going: Callable,
+    body: Callable,
+    replay: Callable | None = None,
+    probed: bool = False,
+    count: Array | None = None,
+) -> T:
+    found: dict[int, Array] = {}
+
+    def lifted(function: Callable, *arguments: Any) -> tuple[Callable, Any]:
+        traced, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        found.update({id(own): own for own in traced.consts})
+        program, places = (
+            dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0],
+            [list(found).index(id(own)) for own in traced.consts],
+        )
+
+        def run(inputs: Arrays, *given: Any) -> Any:
+            results = jaxpr_as_fun(ClosedJaxpr(program, [inputs[place] for place in places]))(*jax.tree.leaves(given))
+            return jax.tree.unflatten(jax.tree.structure(form), results)
+
+        return run, form
+
+    start, form = lifted(lambda: jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), begin()))
+    repeat = replay and lifted(replay, form, form)[0]
+    loop = _Loop(start, lifted(going, form)[0], lifted(body, form)[0], repeat, probed)
+    return _counted(loop, list(map(jnp.asarray, found.values())), count)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[Any, Array]:
+    """The last state, and the number of steps. If a `count` of those is given, a reverse pass needs neither."""
+    first = (loop.begin(inputs), np.int32(0))
+    return lax.while_loop(
+        lambda now: loop.going(inputs, now[0]), lambda now: (loop.body(inputs, now[0]), now[1] + 1), first
+    )
+
+
+@functools.partial(_counted.defjvp, symbolic_zeros=True)
+def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (inputs, given), slopes = primals, tangents[0]
+    moved = [index for index, own in enumerate(slopes) if not isinstance(own, SymbolicZero) and is_real(inputs[index])]
+    result = last, count = jax.tree.map(lambda leaf: checkpoint_name(leaf, RESULT), _counted(loop, *primals))
+    maps = (functools.partial(own, loop, moved) for own in (_pushed, _pulled))
+    found = iter(
+        linear_map(
+            *maps, [*inputs, count if given is None else given], [slopes[index] for index in moved], _reals(last)
+        )
+    )  # type: ignore[call-arg]
+    return result, jax.tree.map(
+        lambda leaf: next(found) if is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0), result
+    )
+
+
+def _reals(tree: Any) -> Arrays:
+    return list(filter(is_real, jax.tree.leaves(tree)))
+
+
+def _of_reals(function: Callable, inputs: Arrays, moved: list[int], *states: Any) -> tuple[Callable, tuple]:
+    """`function` of only what can have a derivative, giving that of its result and the whole; and its arguments."""
+
+    def reduced(own: Arrays, reals: Arrays) -> tuple[Arrays, Any]:
+        replaced, others = dict(zip(moved, own, strict=True)), iter(reals)
+        first = jax.tree.map(lambda leaf: next(others) if is_real(leaf) else leaf, states[:1])
+        result = function([replaced.get(index, value) for index, value in enumerate(inputs)], *first, *states[1:])
+        return _reals(result), result
+
+    return reduced, ([inputs[index] for index in moved], _reals(states[:1]))
+
+
+def _with_tangents(loop: _Loop, inputs: Arrays, moved: list[int], direction: Arrays) -> tuple[Callable, ...]:
+    """The loop's `begin` and `body` for a state that is paired with its derivative along `direction`."""
+
+    def along(function: Callable, slopes: Arrays, *state: Any) -> tuple[Any, Arrays]:
+        _, slopes, result = jax.jvp(*_of_reals(function, inputs, moved, *state), (direction, slopes), has_aux=True)
+        return result, slopes
+
+    return lambda: along(loop.begin, []), lambda now: along(loop.body, now[1], now[0])
+
+
+def _pushed(loop: _Loop, moved: list[int], point: Arrays, direction: Arrays) -> Arrays:
+    inputs, size = point[:-1], 1.0
+    if loop.probed and moved:  # A direction of the inputs' own size gives derivatives that the body can judge.
+        shares = [
+            jnp.max(jnp.abs(own) / scale_of(inputs[i]), initial=0) for i, own in zip(moved, direction, strict=True)
+        ]
+        size = scale_of(functools.reduce(jnp.maximum, shares))
+    begin, body = _with_tangents(loop, inputs, moved, [(own / size).astype(own.dtype) for own in direction])
+    slopes = _loop(begin, lambda now: loop.going(inputs, now[0]), body)[1]
+    return [(own * size).astype(own.dtype) for own in slopes]
+
+
+def _probe(values: Arrays) -> Arrays:
+    generator = np.random.default_rng(0)
+    shares = [generator.uniform(0.5, 1, own.shape) * generator.choice([-PROBE, PROBE], own.shape) for own in values]
+    return [scale_of(own) * share.astype(own.dtype) for own, share in zip(values, shares, strict=True)]
+
+
+class _Store(NamedTuple):
+    """A stack of states, each with the number of steps that led to it."""
+
+    states: Any
+    numbers: Array
+    top: Array
+
+    @classmethod
+    def of(cls, first: Any, fewest: int) -> "_Store":
+        size = int(np.clip(STORE_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first)), fewest, MOST_KEPT))
+        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), first)
+        return cls(states, jnp.zeros(size, np.int32), jnp.zeros((), np.int32))
+
+    @property
+    def free(self) -> Array:
+        """One place is scratch, which spares a branch around each write."""
+        return len(self.numbers) - 2 - self.top
+
+    def last(self) -> tuple[Any, Array]:
+        index = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        return jax.tree.map(lambda leaf: index(leaf, self.top), (self.states, self.numbers))
+
+    def pushed(self, state: Any, number: Array, wanted: Array) -> "_Store":
+        write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+        states, numbers = jax.tree.map(lambda all_, one: write(all_, one, self.top + 1), self[:2], (state, number))
+        return _Store(states, numbers, self.top + wanted)
+
+    def spacing(self, steps: Array) -> Array:
+        """Between the states to keep, so that `steps` are computed again as few times as may be."""
+        passes = np.arange(1, 17, dtype=np.int32)
+        parts = jnp.maximum(self.free // passes, 1) + 1
+        enough = (parts.astype(np.float32) ** passes.astype(np.float32) >= steps) | (passes == passes[-1])
+        return jnp.maximum(-(-steps // parts[jnp.argmax(enough)]), 1)
+
+
+class _Sweep(NamedTuple):
+    store: _Store
+    end: Array  # The steps from this one on are reversed. It is negative until their number is known.
+    later: Any  # The state at `end`, if the body is to be told of it.
+    adjoint: Arrays
+    gradient: Arrays
+
+
+def _pulled(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays) -> Arrays:
+    *inputs, count = point
+    values, open_ended = [inputs[index] for index in moved], loop.replay is not None
+    begin, body = (lambda: (loop.begin(inputs), [])), (lambda now: (loop.body(inputs, now[0]), []))
+    if loop.probed:
+        begin, body = _with_tangents(loop, inputs, moved, _probe(values))
+
+    def advanced(sweep: _Sweep) -> _Sweep:
+        """With the state before the last step that is still to be reversed on top of the store."""
+        (state, start), searching = sweep.store.last(), sweep.end < 0
+        spacing, size = sweep.store.spacing(sweep.end - start), len(sweep.store.numbers)
+
+        def going(now: tuple[Any, Array, _Store]) -> Array:
+            short = now[1] < sweep.end - 1
+            return jnp.where(searching, loop.going(inputs, now[0][0]), short) if open_ended else short
+
+        def step(now: tuple[Any, Array, _Store]) -> tuple[Any, Array, _Store]:
+            state, number, store = body(now[0]), now[1] + 1, now[2]
+            gap = number - store.last()[1]
+            wanted = (number == sweep.end - 1) | ((gap == spacing) & (store.free > 1))
+            if open_ended:  # With no end in sight, the states that are kept lie ever further apart.
+                wanted = jnp.where(
+                    searching, (store.top < size // 2) | ((4 * gap > number) & (store.free > size // 4)), wanted
+                )
+            return state, number, store.pushed(state, number, wanted)
+
+        state, number, store = while_loop(going, step, (state, start, sweep.store))
+        if not open_ended:
+            return sweep._replace(store=store)
+        store = store._replace(top=store.top - (searching & (store.last()[1] == number) & (number > 0)))
+        end, later = select(searching, (number, state[0]), (sweep.end, sweep.later))
+        return sweep._replace(store=store, end=end, later=later)
+
+    def reversed_step(sweep: _Sweep) -> _Sweep:
+        state = sweep.store.last()[0][0]
+        step = (loop.replay, state, sweep.later) if open_ended else (loop.body, state)
+        function, arguments = _of_reals(step[0], inputs, moved, *step[1:])
+        gained, adjoint = jax.vjp(function, *arguments, has_aux=True)[1](sweep.adjoint)
+        store = sweep.store._replace(top=jnp.maximum(sweep.store.top - 1, 0))
+        gradient = list(map(jnp.add, sweep.gradient, gained))
+        return _Sweep(store, sweep.end - 1, state if open_ended else None, adjoint, gradient)
+
+    def a_pass(sweep: _Sweep) -> _Sweep:
+        return while_loop(lambda now: now.store.last()[1] == now.end - 1, reversed_step, advanced(sweep))
+
+    first = begin()
+    store, zeros = _Store.of(first, FEWEST_KEPT * (3 if open_ended else 1)), list(map(jnp.zeros_like, values))
+    sweep = _Sweep(store, count, first[0] if open_ended else None, adjoint, zeros)
+    sweep = while_loop(lambda now: now.end != 0, a_pass, sweep)
+    function, arguments = _of_reals(loop.begin, inputs, moved)
+    return list(map(jnp.add, sweep.gradient, jax.vjp(function, *arguments, has_aux=True)[1](sweep.adjoint)[0]))
