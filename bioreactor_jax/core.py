@@ -26,12 +26,12 @@ from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.sparse import Sparse
 from bioreactor_jax.numerics.trees import is_traced, real_type
-from bioreactor_jax.simulation.diffusion import euler_maruyama
-from bioreactor_jax.simulation.fixed_steps import Move
-from bioreactor_jax.simulation.jumps import Jumps, without_derivative
-from bioreactor_jax.simulation.ode import Path
 from bioreactor_jax.simulation.start import settled_state
-from bioreactor_jax.simulation.tau_leap import TauLeap
+from bioreactor_jax.simulation.steppers.diffusion import euler_maruyama
+from bioreactor_jax.simulation.steppers.fixed_steps import Move
+from bioreactor_jax.simulation.steppers.jumps import Jumps, without_derivative
+from bioreactor_jax.simulation.steppers.ode import Path
+from bioreactor_jax.simulation.steppers.tau_leap import TauLeap
 
 __all__ = [
     "diffusion",

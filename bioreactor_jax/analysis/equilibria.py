@@ -19,8 +19,8 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import real_type
-from bioreactor_jax.simulation.methods import checked_count
-from bioreactor_jax.simulation.results import Named, by_name
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 MOST_FACES = 32
 ITERATIONS = 150

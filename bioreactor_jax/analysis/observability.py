@@ -16,11 +16,11 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import real_type, take
 from bioreactor_jax.simulation.ensemble import simulate
-from bioreactor_jax.simulation.methods import checked_positive
-from bioreactor_jax.simulation.timeline import Knot, build_timeline
+from bioreactor_jax.simulation.steppers.methods import checked_positive
 
 MOST_TRIED = 3000
 
@@ -77,7 +77,7 @@ def observability(model: Model, sensors: Iterable[str] | None = None) -> Observa
     """Whether perfect, continuous readings of the `sensors` determine the state, given all parameters. It is local."""
     scope, sensors = checked_start(model, "the test of observability"), chosen_sensors(model.structure, sensors)
     declaration: dict[str, Any] = model.declaration() | {"start": {}}
-    own = [title for title in model.states if f"{title}.initial" in model.structure.definitions | model.values]
+    own = [title for title in model.states if f"{title}.initial" in {*model.structure.definitions, *model.values}]
     settable = [title for title in own if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]]
     plain = Model(**declaration).set({f"{title}.initial": float(scope[title]) for title in settable})
     found = identifiability(plain, [f"{title}.initial" for title in settable], sensors=sensors)

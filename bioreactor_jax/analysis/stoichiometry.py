@@ -19,7 +19,7 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.numerics.ranks import independent_rows
 from bioreactor_jax.numerics.trees import real_type
-from bioreactor_jax.simulation.results import Named
+from bioreactor_jax.results.base import Named
 
 
 @functools.lru_cache(maxsize=256)

@@ -16,7 +16,7 @@ from bioreactor_jax.controllers.contract import Controller
 from bioreactor_jax.controllers.running import control
 from bioreactor_jax.errors import located
 from bioreactor_jax.io.result_files import csv_text
-from bioreactor_jax.simulation.methods import STEPPERS
+from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
 _SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "free", "fast", "law")
 

@@ -18,9 +18,9 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure
-from bioreactor_jax.simulation.outcome import Simulation
 
 DAYS, FORECAST_DAYS, PATHS, PARTICLES, STEP = 30, 20, 10_000, 4000, 0.01
 FREE = ("mu1_max", "Ks1", "mu2_max", "Ks2")

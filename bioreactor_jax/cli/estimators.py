@@ -10,7 +10,7 @@ from bioreactor_jax.cli.simulate import check_stepper_flags
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.observers.laws import LAWS
-from bioreactor_jax.simulation.methods import STEPPERS
+from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
 GAUSSIAN: dict[str, Any] = {
     "ekf": filters.ekf,

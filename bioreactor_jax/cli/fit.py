@@ -20,14 +20,14 @@ from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.readers import LOSSES
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.search import falling_adam
+from bioreactor_jax.io.exchange.petab import load_petab
 from bioreactor_jax.io.experiment_file import load_experiments
 from bioreactor_jax.io.model_file import model_text
-from bioreactor_jax.io.petab import load_petab
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.simulation.methods import STEPPERS
+from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
 OPTIMISERS = ("adam", "lbfgs")
 _FITTING_FLAGS = (

@@ -11,11 +11,11 @@ import numpy as np
 
 from bioreactor_jax.cli.options import assignments
 from bioreactor_jax.errors import InputError, located
-from bioreactor_jax.io.data_file import OPTIONS, checked_options
-from bioreactor_jax.io.draft import Inspection, Signal, experiment_text, inspected
 from bioreactor_jax.io.experiment_file import data_sources, load_experiments, split_run
 from bioreactor_jax.io.model_file import load_model
-from bioreactor_jax.io.table_file import listed_blocks
+from bioreactor_jax.io.tables.data_file import OPTIONS, checked_options
+from bioreactor_jax.io.tables.draft import Inspection, Signal, experiment_text, inspected
+from bioreactor_jax.io.tables.table_file import listed_blocks
 from bioreactor_jax.storage import files
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}

@@ -14,7 +14,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.experiment_file import files_read_by
 from bioreactor_jax.io.result_files import json_text
 from bioreactor_jax.numerics import cluster
-from bioreactor_jax.simulation.results import Trajectories
+from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.storage import files
 from bioreactor_jax.version import VERSION
 

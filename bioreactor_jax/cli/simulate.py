@@ -12,7 +12,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.simulation.ensemble import simulate
-from bioreactor_jax.simulation.methods import METHODS
+from bioreactor_jax.simulation.steppers.methods import METHODS
 
 MOST_ROWS = 10_000_000
 

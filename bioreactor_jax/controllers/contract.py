@@ -20,7 +20,7 @@ from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, select, static
 from bioreactor_jax.observers.kinetics import transport_formulas
 from bioreactor_jax.observers.tuning import process_speed
-from bioreactor_jax.simulation.methods import checked_positive
+from bioreactor_jax.simulation.steppers.methods import checked_positive
 
 SMALLEST_DIVISOR = 1e-6
 

@@ -14,16 +14,16 @@ from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import real_type, record, select, static, take
-from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.results.base import Named, named_summary
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.paths import among_survivors, cross_to, draw_initial
-from bioreactor_jax.simulation.results import Named, named_summary
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 
 class _Tally(NamedTuple):

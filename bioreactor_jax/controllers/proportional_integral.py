@@ -10,7 +10,7 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.numerics.trees import record
-from bioreactor_jax.simulation.methods import checked_positive
+from bioreactor_jax.simulation.steppers.methods import checked_positive
 
 
 @record

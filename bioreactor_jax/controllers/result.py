@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from bioreactor_jax.numerics.trees import record
-from bioreactor_jax.simulation import answers
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.results import Named, Trajectories
+from bioreactor_jax.results import answers
+from bioreactor_jax.results.base import Named, Trajectories
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.health import Health
 
 
 @record

@@ -20,14 +20,14 @@ from bioreactor_jax.model.experiment import Experiment, checked_times
 from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
+from bioreactor_jax.results.base import BANDS, checked_levels
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS
-from bioreactor_jax.simulation.methods import STEPPERS, check_step_count, checked_count, choose_stepper
-from bioreactor_jax.simulation.results import BANDS, checked_levels
-from bioreactor_jax.simulation.timeline import build_timeline
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.methods import STEPPERS, check_step_count, checked_count, choose_stepper
 
 WASHED_OUT = 0.01
 
@@ -113,7 +113,7 @@ def control(
     gaps, periods, shares = np.diff(times), np.ones(len(knots.time)), np.zeros(len(knots.time))
     periods[rows], shares[rows] = np.r_[gaps, gaps[-1]], (np.r_[0, gaps] + np.r_[gaps, 0]) / (2 * times[-1])
     task = Loop(
-        choose_stepper(method, dt, rtol=rtol, atol=atol).suited_to(plant),
+        choose_stepper(method, dt, rtol=rtol, atol=atol).suited_to(plant).along(knots),
         Stream.for_purpose(Purpose.CONTROL, 0 if key is None else key),
         model,
         estimator,

@@ -17,13 +17,13 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.results import Named, by_name
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.health import Health
 
 RULES = ("recursive", "squared", "absolute")
 

@@ -11,21 +11,21 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
+from bioreactor_jax.model.timeline import Knot, apply_event, build_timeline, distinct_rows
 from bioreactor_jax.numerics import loops, safe
 from bioreactor_jax.numerics.matrices import gram
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static
-from bioreactor_jax.simulation.diffusion import EulerMaruyama
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import drive
-from bioreactor_jax.simulation.fixed_steps import equal_steps
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive
-from bioreactor_jax.simulation.moment_flows import covariance_rate
-from bioreactor_jax.simulation.moments import initial_belief
+from bioreactor_jax.simulation.gaussian.moment_flows import covariance_rate
+from bioreactor_jax.simulation.gaussian.moments import initial_belief
 from bioreactor_jax.simulation.paths import draw_initial
-from bioreactor_jax.simulation.results import Named, by_name
-from bioreactor_jax.simulation.segments import over_segments
-from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline, distinct_rows
+from bioreactor_jax.simulation.solving.segments import over_segments
+from bioreactor_jax.simulation.steppers.diffusion import EulerMaruyama
+from bioreactor_jax.simulation.steppers.fixed_steps import equal_steps
+from bioreactor_jax.simulation.steppers.methods import check_step_count, checked_count, checked_positive
 
 
 def _informed(bound: jax.Array, information: jax.Array) -> jax.Array:

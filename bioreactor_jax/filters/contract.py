@@ -8,10 +8,10 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.summaries import Summary
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.health import Health
 
 
 class StepInfo(NamedTuple):

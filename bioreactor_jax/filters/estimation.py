@@ -15,7 +15,7 @@ from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 from bioreactor_jax.simulation.driver import drive
-from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 
 def estimate(

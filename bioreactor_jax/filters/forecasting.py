@@ -12,9 +12,9 @@ from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace
+from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS, simulate
-from bioreactor_jax.simulation.methods import checked_count
-from bioreactor_jax.simulation.outcome import Simulation
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 
 def forecast(

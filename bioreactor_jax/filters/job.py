@@ -16,10 +16,10 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
+from bioreactor_jax.model.timeline import Knot, build_timeline, distinct_rows
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import record, static, take
-from bioreactor_jax.simulation.results import Named, by_name, named_summary
-from bioreactor_jax.simulation.timeline import Knot, build_timeline, distinct_rows
+from bioreactor_jax.results.base import Named, by_name, named_summary
 
 Drifting = Iterable[str] | Mapping[str, Mapping[str, Any]]
 
@@ -31,6 +31,8 @@ class Filtering:
     rows: Any  # The knots of the distinct times, and of the samples.
     smoothing: bool = static(default=False)
     lag: int | None = static(default=None)
+
+    scores = True
 
     def begin(self, model: Model, first: Knot) -> Any:
         return self.estimator.begin(model, first, self.stream)

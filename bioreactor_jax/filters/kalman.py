@@ -17,6 +17,7 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.gaussian import (
     LINEARISATION,
@@ -31,13 +32,17 @@ from bioreactor_jax.numerics.matrices import cholesky, gram
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import real_type, record, select, static, take
-from bioreactor_jax.simulation import moments
-from bioreactor_jax.simulation.methods import check_step_count, checked_count, checked_positive, checked_tolerances
-from bioreactor_jax.simulation.ode import check_names
-from bioreactor_jax.simulation.results import BANDS, checked_levels
-from bioreactor_jax.simulation.saltation import Saltation
-from bioreactor_jax.simulation.timeline import Knot
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.results.base import BANDS, checked_levels
+from bioreactor_jax.simulation.gaussian import moments
+from bioreactor_jax.simulation.gaussian.saltation import Saltation
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.methods import (
+    check_step_count,
+    checked_count,
+    checked_positive,
+    checked_tolerances,
+)
+from bioreactor_jax.simulation.steppers.ode import check_names
 
 
 @record

@@ -7,8 +7,8 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace
-from bioreactor_jax.simulation.timeline import Knot
 
 
 def next_knot(

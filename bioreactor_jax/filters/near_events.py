@@ -19,9 +19,9 @@ from bioreactor_jax.model.switches import ROUNDINGS
 from bioreactor_jax.numerics.gaussian import Belief, condition
 from bioreactor_jax.numerics.matrices import cholesky, gram
 from bioreactor_jax.numerics.trees import select, take
-from bioreactor_jax.simulation.flow import Crossing
-from bioreactor_jax.simulation.ode import held_drift
-from bioreactor_jax.simulation.saltation import SURE, Saltation
+from bioreactor_jax.simulation.gaussian.saltation import SURE, Saltation
+from bioreactor_jax.simulation.solving.flow import Crossing
+from bioreactor_jax.simulation.steppers.ode import held_drift
 
 
 class Side(NamedTuple):

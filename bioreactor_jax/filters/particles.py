@@ -19,20 +19,21 @@ from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import safe
-from bioreactor_jax.numerics.derivatives import derivative_only
+from bioreactor_jax.numerics.compiler import only_if
+from bioreactor_jax.numerics.derivatives import derivative_only, with_stand_ins
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, moments, summarise
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, select, static
+from bioreactor_jax.results.base import BANDS, checked_levels
 from bioreactor_jax.simulation.event_budget import check_event_budget
-from bioreactor_jax.simulation.gillespie import Gillespie
-from bioreactor_jax.simulation.methods import STEPPERS, check_step_count, checked_count, choose_stepper
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
-from bioreactor_jax.simulation.results import BANDS, checked_levels
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.tau_leap import TauLeap
-from bioreactor_jax.simulation.timeline import Knot, apply_event
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.gillespie import Gillespie
+from bioreactor_jax.simulation.steppers.methods import STEPPERS, check_step_count, checked_count, choose_stepper
+from bioreactor_jax.simulation.steppers.stepper import Stepper
+from bioreactor_jax.simulation.steppers.tau_leap import TauLeap
 
 
 class ParticleState(NamedTuple):
@@ -57,7 +58,7 @@ class ParticleFilter(Estimator):
         check_step_count(getattr(self.stepper, "dt", None), knots.time)
         if isinstance(self.stepper.suited_to(model), Gillespie):
             check_event_budget(model, knots, self.count)
-        return self
+        return dataclasses.replace(self, stepper=self.stepper.along(knots))
 
     def init(self, model: Model, key: Any = None) -> ParticleState:
         if key is None:
@@ -71,7 +72,7 @@ class ParticleFilter(Estimator):
         moved, health = cross_to(knot, self.stepper.suited_to(model), model, state.particles, state.stream)
         now, stream = knot.at(model), state.stream.fork(Purpose.RESAMPLING, knot.number)
         state = state._replace(log_weights=self._remembered(state.log_weights, knot, health.log_probability))
-        predictions = sensors.predict(now, moved, knot.time)
+        predictions = sensors.predict(now, with_stand_ins(health.status == 0, moved), knot.time)
         score = _score(predictions, knot)
         working = (health.status == 0) & ~jnp.isnan(score)
         prior, prior_weights, kept = normalised(jnp.where(working, state.log_weights, -np.inf))
@@ -94,7 +95,7 @@ class ParticleFilter(Estimator):
         log_weights, weights = select(possible, (log_weights, weights), (prior, prior_weights))
         size = jnp.where(possible & sufficed, effective_size(weights), 0)
 
-        values = dynamics.quantities(now, particles, knot.time)
+        values = dynamics.quantities(now, with_stand_ins(weights > 0, particles), knot.time)
         summary = summarise(values, weights, self.levels)
         info = StepInfo(
             jax.tree.map(lambda part: jnp.where(kept > -np.inf, part, jnp.nan), summary),
@@ -113,10 +114,10 @@ class ParticleFilter(Estimator):
             chosen = spread_out(model, chosen, stream.fork(Purpose.WIENER)) if self.tempered else chosen
             return chosen, even, ancestors if self.traced else None
 
-        particles, log_weights, parents = lax.cond(
+        particles, log_weights, parents = only_if(
             knot.mask.any() & possible & (self.threshold > 0) & (size <= self.threshold * self.count * (1 + 1e-6)),
             resampled,
-            lambda: (particles, log_weights, lax.iota(np.int32, self.count) if self.traced else None),
+            (particles, log_weights, lax.iota(np.int32, self.count) if self.traced else None),
         )
         return ParticleState(tuple(apply_event(model, particles, knot)), log_weights, state.stream, parents), info
 

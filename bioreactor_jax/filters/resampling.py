@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.numerics.compiler import running_sum
+from bioreactor_jax.numerics.compiler import count_up_to, running_sum
 from bioreactor_jax.numerics.random import Stream
 
 
@@ -14,8 +14,8 @@ def _edges(weights: jax.Array, total: int | jax.Array) -> jax.Array:
 
 
 def _from_ends(ends: jax.Array) -> jax.Array:
-    """Ancestors, from the position at which each particle's offspring end: mark those, then count the marks."""
-    return running_sum(jnp.zeros(len(ends), np.int32).at[ends[:-1].astype(np.int32)].add(1, mode="drop"))
+    """Ancestors, from the position at which each particle's offspring end."""
+    return count_up_to(ends[:-1].astype(np.int32), len(ends), ordered=True)
 
 
 def systematic(weights: jax.Array, stream: Stream) -> jax.Array:
@@ -32,8 +32,8 @@ def stratified(weights: jax.Array, stream: Stream) -> jax.Array:
 
 def _independent_ends(weights: jax.Array, stream: Stream, draws: int | jax.Array) -> jax.Array:
     chosen = jnp.searchsorted(_edges(weights, 1), stream.uniforms(0, len(weights), weights.dtype), side="right")
-    counted = (np.arange(len(weights)) < draws).astype(np.int32)
-    return running_sum(jnp.zeros(len(weights), np.int32).at[chosen].add(counted, mode="clip"))
+    counted = jnp.where(np.arange(len(weights)) < draws, jnp.minimum(chosen, len(weights) - 1), len(weights))
+    return count_up_to(counted, len(weights), ordered=False)
 
 
 def multinomial(weights: jax.Array, stream: Stream) -> jax.Array:

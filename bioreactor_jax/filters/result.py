@@ -7,9 +7,9 @@ import numpy as np
 
 from bioreactor_jax.filters.diagnostics import diagnose
 from bioreactor_jax.numerics.trees import record, static
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.results import Named, Trajectories
+from bioreactor_jax.results.base import Named, Trajectories
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.health import Health
 
 FEWEST_PARTICLES = 5
 OUTLIER = 6.0

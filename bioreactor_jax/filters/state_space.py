@@ -14,7 +14,7 @@ from bioreactor_jax.filters.kalman import GaussianFilter
 from bioreactor_jax.numerics import matrices
 from bioreactor_jax.numerics.affine import affine_form
 from bioreactor_jax.numerics.blocks import block_for, over_blocks
-from bioreactor_jax.numerics.compiler import fence, outermost_jit
+from bioreactor_jax.numerics.compiler import once, outermost_jit
 from bioreactor_jax.numerics.entrywise import entrywise
 from bioreactor_jax.numerics.gaussian import (
     AffineTransform,
@@ -29,7 +29,7 @@ from bioreactor_jax.numerics.gaussian import (
 )
 from bioreactor_jax.numerics.matrices import Matrix, cholesky, column, entries_of, like, stacked
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static, take
-from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 KINDS = ("discrete", "continuous-discrete", "continuous")
 RUNS_PER_BLOCK = 512
@@ -214,7 +214,7 @@ def _run(system: StateSpace, work: _Work, readings: jax.Array, apart: bool) -> F
         return matrices.array(belief.mean)[:, 0].T, matrices.array(matrices.gram(belief.root)).T
 
     def step(carry: tuple[Belief, jax.Array], item: tuple) -> tuple[tuple, tuple]:
-        stage = functools.partial(fence, item[0] >= 0) if runs else directly
+        stage = functools.partial(once, item[0]) if runs else directly
         filtered, log_density = _update(system, work.rule, carry[0], item[1], stage)
         linked = filtered._replace(link=filtered.root) if work.smoothing else filtered
         predicted = _predict(system, work.rule, linked, stage)

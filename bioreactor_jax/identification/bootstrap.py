@@ -17,19 +17,19 @@ from bioreactor_jax.identification.result import LEVEL, Fit
 from bioreactor_jax.model import sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.model.timeline import Knot, apply_event
+from bioreactor_jax.numerics.blocks import mapped, over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, take
-from bioreactor_jax.simulation.diagnosis import step_warnings
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.diagnosis import step_warnings
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import walk
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import checked_count, choose_stepper
 from bioreactor_jax.simulation.paths import cross_to, draw_initial
-from bioreactor_jax.simulation.results import Named, by_name
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.steppers.methods import checked_count, choose_stepper
+from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 
 class Bootstrap(NamedTuple):
@@ -84,18 +84,20 @@ def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, fa
 
     def refit(shared: tuple, readings: list, _: Any) -> tuple:
         problem, point = shared
-        pairs = zip(problem.groups, take(readings, 0), strict=True)
+        pairs = zip(problem.groups, readings, strict=True)
         copy = dataclasses.replace(
             problem, groups=tuple(g._replace(knots=g.knots._replace(readings=y)) for g, y in pairs)
         )
         search = levenberg_marquardt.solve(copy, levenberg_marquardt.begin(copy, point[None], 1e-6), 100)
         information = information_from(jnp.nan_to_num(search.misfit.root_information[0]))
         sd = jnp.where(information.undetermined, np.inf, jnp.sqrt(jnp.diag(information.covariance)))
-        return search.point, sd[None], search.converged & ~search.failed, search.misfit.chi2, search.misfit.health
+        return take(
+            (search.point, sd[None], search.converged & ~search.failed, search.misfit.chi2, search.misfit.health), 0
+        )
 
-    drawn, healths = zip(*(jax.lax.map(synthesise, group) for group in problem.groups), strict=True)
+    drawn, healths = zip(*(mapped(synthesise, group) for group in problem.groups), strict=True)
     readings = [jnp.moveaxis(part, 2, 0) for part in drawn]
-    *fits, fitting = over_blocks(refit, (problem, point), readings, count, 1)
+    *fits, fitting = over_items(refit, (problem, point), readings)
     return *fits, functools.reduce(Health.then, [health.overall() for health in (*healths, fitting)])
 
 

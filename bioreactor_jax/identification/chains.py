@@ -6,7 +6,7 @@ import numpy as np
 
 from bioreactor_jax.errors import optional_module
 from bioreactor_jax.numerics.trees import record
-from bioreactor_jax.simulation.results import Named, Result, xarray_module
+from bioreactor_jax.results.base import Named, Result, xarray_module
 
 if TYPE_CHECKING:
     import pandas

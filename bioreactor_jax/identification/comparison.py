@@ -15,9 +15,9 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
-from bioreactor_jax.simulation.results import Named, by_name
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 
 if TYPE_CHECKING:
     import pandas

@@ -24,12 +24,12 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
+from bioreactor_jax.model.timeline import Timeline, build_timeline
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, real_type, take
-from bioreactor_jax.simulation.methods import choose_stepper
-from bioreactor_jax.simulation.results import by_name
-from bioreactor_jax.simulation.timeline import Timeline, build_timeline
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.results.base import by_name
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 _warned_of_float32 = False
 

@@ -21,13 +21,14 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import as_real, record, static, take
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import walk
-from bioreactor_jax.simulation.health import Health
 from bioreactor_jax.simulation.paths import Paths
-from bioreactor_jax.simulation.results import Named, by_name
 
 COSTS = ("output-error", "weighted-sum", "product", "whitened-product")
 
@@ -139,7 +140,7 @@ class _Tradeoff:
             )
             return readings.difference[0] / lax.stop_gradient(readings.sd[0]), measure
 
-        each = zip(*(lax.map(of_one, group) for group in self.fitting.groups), strict=True)
+        each = zip(*(mapped(of_one, group) for group in self.fitting.groups), strict=True)
         residuals, measures = (jnp.concatenate([part.ravel() for part in parts]) for parts in each)
         sampled = jnp.concatenate([group.knots.sampled.ravel() for group in self.fitting.groups])
         residuals = residuals / jnp.sqrt(2 * sampled.sum())
@@ -150,7 +151,7 @@ class _Tradeoff:
         return jnp.concatenate([residuals, extra]), (residuals @ residuals, penalties @ sampled)
 
     def __call__(self, points: jax.Array) -> Misfit:
-        residuals, columns, _ = lax.map(lambda point: along_directions(self.parts, point), points)
+        residuals, columns, _ = mapped(lambda point: along_directions(self.parts, point), points)
         return Misfit(residuals, jnp.ones_like(residuals), columns.mT, Health.fresh((len(points),)), 0 * points[:, 0])
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from bioreactor_jax.identification.levenberg_marquardt import Search, free_system
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
-from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import record, select, static, take
 
@@ -38,7 +38,7 @@ def iterate(optimiser: Any, problem: Problem, carry: tuple, steps: Any) -> tuple
 
 @outermost_jit
 def _iterate(descent: _Descent, carry: tuple) -> tuple:
-    return over_blocks(_one_start, descent, carry, len(carry[1]), 1)
+    return over_items(_one_start, descent, carry)
 
 
 def _one_start(descent: _Descent, carry: tuple, _: Any) -> tuple:
@@ -76,4 +76,4 @@ def _one_start(descent: _Descent, carry: tuple, _: Any) -> tuple:
         )
         return best, jnp.clip(point + share * update, *box), state, share
 
-    return jax.tree.map(lambda leaf: leaf[None], lax.fori_loop(0, descent.steps, step, take(carry, 0)))
+    return lax.fori_loop(0, descent.steps, step, carry)

@@ -75,7 +75,7 @@ def iterate(problem: Problem, search: Search, until: Any, tolerance: Any) -> Sea
         return lax.while_loop(lambda search: active(search).any(), step, search)
 
     count = len(search.point)
-    block = block_for(count, STARTS_PER_BLOCK) if problem.in_lockstep else 1
+    block = block_for(count, STARTS_PER_BLOCK if problem.in_lockstep else 1)
     return over_blocks(one_block, (problem, until, tolerance), search, count, block)
 
 

@@ -17,13 +17,13 @@ from bioreactor_jax.identification.readers import AlongFilter, AlongOde, scoring
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced, record, take
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import drive
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 
 
 @record
@@ -31,6 +31,8 @@ class _Scoring:
     """Returns the likelihood alone, so that nothing else is differentiated."""
 
     task: AlongOde | AlongFilter
+
+    scores = True
 
     def begin(self, model: Model, first: Knot) -> Any:
         return self.task.begin(model, first)

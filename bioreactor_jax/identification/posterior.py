@@ -17,12 +17,12 @@ from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.identification.readers import FilterReader, OdeReader
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.sensors import check_noise_levels
-from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import record
-from bioreactor_jax.simulation.methods import checked_count
-from bioreactor_jax.simulation.results import by_name
+from bioreactor_jax.results.base import by_name
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 
 @record
@@ -99,14 +99,14 @@ def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: Any, w
 
 @functools.partial(outermost_jit, static_argnums=(2, 3, 4))
 def _sample(target: _Target, stream: Stream, chains: int, warmup: int, draws: int) -> tuple:
-    def one_chain(target: _Target, keys: jax.Array, chain: Any) -> tuple:
-        first, second = jax.random.split(jax.random.wrap_key_data(keys[0], impl="threefry2x32"))
+    def one_chain(target: _Target, key: jax.Array, chain: Any) -> tuple:
+        first, second = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
         sampler = _metropolis if target.problem.random else _nuts
         start = jax.random.normal(first, target.centre.shape, target.centre.dtype)
         positions, acceptance, divergent = sampler(target, second, start, jnp.asarray(chain), warmup, draws)
-        return target.problem.unknowns.values(target.point(positions))[None], acceptance[None], divergent[None]
+        return target.problem.unknowns.values(target.point(positions)), acceptance, divergent
 
-    return over_blocks(one_chain, target, jax.random.key_data(jax.random.split(stream.jax_key(), chains)), chains, 1)
+    return over_items(one_chain, target, jax.random.key_data(jax.random.split(stream.jax_key(), chains)))
 
 
 def posterior(

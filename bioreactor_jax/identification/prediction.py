@@ -11,9 +11,9 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import take
-from bioreactor_jax.simulation.diagnosis import step_warnings
+from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
+from bioreactor_jax.results.diagnosis import step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
-from bioreactor_jax.simulation.results import BANDS, Named, Trajectories, by_name
 
 NUDGE = 1e-4
 CURVE_POINTS = 150

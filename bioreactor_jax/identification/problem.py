@@ -13,10 +13,10 @@ from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.readers import FilterReader, OdeReader
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, Timeline, padded
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot, Timeline, padded
+from bioreactor_jax.results.health import Health
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ class Problem:
 
     @property
     def in_lockstep(self) -> bool:
-        """Whether points are solved together. A filter takes them one after the other."""
+        """Whether points are solved together. On a CPU, a filter takes them one after the other."""
         return isinstance(self.reader, OdeReader)
 
     def with_rtol(self, rtol: float) -> "Problem":

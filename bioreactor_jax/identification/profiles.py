@@ -10,7 +10,7 @@ from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.result import LEVEL, Fit
 from bioreactor_jax.progress import progress_bar
-from bioreactor_jax.simulation.results import Named
+from bioreactor_jax.results.base import Named
 
 MOST_STEPS = 40
 # A profile that has not risen within this factor of the best value is open.

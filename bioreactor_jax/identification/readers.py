@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, apply_event
+from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import real_type, record, static, void
+from bioreactor_jax.results.health import Health, Status
 from bioreactor_jax.simulation.driver import walk
-from bioreactor_jax.simulation.health import Health, Status
-from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper
-from bioreactor_jax.simulation.timeline import Knot, apply_event
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.methods import choose_stepper
+from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 STEPS_PER_KNOT = 20
 
@@ -106,7 +106,7 @@ class FilterReader:
             return walk(AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
 
         varied = model.varied
-        return lax.map(one_point, (varied, jnp.arange(count)))
+        return mapped(one_point, (varied, jnp.arange(count)))
 
 
 @record

@@ -12,7 +12,7 @@ from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.simulation.results import Named, by_name
+from bioreactor_jax.results.base import Named, by_name
 
 
 class Regression(NamedTuple):

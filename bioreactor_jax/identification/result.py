@@ -10,8 +10,8 @@ from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
-from bioreactor_jax.simulation.results import Named, Result, by_name
+from bioreactor_jax.results.base import Named, Result, by_name
+from bioreactor_jax.results.diagnosis import causes, step_warnings
 
 if TYPE_CHECKING:
     import pandas

@@ -13,7 +13,7 @@ from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, take
 from bioreactor_jax.progress import progress_bar
-from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 
 def minimise(

@@ -12,7 +12,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, record, static
-from bioreactor_jax.simulation.methods import checked_count
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 # Where bounds do not say, further starts lie within this factor of the first.
 START_FACTOR = 3.0

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
-from bioreactor_jax.io.assembly import assemble
-from bioreactor_jax.io.columns import Data
-from bioreactor_jax.io.data_file import read_data
+from bioreactor_jax.io.tables.assembly import assemble
+from bioreactor_jax.io.tables.columns import Data
+from bioreactor_jax.io.tables.data_file import read_data
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.storage import files

@@ -10,7 +10,7 @@ import numpy as np
 
 from bioreactor_jax import catalog
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
-from bioreactor_jax.io.sbml import sbml_tables
+from bioreactor_jax.io.exchange.sbml import sbml_tables
 from bioreactor_jax.model.declaration import KEYS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.storage import files

@@ -73,7 +73,10 @@ def time_scales(model: Model, state: State, time: Time) -> tuple[Array, Array]:
     numbers, zero = {place: number for number, place in enumerate(places)}, jnp.zeros_like(state[0])
     diagonal = rows.flagged(entries, (i == j for i, j in places))
     below = [(i, j) for i, j in places if i > j and (j, i) in numbers]
-    pairs = (rows.picked(entries, (numbers[place[::way]] for place in below)) for way in (1, -1))
+    pairs = (
+        rows.picked(entries, (numbers[i, j] for i, j in below)),
+        rows.picked(entries, (numbers[j, i] for i, j in below)),
+    )
     products = rows.joined(rows.each(jnp.square, diagonal), rows.each(lambda a, b: 2 * jnp.abs(a * b), *pairs))
     return (
         jnp.sqrt(rows.folded(jnp.add, products)) if len(products) else zero,

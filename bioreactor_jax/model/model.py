@@ -15,6 +15,7 @@ from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.model.values import Pack, Values
 from bioreactor_jax.numerics.shared import Shared, is_shared
 from bioreactor_jax.numerics.trees import as_real, is_traced
+from bioreactor_jax.views import html_of
 
 Table = Mapping[str, Any] | None
 MOST_LOOSE = 32
@@ -234,9 +235,7 @@ class Model:
         return cls._assemble(static[0], dict(zip(static[1], leaves, strict=False)), tuple(leaves[len(static[1]) :]))
 
     def _repr_html_(self) -> str:
-        from bioreactor_jax.report.display import model_html
-
-        return model_html(self)
+        return html_of(self)
 
     def __repr__(self) -> str:
         lines = [f"Model {self.name!r} with the states {', '.join(self.states)}"]

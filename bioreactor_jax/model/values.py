@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from bioreactor_jax.numerics.trees import record, static
@@ -16,7 +17,7 @@ def _numbered(names: tuple[str, ...]) -> dict[str, int]:
 
 @record
 class Pack:
-    rows: Array
+    rows: Array | np.ndarray
     names: tuple[str, ...] = static()
 
     @property

@@ -82,3 +82,20 @@ def over_blocks(
     firsts = np.arange(blocks, dtype=np.uint32) * np.uint32(size)
     result = run(shared, (jax.tree.map(split, items), firsts))
     return jax.tree.map(joined, result)
+
+
+def mapped(function: Callable, items: Any) -> Any:
+    """Over a first axis: in turn on a CPU, where no item then waits for a slower one, and elsewhere as one batch."""
+    return lax.map(function, items) if tuned_for_cpu() else jax.vmap(function)(items)
+
+
+def over_items(function: Callable, shared: Any, items: Any, *, spread: bool = True) -> Any:
+    """As `mapped`, for `function(shared, item, its number)`, with a share of the items for each device."""
+    count = len(jax.tree.leaves(items)[0])
+
+    def one_block(shared: Any, block: Any, first: jax.Array) -> Any:
+        if (size := len(jax.tree.leaves(block)[0])) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(shared, take(block, 0), first))
+        return jax.vmap(function, (None, 0, 0))(shared, block, first + np.arange(size, dtype=np.uint32))
+
+    return over_blocks(one_block, shared, items, count, block_for(count, 1), spread=spread)

@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.backend import get_compile_options
+from jax.typing import DTypeLike
 
 from bioreactor_jax.numerics.cluster import mesh, together
 from bioreactor_jax.numerics.programs import kept
-from bioreactor_jax.numerics.trees import is_compiling, is_traced
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, select
 
 T = TypeVar("T")
 
@@ -42,19 +44,24 @@ def tuned_for_cpu() -> bool:
     return jax.default_backend() == "cpu" and not _plain()
 
 
-def fence(always: jax.Array, stage: Callable[[], T]) -> T:
+def _fence(counter: jax.Array, stage: Callable[[], T]) -> T:
+    stage = jax.jit(stage)  # Traced once, for its shapes and for the branch.
+    return lax.cond(counter != ~counter, stage, lambda: jax.tree.map(jnp.zeros_like, stage.eval_shape()))
+
+
+def once(counter: jax.Array, stage: Callable[[], T]) -> T:
     """Compute `stage` once, into memory. XLA would otherwise repeat it inside each of its consumers.
 
-    `always` must be true, but only at run time: fusion stops at a conditional that cannot be folded away.
+    Fusion stops at a conditional that cannot be folded away, which is made of any integer that is known only at run
+    time. The counter of a loop is best, since `vmap` leaves it one number.
     """
-    if not tuned_for_cpu():
-        return stage()
-    stage = jax.jit(stage)  # Traced once, for its shapes and for the branch.
-    return lax.cond(always, stage, lambda: jax.tree.map(jnp.zeros_like, stage.eval_shape()))
+    return _fence(counter, stage) if tuned_for_cpu() else stage()
 
 
-def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: Any) -> Callable[[], tuple]:
-    """`fence` for two arrays of a 32-bit type that share their work. Returns what reads them.
+def pair_once(
+    counter: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: DTypeLike
+) -> Callable[[], tuple]:
+    """`once` for two arrays of a 32-bit type that share their work. Returns what reads them.
 
     XLA gives each array a loop of its own, so the two travel as the halves of one complex number. Reading them
     within the next stage, and not before it, saves a copy.
@@ -62,13 +69,30 @@ def fenced_pair(always: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Arra
     if not tuned_for_cpu():
         halves = stage()
         return lambda: halves
-    pair = fence(always, lambda: lax.complex(*(lax.bitcast_convert_type(half, jnp.float32) for half in stage())))
+    pair = _fence(counter, lambda: lax.complex(*(lax.bitcast_convert_type(half, jnp.float32) for half in stage())))
     return lambda: tuple(lax.bitcast_convert_type(half(pair), dtype) for half in (lax.real, lax.imag))
 
 
-def only_if(needed: jax.Array, work: Callable[[], T], unchanged: T) -> T:
-    """`work`, which gives `unchanged` unless it is `needed`. A GPU would wait for the host to take a branch."""
-    return lax.cond(needed, work, lambda: unchanged) if tuned_for_cpu() else work()
+def only_if(needed: jax.Array, work: Callable[[], T], otherwise: T) -> T:
+    """A CPU skips `work` that is not needed. A GPU does it all the same, since a branch makes it wait for the host."""
+    return lax.cond(needed, work, lambda: otherwise) if tuned_for_cpu() else select(needed, work(), otherwise)
+
+
+def tally(bins: jax.Array, amounts: jax.Array, count: int) -> jax.Array:
+    """The sum of the `amounts` in each of a few bins. On a GPU, a scatter would queue all threads at those."""
+    if tuned_for_cpu():
+        return jnp.zeros(count, amounts.dtype).at[bins].add(amounts, mode="promise_in_bounds")
+    return jnp.where(bins == np.arange(count, dtype=bins.dtype)[:, None], amounts, 0).sum(1, amounts.dtype)
+
+
+def count_up_to(positions: jax.Array, count: int, ordered: bool) -> jax.Array:
+    """For each whole number below `count`, how many of the `positions` do not exceed it."""
+    if tuned_for_cpu():
+        return running_sum(jnp.zeros(count, np.int32).at[positions].add(1, mode="drop"))
+    found = jnp.searchsorted(
+        positions if ordered else jnp.sort(positions), lax.iota(np.int32, count), "right", method="scan_unrolled"
+    )
+    return found.astype(np.int32)
 
 
 def running_sum(values: jax.Array) -> jax.Array:

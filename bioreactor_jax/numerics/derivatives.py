@@ -6,7 +6,7 @@ transpose. For many, JAX differentiates the function itself, whose loops are tho
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from bioreactor_jax.numerics.trees import real_type
+
+T = TypeVar("T")
 
 _may_reverse = jax.make_user_context(True)
 
@@ -57,6 +59,17 @@ def along_directions(function: Callable[[Array], Any], point: Array) -> tuple[An
     )(jnp.eye(point.size, dtype=point.dtype))
 
 
+def with_stand_ins(alive: Array, paths: T) -> T:
+    """With the values of a path that is `alive` in place of those that are not, where paths are on a last axis.
+
+    A failed path is left out of every result. But in a reverse pass its NaN would reach all that the paths share.
+    """
+    if not may_reverse() or alive.ndim != 1:
+        return paths
+    first = jnp.argmax(alive)
+    return jax.tree.map(lambda leaf: jnp.where(alive, leaf, jax.lax.stop_gradient(leaf[..., first, None])), paths)
+
+
 def is_real(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
@@ -66,10 +79,10 @@ def scale_of(value: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(value == 0, 1, jnp.abs(value)))
 
 
-def in_best_mode(function: Callable, most_forward: Callable[..., float] = lambda *_: np.inf) -> Callable:
+def in_best_mode(function: Callable, prefers_reverse: Callable[..., bool] = lambda *_: False) -> Callable:
     """`function`, of pytrees, which must close over nothing that is differentiated.
 
-    `most_forward` says for the same arguments up to how many perturbed numbers the Jacobian is the cheaper way.
+    `prefers_reverse` is given the number of perturbed inputs, and then the arguments.
     """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -84,7 +97,7 @@ def in_best_mode(function: Callable, most_forward: Callable[..., float] = lambda
             return jax.tree.unflatten(tree, [replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
 
         sizes = [jnp.size(leaves[index]) for index in moved]
-        if sum(sizes) > most_forward(*primals):
+        if prefers_reverse(sum(sizes), *primals):
             with _may_reverse(True):
                 return jax.jvp(
                     lambda own: function(*arguments(leaves, own)), ({i: leaves[i] for i in moved},), (moved,)

@@ -33,7 +33,7 @@ PROBE = 1e-3
 RESULT = "result of a loop"
 
 
-def while_loop(going: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
     return _loop(lambda: first, going, body) if may_reverse() else lax.while_loop(going, body, first)
 
 
@@ -109,7 +109,7 @@ def _loop(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[Any, Array]:
     """The last state, and the number of steps. If a `count` of those is given, a reverse pass needs neither."""
-    first = (loop.begin(inputs), np.int32(0))
+    first = (loop.begin(inputs), jnp.int32(0))
     return lax.while_loop(
         lambda now: loop.going(inputs, now[0]), lambda now: (loop.body(inputs, now[0]), now[1] + 1), first
     )
@@ -120,12 +120,12 @@ def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[Any, 
     (inputs, given), slopes = primals, tangents[0]
     moved = [index for index, own in enumerate(slopes) if not isinstance(own, SymbolicZero) and is_real(inputs[index])]
     result = last, count = jax.tree.map(lambda leaf: checkpoint_name(leaf, RESULT), _counted(loop, *primals))
-    maps = (functools.partial(own, loop, moved) for own in (_pushed, _pulled))
+    maps = functools.partial(_pushed, loop, moved), functools.partial(_pulled, loop, moved)
     found = iter(
         linear_map(
             *maps, [*inputs, count if given is None else given], [slopes[index] for index in moved], _reals(last)
         )
-    )  # type: ignore[call-arg]
+    )
     return result, jax.tree.map(
         lambda leaf: next(found) if is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0), result
     )
@@ -158,7 +158,7 @@ def _with_tangents(loop: _Loop, inputs: Arrays, moved: list[int], direction: Arr
 
 
 def _pushed(loop: _Loop, moved: list[int], point: Arrays, direction: Arrays) -> Arrays:
-    inputs, size = point[:-1], 1.0
+    inputs, size = point[:-1], jnp.ones(())
     if loop.probed and moved:  # A direction of the inputs' own size gives derivatives that the body can judge.
         shares = [
             jnp.max(jnp.abs(own) / scale_of(inputs[i]), initial=0) for i, own in zip(moved, direction, strict=True)
@@ -221,9 +221,8 @@ class _Sweep(NamedTuple):
 def _pulled(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays) -> Arrays:
     *inputs, count = point
     values, open_ended = [inputs[index] for index in moved], loop.replay is not None
-    begin, body = (lambda: (loop.begin(inputs), [])), (lambda now: (loop.body(inputs, now[0]), []))
-    if loop.probed:
-        begin, body = _with_tangents(loop, inputs, moved, _probe(values))
+    plain = (lambda: (loop.begin(inputs), ())), (lambda now: (loop.body(inputs, now[0]), ()))
+    begin, body = _with_tangents(loop, inputs, moved, _probe(values)) if loop.probed else plain
 
     def advanced(sweep: _Sweep) -> _Sweep:
         """With the state before the last step that is still to be reversed on top of the store."""
@@ -253,8 +252,7 @@ def _pulled(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays) -> Ar
 
     def reversed_step(sweep: _Sweep) -> _Sweep:
         state = sweep.store.last()[0][0]
-        step = (loop.replay, state, sweep.later) if open_ended else (loop.body, state)
-        function, arguments = _of_reals(step[0], inputs, moved, *step[1:])
+        function, arguments = _of_reals(loop.replay or loop.body, inputs, moved, state, *[sweep.later] * open_ended)
         gained, adjoint = jax.vjp(function, *arguments, has_aux=True)[1](sweep.adjoint)
         store = sweep.store._replace(top=jnp.maximum(sweep.store.top - 1, 0))
         gradient = list(map(jnp.add, sweep.gradient, gained))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
-from bioreactor_jax.numerics.compiler import any_bits, fence
+from bioreactor_jax.numerics.compiler import any_bits, once, tuned_for_cpu
 from bioreactor_jax.numerics.random import Purpose, Stream, f32, fast_log, fine_uniform, horner, polynomial_fit, u32
 
 # The mean from which both samplers leave the search of the distribution function.
@@ -114,7 +114,7 @@ def _counts(word: Callable[[], jax.Array], mean: Callable[[], jax.Array], ranges
 
     def with_large() -> jax.Array:
         # Apart from the float64 rest, the normal fills whole vector registers.
-        normal = fence(ranges > 0, lambda: _inverse_normal(word()))
+        normal = once(ranges, lambda: _inverse_normal(word()))
         return jnp.where(mean() < SWITCH, small, _large(normal, mean()))
 
     return lax.cond(ranges >> len(_TERMS) > 0, with_large, lambda: small.astype(form.dtype))
@@ -130,6 +130,9 @@ def fast(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
     channels, paths = means.shape
     rows = (channels + 1) // 2
     words = stream.stored_words(step, rows, paths)
+    if not tuned_for_cpu():  # All channels at once, and no branch.
+        word, mean = jnp.concatenate(words())[:channels], jnp.abs(means)
+        return jnp.where(mean < SWITCH, _small(word, mean, _TERMS[SWITCH]), _large(_inverse_normal(word), mean))
     row_of = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def one_channel(item: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:

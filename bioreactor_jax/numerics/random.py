@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.numerics.compiler import fenced_pair
+from bioreactor_jax.numerics.compiler import pair_once
 from bioreactor_jax.numerics.trees import on_host
 
 Key = jax.Array | int  # A JAX random key, or a seed.
@@ -103,30 +103,30 @@ class Stream(NamedTuple):
         """For `jax.random`, where speed does not matter."""
         return jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
 
-    def always(self, step: Any) -> jax.Array:
-        """True, in a way that the compiler cannot foresee. In a loop over `step`, `vmap` leaves it one flag."""
-        return self.key[0] != ~self.key[0] if isinstance(step, int) else step.astype(u32) != u32(2**32 - 1)
+    def counter(self, step: Any) -> jax.Array:
+        """The step, or if that is a constant, another integer that the compiler does not know."""
+        return self.key[0] if isinstance(step, int) else step
 
     def words(self, step: Any, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
         """Two arrays of uint32 with the shape (rows, paths). Every step of a stream must ask for the same rows."""
         return self.stored_words(step, rows, paths)()
 
     def stored_words(self, step: Any, rows: int, paths: int) -> Callable[[], tuple]:
-        """What reads `words`, for use within a fenced stage."""
+        """What reads `words`, for use within a stage that is computed `once`."""
 
         def hashed() -> tuple[jax.Array, jax.Array]:
             path = self.first_path + lax.broadcasted_iota(u32, (rows, paths), 1)
             draw = jnp.asarray(step).astype(u32) * u32(rows) + lax.broadcasted_iota(u32, (rows, paths), 0)
             return _threefry(self.key, path, draw)
 
-        return fenced_pair(self.always(step), hashed, u32)
+        return pair_once(self.counter(step), hashed, u32)
 
     def normals(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:
         """`count` rows of standard normals, in float32. Their tails end at 6.66."""
         if count == 0:
             return []
         words = self.stored_words(step, (count + 1) // 2, paths)
-        sines, cosines = fenced_pair(self.always(step), lambda: box_muller(*words()), f32)()
+        sines, cosines = pair_once(self.counter(step), lambda: box_muller(*words()), f32)()
         return [*sines, *cosines][:count] if unrolled else jnp.concatenate([sines, cosines])[:count]
 
     def three_point(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:

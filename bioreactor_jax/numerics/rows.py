@@ -7,7 +7,7 @@ may be unrolled into a tuple, whose entries stay in the processor's registers. T
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-Rows = Sequence[Any] | Array
+Rows = Sequence[Any] | Array | np.ndarray
 # Up to this many rows of an array, a chain of operations beats XLA's reduction.
 _LONGEST_CHAIN = 8
+
+
+class Pairing(Protocol):
+    """Such as `jnp.add`."""
+
+    def __call__(self, first: ArrayLike, second: ArrayLike, /) -> Array: ...
+
+    def reduce(self, values: Array, /) -> Array: ...
 
 
 def is_unrolled(rows: Rows) -> bool:
@@ -109,7 +117,7 @@ def replaced(rows: Rows, index: int, value: ArrayLike) -> Any:
     return each(lambda place, row: jnp.where(place == index, value, row), np.arange(len(rows)), rows)
 
 
-def folded(pair: jnp.ufunc, rows: Rows) -> Array:
+def folded(pair: Pairing, rows: Rows) -> Array:
     """For each path, over the rows. XLA copies a long chain into each consumer, which compiles slowly."""
     return functools.reduce(pair, rows) if len(rows) <= _LONGEST_CHAIN else pair.reduce(jnp.asarray(stacked(rows)))
 
@@ -122,9 +130,9 @@ def any_of(rows: Rows) -> Array:
     return folded(jnp.logical_or, rows) if len(rows) else jnp.zeros((), bool)
 
 
-def total(terms: Sequence[Any]) -> Any:
+def total(terms: Rows) -> Any:
     """A sum with no leading zero, which XLA would have to add."""
-    return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
+    return functools.reduce(lambda a, b: a + b, terms) if len(terms) else 0.0
 
 
 def summed(rows: Rows, targets: Sequence[int], count: int) -> Any:
@@ -148,7 +156,7 @@ def _members(targets: Sequence[int], count: int) -> list[list[int]]:
     return members
 
 
-def _reduced(pair: jnp.ufunc, neutral: float, rows: Array, members: list[list[int]]) -> Array:
+def _reduced(pair: Pairing, neutral: float, rows: Array, members: list[list[int]]) -> Array:
     """By gathering, since a scatter is slow on a CPU, and on a GPU adds in no fixed order. Targets with about as many
     members are taken together, so that a few with very many cost the others nothing."""
     alike, parts = defaultdict(list), []
@@ -176,7 +184,7 @@ def first_above(rows: Rows, level: Array, labels: Rows) -> Array:
         edges = jnp.cumsum(stacked(rows), 0)
         found = jnp.take_along_axis(stacked(labels), jnp.argmax(level < edges, 0)[None], 0)[0]
         return jnp.where(level < edges[-1], found, 0)
-    found, sums = jnp.zeros_like(labels[0]), [total(rows[:1])]
+    found, sums = jnp.zeros_like(labels[0]), [rows[0]]
     for row in rows[1:]:
         sums.append(sums[-1] + row)
     for edge, label in reversed(list(zip(sums, labels, strict=True))):

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.numerics import safe
-from bioreactor_jax.numerics.blocks import over_blocks
+from bioreactor_jax.numerics.blocks import over_items
+from bioreactor_jax.numerics.compiler import tally, tuned_for_cpu
 
 # The axes of a `shard_map` over which the samples lie in equal shares.
 Axes = tuple[str, ...]
@@ -50,9 +51,9 @@ def summarise(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) 
     """Summarise each row of `values`, of shape (quantities, samples)."""
 
     def one_row(weights: jax.Array, row: jax.Array, _: jax.Array) -> Summary:
-        return jax.tree.map(lambda part: part[None], summarise_row(row[0], weights, levels))
+        return summarise_row(row, weights, levels)
 
-    return over_blocks(one_row, weights, values, len(values), 1, spread=values.shape[1] >= 20_000)
+    return over_items(one_row, weights, values, spread=values.shape[1] >= 20_000)
 
 
 def summarise_row(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], axes: Axes = ()) -> Summary:
@@ -73,7 +74,7 @@ def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], 
     # Whole numbers add up exactly, where a million float32 weights in one bin would be out by some per cent.
     weights = lax.stop_gradient(weights).astype(values.dtype)
     mass = jnp.round(weights * (2.0 ** (size - 2) / lax.psum(weights.sum(), axes))).astype(f"int{size}")
-    width = 12 if values.size >= 30_000 else 9 if values.size >= 3000 else 4
+    width = 4 if values.size < 3000 or not tuned_for_cpu() else 9 if values.size < 30_000 else 12
     bins, count, turns = 1 << width, len(levels), -(-36 // width)
 
     def leading(turn: Any) -> jax.Array:
@@ -86,7 +87,7 @@ def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], 
         for level in reversed(range(count)):
             slot = jnp.where(leading(turn) == prefixes[level], level, slot)
         place = slot * bins + ((keys << known) >> word(size - width)).astype(np.int32)
-        histogram = jnp.zeros((count + 1) * bins, mass.dtype).at[place].add(mass, mode="promise_in_bounds")
+        histogram = tally(place, mass, (count + 1) * bins)
         histogram = lax.psum(histogram.reshape(-1, bins)[jnp.argmax(prefixes[:, None] == prefixes, 1)], axes)
         below = jnp.cumsum(histogram, 1, dtype=mass.dtype)
         chosen = jnp.argmax(below >= wanted[:, None], 1)

@@ -16,6 +16,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def tuning() -> Any:
+    """Mark an optional field that changes the program and no result, and so is no part of a record's identity."""
+    return dataclasses.field(default=None, metadata={"static": True, "tuning": True})
+
+
 def added_later() -> Any:
     """Mark an optional field that older checkpoints lack. While it is None, it is no part of a record's identity."""
     return dataclasses.field(default=None, metadata={"added_later": True})

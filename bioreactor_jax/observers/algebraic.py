@@ -17,6 +17,7 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import real_type, record, static
@@ -25,9 +26,8 @@ from bioreactor_jax.observers.integration import integrate
 from bioreactor_jax.observers.kinetics import Wish, kinetics_of
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, point_summary
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import checked_count
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.health import Health
+from bioreactor_jax.simulation.steppers.methods import checked_count
 
 ITERATIONS = 12
 

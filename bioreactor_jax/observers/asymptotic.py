@@ -20,6 +20,7 @@ from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import is_traced, real_type, record, static
@@ -35,8 +36,7 @@ from bioreactor_jax.observers.kinetics import (
 )
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, point_summary
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.health import Health
 
 Phases = tuple[tuple[Expression, tuple[str, ...]], ...]
 

@@ -19,6 +19,7 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
@@ -26,7 +27,6 @@ from bioreactor_jax.observers import tuning
 from bioreactor_jax.observers.kinetics import Kinetics, Wish, kinetics_of, transport_formulas
 from bioreactor_jax.observers.observer import Observer, after_event, point_summary
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.timeline import Knot
 
 
 def _motion(model: Model, wanted: Wish, sensors: tuple[str, ...] | None, joint: jax.Array, time: Any) -> tuple:

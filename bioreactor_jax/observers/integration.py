@@ -14,12 +14,12 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import loops, rounding
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.fixed_steps import equal_steps
-from bioreactor_jax.simulation.flow import Flow, Move, follow
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.random_steps import without_threshold_derivatives
-from bioreactor_jax.simulation.runge_kutta import error_ratio
-from bioreactor_jax.simulation.segments import over_segments
+from bioreactor_jax.results.health import Health
+from bioreactor_jax.simulation.solving.flow import Flow, Move, follow
+from bioreactor_jax.simulation.solving.runge_kutta import error_ratio
+from bioreactor_jax.simulation.solving.segments import over_segments
+from bioreactor_jax.simulation.steppers.fixed_steps import equal_steps
+from bioreactor_jax.simulation.steppers.random_steps import without_threshold_derivatives
 
 MOST_STEPS = 200_000
 

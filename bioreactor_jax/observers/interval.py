@@ -19,11 +19,11 @@ from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
 from bioreactor_jax.observers.asymptotic import Asymptotic, Gains
 from bioreactor_jax.observers.observer import after_event, common_settings, detection_limits
-from bioreactor_jax.simulation.timeline import Knot
 
 DEVIATIONS = 3.0
 

@@ -16,8 +16,8 @@ from bioreactor_jax.observers.integration import integrate
 from bioreactor_jax.observers.kinetics import checked_start, wish
 from bioreactor_jax.observers.observer import common_settings, optional_positive
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.moment_flows import covariance_rate
+from bioreactor_jax.results.health import Health
+from bioreactor_jax.simulation.gaussian.moment_flows import covariance_rate
 
 
 @record

@@ -17,7 +17,7 @@ from bioreactor_jax.observers.kalman import Kalman
 from bioreactor_jax.observers.kinetics import checked_start, wish
 from bioreactor_jax.observers.observer import common_settings, optional_positive
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
+from bioreactor_jax.results.health import Health
 
 
 def placed_gain(slopes: jax.Array, outputs: jax.Array, indices: list[int], poles: jax.Array) -> jax.Array:

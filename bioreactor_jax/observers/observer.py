@@ -16,13 +16,13 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, dosed
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import on_host, real_type, record, select, static, take
 from bioreactor_jax.observers.signals import Signal, filled
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import check_step_count, checked_positive
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.timeline import Knot, dosed
+from bioreactor_jax.simulation.steppers.methods import check_step_count, checked_positive
 
 
 class Memory(NamedTuple):

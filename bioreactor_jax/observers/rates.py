@@ -17,6 +17,7 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import record, select, static
 from bioreactor_jax.observers import laws, tuning
@@ -27,8 +28,7 @@ from bioreactor_jax.observers.kinetics import Kinetics, Wish, checked_start, kin
 from bioreactor_jax.observers.observer import Observer, after_event, common_settings, optional_positive, point_summary
 from bioreactor_jax.observers.regression import Regression, regression
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.health import Health
 
 
 class Plan(NamedTuple):

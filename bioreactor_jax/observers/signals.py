@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.model.timeline import Knot
 
 
 class Signal(NamedTuple):

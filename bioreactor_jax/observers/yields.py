@@ -12,6 +12,7 @@ from bioreactor_jax.analysis.stoichiometry import check_constant_yields
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import record, select
 from bioreactor_jax.observers import laws
@@ -22,8 +23,7 @@ from bioreactor_jax.observers.observer import common_settings
 from bioreactor_jax.observers.rates import Plan, RateEstimator, checked_gains, plan_from
 from bioreactor_jax.observers.regression import regression
 from bioreactor_jax.observers.signals import Signal
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.results.health import Health
 
 
 @functools.lru_cache(maxsize=256)

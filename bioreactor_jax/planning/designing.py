@@ -18,6 +18,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.sensors import check_noise_levels
+from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.planning import criteria
@@ -26,12 +27,11 @@ from bioreactor_jax.planning.plan import Plan, margin
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.planning.search import CANDIDATES_PER_START, SLACK, Trial, search
 from bioreactor_jax.planning.sensitivity import Sensing, free_titles, information, sense, values_and_scales
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.results.base import by_name
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import simulate
-from bioreactor_jax.simulation.methods import checked_count, checked_positive, choose_stepper
-from bioreactor_jax.simulation.outcome import Simulation
-from bioreactor_jax.simulation.results import by_name
-from bioreactor_jax.simulation.timeline import build_timeline
+from bioreactor_jax.simulation.steppers.methods import checked_count, checked_positive, choose_stepper
 
 CHECKS = 50
 MOST_SETS = 5000

@@ -11,7 +11,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.numerics.trees import as_real, namespace
-from bioreactor_jax.simulation.methods import checked_count, checked_positive
+from bioreactor_jax.simulation.steppers.methods import checked_count, checked_positive
 
 MOST_CHOICES = 200
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bioreactor_jax.model.experiment import Experiment
-from bioreactor_jax.simulation.outcome import Simulation
-from bioreactor_jax.simulation.results import Named, Result
+from bioreactor_jax.results.base import Named, Result
+from bioreactor_jax.results.simulation import Simulation
 
 if TYPE_CHECKING:
     import pandas

@@ -15,17 +15,17 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, apply_event, build_timeline
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions, in_best_mode
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import is_traced, namespace, on_host, real_type, record, static
-from bioreactor_jax.simulation.diagnosis import causes, step_warnings
+from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import walk
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.timeline import Knot, apply_event, build_timeline
+from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 
 class Sensed(NamedTuple):

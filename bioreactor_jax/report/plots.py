@@ -18,7 +18,7 @@ from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import Design
-from bioreactor_jax.simulation.results import Trajectories
+from bioreactor_jax.results.base import Trajectories
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#59636e"
 MOST_PANELS = 48

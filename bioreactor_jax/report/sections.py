@@ -15,7 +15,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.report import plots
 from bioreactor_jax.report.page import Section
-from bioreactor_jax.simulation.results import Trajectories
+from bioreactor_jax.results.base import Trajectories
 
 
 def model_section(model: Model) -> Section:

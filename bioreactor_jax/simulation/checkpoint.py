@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.paths import Paths
-from bioreactor_jax.simulation.timeline import Knot
 from bioreactor_jax.storage import archive
 
 

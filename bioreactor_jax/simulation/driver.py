@@ -10,21 +10,25 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, padded
 from bioreactor_jax.numerics.cluster import collected
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import forward_mode, in_best_mode, may_reverse
 from bioreactor_jax.numerics.loops import RESULT
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, take
 from bioreactor_jax.progress import progress_bar
-from bioreactor_jax.simulation.timeline import Knot, padded
 
 PROGRESS_UPDATES = 50
+FEWEST_REVERSED, MOST_FORWARD, SHORT_CARRY = 5, 32, 4096
 # A reverse pass keeps the carry at each knot, and what its loops gave. The rest of a visit is computed again.
 _KEEPING = jax.checkpoint_policies.save_only_these_names(RESULT)
 
 
 class Task(Protocol):
-    """A pytree that says what to do along a timeline. Its `rows`, if it has any, say which knots `finish` reports."""
+    """A pytree that says what to do along a timeline. Its `rows`, if it has any, say which knots `finish` reports.
+
+    If it `scores`, what is differentiated of its result is as a rule one number, the likelihood.
+    """
 
     def begin(self, model: Model, first: Knot) -> Any:
         """What is carried from knot to knot."""
@@ -54,13 +58,21 @@ def walk(task: Task, model: Model, knots: Knot) -> Any:
     return _walk(task, model.packed(), knots)
 
 
-def _most_forward(task: Task, model: Model, knots: Knot) -> int:
-    import os
+def _prefers_reverse(inputs: int, task: Task, model: Model, knots: Knot) -> bool:
+    """Reverse mode costs about five runs for each output, and forward mode up to one for each input.
 
-    return int(os.environ.get("MOSTF", 32))
+    While the carry is short, further inputs only fill the vector registers, and forward mode also compiles faster.
+    """
+    if "MOSTF" in __import__("os").environ:
+        return True
+    if inputs > MOST_FORWARD or inputs < FEWEST_REVERSED or not getattr(task, "scores", False):
+        return inputs > MOST_FORWARD
+    with forward_mode():
+        carry = jax.eval_shape(task.begin, model, take(knots, 0))
+    return inputs * sum(leaf.size for leaf in jax.tree.leaves(carry)) > SHORT_CARRY
 
 
-_compiled_walk = outermost_jit(in_best_mode(_walk, _most_forward))
+_compiled_walk = outermost_jit(in_best_mode(_walk, _prefers_reverse))
 
 
 def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> Any:

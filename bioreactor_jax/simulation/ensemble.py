@@ -14,22 +14,22 @@ from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.limits import check_memory
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.switches import LOGICAL
+from bioreactor_jax.model.timeline import Knot, build_timeline, timeline_from
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.refusals import refused_if_used
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
+from bioreactor_jax.results.base import BANDS, Named, checked_levels
+from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
-from bioreactor_jax.simulation.linear_noise import LinearNoise
-from bioreactor_jax.simulation.methods import check_step_count, checked_count, choose_stepper
-from bioreactor_jax.simulation.moments import MomentSolver
-from bioreactor_jax.simulation.outcome import Simulation
+from bioreactor_jax.simulation.gaussian.linear_noise import LinearNoise
+from bioreactor_jax.simulation.gaussian.moments import MomentSolver
 from bioreactor_jax.simulation.paths import Paths
-from bioreactor_jax.simulation.results import BANDS, Named, checked_levels
 from bioreactor_jax.simulation.shares import FEWEST_PATHS, drive_in_shares
-from bioreactor_jax.simulation.timeline import Knot, build_timeline, timeline_from
-from bioreactor_jax.simulation.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
+from bioreactor_jax.simulation.steppers.methods import check_step_count, checked_count, choose_stepper
 
 DEFAULT_PATHS = 1000
 
@@ -132,7 +132,14 @@ def simulate(
             starts = {f"{name}.initial": value for name, value in (given or {}).items()}
             check_event_budget(model.bind(starts), timeline.knots, count or 1)
         task = Paths(
-            stepper, Stream.from_key(key if draw else 0), timeline.rows, count, draw, levels, keep_paths, given
+            stepper.along(timeline.knots),
+            Stream.from_key(key if draw else 0),
+            timeline.rows,
+            count,
+            draw,
+            levels,
+            keep_paths,
+            given,
         )
 
     result = _walked(task, model, timeline.knots, progress, checkpoint)

@@ -7,14 +7,14 @@ from bioreactor_jax.model.expression import ONE, call
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import random_parts
 from bioreactor_jax.model.terms import may_be_negative
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.rows import total
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type
 from bioreactor_jax.simulation.driver import drive
-from bioreactor_jax.simulation.jumps import sized_channels
-from bioreactor_jax.simulation.methods import choose_stepper
 from bioreactor_jax.simulation.paths import Paths
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.simulation.steppers.jumps import sized_channels
+from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 # Either takes over ten minutes on two cores. In float32, time cannot resolve more events than the third.
 MOST_PER_PATH, MOST_IN_ALL, MOST_IN_FLOAT32 = 3e8, 1e11, 1e6

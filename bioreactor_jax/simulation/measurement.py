@@ -10,10 +10,10 @@ from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import take
-from bioreactor_jax.simulation.outcome import Simulation
-from bioreactor_jax.simulation.timeline import Knot, build_timeline
+from bioreactor_jax.results.simulation import Simulation
 
 
 def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None = None, path: Any = 0) -> Experiment:

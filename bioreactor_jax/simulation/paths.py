@@ -11,16 +11,17 @@ from bioreactor_jax.model import dynamics, triggers
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import ONE, name
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.derivatives import may_reverse, with_stand_ins
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import namespace, real_type, record, static
-from bioreactor_jax.simulation.health import Health
-from bioreactor_jax.simulation.jumps import Jumps
-from bioreactor_jax.simulation.outcome import Simulation, assemble
+from bioreactor_jax.numerics.trees import namespace, real_type, record, static, void
+from bioreactor_jax.results.health import Health
+from bioreactor_jax.results.simulation import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
-from bioreactor_jax.simulation.stepper import Stepper, advance
-from bioreactor_jax.simulation.timeline import Knot, apply_event
+from bioreactor_jax.simulation.steppers.jumps import Jumps
+from bioreactor_jax.simulation.steppers.stepper import Stepper, advance
 
 # The state after a knot's event, that before it if there are events, and the health.
 Carry = tuple[State, State, Health]
@@ -94,7 +95,8 @@ class Paths:
 
     def visit(self, model: Model, carry: Carry, knot: Knot) -> tuple[tuple, tuple]:
         carry = *_, health = self.moved(model, carry, knot)
-        values = dynamics.quantities(knot.at(model), sampled(carry), knot.time)
+        values = dynamics.quantities(knot.at(model), with_stand_ins(health.status == 0, sampled(carry)), knot.time)
+        values = void(health.status != 0, values) if may_reverse() else values
         alive = jnp.sum(health.status == 0, dtype=np.int32)
         return carry, (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
 

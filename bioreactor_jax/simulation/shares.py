@@ -18,17 +18,17 @@ from jax.sharding import PartitionSpec
 
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import cluster
 from bioreactor_jax.numerics.blocks import division
 from bioreactor_jax.numerics.cluster import AXIS
 from bioreactor_jax.numerics.summaries import Summary, summarise_row
 from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation import driver
 from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
-from bioreactor_jax.simulation.outcome import Simulation
 from bioreactor_jax.simulation.paths import Carry, Paths, among_survivors, sampled
-from bioreactor_jax.simulation.stepper import paths_per_block
-from bioreactor_jax.simulation.timeline import Knot
+from bioreactor_jax.simulation.steppers.stepper import paths_per_block
 
 # Below this, one compiled loop over all knots is quicker, and a copy of the paths on each device costs little.
 FEWEST_PATHS = 2**16
@@ -61,12 +61,13 @@ class _InShares:
         ), model.bind(values)
 
     def _on_each_device(self, function: Callable, results: Any, model: Model, carry: Any, knot: Knot) -> Any:
+        own_layout = dataclasses.replace(self, paths=WHOLE, varied=_shared_out(self.varied))  # type: ignore[arg-type]
         layout = (
-            dataclasses.replace(self, paths=WHOLE, varied=_shared_out(self.varied)),
+            own_layout,
             WHOLE,
             _shared_out(carry),
             WHOLE,
-        )  # type: ignore[arg-type]
+        )
         mapped = jax.shard_map(function, mesh=cluster.mesh(), in_specs=layout, out_specs=results, check_vma=False)
         return mapped(self, model, carry, knot)
 

@@ -15,10 +15,10 @@ from bioreactor_jax.numerics.loops import adaptive_loop
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import real_type, void
-from bioreactor_jax.simulation.ode import OdeSolver, held_drift
-from bioreactor_jax.simulation.runge_kutta import error_ratio
-from bioreactor_jax.simulation.segments import first_modes
-from bioreactor_jax.simulation.tolerances import floor_share
+from bioreactor_jax.simulation.solving.runge_kutta import error_ratio
+from bioreactor_jax.simulation.solving.segments import first_modes
+from bioreactor_jax.simulation.solving.tolerances import floor_share
+from bioreactor_jax.simulation.steppers.ode import OdeSolver, held_drift
 
 # Each span is four times as long as the last.
 MOST_SPANS = 40

@@ -37,7 +37,11 @@ def _described(value: Any) -> Any:
             [c for c in value.__code__.co_consts if np.isscalar(c)],
         ]
     if hasattr(value, "__dataclass_fields__"):
-        fields = [(getattr(value, field.name), "added_later" in field.metadata) for field in dataclasses.fields(value)]
+        fields = [
+            (getattr(value, field.name), "added_later" in field.metadata)
+            for field in dataclasses.fields(value)
+            if "tuning" not in field.metadata
+        ]
         return [type(value).__name__, [_described(own) for own, optional in fields if not (optional and own is None)]]
     if not hasattr(value, "__array__"):
         return value

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from bioreactor_jax.simulation.timeline import build_timeline
+from bioreactor_jax.model.timeline import build_timeline
 from tests.models import assert_exports, kalman, lag, last, monod
 
 CHEMOSTAT_RUN = bj.Experiment([1, 2, 3, 4, 5], {"S": [2.4, 1.1, 0.95, 0.7, 0.85]})

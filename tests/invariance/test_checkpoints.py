@@ -7,7 +7,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import assert_same, unless_refused
 from tests.invariance.reactors import reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import ALL_AT_ONCE, PLAIN
+from tests.invariance.writing import ALL_AT_ONCE, LARGE, PLAIN
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*innovations:bioreactor_jax.BioreactorWarning")
 
@@ -26,13 +26,13 @@ def test_a_checkpoint_knows_what_a_function_closes_over(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["sde", "tau-leap"])
-def test_an_ensemble_is_the_same_with_a_bar_or_a_checkpoint(method, tmp_path):
+@pytest.mark.parametrize("method, writing", [("sde", PLAIN), ("tau-leap", PLAIN), ("sde", LARGE)], ids=str)
+def test_an_ensemble_is_the_same_with_a_bar_or_a_checkpoint(method, writing, tmp_path):
     times, options = output_times(EVENTFUL), {"method": method, "paths": 16, "key": 0}
-    whole = PLAIN.simulate(EVENTFUL, times, **options)
+    whole = writing.simulate(EVENTFUL, times, **options)
     saved = {"checkpoint": tmp_path / "saved.npz"}
     for more in ({"progress": True}, saved, saved):
-        found = PLAIN.simulate(EVENTFUL, times, **options, **more)
+        found = writing.simulate(EVENTFUL, times, **options, **more)
         assert_same(found.mean, PLAIN, whole.mean, PLAIN, EVENTFUL.states)
 
 

@@ -21,7 +21,7 @@ from tests.invariance.agreement import (
 )
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import PLAIN, STIFF, Writing
+from tests.invariance.writing import PLAIN, STIFF, WEIGHTS, Writing
 
 MOVED_BY = {
     "turbidostat": ["X_high", "kept"],
@@ -46,7 +46,12 @@ def moved_model(reactor, writing, names):
     """The model as a function of relative changes of these numbers."""
     model, numbers = writing.model(reactor), writing.numbers(reactor)
     scales = {name: judge.typical(reactor, name) * writing.unit(name) for name in names}
-    return lambda shifts: model.set({name: numbers[name] + shifts[k] * scales[name] for k, name in enumerate(names)})
+
+    def moved(shifts):
+        weights = {"net": model["net"] + 0 * shifts[0]} if writing.weights else {}
+        return model.set({name: numbers[name] + shifts[k] * scales[name] for k, name in enumerate(names)}, **weights)
+
+    return moved
 
 
 def moved_means(reactor, writing, names, times, **options):
@@ -59,9 +64,9 @@ def moved_means(reactor, writing, names, times, **options):
     return means
 
 
-def check_first_derivatives(reactor, writing):
+def check_first_derivatives(reactor, writing, jacobian=jax.jacfwd):
     times, names = output_times(reactor), telling_names(reactor)
-    found = jax.jacfwd(moved_means(reactor, writing, names, times))(jnp.zeros(len(names)))
+    found = jacobian(moved_means(reactor, writing, names, times))(jnp.zeros(len(names)))
     for state, right in judge.sensitivities(reactor, times, names).items():
         # Against the largest slope, since each is a sum of terms of that size. For N that is at each time.
         scale = np.abs(right).max(1 if state == "N" else None, keepdims=True)
@@ -83,6 +88,24 @@ def test_first_derivatives_through_switches(changes, units):
 def test_first_derivatives_of_generated_reactors(seed, writing):
     for units in (0, 1 + seed % 4, 5):
         check_first_derivatives(generate(seed), writing.in_units(units))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "reactor, writing, jacobian",
+    [
+        (reactor_with("batch", "switch delay"), WEIGHTS, jax.jacrev),
+        (reactor_with("fed-batch", "turbidostat additions"), WEIGHTS, jax.jacrev),
+        (reactor_with("continuous", "linear steady additions"), WEIGHTS, jax.jacrev),
+        (reactor_with("continuous", "stiff crash"), Writing(weights=True, solver="stiff"), jax.jacrev),
+        (reactor_with("continuous", "schedule"), Writing(weights=True, large=True), jax.jacrev),
+        (reactor_with("batch", "turbidostat"), WEIGHTS, jax.jacfwd),
+    ],
+    ids=lambda value: getattr(value, "__name__", str(value)),
+)
+def test_first_derivatives_for_many_inputs(reactor, writing, jacobian):
+    for units in (0, 5):
+        check_first_derivatives(reactor, writing.in_units(units), jacobian)
 
 
 @pytest.mark.parametrize(
@@ -117,14 +140,15 @@ def test_second_derivatives(reactor):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "reactor, estimator",
+    "reactor, estimator, way",
     [
-        (reactor_with("fed-batch", "turbidostat pulses"), bj.filters.ekf),
-        (reactor_with("continuous", "linear delay"), bj.filters.ukf),
+        (reactor_with("fed-batch", "turbidostat pulses"), bj.filters.ekf, PLAIN),
+        (reactor_with("continuous", "linear delay"), bj.filters.ukf, PLAIN),
+        (reactor_with("continuous", "linear"), bj.filters.ukf, WEIGHTS),
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
-def test_the_gradient_of_a_filter_likelihood(reactor, estimator):
+def test_the_gradient_of_a_filter_likelihood(reactor, estimator, way):
     times = output_times(reactor)
     names = ("uptake" if "linear" in reactor.features else "mu_max", *telling_names(reactor)[1:], "sensors.X.sd")
     readings = judge.kalman(reactor, times).readings
@@ -132,7 +156,7 @@ def test_the_gradient_of_a_filter_likelihood(reactor, estimator):
     # An error of a prediction, in sds of its reading, changes the slope by that times the root of the information.
     drift = max(ODE * readings[name].max() / reactor.numbers[f"sensors.{name}.sd"] for name in readings)
     allowed = drift * np.sqrt(len(times) * (np.diag(judge.information(reactor, times, names)) + 2 * len(times)))
-    for writing in (PLAIN, PLAIN.in_units(5)):
+    for writing in (way, way.in_units(5)):
         model, run = moved_model(reactor, writing, names), writing.experiment(reactor, times, readings)
         gradient = jax.grad(
             lambda shifts, model=model, run=run: bj.estimate(model(shifts), run, estimator()).log_likelihood

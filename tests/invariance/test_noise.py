@@ -18,7 +18,7 @@ from tests.invariance.agreement import (
 )
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import GRIDS, output_times
-from tests.invariance.writing import ALL_AT_ONCE, ONE_SIZE, PLAIN, STIFF
+from tests.invariance.writing import ALL_AT_ONCE, LARGE, ONE_SIZE, PLAIN, STIFF
 
 PATHS = 400
 # Few molecules are far from Gaussian, noise sets a band off again and again, and stiffness only costs steps.
@@ -46,7 +46,7 @@ def test_linear_noise_under_the_stiff_solver(grid, units):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed, writing", list(enumerate([PLAIN, PLAIN, ALL_AT_ONCE, STIFF])), ids=str)
+@pytest.mark.parametrize("seed, writing", list(enumerate([PLAIN, PLAIN, ALL_AT_ONCE, STIFF, LARGE])), ids=str)
 def test_linear_noise_of_generated_reactors(seed, writing):
     for units, grid in zip([5] * 3 if writing.literals else [0, 1 + seed % 4, 5], GRIDS, strict=True):
         check_linear_noise(generate(seed), writing.in_units(units), grid)
@@ -60,7 +60,7 @@ def test_adaptive_steps_see_forcing(method, grid, units):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["sde", "tau-leap"])
-@pytest.mark.parametrize("seed, writing", list(enumerate([ALL_AT_ONCE, PLAIN])), ids=str)
+@pytest.mark.parametrize("seed, writing", list(enumerate([ALL_AT_ONCE, PLAIN, LARGE])), ids=str)
 def test_adaptive_ensembles_of_generated_reactors(seed, writing, method):
     """The size leaves the noise above the error of the steps, and too strong for a Gaussian at a threshold."""
     reactor = generate(seed, without=f"{UNFIT_FOR_ENSEMBLES} turbidostat switch").changed({"size": 1e5})

@@ -6,7 +6,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import assert_solution
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import GRIDS, output_times
-from tests.invariance.writing import ALL_AT_ONCE, OTHER_WAYS, PLAIN
+from tests.invariance.writing import ALL_AT_ONCE, LARGE, OTHER_WAYS, PLAIN
 
 BRIEF = reactor_with("continuous", "bolus harvest pulses band daylight")
 WIDE_RANGING = reactor_with("fed-batch", "crash empty lagged turbidostat schedule additions")
@@ -36,6 +36,11 @@ def test_a_steady_start_in_any_units(units):
 
 def test_functions_with_closures_in_another_order():
     check(BRIEF, ALL_AT_ONCE.in_units(6), "one gap")
+
+
+@pytest.mark.parametrize("units", [0, 5])
+def test_a_large_model(units):
+    check(reactor_with("fed-batch", "turbidostat schedule additions"), LARGE.in_units(units))
 
 
 @pytest.mark.slow

@@ -27,6 +27,8 @@ class Writing:
     functions: bool = False
     one_size: bool = False  # `noise.size` for all channels, which needs one unit for all species.
     solver: str = "explicit"
+    large: bool = False  # Beside copies of its species, so that it runs on arrays and its formulas in groups.
+    weights: bool = False  # Growth times the mean of an array of ones, which is long enough for reverse mode.
 
     def in_units(self, seed):
         """Seed 0 keeps the plain units, 1 to 4 are the corners, and the rest give each dimension its own."""
@@ -69,6 +71,11 @@ class Writing:
             return NAME.sub(lambda name: repr(fixed[name[0]]) if name[0] in fixed else name[0], text)
 
         tables = declared(reactor, numbers, formula)
+        if self.weights:
+            tables |= {"weights": {"net": np.ones(40)}, "expressions": {"gain": mean_of_weights}}
+            tables["reactions"]["growth"]["rate"] += " * gain"
+        if self.large:
+            add_copies(tables, reactor.species)
         if self.one_size:
             [size] = {numbers[f"size_{name}"] for name in reactor.species}
             tables["noise"] = tables.get("noise", {}) | {"size": size}
@@ -102,15 +109,39 @@ class Writing:
         return bj.simulate(self.model(reactor), experiment=self.experiment(reactor, times), quantiles=(), **options)
 
     def __str__(self):
-        ways = ("shuffled", "literals", "functions", "one_size")
+        ways = ("shuffled", "literals", "functions", "one_size", "large", "weights")
         return "+".join([self.solver, *(way for way in ways if getattr(self, way))])
 
 
 PLAIN = Writing()
 STIFF = Writing(solver="stiff")
 ONE_SIZE = Writing(one_size=True)
-OTHER_WAYS = (Writing(shuffled=True), Writing(literals=True), Writing(functions=True), STIFF)
+LARGE = Writing(large=True)
+WEIGHTS = Writing(weights=True)
+OTHER_WAYS = (LARGE, Writing(shuffled=True), Writing(literals=True), Writing(functions=True), STIFF)
 ALL_AT_ONCE = Writing(shuffled=True, literals=True, functions=True)
+
+
+def mean_of_weights(net):
+    return jnp.mean(net)
+
+
+def add_copies(tables, species):
+    """Cultures that share the tank and nothing else. Each starts elsewhere, so that none switches with another."""
+    originals = {title: dict(tables[title]) for title in ("species", "reactions", "transfers")}
+
+    def renamed(value, copy):
+        return (
+            NAME.sub(lambda name: name[0] + f"_{copy}" * (name[0] in species), value)
+            if isinstance(value, str)
+            else value
+        )
+
+    for copy in range(1, 6):
+        for title, table in originals.items():
+            for label, entry in table.items():
+                tables[title][f"{label}_{copy}"] = own = {key: renamed(value, copy) for key, value in entry.items()}
+                own |= {"initial": entry["initial"] * (1 - 0.031 * copy)} if "initial" in entry else {}
 
 
 def shuffle(table):

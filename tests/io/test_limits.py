@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from bioreactor_jax.io import grid
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.io.tables import grid
 from bioreactor_jax.model import limits
 from bioreactor_jax.storage import files
 from tests.models import monod

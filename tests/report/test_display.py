@@ -6,7 +6,7 @@ import pytest
 import bioreactor_jax as bj
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.report.display import equations
-from bioreactor_jax.simulation.results import Named
+from bioreactor_jax.results.base import Named
 from tests.models import assert_exports, monod
 
 

@@ -8,12 +8,17 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
+from bioreactor_jax.cli import main
+from bioreactor_jax.model.python_functions import inner_programs
 from bioreactor_jax.numerics.summaries import summarise
+from tests.models import one_reaction
 
 TIMES = np.arange(1, 6) / 10
 RUN = bj.Experiment(times=TIMES, samples={"S1": [2.0, 2.1, 1.9, 1.8, 2.0], "S2": [5.2, 5.9, 5.5, 5.6, 6.1]})
 MODEL = bj.load_model("am2")
 SYSTEM = bj.filters.StateSpace([1.0, 0.5], [[1.0, 0.5], [0.5, 1.0]], jnp.sin, 0.1 * np.eye(2), lambda x: x[:1], [[0.2]])
+DECAY = one_reaction("X ->", "k * X", {"X": 1}, {"k": 0.5}, sensors={"X": {"sd": 0.05}}, noise={"size": 1e3})
+DECAY_RUN = bj.Experiment([1.0, 2, 3, 4], {"X": [0.62, 0.33, 0.25, 0.1]})
 slow = pytest.mark.slow
 
 
@@ -35,6 +40,7 @@ def filtered(estimator):
 
 KERNELS = {
     "diffusion": ensemble("sde", dt=0.01),
+    "large": ensemble("sde", dt=0.01),
     "adaptive diffusion": ensemble("sde"),
     "ode": ensemble("ode"),
     "stiff ode": ensemble("ode", solver="stiff"),
@@ -50,6 +56,13 @@ KERNELS = {
 }
 
 
+def operations(program, name):
+    inner = [getattr(own, "jaxpr", own) for step in program.eqns for own in inner_programs(step.params)]
+    return [step for step in program.eqns if step.primitive.name == name] + [
+        step for own in inner for step in operations(own, name)
+    ]
+
+
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
@@ -59,7 +72,7 @@ def as_on_a_gpu(monkeypatch):
 
 
 @slow
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [name for name in KERNELS if name != "large"])
 def test_kernels_lower_for_cuda(name, as_on_a_gpu):
     leaves, tree = jax.tree.flatten(MODEL)
     flat = jax.jit(lambda leaves: jax.tree.leaves(KERNELS[name](jax.tree.unflatten(tree, leaves))))
@@ -67,6 +80,39 @@ def test_kernels_lower_for_cuda(name, as_on_a_gpu):
     assert "stablehlo.while" in program
     assert "complex<" not in program  # The mark of a fenced pair, which is for the CPU alone.
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.send|stablehlo\.recv|lapack", program)
+
+
+@pytest.mark.parametrize(
+    "name", ["diffusion", "tau-leap", *(pytest.param(own, marks=slow) for own in ("particles", "large"))]
+)
+def test_a_fixed_step_gives_a_counted_loop_with_no_branch_and_no_scatter(name, as_on_a_gpu):
+    program = jax.jit(lambda model: KERNELS[name](model)).trace(MODEL if name != "large" else bj.fixed_bed(MODEL, 5))
+    assert not re.search(r"stablehlo\.(case|if|scatter)\b", program.lower(lowering_platforms=["cuda"]).as_text())
+    # Ten steps lie between two times. Only the loop around their group has a length that the host must be told.
+    assert 10 in [own.params["length"] for own in operations(program.jaxpr.jaxpr, "scan")]
+    assert len(operations(program.jaxpr.jaxpr, "while")) == 1
+
+
+@slow
+@pytest.mark.parametrize("estimator", [None, bj.filters.ekf()], ids=["ode", "ekf"])
+def test_starts_and_copies_are_one_batch_with_the_same_results(estimator, request):
+    def copies():
+        fitted = bj.fit(DECAY, DECAY_RUN, "k", estimator=estimator, starts=7, key=0)
+        return fitted.starts.chi2, bj.identification.bootstrap(fitted, 11, key=0).values["k"]
+
+    in_turn, lengths, scan = copies(), [], jax.lax.map
+    request.getfixturevalue("as_on_a_gpu")
+    request.getfixturevalue("monkeypatch").setattr(
+        jax.lax, "map", lambda function, items: lengths.append(len(jax.tree.leaves(items)[0])) or scan(function, items)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), copies(), in_turn)
+    assert not lengths
+
+
+def test_the_command_compares_a_kernel_between_devices(capsys):
+    assert main(["devices", "ode", "--paths", "1000"]) == 0
+    assert re.search(r"^ode .* agrees$", capsys.readouterr().out, re.MULTILINE)
+    assert main(["devices", "od"]) == 2
 
 
 def test_the_diffusion_lowers_for_cuda_from_the_cpu():

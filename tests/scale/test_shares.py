@@ -4,7 +4,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
-from bioreactor_jax.simulation import ensemble, shares
+from bioreactor_jax.simulation import driver, ensemble, shares
 
 COUNT, TIMES = 9001, [0.5, 0.0, 1.5, 1.0]
 # Each path has a rate of its own, and those whose rate is over 1.9 fail on the way.
@@ -42,7 +42,7 @@ def test_shares_give_what_one_loop_gives(origin, monkeypatch):
 
 
 def test_an_interrupted_ensemble_resumes_to_the_same_result(tmp_path, monkeypatch):
-    unbroken, visit, visits = simulate(checkpoint=tmp_path / "other"), shares._visit, []
+    unbroken, visit, visits = simulate(checkpoint=tmp_path / "other"), driver._visit, []
 
     def interrupted_once(*arguments):
         visits.append(int(arguments[-1].number))
@@ -50,7 +50,7 @@ def test_an_interrupted_ensemble_resumes_to_the_same_result(tmp_path, monkeypatc
             raise KeyboardInterrupt
         return visit(*arguments)
 
-    monkeypatch.setattr(shares, "_visit", interrupted_once)
+    monkeypatch.setattr(driver, "_visit", interrupted_once)
     monkeypatch.setattr(shares, "WORK_PER_SAVE", 0)
     checkpoint = tmp_path / "saved"
     with pytest.raises(KeyboardInterrupt):

@@ -5,8 +5,8 @@ import pytest
 import bioreactor_jax as bj
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.simulation.diffusion import EulerMaruyama
-from bioreactor_jax.simulation.stepper import advance
+from bioreactor_jax.simulation.steppers.diffusion import EulerMaruyama
+from bioreactor_jax.simulation.steppers.stepper import advance
 from tests.models import assert_moments, fixed_start, lag, last, monod
 
 AM2 = bj.load_model("am2_split")

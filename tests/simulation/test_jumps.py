@@ -5,8 +5,8 @@ from scipy import stats
 
 import bioreactor_jax as bj
 from bioreactor_jax.model import dynamics
-from bioreactor_jax.simulation.jumps import Jumps
-from bioreactor_jax.simulation.tau_leap import leap_size
+from bioreactor_jax.simulation.steppers.jumps import Jumps
+from bioreactor_jax.simulation.steppers.tau_leap import leap_size
 from tests.models import assert_moments
 
 BIRTH_DEATH = bj.load_model("birth_death")

@@ -7,8 +7,8 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.simulation.implicit import rosenbrock
-from bioreactor_jax.simulation.runge_kutta import dormand_prince
+from bioreactor_jax.simulation.solving.implicit import rosenbrock
+from bioreactor_jax.simulation.solving.runge_kutta import dormand_prince
 from tests.models import assert_moments
 
 GEOMETRIC = bj.Model(

@@ -1,0 +1,1 @@
+"""Read a lab's tables."""

@@ -1,0 +1,112 @@
+"""Turn the text of a column into numbers, and refuse whatever could be read in two ways."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from bioreactor_jax.io.tables.grid import Stored
+from bioreactor_jax.io.tables.table import Column, missing
+
+_EVIDENCE_CELLS = 5000
+_NUMBER = r"[-+]?(?:[0-9]++{0}?[0-9]*+|{0}[0-9]++)(?:[eE][-+]?[0-9]++)?"
+_PLAIN = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[, '’\xa0\u202f][0-9]{3})++(?:\.[0-9]*)?"),
+    ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[. '’\xa0\u202f][0-9]{3})++(?:,[0-9]*)?"),
+}
+_DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_BELOW = ("<", "≤")
+
+
+def is_number(cell: str) -> bool:
+    return any(_reads_with(cell.replace("−", "-"), mark) for mark in ".,")
+
+
+def _reads_with(cell: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell))
+
+
+def _marks(cells: Iterable[str]) -> Iterable[str]:
+    """The decimal mark of each cell that reads in one way only."""
+    for cell in cells:
+        if not isinstance(cell, Stored) and (point := _reads_with(cell, ".")) != _reads_with(cell, ","):
+            yield "." if point else ","
+
+
+def _decimal_mark(column: Column, text: str) -> str:
+    """`1,234` has a decimal comma if other numbers do. It is a thousand only beside the likes of `1,234.5`."""
+    marked = (cell for cell in column.cells if ("," in cell or "." in cell) and not isinstance(cell, Stored))
+    if "," not in text and "." not in text:
+        return "."
+    mark = next(iter(_marks(marked)), None)
+    if mark and ",."[mark == ","] not in text:
+        return mark
+    doubtful = [row for row, cell in enumerate(column.cells) if _DOUBTFUL.fullmatch(cell) and type(cell) is not Stored]
+    if not doubtful:
+        return mark or "."
+    around = dict.fromkeys([*column.cells[:_EVIDENCE_CELLS], *column.table.cells.flat[:_EVIDENCE_CELLS]])
+    grouped = next(iter(_marks(cell for cell in around if "," in cell and "." in cell)), None)
+    if grouped and mark in (None, grouped):
+        return grouped
+    if mark is None:
+        own, seen = "," if "," in column.cells[doubtful[0]] else ".", set(_marks(around))
+        usual = own == "." or column.table.delimiter == ";"
+        mark = own if (own in seen and (usual or len(seen) == 1)) or (usual and not seen) else ""
+    for row in doubtful:
+        if not mark or mark not in column.cells[row]:
+            raise column.fault(
+                row,
+                f"'{column.cells[row]}' could have a decimal mark or a thousands separator. "
+                'Set decimal = "," or decimal = "." for this file in an experiment file.',
+            )
+    return mark
+
+
+def numbers(column: Column, decimal: str | None = None) -> np.ndarray:
+    """With NaN for what is missing."""
+    given = ~missing(column.cells)
+    values, column = np.full(len(given), np.nan), column[given]
+    text = "\n".join(column.cells)
+    if "−" in text:
+        column.cells = np.array([cell.replace("−", "-") if "−" in cell else cell for cell in column.cells], object)
+    mark = decimal or _decimal_mark(column, text)
+    found = _all_at_once(text, mark)
+    if found is None:
+        found = np.array([_number(cell, mark) for cell in column.cells], float)
+    if (unread := ~np.isfinite(found)).any():
+        cell = column.cells[unread.argmax()][:60]
+        if is_number(cell) and not _reads_with(cell, mark):
+            raise column.fault(unread.argmax(), f"'{cell}' does not have the column's decimal mark, '{mark}'.")
+        raise column.fault(
+            unread.argmax(), f"'{cell}' is not a number. Leave a missing value empty, or list its text in `missing`."
+        )
+    values[given] = found
+    return values
+
+
+def _all_at_once(text: str, mark: str) -> np.ndarray | None:
+    if re.search(rf"[^-+0-9eE\n{mark}]", text):
+        return None
+    try:
+        return np.array(text.replace(",", ".").split("\n"), float)
+    except ValueError:
+        return None
+
+
+def _number(cell: str, mark: str) -> float:
+    if isinstance(cell, Stored):
+        return float(cell)
+    return float(re.sub(rf"[^-+0-9eE{mark}]", "", cell).replace(",", ".")) if _reads_with(cell, mark) else np.nan
+
+
+def readings(column: Column, decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and which of them are detection limits, written as `<0.05`."""
+    text, below = "".join(column.cells), np.zeros(len(column.cells), bool)
+    if any(sign in text for sign in _BELOW):
+        limits = [re.fullmatch(r"(?:<=?|≤)\s*([.,]?\d.*)", cell) for cell in column.cells]
+        below = np.array(list(map(bool, limits)))
+        column = replace(column, cells=column.cells.copy())
+        column.cells[below] = [limit[1] for limit in limits if limit]
+    return numbers(column, decimal), below

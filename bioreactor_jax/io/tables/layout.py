@@ -1,0 +1,217 @@
+"""Find the tables in a grid: their headers, their rows of units, and where each ends."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from bioreactor_jax.io.tables.grid import NUMERIC, Grid
+from bioreactor_jax.io.tables.table import MISSING, Table, folded, is_comment, matching, missing, split_unit
+from bioreactor_jax.io.tables.units import is_unit
+
+_TIMED = re.compile(
+    r"[-+−]?[.,]?\d|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)\D+\d"
+)
+_SUMMARY = re.compile(r"(?i)(total|sum|mean|average|avg|median|sd|std|stdev|min|max|count)\b")
+_NO_UNIT = MISSING | {"value", "unit", "units"}
+
+
+def tables_in(grid: Grid, time_names: Sequence[str]) -> list[Table]:
+    """A table starts at a row that names the time column beside others, and has times below it."""
+    tables: list[list[Table]] = []
+    for table in _Layout(grid, time_names).tables():
+        if tables and _continues(tables[-1][-1], table):
+            tables[-1].append(table)
+        else:
+            tables.append([table])
+    return list(map(_joined, tables))
+
+
+class _Layout:
+    def __init__(self, grid: Grid, time_names: Sequence[str]) -> None:
+        self.grid, self.names, self.count = grid, time_names, len(grid.lines)
+        self.timed = cache(lambda index: np.fromiter(map(bool, map(_TIMED.match, grid.cells[:, index])), bool))
+        self.untimed = cache(lambda index: np.flatnonzero(~self.timed(index)))
+        words = (re.escape(word) for name in time_names for word in folded(name).split()[:1])
+        self.mentions = re.compile("|".join(words))
+
+    def headings(self, row: int) -> list[str]:
+        headings = self.grid.cells[row, : self.grid.lengths[row]].tolist()
+        if self.grid.delimiter == " ":
+            labelled = headings[0] == "#" or headings[0].endswith(":")
+            return re.sub(r"\n(?=[(\[])", " ", "\n".join(headings[labelled:])).split("\n")
+        return [re.sub(r"^#\s*(?=.)", "", headings[0]), *headings[1:]]
+
+    def time_column(self, row: int) -> int | None:
+        filled = self.grid.filled(row)
+        if len(filled) < 2 or not self.mentions.search(folded(" ".join(filled))):
+            return None
+        headings = self.headings(row)
+        return next((found[0] for name in self.names if (found := matching(headings, name))), None)
+
+    def tables(self) -> Iterator[Table]:
+        row, previous_end = 0, 0
+        while row < self.count:
+            if (time := self.time_column(row)) is None:
+                row += 1
+                continue
+            end, skipped = self.extent(row, time)
+            if self.timed(time)[row + 1 : end].any():
+                yield self.table(row, end, time, skipped, self.title(previous_end, row))
+                previous_end = end
+            row = end
+
+    def extent(self, header: int, time: int) -> tuple[int, list[int]]:
+        """The row after a table's last, and its rows that hold no time."""
+        untimed = self.untimed(time)
+        skipped: list[int] = []
+        trailing = 0  # How many of them follow the last time.
+        for row in map(int, untimed[np.searchsorted(untimed, header + 1) :]):
+            trailing = trailing if skipped and skipped[-1] == row - 1 else 0
+            started = row - header - 1 > len(skipped)
+            if self.time_column(row) is not None or (started and self.opens_a_section(row, time)):
+                break
+            skipped.append(row)
+            trailing += 1
+        else:
+            row = self.count
+        trailing = trailing if skipped and skipped[-1] == row - 1 else 0
+        if trailing == row - header - 1:
+            return row, []
+        footer = next((own for own in range(row - trailing, row) if self.opens_a_footer(own, time)), row)
+        return footer, [own for own in skipped if own < footer]
+
+    def opens_a_section(self, row: int, time: int) -> bool:
+        """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
+        filled, below = self.grid.filled(row), min(row + 1, self.count - 1)
+        if len(filled) == 1:
+            return filled[0].startswith("[") and filled[0].endswith("]") and not self.timed(time)[below]
+        above = self.grid.filled(row - 1)
+        words = sum(cell.casefold() not in MISSING for cell in filled)
+        heads = words >= max(2, len(self.grid.filled(below))) and not _has_numbers(filled)
+        return heads and len(above) < 2 and not _has_numbers(above) and not is_comment(filled[0])
+
+    def opens_a_footer(self, row: int, time: int) -> bool:
+        """Readings with a mistyped or missing time make no footer: they are refused."""
+        filled = self.grid.filled(row)
+        if not filled or filled[0].casefold() in MISSING or _TIMED.match(filled[0]):
+            return False
+        apart = not self.grid.filled(row - 1) and (time == 0 or self.grid.cells[row, time] != "")
+        return apart or not _has_numbers(filled) or bool(_SUMMARY.match(filled[0]))
+
+    def title(self, start: int, header: int) -> str:
+        above = (self.grid.filled(row) for row in range(header - 1, start - 1, -1))
+        lines = list(filter(None, above))
+        return " ".join(next((line for line in lines if len(line) == 1), lines[0] if lines else [])).strip("[]# ")
+
+    def table(self, header: int, end: int, time: int, untimed: list[int], title: str) -> Table:
+        grid, headings = self.grid, self.headings(header)
+        units = [split_unit(heading)[1] for heading in headings]
+        kept, labelling = np.ones(end - header - 1, bool), True
+        for position, row in enumerate(untimed):
+            filled = grid.filled(row)
+            labelling &= row == header + 1 + position and not _has_numbers(filled)
+            if labelling and len(filled) > (not is_unit("".join(filled)) and bool(grid.cells[row, 0])):
+                labels = [cell.lstrip("# ") for cell in grid.cells[row]]
+                labels = [cell * is_unit(cell) for cell in labels] if is_comment(filled[0]) else labels
+                units = list(map(_unit, units, labels))
+            kept[row - header - 1] = bool(filled) and not labelling and not is_comment(grid.cells[row, 0])
+        rows = header + 1 + np.flatnonzero(kept)
+        width = max(len(headings), grid.lengths[rows].max())
+        padding = [""] * (width - len(headings))
+        table = Table(
+            headings + padding,
+            units + padding,
+            grid.cells[rows, :width],
+            grid.lines[rows],
+            int(grid.lines[header]),
+            time,
+            grid.delimiter,
+            grid.sheet,
+            title,
+            notes=list(grid.notes),
+        )
+        if end < self.count and (rest := next(filter(None, map(grid.filled, range(end, self.count))), None)):
+            table.notes.append(
+                f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
+            )
+        lengths = grid.lengths[rows]
+        if grid.ends_abruptly and rows[-1] == self.count - 1 and len(rows) > 1 and lengths[-1] < lengths[:-1].min():
+            _drop_cut_cell(table, lengths[-1] - 1)
+            lengths = lengths[:-1]
+        _align(table, lengths, len(headings))
+        return table
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(NUMERIC.fullmatch(cell.lstrip("<≤ ")) for cell in cells)
+
+
+def _unit(known: str, label: str) -> str:
+    """Of several rows of labels, the one that looks most like a unit."""
+    bracketed = split_unit(f"x {label}")[1] if label[:1] in ("(", "[") else ""
+    if folded(bracketed or label) in _NO_UNIT or is_unit(known):
+        return known
+    return bracketed or (label if is_unit(label) or not known else known)
+
+
+def _drop_cut_cell(table: Table, index: int) -> None:
+    """0.083 may have been cut to 0.0, so the cell in which a file ends cannot be trusted."""
+    if cell := table.cells[-1, index]:
+        table.notes.append(
+            f"The file ends within row {table.lines[-1]}, so its last cell, '{cell[:40]}', was left out."
+        )
+    table.cells[-1, index] = ""
+    if index <= table.time:
+        table.cells, table.lines = table.cells[:-1], table.lines[:-1]
+
+
+def _align(table: Table, lengths: np.ndarray, named: int) -> None:
+    """Deal with rows that are longer than the header, which is harmless unless the cells have slipped."""
+    beyond = table.cells[: len(lengths), named:]
+    numeric = np.array([_has_numbers(row) for row in beyond.tolist()] if (beyond != "").any() else [False])
+    slipped, remedy = None, "Name every column"
+    if table.delimiter == " " and (lengths != named).any():
+        slipped, remedy = lengths != named, "Spaces cannot mark an empty cell: write NA, or save the file with commas"
+    elif not numeric.any():
+        return
+    elif table.delimiter == "," and (np.ptp(lengths) or not any("." in cell for cell in table.cells[:100].flat)):
+        slipped = numeric
+        remedy += "; and if the numbers have decimal commas, quote them or save the file with semicolons"
+    elif len(lengths) > 1 and all(cell == str(row) for row, cell in enumerate(table.cells[:, 0], 1)):
+        slipped, remedy = numeric, remedy + ", since the first may only number the rows"
+    elif beyond.shape[1] == 1 and numeric.all() and (table.cells[:, named - 1] == "").all():
+        for labels in (table.headings, table.units):
+            labels[named - 1 :] = "", labels[named - 1]
+        table.notes.append(f"'{table.headings[named]}' stands over empty cells, so it was read from the next column.")
+    if slipped is not None:
+        row = slipped.argmax()
+        table.fault = f"row {table.lines[row]} has {lengths[row]} cells under {named} headings. {remedy}."
+
+
+def _continues(first: Table, second: Table) -> bool:
+    """A logger repeats its header after a pause. A title, or a clock that starts again, marks another run."""
+    if second.title or (first.headings, first.units) != (second.headings, second.units):
+        return False
+    before, after = (own[~missing(own)] for own in (first.cells[:, first.time], second.cells[:, second.time]))
+    try:
+        return float(after[0].replace(",", ".")) > float(before[-1].replace(",", "."))
+    except (ValueError, IndexError):
+        return set(before).isdisjoint(after)
+
+
+def _joined(parts: list[Table]) -> Table:
+    if len(parts) == 1:
+        return parts[0]
+    notes = [
+        note for part in parts for note in part.notes if part is parts[-1] or not note.startswith("The table ends")
+    ]
+    return replace(
+        parts[0],
+        cells=np.concatenate([part.cells for part in parts]),
+        lines=np.concatenate([part.lines for part in parts]),
+        notes=[*dict.fromkeys(notes), f"The header comes again in row {parts[1].header_line}, and the table goes on."],
+        fault=next((part.fault for part in parts if part.fault), ""),
+    )

@@ -1,0 +1,142 @@
+"""What a table measures, and in which runs: the same view of a wide table, a long one and a plate."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.table import Column, Table, folded, matching, missing, split_unit
+
+RUN = "{run}"
+WELL = re.compile(r"[A-P](?:0?[1-9]|1\d|2[0-4])")
+
+_SIGNAL_NAMES = ("signal", "variable", "sensor", "analyte", "parameter", "tag", "name")
+_VALUE_NAMES = ("value", "reading", "measurement")
+_GROUP_NAMES = ("strain", "condition", "culture", "treatment")
+_RUN_HEADING = re.compile(
+    r"(?:.+[ _]well|run|well|experiment|batch|(?:bio)?reactor|vessel|flask)(?:[ _]?(?:id|name|no\.?|number))?"
+)
+
+
+@dataclass
+class Signals:
+    """Each signal's readings fall on `slots`: the rows of a wide table, or the distinct samples of a long one."""
+
+    table: Table
+    headings: list[str]
+    run_columns: list[int]
+    runs: np.ndarray | None  # For each slot.
+    rows: np.ndarray  # For each slot, a row of the table with its time.
+    long: tuple[np.ndarray, np.ndarray, int, int | None] | None  # Each row's signal and slot; the values; the units.
+    used: set[int]  # The columns that only arrange the others.
+
+    def column(self, index: int) -> tuple[Column, Any]:
+        """A signal's cells, and their slots."""
+        if self.long is None:
+            return self.table.column(index), slice(None)
+        codes, slots, values, units = self.long
+        rows = np.flatnonzero(codes == index)
+        column = self.table.column(values)[rows]
+        unit = split_unit(self.headings[index])[1] or column.unit
+        if units is not None and len(
+            (given := self.table.column(units)[rows[~missing(self.table.cells[rows, units])]]).cells
+        ):
+            unit = given.cells[0]
+            if (other := given.cells != unit).any():
+                raise given.fault(other.argmax(), f"'{self.headings[index]}' is in {unit} above. Keep to one unit.")
+        return replace(column, unit=unit), slots[rows]
+
+    def unused(self, taken: set[int]) -> list[str]:
+        table, wide = self.table, self.long is None
+        names = [] if wide else [name for index, name in enumerate(self.headings) if index not in taken]
+        for index in sorted(set(range(len(table.headings))) - self.used - (taken if wide else set())):
+            if table.headings[index] or (table.cells[:, index] != "").any():
+                names.append(table.headings[index] or f"number {index + 1}")
+        return names
+
+
+def signals_of(table: Table, options: dict[str, Any], timing: set[int], reserved: list[str]) -> Signals:
+    """`timing` are the columns of the time. A column with a `reserved` name is a signal, whatever it is called."""
+    import pandas
+
+    free = [index for index in range(len(table.headings)) if index not in timing]
+    if reserved:
+        claimed = {index for name in reserved for index in matching(table.headings, name)}
+        free = [index for index in free if index not in claimed]
+    run_columns = _run_columns(table, options.get("run_column"), free)
+    runs, rows = _labels(table, run_columns), np.arange(len(table.lines))
+    signal, value = (
+        table.require(options[key]) if key in options else _named(table, names, free)
+        for key, names in (("signal_column", _SIGNAL_NAMES), ("value_column", _VALUE_NAMES))
+    )
+    if signal is None or value is None:
+        if options.keys() & {"signal_column", "value_column"}:
+            raise InputError("a long table needs both `signal_column` and `value_column`.")
+        return Signals(table, table.headings, run_columns, runs, rows, None, timing | set(run_columns))
+    if (nameless := (table.cells[:, signal] == "") & ~missing(table.cells[:, value])).any():
+        raise table.column(signal).fault(nameless.argmax(), "the row has a value but names no signal.")
+    codes, headings = pandas.factorize(table.cells[:, signal])
+    keys = pandas.DataFrame({index: pandas.factorize(table.cells[:, index])[0] for index in (*timing, *run_columns)})
+    keys["replicate"] = keys.assign(signal=codes).groupby([*keys, "signal"], sort=False).cumcount()
+    slots = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    rows, units = np.unique(slots, return_index=True)[1], _named(table, ("unit", "units"), free)
+    used = timing | {*run_columns, signal, value} | ({units} if units is not None else set())
+    return Signals(
+        table,
+        list(headings),
+        run_columns,
+        None if runs is None else runs[rows],
+        rows,
+        (codes, slots, value, units),
+        used,
+    )
+
+
+def _named(table: Table, names: tuple[str, ...], free: list[int]) -> int | None:
+    return next((index for name in names for index in matching(table.headings, name) if index in free), None)
+
+
+def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
+    if named is not None:
+        return (
+            [] if named is False else [table.require(name) for name in ([named] if isinstance(named, str) else named)]
+        )
+    found = [index for index in free if _RUN_HEADING.fullmatch(folded(table.headings[index]))]
+    counts = {index: len(set(table.cells[:, index]) - {""}) for index in found}
+    # A label that never repeats numbers the samples.
+    found = [index for index in found if 0 < counts[index] < len(table.lines)]
+    grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
+    parallel = (index for index in grouping if _labels_share_a_time(table, index))
+    return [index for index in found if counts[index] > 1] or list(parallel) or found[:1]
+
+
+def _labels_share_a_time(table: Table, index: int) -> bool:
+    pairs = {(time, label) for time, label in table.cells[:, [table.time, index]].tolist() if label}
+    return len(pairs) > len({time for time, _ in pairs})
+
+
+def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
+    if not columns:
+        return None
+    cells = table.cells[:, columns]
+    if len(columns) == 1:
+        return cells[:, 0]
+    return np.array([" ".join(row) if all(row) else "" for row in cells.tolist()], object)
+
+
+def runs_across(signals: Signals, pattern: str) -> dict[str, int]:
+    """The signals whose headings fit a pattern such as `OD {run}`, by run. `{run}` alone prefers wells."""
+    if pattern.count(RUN) > 1:
+        raise InputError(f"'{pattern}' may hold {RUN} only once.")
+    spelled = re.compile("(.+?)".join(map(re.escape, pattern.split(RUN))), re.IGNORECASE)
+    found: dict[str, int] = {}
+    for index, heading in enumerate(signals.headings):
+        match = spelled.fullmatch(split_unit(heading)[0]) or spelled.fullmatch(heading)
+        if match and (signals.long or index not in signals.used) and found.setdefault(match[1], index) != index:
+            raise InputError(f"two columns are called '{heading}'. Rename one.")
+    if not found:
+        raise InputError(f"no heading fits '{pattern}'. The table has {', '.join(signals.headings[:30])}.")
+    wells = {run: index for run, index in found.items() if WELL.fullmatch(run)}
+    return wells if wells and pattern == RUN else found

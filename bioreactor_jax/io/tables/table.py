@@ -1,0 +1,107 @@
+"""A table whose cells are still text, and how its columns are found by name."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.io.tables.units import is_unit
+
+MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "–", "—", "#n/a", "#nv"])
+
+_BRACKETED = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\((.*)\))")
+_APPENDED = re.compile(r"(.*?\S)(?: in |, | / |[ _/])(\S.*)")
+
+
+@lru_cache(maxsize=2**15)
+def folded(text: str) -> str:
+    """A name without the differences that people do not mean: letter case, spacing, and the form of accents."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
+
+
+@lru_cache(maxsize=2**15)
+def split_unit(heading: str) -> tuple[str, str]:
+    """`X [g/L]`, `X (g/L)` and `X in g/L` have a unit. So has `time_h`, but `X_d` is a name."""
+    heading = heading.strip()
+    if len(heading) > 200:
+        return heading, ""
+    if match := _BRACKETED.fullmatch(heading):
+        return match[1], (match[2] or match[3] or "").strip()
+    if match := _APPENDED.fullmatch(heading):
+        marked = re.match(" in |, | / ", heading[len(match[1]) :])
+        if (marked or match[1].casefold() == "time") and " " not in match[2] and is_unit(match[2]):
+            return match[1], match[2]
+    return heading, ""
+
+
+def matching(headings: Sequence[str], name: str) -> list[int]:
+    """The columns called `name`: exactly if any is, else in any letter case; with or without a unit."""
+    for form in (str.strip, folded):
+        wanted = form(name)
+        if found := [i for i, text in enumerate(headings) if wanted in (form(text), form(split_unit(text)[0]))]:
+            return found
+    return []
+
+
+def is_comment(first_cell: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is none."""
+    return first_cell.startswith("#") and not re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", first_cell.upper())
+
+
+def missing(cells: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(MISSING.__contains__, map(str.casefold, cells)), bool, len(cells))
+
+
+@dataclass
+class Column:
+    heading: str
+    unit: str
+    cells: np.ndarray
+    lines: np.ndarray
+    table: "Table"
+
+    def __getitem__(self, rows: Any) -> "Column":
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+
+    def fault(self, row: Any, message: str) -> InputError:
+        return InputError(f"row {self.lines[row]}, column '{self.heading}': {message}")
+
+
+@dataclass
+class Table:
+    headings: list[str]
+    units: list[str]
+    cells: np.ndarray
+    lines: np.ndarray  # Where each row stands in the file.
+    header_line: int
+    time: int  # The index of the time column.
+    delimiter: str = ""
+    sheet: str = ""
+    title: str = ""  # The line above the header.
+    encoding: str = ""
+    notes: list[str] = field(default_factory=list)
+    fault: str = ""  # Why it cannot be used, which matters only if it is chosen.
+
+    def find(self, name: str) -> int | None:
+        return find(self.headings, name)
+
+    def require(self, name: str) -> int:
+        if (index := self.find(name)) is None:
+            raise unknown("column", name, filter(None, self.headings))
+        return index
+
+    def column(self, index: int) -> Column:
+        return Column(self.headings[index], self.units[index], self.cells[:, index], self.lines, self)
+
+
+def find(headings: Sequence[str], name: str) -> int | None:
+    found = matching(headings, name)
+    if len(found) > 1:
+        listed = " and ".join(f"{index + 1} ('{headings[index]}')" for index in found[:5])
+        raise InputError(f"'{name}' could be column {listed}. Rename one, or give its whole heading in `columns`.")
+    return found[0] if found else None

@@ -1,0 +1,1 @@
+"""How a Gaussian law moves with a model."""

@@ -1,0 +1,1 @@
+"""Error control, and landing on switches."""

@@ -1,0 +1,1 @@
+"""The readings of the channels: how each method moves paths across an interval."""
