@@ -9,7 +9,7 @@ demo: .venv/.core
 	$(BIN)/bioreactor demo
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --whole-surface
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --whole-surface --quick-compiler
 
 test-slow: .venv/.test
 	$(BIN)/pytest -n 2 -m slow

@@ -15,7 +15,9 @@ WORKLOADS = COMPARED | {
     f"ode-{culture}": Workload(f"ODE, {culture}: 4096 paths", "ode", {"culture": culture, "paths": 4096})
     for culture in ("digester", "batch", "turbidostat")
 }
-WORKLOADS["gradient"] = WORKLOADS["gradient"]._replace(title="Gradient of a particle filter", task="particle_gradient")
+WORKLOADS["gradient"] = Workload(
+    "Gradient of a particle filter", "particle_filter", {"particles": 10_000, "readings": 100, "gradient": True}
+)
 FEWEST_ROUNDS = 9
 
 parser = argparse.ArgumentParser(description=__doc__)

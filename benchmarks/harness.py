@@ -14,18 +14,17 @@ from benchmarks.workloads import Peer, Workload
 
 ROOT = Path(__file__).parents[1]
 OURS = "bioreactor_jax"
-GRADIENT = "with its gradient"
 
 
 def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
     module, task, python = f"peers.{peer.name.lower()}_peer", workload.task, Path(sys.executable)
-    if peer.name in (OURS, GRADIENT) or peer.source:
-        module, task = "ours", "particle_gradient" if peer.name == GRADIENT else task
+    if peer.name == OURS or peer.source or peer.changes:
+        module = "ours"
     elif peer.name != "C":
         python = ROOT / ".peers" / peer.name.lower() / "bin" / "python"
         if not python.exists():
             raise SystemExit(f"{peer.name} is not installed. Run: make peers")
-    arguments = json.dumps(workload.arguments | ({"paths": peer.paths} if peer.paths else {}))
+    arguments = json.dumps(workload.arguments | (peer.changes or {}) | ({"paths": peer.paths} if peer.paths else {}))
     # On a GPU, the first worker would otherwise take most of its memory.
     settings = os.environ | {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     settings["BENCHMARK_SOURCE"] = peer.source or ""
@@ -47,7 +46,7 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
         return 4.5 * np.tile(ours[len(ours) // 2 :], 2) * np.sqrt(1 / paths + 1 / (peer.paths or paths))
     if particles := workload.arguments.get("particles"):
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
-    return {"unscented": 1e-3, "fit": 1e-2, "ode": 1e-5}[workload.task]
+    return {"unscented": 1e-3, "fit": 1e-2, "ode": 1e-5, "network": 1e-4}[workload.task]
 
 
 def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> None:

@@ -1,5 +1,6 @@
 """The workloads through the public interface. As for a peer, each function returns the call that is timed."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bioreactor_jax as bj
-from benchmarks import problem
+from benchmarks import networks, problem
 from benchmarks.problem import FREE, LEAP, SENSOR_SD, STEP, STEPS_PER_READING
 
 
@@ -32,8 +33,20 @@ def _ensemble(model: bj.Model, until: float, **options: Any) -> Callable:
     return run
 
 
-def diffusion(model: str, paths: int, steps: int) -> Callable:
-    return _ensemble(_model(model), steps * STEP, method="sde", paths=paths, dt=STEP)
+def diffusion(model: str, paths: int, steps: int, own_scan: bool = False) -> Callable:
+    if not own_scan:
+        return _ensemble(_model(model), steps * STEP, method="sde", paths=paths, dt=STEP)
+
+    @jax.jit
+    def run(model: bj.Model, key: jax.Array) -> jax.Array:
+        def step(x: jax.Array, item: tuple) -> tuple[jax.Array, None]:
+            return bj.core.euler_maruyama_step(model, x, item[0], STEP, item[1]), None
+
+        start = jnp.tile(bj.core.initial(model), (paths, 1))
+        x = jax.lax.scan(step, start, (STEP * np.arange(steps), jax.random.split(key, steps)))[0]
+        return jnp.concatenate([x.mean(0), x.std(0)])
+
+    return functools.partial(run, _model(model), jax.random.key(0))
 
 
 def tau_leap(model: str, paths: int, steps: int, size: float) -> Callable:
@@ -69,23 +82,64 @@ def _experiment(readings: int) -> bj.Experiment:
     return bj.Experiment(times=STEPS_PER_READING * STEP * np.arange(1, readings + 1), samples=samples)
 
 
-def _log_likelihood(particles: int, readings: int) -> Callable:
+def _timed(function: Callable, gradient: bool) -> Callable:
+    """Gives the value alone, but waits for any gradient."""
+    compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
+    return lambda *arguments: jax.tree.leaves(jax.block_until_ready(compiled(*arguments)))[0]
+
+
+def particle_filter(particles: int, readings: int, gradient: bool = False, weights: int = 0) -> Callable:
+    """In six parameters, or in the `weights` of a network that changes the first growth rate."""
     model, run, estimator = _model(), _experiment(readings), bj.filters.particle(particles, dt=STEP, threshold=1)
+    values = problem.network_weights(weights) if weights else np.array(list(FREE.values()))
+    if weights:
+        tables = model.declaration()
+        tables["expressions"] = {"learnt": lambda S1, X1, net: 1 + problem.network_output(S1, X1, net, jnp) / 100}
+        tables["reactions"]["acidogenesis"]["rate"] = "monod(S1, mu1_max, Ks1) * X1 * learnt"
+        model = bj.Model(**tables, weights={"net": values})
 
-    def of(values: jax.Array, key: jax.Array) -> jax.Array:
-        return bj.estimate(model.set(dict(zip(FREE, values, strict=True))), run, estimator, key=key).log_likelihood
+    def log_likelihood(values: Any, key: jax.Array) -> jax.Array:
+        changed = model.set({"net": values} if weights else dict(zip(FREE, values, strict=True)))
+        return bj.estimate(changed, run, estimator, key=key).log_likelihood
 
-    return of
-
-
-def particle_filter(particles: int, readings: int) -> Callable:
-    compiled, key = jax.jit(_log_likelihood(particles, readings)), jax.random.key(0)
-    return lambda: compiled(np.array(list(FREE.values())), key)
+    return functools.partial(_timed(log_likelihood, gradient), jax.device_put(values), jax.random.key(0))
 
 
-def particle_gradient(particles: int, readings: int) -> Callable:
-    compiled, key = jax.jit(jax.value_and_grad(_log_likelihood(particles, readings))), jax.random.key(0)
-    return lambda: jax.block_until_ready(compiled(np.array(list(FREE.values())), key))[0]
+def network(weights: int, gradient: bool = False, error: float | None = None) -> Callable:
+    """The likelihood of a batch culture that grows by a network: at the default tolerance, or with a gradient that has
+    the given `error`."""
+    layers = jax.device_put(problem.network_weights(weights))
+    growth = {"equation": "2 S -> X", "rate": lambda S, X, net: problem.network_growth(S, X, net, jnp)}
+    model = bj.Model(
+        species=dict(zip("XS", problem.NETWORK_START, strict=True)),
+        weights={"net": layers},
+        reactions={"growth": growth},
+        sensors={"X": {"sd": problem.NETWORK_SD}},
+    )
+    run = bj.Experiment(problem.NETWORK_TIMES, {"X": problem.network_readings()})
+
+    def log_likelihood(layers: list, rtol: float | None = None) -> jax.Array:
+        return bj.log_likelihood(model.set(net=layers), run, rtol=rtol)
+
+    if error is None:
+        return functools.partial(_timed(log_likelihood, gradient), layers)
+    return problem.at_accuracy(functools.partial(jax.jit(jax.grad(log_likelihood)), layers), error)
+
+
+def building(species: int, method: str) -> Callable:
+    """From the declaration to the first answer."""
+    times = np.arange(1, 6) / 5
+
+    def run() -> np.ndarray:
+        model = networks.network(species)
+        if method == "ukf":
+            run = bj.Experiment([0.05], {name: [model[f"{name}.initial"]] for name in model.sensors})
+            return bj.estimate(model, run, bj.filters.ukf()).mean["C1"]
+        name, _, dt = method.partition(" ")
+        options = {} if name == "ode" else {"paths": 100, "key": 0, "quantiles": (), "dt": float(dt) if dt else None}
+        return bj.simulate(model, times, method=name, **options).mean["C1"]
+
+    return run
 
 
 def tracking(particles: int, readings: int) -> Callable:

@@ -144,12 +144,30 @@ def network_weights(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(generator.standard_normal(own) / own[1] ** 0.5, 0.1 * generator.standard_normal(own[0])) for own in shapes]
 
 
-def network_growth(substrate: Any, biomass: Any, layers: Sequence[tuple], xp: Any) -> Any:
-    """A Monod rate, which the network changes by up to a half."""
+def network_output(substrate: Any, biomass: Any, layers: Sequence[tuple], xp: Any) -> Any:
     values = xp.stack([substrate / 5, biomass / 2])
     for weight, bias in layers:
         values = xp.tanh(weight @ values + bias)
-    return 0.5 * substrate / (2 + substrate) * biomass * (1 + values[0] / 2)
+    return values[0]
+
+
+def network_growth(substrate: Any, biomass: Any, layers: Sequence[tuple], xp: Any) -> Any:
+    """A Monod rate, which the network changes by up to a half."""
+    return 0.5 * substrate / (2 + substrate) * biomass * (1 + network_output(substrate, biomass, layers, xp) / 2)
+
+
+def at_accuracy(gradient: Callable[[float], Sequence[tuple]], error: float) -> Callable:
+    """At the loosest of a ladder of tolerances from which on the gradient is off by at most `error`, in norm."""
+
+    def flat(rtol: float) -> np.ndarray:
+        return np.concatenate([np.ravel(part) for layer in gradient(rtol) for part in layer])
+
+    exact, chosen = flat(1e-13), 1e-12
+    for rtol in 10 ** np.arange(-12, -2, 0.25):
+        if np.linalg.norm(flat(rtol) - exact) > error * np.linalg.norm(exact):
+            break
+        chosen = rtol
+    return lambda: flat(chosen)[:50] / np.linalg.norm(exact)
 
 
 def network_readings() -> np.ndarray:

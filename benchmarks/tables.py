@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import GRADIENT, OURS
+from benchmarks.harness import OURS
 from benchmarks.workloads import COMPARED, ENLARGED, Peer, Workload
 
 
@@ -28,18 +28,18 @@ def _comparisons(name: str, measured: dict[str, Any]) -> Iterator[_Comparison]:
         yield _Comparison(workload, peer, measured[peer.name], ratios)
 
 
-def _rounded(number: float, digits: int = 2) -> str:
+def rounded(number: float, digits: int = 2) -> str:
     return f"{float(f'{number:.{digits}g}'):g}"
 
 
-def _table(heads: str, rows: Iterable[Iterable[str]]) -> str:
+def markdown(heads: str, rows: Iterable[Iterable[str]]) -> str:
     lines = [heads.split(" | "), ["---"] * (heads.count("|") + 1), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _costs(own: dict[str, Any]) -> list[str]:
     return [
-        _rounded(np.median(own["seconds"]), 3),
+        rounded(np.median(own["seconds"]), 3),
         f"{own['first']:.1f}",
         f"{own['cores']:.1f}",
         f"{own['bytes'] / 1e6:.0f}",
@@ -52,11 +52,11 @@ def compared(results: dict[str, Any]) -> str:
         rows.append([f"**{COMPARED[name].title}**", *_costs(results[name][OURS]), "", ""])
         for _, peer, theirs, ratios in _comparisons(name, results[name]):
             median = np.median(ratios)
-            ratio = f"{_rounded(median)} ({_rounded(ratios.min())} to {_rounded(ratios.max())})"
+            ratio = f"{rounded(median)} ({rounded(ratios.min())} to {rounded(ratios.max())})"
             target = "" if peer.target is None else f"{peer.target:g}" + (", **missed**" * bool(median < peer.target))
             label = f"{peer.name}, on {peer.paths:,} paths" if peer.paths else peer.name
             rows.append([label, *_costs(theirs), ratio + (", **slower**" * bool(median < 1)), target])
-    return _table(
+    return markdown(
         "Ours, then each peer | Time (s) | First call (s) | Cores | Memory (MB) | Times as fast | Target", rows
     )
 
@@ -64,13 +64,13 @@ def compared(results: dict[str, Any]) -> str:
 def enlarged(results: dict[str, Any]) -> str:
     found = [(workload.title, results[name][OURS]) for name, workload in ENLARGED.items() if name in results]
     rows = [[title, f"{own['first']:.0f}", f"{own['bytes'] / 1e6:.0f}"] for title, own in found]
-    return _table("Workload | First call (s) | Memory (MB)", rows)
+    return markdown("Workload | First call (s) | Memory (MB)", rows)
 
 
 def waiting(results: dict[str, Any]) -> str:
     pairs = results.get("waiting", {}).items()
     rows = [[f"`{command}`", f"{first:.1f}" if first else "", f"{later:.1f}"] for command, (first, later) in pairs]
-    return _table("Command | First run (s) | Later runs (s)", rows)
+    return markdown("Command | First run (s) | Later runs (s)", rows)
 
 
 def machine() -> str:
@@ -87,7 +87,7 @@ def machine() -> str:
 def plot(results: dict[str, Any], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    rows = [row for name in COMPARED for row in _comparisons(name, results[name]) if row.peer.name != GRADIENT][::-1]
+    rows = [row for name in COMPARED for row in _comparisons(name, results[name])][::-1]
     medians, places = np.array([np.median(row.ratios) for row in rows]), np.arange(len(rows))
     figure = Figure((9, 0.3 * len(rows) + 1), layout="constrained")
     axes = figure.subplots()
@@ -97,7 +97,7 @@ def plot(results: dict[str, Any], path: Path) -> None:
     )
     axes.plot([row.peer.target or np.nan for row in rows], places, "d", color="#e08e0b", markersize=5, label="target")
     for place, median, row in zip(places, medians, rows, strict=True):
-        axes.text(1.1 * max(row.ratios.max(), row.peer.target or 1, 1), place, _rounded(median), va="center")
+        axes.text(1.1 * max(row.ratios.max(), row.peer.target or 1, 1), place, rounded(median), va="center")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(places, [f"{row.workload.title} – {row.peer.name}" for row in rows])
     ends = min(0.4, *(0.8 * row.ratios.min() for row in rows)), 3 * medians.max()
@@ -107,9 +107,13 @@ def plot(results: dict[str, Any], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def write_page(results: dict[str, Any], page: Path) -> None:
-    """Fill in what stands between `<!-- NAME -->` and `<!-- end -->`."""
-    parts = {"machine": machine()} | {table.__name__: table(results) for table in (compared, enlarged, waiting)}
+def fill_in(page: Path, parts: dict[str, str]) -> None:
+    """Replace what stands between `<!-- NAME -->` and `<!-- end -->`."""
     marked = re.compile(rf"(<!-- ({'|'.join(parts)}) -->\n).*?(<!-- end -->)", re.DOTALL)
     page.write_text(marked.sub(lambda m: f"{m[1]}\n{parts[m[2]]}\n\n{m[3]}", page.read_text("utf-8")), "utf-8")
+
+
+def write_page(results: dict[str, Any], page: Path) -> None:
+    parts = {"machine": machine()} | {table.__name__: table(results) for table in (compared, enlarged, waiting)}
+    fill_in(page, parts)
     plot(results, page.with_suffix(".png"))

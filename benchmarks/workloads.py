@@ -8,6 +8,7 @@ class Peer(NamedTuple):
     target: float | None = None
     paths: int | None = None  # A slow peer runs only so many, and its time is scaled up.
     source: str | None = None  # The folder of another version of this package.
+    changes: dict[str, Any] | None = None  # This package itself, with these arguments changed.
 
 
 class Workload(NamedTuple):
@@ -84,9 +85,6 @@ COMPARED = {
         "Food chain, tau-leap, size 1e4: 1e4 paths, 200 leaps", *_leaps("food chain", 10_000, 1e4), _NUMBA
     ),
     "chain-gillespie": Workload("Food chain, Gillespie, size 1e3: 8000 paths", *_events("food chain", 8000), _NUMBA),
-    "gradient": Workload(
-        "Particle filter: 1e4 particles, 100 readings", *_filter(10_000, 100), (Peer("with its gradient"),)
-    ),
 }
 
 # Each of these runs once, so its time includes compilation.

@@ -87,7 +87,7 @@ def test_kernels_lower_for_cuda(name, as_on_a_gpu):
 )
 def test_a_fixed_step_gives_a_counted_loop_with_no_branch_and_no_scatter(name, as_on_a_gpu):
     program = jax.jit(lambda model: KERNELS[name](model)).trace(MODEL if name != "large" else bj.fixed_bed(MODEL, 5))
-    assert not re.search(r"stablehlo\.(case|if|scatter)\b", program.lower(lowering_platforms=["cuda"]).as_text())
+    assert not re.search(r"stablehlo\.(case|if|scatter)\b", program.lower(lowering_platforms=("cuda",)).as_text())
     # Ten steps lie between two times. Only the loop around their group has a length that the host must be told.
     assert 10 in [own.params["length"] for own in operations(program.jaxpr.jaxpr, "scan")]
     assert len(operations(program.jaxpr.jaxpr, "while")) == 1
