@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
 
 from bioreactor_jax.numerics.trees import real_type
 
@@ -33,23 +36,30 @@ def may_reverse() -> bool:
 
 
 @jax.custom_batching.custom_vmap
-def largest_over_directions(value: Array) -> Array:
-    """Inside `along_directions`, the maximum over them, so that they can share one step size."""
+def largest_over_directions(value: Array, primal: Array) -> Array:
+    """The maximum over any `vmap` that leaves `primal` one value, so that directions can share one step size."""
     return value
 
 
 @largest_over_directions.def_vmap
-def _reduce(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return (value.max(0) if batched[0] else value), False
+def _reduce(size: int, batched: list[bool], value: Array, primal: Array) -> tuple[Array, bool]:
+    if batched[1]:
+        return largest_over_directions(value, primal), batched[0]
+    return largest_over_directions(value.max(0), primal), False
 
 
-@jax.custom_jvp
-def derivative_only(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
-    return jnp.zeros_like(value)
+def derivative_only(value: ArrayLike) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return _derivative_only.bind(jnp.asarray(value))
 
 
-derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
+# This is no `jax.custom_jvp`, whose rule JAX drops from a reversed scan. A second derivative would then be wrong.
+_derivative_only = Primitive("derivative_only")
+_derivative_only.def_impl(jnp.zeros_like)
+_derivative_only.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_derivative_only, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+ad.defjvp(_derivative_only, lambda tangent, value: tangent)
+batching.defvectorized(_derivative_only)
 
 
 def along_directions(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any, Any]:

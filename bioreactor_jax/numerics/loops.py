@@ -28,7 +28,7 @@ T = TypeVar("T")
 # The store holds as many states as fit in these bytes, within the limits.
 STORE_BYTES, FEWEST_KEPT, MOST_KEPT = 2**17, 12, 1024
 # The size of a probe, as a share of each input.
-PROBE = 1e-3
+PROBE = 1e-2
 # The name of what a loop gave, for a policy of `jax.checkpoint`.
 RESULT = "result of a loop"
 
@@ -110,15 +110,33 @@ def _loop(
 def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[Any, Array]:
     """The last state, and the number of steps. If a `count` of those is given, a reverse pass needs neither."""
     first = (loop.begin(inputs), jnp.int32(0))
-    return lax.while_loop(
+    last, count = lax.while_loop(
         lambda now: loop.going(inputs, now[0]), lambda now: (loop.body(inputs, now[0]), now[1] + 1), first
     )
+    return _batched_as(inputs, last), count
+
+
+def _batched_as(inputs: Arrays, tree: T) -> T:
+    """`tree`, whose real leaves `vmap` takes to depend on all `inputs`. XLA sees that they do not.
+
+    JAX batches a function before it has seen the derivative that was defined for it. So a result that is the same for
+    the whole batch must not have a derivative that differs.
+    """
+    flags = [
+        own.ravel()[0] == 0 for own in inputs if own.size and not jax.dtypes.issubdtype(own.dtype, jax.dtypes.extended)
+    ]
+    never = functools.reduce(jnp.logical_and, flags, np.False_)
+    return jax.tree.map(lambda leaf: jnp.where(never, 0, leaf) if is_real(leaf) else leaf, tree)
+
+
+def _moved(values: Arrays, slopes: list) -> list[int]:
+    return [index for index, own in enumerate(slopes) if not isinstance(own, SymbolicZero) and is_real(values[index])]
 
 
 @functools.partial(_counted.defjvp, symbolic_zeros=True)
 def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (inputs, given), slopes = primals, tangents[0]
-    moved = [index for index, own in enumerate(slopes) if not isinstance(own, SymbolicZero) and is_real(inputs[index])]
+    moved = _moved(inputs, slopes)
     result = last, count = jax.tree.map(lambda leaf: checkpoint_name(leaf, RESULT), _counted(loop, *primals))
     maps = functools.partial(_pushed, loop, moved), functools.partial(_pulled, loop, moved)
     found = iter(
@@ -219,6 +237,36 @@ class _Sweep(NamedTuple):
 
 
 def _pulled(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays) -> Arrays:
+    border = len(point)
+
+    def sweep(repeat: Callable, arrays: Arrays) -> Arrays:
+        return _swept(loop, moved, arrays[:border], arrays[border:], repeat)
+
+    return _reversible_on_demand(sweep, [*point, *adjoint])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _reversible_on_demand(function: Callable, arrays: Arrays) -> Arrays:
+    """`function` is given a kind of while loop: JAX's own, unless a second derivative reverses it."""
+    return _batched_as(arrays, function(lax.while_loop, arrays))
+
+
+@functools.partial(_reversible_on_demand.defjvp, symbolic_zeros=True)
+def _on_demand_slopes(function: Callable, primals: tuple, tangents: tuple) -> tuple[Arrays, Arrays]:
+    moved, result = _moved(*primals, *tangents), _reversible_on_demand(function, *primals)
+
+    def pushed(point: Arrays, direction: Arrays) -> Arrays:
+        reduced = _of_reals(functools.partial(function, lax.while_loop), point, moved)
+        return jax.jvp(*reduced, (direction, []), has_aux=True)[1]
+
+    def pulled(point: Arrays, adjoint: Arrays) -> Arrays:
+        reduced, arguments = _of_reals(functools.partial(function, while_loop), point, moved)
+        return jax.vjp(reduced, *arguments, has_aux=True)[1](adjoint)[0]
+
+    return result, linear_map(pushed, pulled, primals[0], [tangents[0][index] for index in moved], result)
+
+
+def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_loop: Callable) -> Arrays:
     *inputs, count = point
     values, open_ended = [inputs[index] for index in moved], loop.replay is not None
     plain = (lambda: (loop.begin(inputs), ())), (lambda now: (loop.body(inputs, now[0]), ()))

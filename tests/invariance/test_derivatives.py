@@ -39,7 +39,7 @@ MOVED_BY = {
 
 def telling_names(reactor):
     own = [name for feature in sorted(reactor.features) for name in MOVED_BY.get(feature, [])]
-    return tuple(dict.fromkeys(["mu_max", "X.initial", *own]))
+    return tuple(dict.fromkeys(["uptake" if "linear" in reactor.features else "mu_max", "X.initial", *own]))
 
 
 def moved_model(reactor, writing, names):
@@ -97,7 +97,7 @@ def test_first_derivatives_of_generated_reactors(seed, writing):
         (reactor_with("batch", "switch delay"), WEIGHTS, jax.jacrev),
         (reactor_with("fed-batch", "turbidostat additions"), WEIGHTS, jax.jacrev),
         (reactor_with("continuous", "linear steady additions"), WEIGHTS, jax.jacrev),
-        (reactor_with("continuous", "stiff crash"), Writing(weights=True, solver="stiff"), jax.jacrev),
+        (reactor_with("continuous", "crash"), Writing(weights=True, solver="stiff"), jax.jacrev),
         (reactor_with("continuous", "schedule"), Writing(weights=True, large=True), jax.jacrev),
         (reactor_with("batch", "turbidostat"), WEIGHTS, jax.jacfwd),
     ],
@@ -150,7 +150,7 @@ def test_second_derivatives(reactor):
 )
 def test_the_gradient_of_a_filter_likelihood(reactor, estimator, way):
     times = output_times(reactor)
-    names = ("uptake" if "linear" in reactor.features else "mu_max", *telling_names(reactor)[1:], "sensors.X.sd")
+    names = (*telling_names(reactor), "sensors.X.sd")
     readings = judge.kalman(reactor, times).readings
     right = [judge.slope(lambda own: judge.kalman(own, times, reactor).log_likelihood, reactor, name) for name in names]
     # An error of a prediction, in sds of its reading, changes the slope by that times the root of the information.

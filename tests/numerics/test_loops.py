@@ -47,6 +47,20 @@ def test_the_gradient_for_fewer_steps_than_the_store_holds_and_for_far_more(kind
         np.testing.assert_allclose(gradient(POINT, count, kind), by_recursion(count), rtol=1e-12)
 
 
+def test_the_second_derivative_of_a_twin_within_a_scan():
+    def power(base):
+        def visit(value, _):
+            def twice():
+                return loops.fori_loop(0, jnp.int32(2), lambda _, own: own * base, value)
+
+            later = loops.with_slopes_of(twice(), twice)
+            return later, later**2
+
+        return jax.lax.scan(visit, jnp.ones(()), length=2)[1].sum()
+
+    assert jax.jit(jax.hessian(power))(1.0) == 4 * 3 + 8 * 7
+
+
 def test_memory_is_that_of_a_few_states():
     needed = gradient.lower(POINT, 10**9, "counted").compile().memory_analysis().temp_size_in_bytes
     assert needed < 3 * loops.FEWEST_KEPT * POINT.nbytes
@@ -58,6 +72,17 @@ def test_memory_is_that_of_a_few_states():
 def test_second_derivatives_in_every_order(outer, inner):
     found = jax.jit(outer(inner(lambda point: result(point, 50, "adaptive"))))(POINT[:2])
     np.testing.assert_allclose(found, jax.hessian(result)(POINT[:2], 50, "known"), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_derivatives_of_a_compiled_batch_in_which_a_part_of_the_result_is_shared():
+    def pair(shared, own):
+        return sum(loops.fori_loop(0, jnp.int32(3), lambda _, now: (now[0] * shared, now[1] * own), (1.0, 1.0)))
+
+    batch = jax.jit(jax.vmap(jax.jit(pair), (None, 0)))
+    np.testing.assert_allclose(
+        jax.hessian(lambda x: batch(x[0], x[1:]).sum())(np.array([2.0, 3, 5])), np.diag([24, 18, 30])
+    )
 
 
 @pytest.mark.slow

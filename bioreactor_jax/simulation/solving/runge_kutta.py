@@ -82,11 +82,11 @@ def error_ratio(error: jax.Array, old: jax.Array, new: jax.Array, floor: jax.Arr
 def _error_ratio_with_sensitivities(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     """At a steady state the solution allows any step, but its sensitivities do not: so they are judged too.
 
-    The value thus depends on the tangents, which is sound only inside `along_directions`.
+    The value thus depends on the tangents, which is sound only where the library itself chooses those.
     """
     (error, old, new, floor, rtol), tangents = lax.stop_gradient((primals, tangents))
     size = _size(old, new, floor)
     theirs = jnp.abs(tangents[0]) / _size(tangents[1], tangents[2], 0.01 * size)
-    theirs = largest_over_directions(jnp.where(jnp.isnan(theirs), 0, theirs))
+    theirs = largest_over_directions(jnp.where(jnp.isnan(theirs), 0, theirs), error)
     ratio = _worst(jnp.maximum(jnp.abs(error) / size, 0.01 * theirs)) / rtol
     return ratio, jnp.zeros_like(ratio)
