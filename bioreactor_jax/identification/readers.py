@@ -17,7 +17,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import real_type, record, static, void
+from bioreactor_jax.numerics.trees import nan_where, real_type, record, static
 from bioreactor_jax.results.health import Health, Status
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import cross_to
@@ -73,7 +73,7 @@ class AlongOde:
         health = carry[1].then(later)
         spent = (health.status == 0) & (health.steps > self.stepper.max_steps + STEPS_PER_KNOT * knot.number)
         health = health._replace(status=jnp.where(spent, np.int32(Status.TOO_MANY_STEPS), health.status))
-        state = void(spent, state)
+        state = nan_where(spent, state)
         # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
         pairs = zip(
             sensors.predict(knot.at(model), state, knot.time), jnp.where(knot.mask, knot.readings, 1), strict=True

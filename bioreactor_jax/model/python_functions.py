@@ -67,7 +67,9 @@ class PythonFunction:
             with contextlib.suppress(IndexError, TypeError, ValueError):
                 program = self._traced({title: (size,)}).jaxpr
                 array = program.invars[self.input_names.index(title)]
-                self._reduced[title, size] = any(own is array for step in program.eqns for own in step.invars)
+                # Joining it to other numbers, as in max(hstack([S, k])), is how one number is used too.
+                users = [step for step in program.eqns if any(operand is array for operand in step.invars)]
+                self._reduced[title, size] = any(step.primitive.name != "concatenate" for step in users)
         return self._reduced[title, size]
 
     @property

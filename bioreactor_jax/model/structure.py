@@ -22,7 +22,7 @@ from bioreactor_jax.numerics.shared import Layout, Shared
 NUMBER = ...
 
 # From this many states on, a model runs on arrays and its formulas in groups. A smaller one runs faster unrolled.
-LARGE = int(__import__("os").environ.get("LARGE", 16))
+LARGE = 16
 _PLAIN = ("name", "number", "add", "multiply", "divide", "negative", "power", "sqrt", "exp", "log")
 
 

@@ -12,7 +12,7 @@ from bioreactor_jax.model import dynamics, modes
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import loops, rows
-from bioreactor_jax.numerics.trees import select, void
+from bioreactor_jax.numerics.trees import nan_where, select
 
 LONGEST_CASCADE = 100
 MOST_REPEATS = 10_000
@@ -57,7 +57,7 @@ def react(model: Model, before: Conditions, state: State, time: ArrayLike, reach
     if not model.structure.switching.cascades:
         return one_round(carry)[2]
     carry = loops.while_loop(lambda carry: pending(carry).any() & (carry[3] < LONGEST_CASCADE), one_round, carry)
-    return void(pending(carry), carry[2])
+    return nan_where(pending(carry), carry[2])
 
 
 def _fire(model: Model, firing: Conditions, state: State, time: ArrayLike) -> State:
@@ -115,7 +115,7 @@ def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: 
 
     first = (fired, short(crossed, gaps(fired)), np.int32(0))
     state, behind, _ = loops.while_loop(lambda carry: carry[1].any() & (carry[2] < MOST_REPEATS), again, first)
-    return void(behind.any(0), state)
+    return nan_where(behind.any(0), state)
 
 
 def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:

@@ -66,7 +66,7 @@ def select(condition: Any, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def void(condition: Any, tree: T) -> T:
+def nan_where(condition: Any, tree: T) -> T:
     """NaN in every leaf where `condition` holds."""
     return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), tree)
 

@@ -63,8 +63,6 @@ def _prefers_reverse(inputs: int, task: Task, model: Model, knots: Knot) -> bool
 
     While the carry is short, further inputs only fill the vector registers, and forward mode also compiles faster.
     """
-    if "MOSTF" in __import__("os").environ:
-        return True
     if inputs > MOST_FORWARD or inputs < FEWEST_REVERSED or not getattr(task, "scores", False):
         return inputs > MOST_FORWARD
     with forward_mode():

@@ -16,7 +16,7 @@ from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.derivatives import may_reverse, with_stand_ins
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import namespace, real_type, record, static, void
+from bioreactor_jax.numerics.trees import namespace, nan_where, real_type, record, static
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.results.simulation import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
@@ -96,7 +96,7 @@ class Paths:
     def visit(self, model: Model, carry: Carry, knot: Knot) -> tuple[tuple, tuple]:
         carry = *_, health = self.moved(model, carry, knot)
         values = dynamics.quantities(knot.at(model), with_stand_ins(health.status == 0, sampled(carry)), knot.time)
-        values = void(health.status != 0, values) if may_reverse() else values
+        values = nan_where(health.status != 0, values) if may_reverse() else values
         alive = jnp.sum(health.status == 0, dtype=np.int32)
         return carry, (self._summary(values, health.status == 0, alive), alive, values if self.keep else None)
 

@@ -14,7 +14,7 @@ from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.loops import adaptive_loop
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.rows import Rows
-from bioreactor_jax.numerics.trees import real_type, void
+from bioreactor_jax.numerics.trees import nan_where, real_type
 from bioreactor_jax.simulation.solving.runge_kutta import error_ratio
 from bioreactor_jax.simulation.solving.segments import first_modes
 from bioreactor_jax.simulation.solving.tolerances import floor_share
@@ -85,7 +85,7 @@ def _settled(model: Model, state: State, wanted: Array) -> State:
     def longer(now: _Settling, known: _Settling | None) -> _Settling:
         span = now.span * now.moving
         later, health = solver.integrate(model, now.state, 0.0, span, Stream.from_key(0))
-        new = void(health.status != 0, rows.stacked(later))
+        new = nan_where(health.status != 0, rows.stacked(later))
         peak = jnp.maximum(now.peak, jnp.abs(lax.stop_gradient(new)))
         rest, rate = _remaining(model, new, peak, span, 10 * rtol / precision.eps)
         change = jnp.abs(rest) + jnp.abs(new - now.state)
@@ -97,4 +97,4 @@ def _settled(model: Model, state: State, wanted: Array) -> State:
     start = rows.stacked(state)
     first = _Settling(start, jnp.zeros_like(start), jnp.zeros_like(start[0]), wanted, jnp.int32(0))
     last = adaptive_loop(lambda: first, lambda now: now.moving.any() & (now.rounds < MOST_SPANS), longer, probed=True)
-    return dynamics.arranged(model, void(last.moving, last.state))
+    return dynamics.arranged(model, nan_where(last.moving, last.state))

@@ -72,6 +72,11 @@ def test_a_checkpoint_sees_other_weights(tmp_path):
         bj.simulate(DECAY.set(net=weights(np.ones(3))), [1.0], **options)
 
 
+def test_an_array_that_is_only_joined_to_other_numbers_is_an_ensemble():
+    model = one_reaction("X ->", lambda X, k: jnp.max(jnp.hstack([X, k])), {"X": 1}, {"k": [0.5, 3]})
+    np.testing.assert_array_equal(bj.core.drift(model, [1.0], 0), [[-1], [-3]])
+
+
 def test_new_weights_keep_the_structure_and_can_be_read():
     changed = DECAY.set(net=weights(np.ones(3, np.float32)))
     assert jax.tree.structure(changed) == jax.tree.structure(DECAY)

@@ -15,7 +15,7 @@ from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices, rows
 from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Rule, Transform
-from bioreactor_jax.numerics.trees import real_type, select, void
+from bioreactor_jax.numerics.trees import nan_where, real_type, select
 from bioreactor_jax.simulation.gaussian.saltation import Saltation
 from bioreactor_jax.simulation.solving.flow import Crossing, Flow, Move, follow
 from bioreactor_jax.simulation.solving.runge_kutta import dormand_prince, error_ratio
@@ -158,7 +158,7 @@ class StiffMoments(Moments):
                 point = rows.stacked(state)
                 inside = path.bounded(model, point)
                 later, health = follow(path, model, inside, start, start + length / 2, self.max_steps, np.inf)
-                return void(health.status != 0, later + (point - inside))
+                return nan_where(health.status != 0, later + (point - inside))
 
             moved = Transform(self.rule, carried, belief, self.noises, motion=True).moved()
             return moved, moved.mean[:, 0]

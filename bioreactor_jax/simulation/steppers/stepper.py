@@ -12,7 +12,7 @@ from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.blocks import block_for, free_devices, over_blocks
 from bioreactor_jax.numerics.cluster import mesh
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import void
+from bioreactor_jax.numerics.trees import nan_where
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.solving.segments import over_segments
 
@@ -77,4 +77,4 @@ def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, s
     if model.structure.triggers:
         health = health.clipping(dynamics.any_negative(model, state)).checked(dynamics.all_finite(state))
         state = dynamics.non_negative(model, state)
-    return void(health.status != 0, state), health
+    return nan_where(health.status != 0, state), health
