@@ -125,7 +125,7 @@ def _batched_as(inputs: Arrays, tree: T) -> T:
     flags = [
         own.ravel()[0] == 0 for own in inputs if own.size and not jax.dtypes.issubdtype(own.dtype, jax.dtypes.extended)
     ]
-    never = functools.reduce(jnp.logical_and, flags, np.False_)
+    never = functools.reduce(jnp.logical_and, flags, jnp.zeros((), bool))
     return jax.tree.map(lambda leaf: jnp.where(never, 0, leaf) if is_real(leaf) else leaf, tree)
 
 
