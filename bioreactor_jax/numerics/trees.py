@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+PyTree = Any
 
 
 def static(**options: Any) -> Any:
