@@ -22,6 +22,7 @@ check: .venv/.test
 
 bench: .venv/.core peers
 	$(BIN)/python -m benchmarks --write
+	$(BIN)/python -m benchmarks.scaling --write
 
 peers: $(PEERS:%=.peers/%/.ready)
 
