@@ -156,7 +156,9 @@ def log_density(model: Model, y: ArrayLike, x: ArrayLike, t: ArrayLike) -> Array
     model, x = _point(model, x, t, np.broadcast_to(0, readings.shape[:-1]))
     if not is_traced(y):
         missing = np.isnan(np.asarray(y, float))
-        sensors.check_noise_levels(model, [own for i, own in enumerate(model.sensors) if not missing[..., i].all()])
+        sensors.check_noise_levels(
+            model, [sensor for i, sensor in enumerate(model.sensors) if not missing[..., i].all()]
+        )
     return _log_density(model, readings, x, _real(t))
 
 

@@ -5,6 +5,7 @@ import importlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 
@@ -56,7 +57,7 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     return InputError(f"{message} Choose from: {', '.join(known[:30])}{', ...' if len(known) > 30 else ''}.")
 
 
-def optional_module(module: str, extra: str, purpose: str) -> Any:
+def optional_module(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a module that comes with an extra, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -64,7 +65,7 @@ def optional_module(module: str, extra: str, purpose: str) -> Any:
         raise InputError(f'{purpose} needs an extra. In the source folder, run: pip install ".[{extra}]"') from None
 
 
-def checked_table(table: Any, keys: Iterable[str] | None = None) -> dict[str, Any]:
+def checked_table(table: object, keys: Iterable[str] | None = None) -> dict[str, Any]:
     """A copy of `table`, which must be a mapping, with no keys but `keys` if those are given."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of `name = value`, got {table!r}.")

@@ -13,13 +13,13 @@ from jax.scipy.special import logsumexp, ndtr
 
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.filters.contract import Estimator, StepInfo
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import safe
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
 from bioreactor_jax.results.base import Named, by_name
@@ -36,42 +36,44 @@ class BankState(NamedTuple):
 @record
 class Bank(Estimator):
     members: Named  # Of (a model or None, an estimator).
-    switching: Any
+    switching: jax.Array | float
     rule: str = static()
     levels: tuple[float, ...] = static()
 
     def _with_models(self, model: Model) -> list[tuple[Model, Estimator]]:
-        return [(own or model, one) for own, one in self.members.values()]
+        return [(variant or model, one) for variant, one in self.members.values()]
 
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Bank":
         members = Named()
-        for label, (own, estimator) in self.members.items():
+        for label, (variant, estimator) in self.members.items():
             with located(f"the member '{label}'"):
-                if own is not None:
-                    own = run.applied_to(own)
-                    check_noise_levels(own, run.measured)
-                    if own.sensors != model.sensors or not {*own.structure.quantities} >= {*model.structure.quantities}:
+                if variant is not None:
+                    variant = run.applied_to(variant)
+                    check_noise_levels(variant, run.measured)
+                    if variant.sensors != model.sensors or not {*variant.structure.quantities} >= {
+                        *model.structure.quantities
+                    }:
                         raise InputError(
                             "it needs the model's sensors, in their order, and all its states and expressions."
                         )
-                members[label] = (own, estimator.prepared(own or model, run, knots))
+                members[label] = (variant, estimator.prepared(variant or model, run, knots))
         return dataclasses.replace(self, members=members)
 
-    def init(self, model: Model, key: Any = None, first: Knot | None = None) -> BankState:
+    def init(self, model: Model, key: Key | Stream | None = None, first: Knot | None = None) -> BankState:
         states = []
-        for number, (own, estimator) in enumerate(self._with_models(model)):
+        for number, (variant, estimator) in enumerate(self._with_models(model)):
             fork = None if key is None else Stream.from_key(key).fork(Purpose.MEMBER, number)
-            states.append(estimator.init(own if first is None else first.before(own), fork))
+            states.append(estimator.init(variant if first is None else first.before(variant), fork))
         return BankState(tuple(states), jnp.full(len(states), 1 / len(states), real_type()))
 
-    def begin(self, model: Model, first: Knot, key: Any) -> BankState:
+    def begin(self, model: Model, first: Knot, key: Key | Stream | None) -> BankState:
         return self.init(model, key, first)
 
     def step(self, model: Model, state: BankState, knot: Knot) -> tuple[BankState, StepInfo]:
         states, infos = [], []
-        for (own, estimator), memory in zip(self._with_models(model), state.members, strict=True):
-            memory, info = estimator.step(own, memory, knot)
-            rows = np.array([own.structure.quantities.index(name) for name in model.structure.quantities])
+        for (variant, estimator), memory in zip(self._with_models(model), state.members, strict=True):
+            memory, info = estimator.step(variant, memory, knot)
+            rows = np.array([variant.structure.quantities.index(name) for name in model.structure.quantities])
             summary = Summary(info.summary.mean[rows], info.summary.sd[rows], None)  # type: ignore[arg-type]
             states.append(memory)
             infos.append(info._replace(summary=summary, probabilities=None, trace=None))
@@ -103,11 +105,11 @@ class Bank(Estimator):
         )
         return BankState(tuple(states), probabilities), info
 
-    def draw(self, model: Model, state: BankState, stream: Stream, paths: int, time: Any = 0.0) -> State:
-        if any(own is not None for own, _ in self.members.values()):
+    def draw(self, model: Model, state: BankState, stream: Stream, paths: int, time: Time = 0.0) -> State:
+        if any(variant is not None for variant, _ in self.members.values()):
             raise InputError("a forecast needs one model. Estimate with the likeliest member, and forecast from that.")
         pairs = zip(self._with_models(model), state.members, strict=True)
-        draws = [estimator.draw(own, memory, stream, paths, time) for (own, estimator), memory in pairs]
+        draws = [estimator.draw(variant, memory, stream, paths, time) for (variant, estimator), memory in pairs]
         uniforms = stream.fork(Purpose.MEMBER).uniforms(0, paths, real_type())
         chosen = jnp.searchsorted(jnp.cumsum(state.probabilities), uniforms, side="right")
         return tuple(jnp.choose(chosen, options, mode="clip") for options in zip(*draws, strict=True))
@@ -125,7 +127,7 @@ def _mixture_quantiles(model: Model, probabilities: jax.Array, each: Summary, le
     def excess(value: jax.Array) -> jax.Array:
         return jnp.tensordot(probabilities, ndtr((value - mean) / sd), 1) - wanted
 
-    def halve(_: Any, ends: tuple) -> tuple:
+    def halve(_: jax.Array, ends: tuple) -> tuple:
         middle = (ends[0] + ends[1]) / 2
         low = excess(middle) < 0
         return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.checks import check_single
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
 from bioreactor_jax.model.timeline import Knot, apply_event, build_timeline, distinct_rows
 from bioreactor_jax.numerics import loops, safe
 from bioreactor_jax.numerics.matrices import gram
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.health import Health
@@ -33,7 +34,7 @@ def _informed(bound: jax.Array, information: jax.Array) -> jax.Array:
     return jnp.linalg.solve(jnp.eye(len(bound)) + bound @ information, bound)
 
 
-def _through_step(model: Model, bound: jax.Array, cloud: jax.Array, time: Any, length: Any) -> jax.Array:
+def _through_step(model: Model, bound: jax.Array, cloud: jax.Array, time: Time, length: Time) -> jax.Array:
     """The recursion, rearranged about the precision-weighted mean of the Jacobian so that nothing large cancels."""
     floor = jnp.diag(jnp.stack(typical_sizes(model)) ** 2) * jnp.finfo(bound.dtype).eps
 
@@ -66,14 +67,16 @@ def _reading_information(model: Model, state: jax.Array, knot: Knot) -> jax.Arra
             if law.freedom is None
             else ((law.freedom + 1) / (law.freedom + 3), 2 * law.freedom / (law.freedom + 3))
         )
-        own = tails[0] * jnp.outer(location, location) / law.spread(0.0) ** 2 + tails[1] * jnp.outer(scale, scale)
-        information = information + jnp.where(present, own, 0)
+        contribution = tails[0] * jnp.outer(location, location) / law.spread(0.0) ** 2 + tails[1] * jnp.outer(
+            scale, scale
+        )
+        information = information + jnp.where(present, contribution, 0)
     return information
 
 
 @record
 class _Bound:
-    dt: Any
+    dt: jax.Array | float
     stream: Stream
     rows: Any
     paths: int = static()
@@ -85,7 +88,7 @@ class _Bound:
         )
 
     def visit(self, model: Model, carry: tuple, knot: Knot) -> tuple[tuple, jax.Array]:
-        def part(model: Model, carry: tuple, start: Any, end: Any, segment: Any) -> tuple:
+        def part(model: Model, carry: tuple, start: jax.Array, end: jax.Array, segment: jax.Array | None) -> tuple:
             count, length = equal_steps(start, end, self.dt)
             stream = self.stream.fork(Purpose.INTERVAL, knot.number).fork(
                 Purpose.SEGMENT, 0 if segment is None else segment
@@ -107,7 +110,7 @@ class _Bound:
         return by_name(model.states, safe.sqrt(safe.floor_at_zero(outputs[self.rows])).T)
 
 
-def cramer_rao(model: Model, experiment: Experiment, *, dt: float, key: Any, paths: int = 1000) -> Named:
+def cramer_rao(model: Model, experiment: Experiment, *, dt: float, key: Key, paths: int = 1000) -> Named:
     """For each state, the least RMS error that any filter can have, on average over the model's own runs.
 
     Returns {state: array (distinct sample times,)}. Only the experiment's pattern of readings counts, not their

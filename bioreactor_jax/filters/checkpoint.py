@@ -1,14 +1,14 @@
 """Carry an estimate forward as its data grow."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from bioreactor_jax.filters.job import Job
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.numerics.trees import real_type, take
+from bioreactor_jax.numerics.trees import PyTree, real_type, take
 from bioreactor_jax.simulation import driver
 from bioreactor_jax.storage import archive
 
@@ -49,7 +49,7 @@ def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
     return job.completed(result), len(rows) - first
 
 
-def _thinned(states: dict[int, Any]) -> dict[int, Any]:
+def _thinned(states: dict[int, PyTree]) -> dict[int, PyTree]:
     """Keep states whose spacing grows with their age, so that going back costs about as much as the delay."""
     *earlier, newest = sorted(states)
     kept = [0]

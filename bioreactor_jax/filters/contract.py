@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.trees import PyTree
 from bioreactor_jax.results.health import Health
 
 
@@ -18,15 +19,15 @@ class StepInfo(NamedTuple):
     """What an estimator knows after the readings of one knot."""
 
     summary: Summary  # Of what the estimator has `reported`.
-    log_likelihood: Any  # Of these readings, given the earlier ones.
-    predicted: Any  # The mean of each sensor's reading, before it was seen.
-    predicted_sd: Any
-    used: Any  # For each sensor, whether its reading was taken in as a number: not missing, skipped or censored.
+    log_likelihood: jax.Array  # Of these readings, given the earlier ones.
+    predicted: jax.Array  # The mean of each sensor's reading, before it was seen.
+    predicted_sd: jax.Array
+    used: jax.Array  # For each sensor, whether its reading was taken in as a number: not missing, skipped or censored.
     effective_size: Any  # Of the particles; infinite for an estimator that has none.
     lost: Any  # The share of the estimate's weight whose paths failed.
     health: Health  # One value for all paths.
     probabilities: Any = None  # Of the members of a bank, by name.
-    trace: Any = None  # What a smoother needs of this step.
+    trace: PyTree = None  # What a smoother needs of this step.
 
 
 class Estimator:
@@ -35,15 +36,15 @@ class Estimator:
     levels: tuple[float, ...]  # The quantiles that it reports.
     probabilistic = True  # Whether it has a law of the state, and so a likelihood.
 
-    def init(self, model: Model, key: Any = None) -> Any:
+    def init(self, model: Model, key: Key | Stream | None = None) -> PyTree:
         """The estimator's state at time zero, from the model's initial law."""
         raise NotImplementedError
 
-    def step(self, model: Model, state: Any, knot: Knot) -> tuple[Any, StepInfo]:
+    def step(self, model: Model, state: PyTree, knot: Knot) -> tuple[PyTree, StepInfo]:
         """Move to the knot, take in its readings, report, and then apply its event."""
         raise NotImplementedError
 
-    def begin(self, model: Model, first: Knot, key: Any) -> Any:
+    def begin(self, model: Model, first: Knot, key: Key | Stream | None) -> PyTree:
         """`init`, under the inputs with which a timeline starts."""
         return self.init(first.before(model), key)
 
@@ -67,7 +68,7 @@ class Estimator:
         """What only this estimator can tell of its own result."""
         return []
 
-    def draw(self, model: Model, state: Any, stream: Stream, paths: int, time: Any = 0.0) -> State:
+    def draw(self, model: Model, state: PyTree, stream: Stream, paths: int, time: Time = 0.0) -> State:
         """States drawn from the estimate, which stands at `time`."""
         raise InputError("this estimator gives no law to draw from, so it cannot start a forecast.")
 

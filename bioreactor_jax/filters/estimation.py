@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.checkpoint import resume_and_count
@@ -13,6 +12,7 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.random import Key
 from bioreactor_jax.numerics.trees import is_compiling, is_traced
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.steppers.methods import checked_count
@@ -23,7 +23,7 @@ def estimate(
     experiment: Experiment,
     estimator: Estimator,
     *,
-    key: Any = None,
+    key: Key | None = None,
     drifting: Drifting = (),
     smooth: bool = False,
     lag: int | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy import special
 
 from bioreactor_jax.model.sensors import HALF_LOG_TWO_PI
@@ -13,7 +14,7 @@ from bioreactor_jax.numerics.gaussian import Evidence, gaussian_evidence
 MIXTURE_NODES = 96
 
 
-def _matched(log_density: Any, score: Any, curvature: Any, variance: Any) -> Evidence:
+def _matched(log_density: Array, score: Array, curvature: Array, variance: Array) -> Evidence:
     """Evidence that would widen the belief leaves its width as it is."""
     informative = curvature * variance > 1e-12
     return Evidence(
@@ -21,7 +22,7 @@ def _matched(log_density: Any, score: Any, curvature: Any, variance: Any) -> Evi
     )
 
 
-def below_limit(margin: Any, variance: Any, noise: Any) -> Evidence:
+def below_limit(margin: Array, variance: Array, noise: Any) -> Evidence:
     """The signal plus Gaussian noise was at most `margin` above the signal's mean."""
     total = variance + noise
     z = margin / jnp.sqrt(total)
@@ -30,7 +31,7 @@ def below_limit(margin: Any, variance: Any, noise: Any) -> Evidence:
     return _matched(log_probability, -hazard / jnp.sqrt(total), jnp.clip(hazard * (z + hazard), 0, 1) / total, variance)
 
 
-def student(surprise: Any, variance: Any, noise: Any, freedom: Any) -> Evidence:
+def student(surprise: Array, variance: Array, noise: Array, freedom: Array | float) -> Evidence:
     """Student's t is a mixture of Gaussians whose precision has a gamma law. The sum runs over its logarithm."""
     half = freedom / 2
     likeliest = jnp.minimum(jnp.log((freedom + 1) / (freedom + surprise**2 / (variance + noise))), 0)

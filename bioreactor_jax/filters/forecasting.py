@@ -10,8 +10,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import is_traced, namespace
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.trees import PyTree, is_traced, namespace
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS, simulate
 from bioreactor_jax.simulation.steppers.methods import checked_count
@@ -21,7 +21,7 @@ def forecast(
     estimate: Estimate,
     times: Any,
     *,
-    key: Any,
+    key: Key,
     inputs: Table = None,
     events: Sequence[Mapping[str, Any]] = (),
     paths: int = DEFAULT_PATHS,
@@ -62,5 +62,5 @@ def forecast(
 
 
 @jax.jit(static_argnums=4)
-def _draw(estimator: Any, model: Model, state: Any, stream: Stream, paths: int, time: float) -> tuple:
+def _draw(estimator: Any, model: Model, state: PyTree, stream: Stream, paths: int, time: float) -> tuple:
     return estimator.draw(model, state, stream, paths, time)

@@ -17,8 +17,8 @@ from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
 from bioreactor_jax.model.timeline import Knot, build_timeline, distinct_rows
-from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.numerics.random import Key, Stream
+from bioreactor_jax.numerics.trees import PyTree, record, static, take
 from bioreactor_jax.results.base import Named, by_name, named_summary
 
 Drifting = Iterable[str] | Mapping[str, Mapping[str, Any]]
@@ -34,13 +34,13 @@ class Filtering:
 
     scores = True
 
-    def begin(self, model: Model, first: Knot) -> Any:
+    def begin(self, model: Model, first: Knot) -> PyTree:
         return self.estimator.begin(model, first, self.stream)
 
-    def visit(self, model: Model, carry: Any, knot: Knot) -> tuple[Any, StepInfo]:
+    def visit(self, model: Model, carry: PyTree, knot: Knot) -> tuple[PyTree, StepInfo]:
         return self.estimator.step(model, carry, knot)
 
-    def finish(self, model: Model, carry: Any, outputs: StepInfo, knots: Knot) -> Estimate:
+    def finish(self, model: Model, carry: PyTree, outputs: StepInfo, knots: Knot) -> Estimate:
         if self.smoothing:
             summary, sizes = _smoothed(self.estimator, model, outputs, knots, self.lag)
             outputs = outputs._replace(summary=summary, effective_size=sizes, trace=None)
@@ -84,7 +84,7 @@ class Job(NamedTuple):
         return dataclasses.replace(result, model=self.model, experiment=self.experiment, estimator=self.task.estimator)
 
 
-def prepare(model: Model, run: Experiment, estimator: Estimator, key: Any, drifting: Drifting) -> Job:
+def prepare(model: Model, run: Experiment, estimator: Estimator, key: Key | Stream | None, drifting: Drifting) -> Job:
     if not isinstance(estimator, Estimator):
         raise InputError(f"expected an estimator such as filters.ukf() or filters.particle(1000), got {estimator!r}.")
     applied = with_drifting(run.applied_to(model), drifting)

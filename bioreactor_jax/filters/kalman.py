@@ -29,7 +29,7 @@ from bioreactor_jax.numerics.gaussian import (
     smoothed,
 )
 from bioreactor_jax.numerics.matrices import cholesky, gram
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, mixed
 from bioreactor_jax.numerics.trees import real_type, record, select, static, take
 from bioreactor_jax.results.base import BANDS, checked_levels
@@ -63,7 +63,7 @@ class GaussianFilter(Estimator):
         check_step_count(self.solver.dt, knots.time)
         return self
 
-    def init(self, model: Model, key: Any = None) -> Belief:
+    def init(self, model: Model, key: Key | Stream | None = None) -> Belief:
         belief = moments.initial_belief(model)
         if model.structure.switching.acting_thresholds:
             belief = belief._replace(extra=Saltation.none(len(model.states)).flat())
@@ -154,7 +154,7 @@ class GaussianFilter(Estimator):
             present = present & (reading > 0) & (law.value > 0)
         reading = jnp.where(present, reading, law.value)
 
-        def signal(state: Any) -> list:
+        def signal(state: State) -> list:
             value = law_at(state).value
             return [law.scaled(jnp.maximum(value, 0.01 * law.value)) if law.logarithmic else value]
 
@@ -217,7 +217,13 @@ class GaussianFilter(Estimator):
         return jax.vmap(summary)(beliefs, knots, both), steps.effective_size
 
 
-def _solver(rule: Rule, dt: Any, rtol: Any, atol: GivenAbsolute, first_order: bool = False) -> moments.MomentSolver:
+def _solver(
+    rule: Rule,
+    dt: jax.Array | float | None,
+    rtol: jax.Array | float | None,
+    atol: GivenAbsolute,
+    first_order: bool = False,
+) -> moments.MomentSolver:
     default = 1e-7 if real_type() == np.float64 else 1e-4
     if dt is not None and (rtol is not None or atol is not None):
         raise InputError("steps of a fixed dt have no tolerance. Give either dt, or rtol and atol.")

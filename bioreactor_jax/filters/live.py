@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.model import Model
@@ -12,7 +13,11 @@ from bioreactor_jax.numerics.trees import as_real, is_traced, namespace
 
 
 def next_knot(
-    model: Model, previous: Knot | None, time: Any, readings: Mapping[str, Any], inputs: Mapping[str, Any] | None = None
+    model: Model,
+    previous: Knot | None,
+    time: Array | float,
+    readings: Mapping[str, Any],
+    inputs: Mapping[str, Any] | None = None,
 ) -> Knot:
     """The knot after `previous`, or the first one.
 

@@ -67,14 +67,16 @@ def _ahead(model: Model, belief: Belief, time: Array) -> Side:
     fixed = lax.stop_gradient(gauge)
     spread = jnp.linalg.norm(lax.stop_gradient(jax.jacfwd(gaps)(mean, time) @ belief.root), axis=1)
     scores = fixed.horizon() * jnp.abs(fixed.speed) / spread
-    near = modes.marked(thresholds, lambda own: own.jumps and own in model.structure.switching.event_thresholds, scores)
+    near = modes.marked(
+        thresholds, lambda switch: switch.jumps and switch in model.structure.switching.event_thresholds, scores
+    )
     near = near & (scores < SURE)
     chosen = near & (jnp.arange(len(thresholds)) == jnp.argmin(jnp.where(near, scores, np.inf)))
     distance = jnp.where(chosen, jnp.where(fixed.speed > 0, fixed.high, fixed.low), gauge.gap) - gauge.gap
     wait = jnp.sum(distance / jnp.where(chosen, gauge.speed, 1))
-    by_one = modes.marked(thresholds, lambda own: own.kind in (*ROUNDINGS, *modes.EQUALITIES), scores)
+    by_one = modes.marked(thresholds, lambda switch: switch.kind in (*ROUNDINGS, *modes.EQUALITIES), scores)
     beyond = fixed.mode + chosen * jnp.sign(fixed.speed) * jnp.where(by_one, 1, 2)
-    before, after = (model.bind(modes.held(thresholds, own)) for own in (fixed.mode, beyond))
+    before, after = (model.bind(modes.held(thresholds, mode)) for mode in (fixed.mode, beyond))
     arrived, moment = mean + slope * wait, time + wait
     event = Saltation.of(after, Crossing(before, tuple(arrived), moment, chosen), arrived, moment, gram(belief.root))
     return Side(mean, event.fired - event.later * wait, event.matrix, jnp.where(chosen.any(), wait, 1), -event.normal)
@@ -97,10 +99,12 @@ def sides(model: Model, belief: Belief, time: Array) -> Side:
     time, mean = dynamics.like(time, belief.mean[0, 0]), belief.mean[:, 0]
     ahead, behind = _ahead(model, belief, time), _behind(belief, time)
     other = select(behind.score(belief) <= ahead.score(belief), behind, ahead)
-    own = Side(mean, mean, jnp.eye(len(mean), dtype=mean.dtype), -other.margin(mean), -other.normal)
+    this_side = Side(mean, mean, jnp.eye(len(mean), dtype=mean.dtype), -other.margin(mean), -other.normal)
     # What cannot be the case must not be evaluated at states that mean nothing.
-    other = select(other.score(belief) < 4 * SURE, other, own._replace(lead=-own.lead, normal=-own.normal))
-    return jax.tree.map(lambda *pair: jnp.stack(pair), own, other)
+    other = select(
+        other.score(belief) < 4 * SURE, other, this_side._replace(lead=-this_side.lead, normal=-this_side.normal)
+    )
+    return jax.tree.map(lambda *pair: jnp.stack(pair), this_side, other)
 
 
 def after_readings(belief: Belief, time: Array, other_share: Array, disturbed: Array) -> Belief:

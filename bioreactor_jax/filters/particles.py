@@ -16,14 +16,14 @@ from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.filters.tempering import spread_out, temper
 from bioreactor_jax.filters.weights import effective_size, gathered, normalised, resample
 from bioreactor_jax.model import dynamics, sensors
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.compiler import only_if
 from bioreactor_jax.numerics.derivatives import derivative_only, with_stand_ins
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, moments, summarise
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, select, static
 from bioreactor_jax.results.base import BANDS, checked_levels
@@ -46,8 +46,8 @@ class ParticleState(NamedTuple):
 @record
 class ParticleFilter(Estimator):
     stepper: Stepper
-    threshold: Any
-    alpha: Any
+    threshold: jax.Array | float
+    alpha: jax.Array | float
     count: int = static()
     scheme: str = static()
     tempered: bool = static()
@@ -60,7 +60,7 @@ class ParticleFilter(Estimator):
             check_event_budget(model, knots, self.count)
         return dataclasses.replace(self, stepper=self.stepper.along(knots))
 
-    def init(self, model: Model, key: Any = None) -> ParticleState:
+    def init(self, model: Model, key: Key | Stream | None = None) -> ParticleState:
         if key is None:
             raise InputError("a particle filter needs random numbers: pass key=jax.random.key(0), or a seed.")
         stream = Stream.for_purpose(Purpose.PARTICLES, key)
@@ -78,12 +78,12 @@ class ParticleFilter(Estimator):
         prior, prior_weights, kept = normalised(jnp.where(working, state.log_weights, -np.inf))
 
         particles, parents = moved, state.parents
-        sufficed: Any = True
+        sufficed: jax.Array | bool = True
         if self.tempered:
 
             def score_of(particles: State) -> jax.Array:
-                own = _score(sensors.predict(now, particles, knot.time), knot)
-                return jnp.where(jnp.isnan(own), -np.inf, own)
+                scores = _score(sensors.predict(now, particles, knot.time), knot)
+                return jnp.where(jnp.isnan(scores), -np.inf, scores)
 
             particles, scored, ancestors, sufficed = temper(model, self.scheme, score_of, moved, prior + kept, stream)
             parents = gathered(parents, ancestors)
@@ -130,7 +130,7 @@ class ParticleFilter(Estimator):
         # Its mean is zero in expectation, so taking that out removes noise only.
         return log_weights + of_jumps - lax.stop_gradient(jnp.exp(log_weights)) @ of_jumps
 
-    def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int, time: Any = 0.0) -> State:
+    def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int, time: Time = 0.0) -> State:
         edges = jnp.cumsum(jnp.exp(state.log_weights))
         uniforms = stream.fork(Purpose.FORECAST).uniforms(0, paths, edges.dtype)
         return gathered(
@@ -149,14 +149,14 @@ class ParticleFilter(Estimator):
             return jnp.zeros_like(later).at[parents].add(later)
 
         def at_lag(knot: jax.Array, lag: int) -> jax.Array:
-            def back(own: jax.Array, later: Any) -> tuple[jax.Array, None]:
-                return jnp.where(later <= last, handed_back(own, parents[later]), own), None
+            def back(carried: jax.Array, later: jax.Array) -> tuple[jax.Array, None]:
+                return jnp.where(later <= last, handed_back(carried, parents[later]), carried), None
 
             return lax.scan(back, weights[jnp.minimum(knot + lag, last)], knot + np.arange(lag, 0, -1))[0]
 
         if lag is None or lag >= last:
             inherited = lax.scan(
-                lambda own, parents: (handed_back(own, parents), own), weights[-1], parents, reverse=True
+                lambda carried, parents: (handed_back(carried, parents), carried), weights[-1], parents, reverse=True
             )[1]
         else:
             inherited = lax.map(functools.partial(at_lag, lag=lag), np.arange(last + 1))
@@ -171,7 +171,9 @@ def _score(predictions: list[sensors.Prediction], knot: Knot) -> jax.Array:
 def _predictive(predictions: list[sensors.Prediction], weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     means, noises = zip(*(prediction.moments() for prediction in predictions), strict=True)
     mean, variance = moments(jnp.stack(means), weights)
-    return mean, safe.sqrt(variance + jnp.stack([jnp.sum(jnp.where(weights > 0, weights * own, 0)) for own in noises]))
+    return mean, safe.sqrt(
+        variance + jnp.stack([jnp.sum(jnp.where(weights > 0, weights * noise, 0)) for noise in noises])
+    )
 
 
 def particle(

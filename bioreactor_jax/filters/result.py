@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax.filters.diagnostics import diagnose
-from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.numerics.trees import PyTree, record, static
 from bioreactor_jax.results.base import Named, Trajectories
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
@@ -40,7 +40,7 @@ class Estimate(Trajectories):
     lost: jax.Array
     health: Health
     estimator: Any
-    state: Any
+    state: PyTree
     smoothed: bool = static()
 
     @property

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.filters.kalman import GaussianFilter
@@ -28,7 +29,7 @@ from bioreactor_jax.numerics.gaussian import (
     smoothed,
 )
 from bioreactor_jax.numerics.matrices import Matrix, cholesky, column, entries_of, like, stacked
-from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static, take
+from bioreactor_jax.numerics.trees import PyTree, as_real, is_traced, real_type, record, static, take
 from bioreactor_jax.simulation.steppers.methods import checked_count
 
 KINDS = ("discrete", "continuous-discrete", "continuous")
@@ -64,10 +65,10 @@ class StateSpace:
     process_covariance: Any
     observation: Callable = static()
     sensor_covariance: Any
-    parameters: Any = None
+    parameters: PyTree = None
     additive: bool = static(default=True)
     time: str = static(default="discrete")
-    period: Any = 1.0
+    period: jax.Array | float = 1.0
     substeps: int = static(default=1)
 
     def filter(self, readings: Any, estimator: GaussianFilter) -> Filtered:
@@ -78,7 +79,7 @@ class StateSpace:
         """As `filter`, with each estimate given all readings."""
         return _compiled(self._checked(readings, estimator), _Work(estimator.rule, True), as_real(readings))
 
-    def _checked(self, readings: Any, estimator: Any) -> "StateSpace":
+    def _checked(self, readings: Any, estimator: object) -> "StateSpace":
         if not isinstance(estimator, GaussianFilter) or estimator.log or estimator.solver.dt is not None:
             raise InputError("a StateSpace takes ekf(), ukf(), cubature() or gauss_hermite(), without dt or log.")
         if self.time not in KINDS:
@@ -116,7 +117,7 @@ def _of_entries(system: StateSpace, function: Callable, states: int) -> Callable
     """The user's function of vectors, as one of their entries."""
     extra = () if system.parameters is None else (system.parameters,)
 
-    def one(*entries: Any) -> list:
+    def one(*entries: jax.Array) -> list:
         vectors = [jnp.stack(part) for part in (entries[:states], entries[states:]) if part]
         return list(jnp.atleast_1d(jnp.asarray(function(*vectors, *extra))))
 
@@ -144,13 +145,13 @@ def _predict(system: StateSpace, rule: Rule, belief: Belief, stage: Stage) -> Be
     move, noise = _of_entries(system, system.transition, len(system.mean)), like(belief.root, system.process_covariance)
     length = system.period / system.substeps
 
-    def euler(*entries: Any) -> list:
+    def euler(*entries: jax.Array) -> list:
         return [x + slope * length for x, slope in zip(entries, move(*entries), strict=False)]
 
     if system.time != "discrete":
         noise = noise * (length if system.additive else 1 / length)
 
-    def step(_: Any, belief: Belief) -> Belief:
+    def step(_: jax.Array | int, belief: Belief) -> Belief:
         transform = _transform(system, rule, move if system.time == "discrete" else euler, belief, noise, True, stage)
         if transform.mean.shape != belief.mean.shape:
             raise InputError(f"transition must return {len(system.mean)} values, one for each state.")
@@ -198,7 +199,7 @@ def _filled(belief: Belief) -> Belief:
         return belief
     shape = jnp.broadcast_shapes(*map(jnp.shape, entries_of(belief.mean)))
 
-    def full(entry: Any) -> jax.Array:
+    def full(entry: ArrayLike) -> jax.Array:
         return jnp.broadcast_to(jnp.asarray(entry, real_type()), shape)
 
     root = [[full(entry) if j <= i else 0.0 for j, entry in enumerate(row)] for i, row in enumerate(belief.root.rows)]
@@ -244,9 +245,9 @@ def _compiled(system: StateSpace, work: _Work, readings: jax.Array) -> Filtered:
     if readings.ndim == 2:
         return _run(system, work, readings, apart)
 
-    def block(system: StateSpace, readings: jax.Array, _: Any) -> Filtered:
+    def block(system: StateSpace, readings: jax.Array, _: jax.Array) -> Filtered:
         if apart:
             return _run(system, work, jnp.moveaxis(readings, 0, -1), True)
-        return jax.vmap(lambda own: _run(system, work, own, False))(readings)
+        return jax.vmap(lambda series: _run(system, work, series, False))(readings)
 
     return over_blocks(block, system, readings, len(readings), block_for(len(readings), RUNS_PER_BLOCK))

@@ -34,11 +34,13 @@ def spread_out(model: Model, particles: State, stream: Stream) -> State:
     return arranged(model, jnp.where(bounded & ((cloud == 0) | (moved < 0)), cloud, moved))
 
 
-def _affordable_power(log_weights: jax.Array, score: jax.Array, most: Any, wanted: Any) -> jax.Array:
+def _affordable_power(
+    log_weights: jax.Array, score: jax.Array, most: jax.Array | float, wanted: jax.Array | float
+) -> jax.Array:
     """The power of the likelihood, up to `most`, that takes the effective size down to `wanted`."""
     log_weights, score, most = lax.stop_gradient((log_weights, score, most))
 
-    def halve(_: Any, ends: tuple) -> tuple:
+    def halve(_: jax.Array, ends: tuple) -> tuple:
         middle = (ends[0] + ends[1]) / 2
         enough = effective_size(normalised(log_weights + most * jnp.exp(middle) * score)[1]) >= wanted
         return jnp.where(enough, middle, ends[0]), jnp.where(enough, ends[1], middle)

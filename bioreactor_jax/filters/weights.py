@@ -1,7 +1,5 @@
 """Weights of particles, and how their derivatives survive resampling."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.trees import PyTree
 
 
 def normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -26,7 +25,7 @@ def effective_size(weights: jax.Array) -> jax.Array:
     return 1 / jnp.sum(weights**2)
 
 
-def gathered(values: Any, ancestors: jax.Array) -> Any:
+def gathered(values: PyTree, ancestors: jax.Array) -> PyTree:
     return jax.tree.map(
         lambda row: row.at[..., ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False), values
     )

@@ -1,9 +1,10 @@
 """Refuse impossible numbers before anything is compiled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics
@@ -69,7 +70,7 @@ def check_start(model: Model) -> None:
             _check_finite(f"the diffusion of {title}", diffusion, scope)
 
 
-def check_flows(model: Model, times: Any) -> None:
+def check_flows(model: Model, times: Array | np.ndarray) -> None:
     """A flow that is a formula in time must not turn negative. The model's inputs may hold a value for each time."""
     structure = model.structure
     if is_traced(model, times):
@@ -83,7 +84,7 @@ def check_flows(model: Model, times: Any) -> None:
             raise InputError(f"{title} is negative at t = {times[negative.argmax()]:g}. Write it as max(..., 0).")
 
 
-def _require(label: str, value: Any, test: Callable, demand: str) -> None:
+def _require(label: str, value: ArrayLike, test: Callable, demand: str) -> None:
     if not is_traced(value) and not np.all(passed := test(np.asarray(value))):
         raise InputError(f"{label} must be {demand}; it is {np.asarray(value)[~passed].flat[0]:g}.")
 

@@ -111,13 +111,13 @@ def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
         yield f"noise.diffusion.{title}", declaration["noise"]["diffusion"], title
 
 
-def _text(key: str, value: Any) -> str:
+def _text(key: str, value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"{key} must be text, got {value!r}.")
     return value
 
 
-def _entry(section: str, entry: Any) -> dict:
+def _entry(section: str, entry: object) -> dict:
     short, settable, others = _ENTRIES[section]
     if short is not None and not isinstance(entry, Mapping):
         entry = {short: entry}
@@ -146,7 +146,7 @@ def _entry(section: str, entry: Any) -> dict:
     return entry
 
 
-def _prior(table: Any) -> dict:
+def _prior(table: object) -> dict:
     law = checked_table(table).get("law")
     if law not in tuple(_PRIORS):
         raise unknown("law", law, _PRIORS)
@@ -157,7 +157,7 @@ def _prior(table: Any) -> dict:
     return prior
 
 
-def _start(declaration: Declaration, table: Any) -> dict:
+def _start(declaration: Declaration, table: object) -> dict:
     if not (start := checked_table(table, ("steady", "before", "set"))):
         return {}
     before, sources = checked_table(start.get("before", {})), (*declaration["parameters"], *declaration["inputs"])
@@ -195,7 +195,7 @@ def checked_bounds(bounds: Any) -> list[float]:
     return [low, high]
 
 
-def _reactor(table: Any) -> dict:
+def _reactor(table: object) -> dict:
     reactor = checked_table(table, (*_FLOWS, "volume"))
     if "volume" not in reactor:
         if reactor.keys() & {"inflow", "outflow"}:
@@ -209,7 +209,7 @@ def _reactor(table: Any) -> dict:
     return reactor
 
 
-def _by_state(declaration: Declaration, table: Any) -> dict:
+def _by_state(declaration: Declaration, table: object) -> dict:
     table = checked_table(table)
     for title in table:
         if title not in state_entries(declaration):
@@ -217,7 +217,7 @@ def _by_state(declaration: Declaration, table: Any) -> dict:
     return table
 
 
-def _noise(declaration: Declaration, table: Any) -> dict:
+def _noise(declaration: Declaration, table: object) -> dict:
     noise = checked_table(table, ("size", "diffusion", *_CHOICES))
     for key, choices in _CHOICES.items():
         if noise.get(key, choices[0]) not in choices:

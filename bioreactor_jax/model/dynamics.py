@@ -171,10 +171,13 @@ def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None
     All that moves a single state is merged into one term, which has the same law and needs one draw.
     """
     channels = model.structure.noisy_channels if channels is None else channels
-    wide, narrow = ([own for own in channels if (len(own.jump) > 1) == wanted] for wanted in (True, False))
+    wide, narrow = ([channel for channel in channels if (len(channel.jump) > 1) == wanted] for wanted in (True, False))
 
     def variances(channels: Sequence[Channel]) -> Rows:
-        rates, sizes = scope.rows([own.rate for own in channels]), scope.rows([own.size or ONE for own in channels])
+        rates, sizes = (
+            scope.rows([channel.rate for channel in channels]),
+            scope.rows([channel.size or ONE for channel in channels]),
+        )
         return rows.each(lambda rate, size: jnp.abs(rate) * (1 / size), rates, sizes)
 
     levels, spread = _given(model.structure.diffusion), jump_matrix(model, scope, wide)

@@ -175,7 +175,7 @@ def _check_schedule(model: Model, title: str, schedule: Schedule) -> None:
         check_start(model.set({title: schedule.values.min()}))
 
 
-def _event(position: int, table: Any) -> Event:
+def _event(position: int, table: object) -> Event:
     with located(f"event {position}"):
         table = checked_table(table, Event._fields)
         if "time" not in table:

@@ -46,7 +46,9 @@ class Expression:
 
     def factors(self) -> list["Expression"]:
         """What is multiplied together here."""
-        return [own for part in self.arguments for own in part.factors()] if self.operator == "multiply" else [self]
+        return (
+            [factor for part in self.arguments for factor in part.factors()] if self.operator == "multiply" else [self]
+        )
 
     def __add__(self, other: "Expression") -> "Expression":
         return other if self == ZERO else self if other == ZERO else call("add", self, other)

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.numerics import safe
 
@@ -64,7 +65,7 @@ def operations(xp: ModuleType) -> dict[str, Callable]:
     def folded(pair: Callable) -> Callable:
         return lambda *values: functools.reduce(pair, values)
 
-    def where(condition: Any, chosen: Any, other: Any) -> Any:
+    def where(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Any:
         return xp.where(condition != 0, chosen, other)
 
     return {

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.python_functions import PythonFunction
@@ -37,7 +38,7 @@ class GroupedScope(Scope):
             else:
                 alone += group
         parts.append((alone, rows.stacked(list(map(self, alone)))))
-        places = {formula: number for number, formula in enumerate(own for group, _ in parts for own in group)}
+        places = {formula: number for number, formula in enumerate(member for group, _ in parts for member in group)}
         return rows.picked(rows.joined(*(values for _, values in parts)), map(places.__getitem__, formulas))
 
     def _compute(self, node: Expression) -> Any:
@@ -84,10 +85,13 @@ class GroupedScope(Scope):
             else:
                 sources[-1 if leaf.operator == "number" else -2][number] = self(leaf)
         parts = []
-        for source, own in sources.items():
-            found = list(own.values())
+        for source, entries in sources.items():
+            found = list(entries.values())
             parts.append(
-                (list(own), rows.stacked(found) if source < 0 else rows.picked(self.bindings.packs[source].rows, found))
+                (
+                    list(entries),
+                    rows.stacked(found) if source < 0 else rows.picked(self.bindings.packs[source].rows, found),
+                )
             )
         return rows.assembled(parts)
 
@@ -104,7 +108,7 @@ class GroupedScope(Scope):
             if len(set(column)) == 1:
                 return template(column)
             if not self._is_leaf(first):
-                parts = zip(*(own.arguments for own in column), strict=True)
+                parts = zip(*(expression.arguments for expression in column), strict=True)
                 return Expression(first.operator, tuple(map(template, parts)), first.value)
             title = f"slot.{len(self.bindings.loose)}.{len(slots)}"
             slots[title] = self._gathered(column)
@@ -114,7 +118,7 @@ class GroupedScope(Scope):
 
         formula = template(group)
 
-        def member(values: dict[str, Any], _: Any) -> Any:
+        def member(values: dict[str, Any], _: Array) -> Any:
             scope = GroupedScope(self.definitions, self.bindings | values, moving, self.xp, flows, self.held)
             scope.known |= self.known
             return scope(formula)
@@ -123,4 +127,4 @@ class GroupedScope(Scope):
 
 
 def _addends(node: Expression) -> list[Expression]:
-    return [own for part in node.arguments for own in _addends(part)] if node.operator == "add" else [node]
+    return [addend for part in node.arguments for addend in _addends(part)] if node.operator == "add" else [node]

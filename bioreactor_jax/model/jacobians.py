@@ -23,7 +23,7 @@ from bioreactor_jax.numerics.sparse import Sparse
 def _pattern(structure: Structure, formulas: tuple[Expression, ...]) -> tuple[list[tuple[int, int]], np.ndarray]:
     """(formula, state) wherever one reads the other; and a colour for each state, which no formula reads twice."""
     numbers = {title: number for number, title in enumerate(structure.states)}
-    read = [sorted(numbers[title] for title in structure.reads([own]) if title in numbers) for own in formulas]
+    read = [sorted(numbers[title] for title in structure.reads([formula]) if title in numbers) for formula in formulas]
     neighbours: list[set[int]] = [set() for _ in numbers]
     for states in read:
         for state in states:
@@ -44,7 +44,7 @@ def slopes(model: Model, formulas: Sequence[Expression], state: State, time: Tim
 
     def column(index: int) -> Rows:
         return jax.jvp(
-            lambda own: values(rows.replaced(state, index, own)), (state[index],), (jnp.ones_like(state[0]),)
+            lambda row: values(rows.replaced(state, index, row)), (state[index],), (jnp.ones_like(state[0]),)
         )[1]
 
     if rows.is_unrolled(state) or not places:
@@ -65,7 +65,7 @@ def time_scales(model: Model, state: State, time: Time) -> tuple[Array, Array]:
     bounds the eigenvalues of the Jacobian J where those are real.
     """
     model, state, time = lax.stop_gradient((model, state, time))
-    owned = [(index, term) for index, own in enumerate(terms.balances(model.structure)) for term in own]
+    owned = [(index, term) for index, balance in enumerate(terms.balances(model.structure)) for term in balance]
     of_terms = slopes(model, [term for _, term in owned], state, time)
     entries, places, _ = Sparse.summing(
         of_terms.values, [(owned[k][0], j) for k, j in of_terms.places], (len(state),) * 2

@@ -33,7 +33,9 @@ def check_depth(declaration: Mapping[str, Any], slots: Iterable[tuple[str, dict,
     formulas = _parsed(texts)
     depths: dict[str, int] = {}
     try:
-        order = list(graphlib.TopologicalSorter({key: own.names for key, own in formulas.items()}).static_order())
+        order = list(
+            graphlib.TopologicalSorter({key: formula.names for key, formula in formulas.items()}).static_order()
+        )
     except graphlib.CycleError:
         return  # Reported, with the names, when the model is built.
     for title in filter(formulas.__contains__, order):
@@ -44,7 +46,7 @@ def check_depth(declaration: Mapping[str, Any], slots: Iterable[tuple[str, dict,
             )
 
 
-def _parsed(entries: Iterable[tuple[str, Any]]) -> dict[str, Expression]:
+def _parsed(entries: Iterable[tuple[str, object]]) -> dict[str, Expression]:
     formulas = {}
     for title, text in entries:
         if isinstance(text, str):

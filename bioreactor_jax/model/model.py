@@ -14,7 +14,7 @@ from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.model.values import Pack, Values
 from bioreactor_jax.numerics.shared import Shared, is_shared
-from bioreactor_jax.numerics.trees import as_real, is_traced
+from bioreactor_jax.numerics.trees import PyTree, as_real, is_traced
 from bioreactor_jax.views import html_of
 
 Table = Mapping[str, Any] | None
@@ -73,9 +73,9 @@ class Model:
             if key in table and not is_formula(table[key]):
                 self.loose[title], table[key] = checked_number(title, table[key]), NUMBER
         with located("weights"):
-            shared = {title: checked_weights(title, own) for title, own in checked_table(weights or {}).items()}
+            shared = {title: checked_weights(title, pytree) for title, pytree in checked_table(weights or {}).items()}
         if shared:
-            declaration["weights"] = {title: own.layout for title, own in shared.items()}
+            declaration["weights"] = {title: value.layout for title, value in shared.items()}
             check_names(declaration)
         self.structure = Structure(declaration)
         self.loose |= shared | self.structure.closures
@@ -94,18 +94,18 @@ class Model:
         if self.packs or not self.structure.large:
             return self
         numbers = {
-            title: own
-            for title, own in self.loose.items()
-            if not (is_shared(own) or np.ndim(own) or "switch." in title)
+            title: value
+            for title, value in self.loose.items()
+            if not (is_shared(value) or np.ndim(value) or "switch." in title)
         }
-        known = {title: own for title, own in numbers.items() if not is_traced(own)}
-        traced = {title: own for title, own in numbers.items() if title not in known}
+        known = {title: value for title, value in numbers.items() if not is_traced(value)}
+        traced = {title: value for title, value in numbers.items() if title not in known}
         # A few traced numbers may be all that is differentiated, which must stay cheap.
         packs = [Pack(np.array(jax.device_get(list(known.values())), float), tuple(known))] if known else []
         packs += [Pack(jnp.stack(list(traced.values())), tuple(traced))] if len(traced) > MOST_LOOSE else []
         taken = {title for pack in packs for title in pack.names}
         return self._assemble(
-            self.structure, {key: own for key, own in self.loose.items() if key not in taken}, tuple(packs)
+            self.structure, {key: value for key, value in self.loose.items() if key not in taken}, tuple(packs)
         )
 
     @property
@@ -179,7 +179,7 @@ class Model:
         given, layouts = {**(changes or {}), **more}, self.structure.weights
         shared = {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
         changed = {self.resolve(name): value for name, value in given.items()}
-        alike = all(own.layout == layouts[title] for title, own in shared.items())
+        alike = all(value.layout == layouts[title] for title, value in shared.items())
         if alike and all(title in self.values and not is_formula(value) for title, value in changed.items()):
             return self.bind({title: checked_number(title, value) for title, value in changed.items()} | shared)
         declaration = self.bind(shared).declaration()
@@ -190,7 +190,9 @@ class Model:
 
     def declaration(self) -> Declaration:
         """The arguments that build this model again: edit them to make a variant."""
-        declaration = normalise({key: own for key, own in self.structure.declaration.items() if key != "weights"})
+        declaration = normalise(
+            {key: content for key, content in self.structure.declaration.items() if key != "weights"}
+        )
         if self.structure.weights:
             declaration["weights"] = {title: self[title] for title in self.structure.weights}
         for title, table, key in slots(declaration):
@@ -246,18 +248,18 @@ class Model:
         return "\n".join(lines).rstrip()
 
 
-def is_formula(value: Any) -> bool:
+def is_formula(value: object) -> bool:
     return isinstance(value, str | Expression) or callable(value)
 
 
-def checked_weights(title: str, pytree: Any) -> Shared:
+def checked_weights(title: str, pytree: PyTree) -> Shared:
     shared = Shared.of(pytree)
     if not all(isinstance(leaf, Hashable) for _, leaf in shared.layout.fixed):
         raise InputError(f"{title} holds something that is neither an array nor hashable. Register it as a pytree.")
     if not shared.arrays:
         raise InputError(f"{title} holds no array. Write its numbers as floats, within a pytree.")
-    known = [own for own in shared.arrays if not is_traced(own) and jnp.issubdtype(own.dtype, jnp.floating)]
-    if not all(np.isfinite(own).all() for own in known):
+    known = [array for array in shared.arrays if not is_traced(array) and jnp.issubdtype(array.dtype, jnp.floating)]
+    if not all(np.isfinite(array).all() for array in known):
         raise InputError(f"{title} must be finite.")
     return shared
 

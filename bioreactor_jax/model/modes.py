@@ -1,7 +1,7 @@
 """On which side of each switch a path lies, and how soon it would reach the other."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from bioreactor_jax.model.switches import ROUNDINGS, Switch
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.derivatives import derivative_only
 from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.trees import PyTree
 
 EQUALITIES = ("equal", "not_equal")
 # A path that hovers this close to a kink or a peak, as a share of the terms of its gap, does not count as crossing it.
@@ -62,8 +63,8 @@ class Lines(NamedTuple):
     def flip_later(self) -> Array:
         """Whether a comparison keeps its earlier value on its moment, as `t > 3` does and `t >= 3` does not."""
         later = [
-            getattr(jnp, own.kind)(-sign, 0) == getattr(np, own.kind)(0, 0) if own.jumps else False
-            for own, sign in zip(self.switches, self.signs, strict=True)
+            getattr(jnp, switch.kind)(-sign, 0) == getattr(np, switch.kind)(0, 0) if switch.jumps else False
+            for switch, sign in zip(self.switches, self.signs, strict=True)
         ]
         return _stacked(later, self.signs.shape[1:]) != 0
 
@@ -118,7 +119,7 @@ def modes_of(switches: Sequence[Switch], gap: Array) -> Array:
     first, *others = dict.fromkeys(switch.kind for switch in switches)
     found = mode(first, gap)
     for kind in others:
-        found = jnp.where(marked(switches, lambda own, kind=kind: own.kind == kind, gap), mode(kind, gap), found)  # type: ignore[misc]
+        found = jnp.where(marked(switches, lambda switch, kind=kind: switch.kind == kind, gap), mode(kind, gap), found)  # type: ignore[misc]
     return found
 
 
@@ -137,8 +138,8 @@ class Gauge(NamedTuple):
     @classmethod
     def of(cls, switches: Sequence[Switch], gap: Array, speed: Array, idle: ArrayLike = False) -> "Gauge":
         mode = jnp.where(idle, np.nan, modes_of(switches, gap))
-        whole = marked(switches, lambda own: own.kind in (*ROUNDINGS, "phase"), gap)
-        floor = mode - marked(switches, lambda own: own.kind == "ceil", gap)
+        whole = marked(switches, lambda switch: switch.kind in (*ROUNDINGS, "phase"), gap)
+        floor = mode - marked(switches, lambda switch: switch.kind == "ceil", gap)
         low = jnp.where(whole, floor, jnp.where(mode >= 0, 0, -np.inf))
         high = jnp.where(whole, floor + 1, jnp.where(mode <= 0, 0, np.inf))
         return cls(gap, speed, mode, low, high)
@@ -154,19 +155,24 @@ class Gauge(NamedTuple):
 
 
 def gauge(
-    model: Model, states_at: Callable[[Any, Array], State], point: Any, slope: Any, time: Array, step: ArrayLike
+    model: Model,
+    states_at: Callable[[PyTree, Array], State],
+    point: PyTree,
+    slope: PyTree,
+    time: Array,
+    step: ArrayLike,
 ) -> Gauge:
     """Of the thresholds, for a `point` that moves at `slope` in steps of about `step`."""
     thresholds = model.structure.switches.thresholds
     model, point, slope, time, step = lax.stop_gradient((model, point, slope, time, step))
 
-    def measure(point: Any, time: Array) -> Array:
+    def measure(point: PyTree, time: Array) -> Array:
         return gaps(model, thresholds, states_at(point, time), time)
 
     gap, speed = jax.jvp(measure, (point, time), (slope, jnp.ones_like(time)))
     scope = dynamics.evaluate(model, states_at(point, time), time)
     near = HOVERING * _stacked(scope.rows([switch.size for switch in thresholds]), time.shape)
-    bends = marked(thresholds, lambda own: own.kind in ("kink", "peak"), gap)
+    bends = marked(thresholds, lambda switch: switch.kind in ("kink", "peak"), gap)
     return Gauge.of(thresholds, gap, speed, bends & (jnp.abs(gap) + jnp.abs(speed) * step <= near))
 
 
@@ -183,7 +189,7 @@ def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: A
     flips = before.flips(after)
 
     def of_kind(*kinds: str) -> np.ndarray:
-        return marked(switches, lambda own: own.kind in kinds, flips)
+        return marked(switches, lambda switch: switch.kind in kinds, flips)
 
     by_floor, by_ceil = ((flips & of_kind(kind)).any(0) for kind in ("floor", "ceil"))
     passed = of_kind(*EQUALITIES) & first_of(flips) & (before.mode * after.mode < 0)

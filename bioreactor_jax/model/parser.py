@@ -7,7 +7,6 @@ import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.expression import ONE, Expression, call, name, number
@@ -42,7 +41,7 @@ _OPERATORS: dict[type, str] = {
 Side = tuple[tuple[str, Expression], ...]
 
 
-def as_expression(formula: Any) -> Expression:
+def as_expression(formula: object) -> Expression:
     """From text, from a number, or from a function whose arguments are named after what it reads."""
     if isinstance(formula, Expression):
         return formula
@@ -139,7 +138,7 @@ def _function_call(title: str, arguments: list[Expression]) -> Expression:
     return call(title, *arguments)
 
 
-def parse_equation(text: Any) -> tuple[Side, Side]:
+def parse_equation(text: str) -> tuple[Side, Side]:
     """The (species, coefficient) pairs on the two sides of an equation such as `k1 S -> X + (2 * k2) P`."""
     _check_length("an equation", str(text))
     sides = re.split("->|→", text) if isinstance(text, str) else []

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.shared import Layout, Shared, is_shared
-from bioreactor_jax.numerics.trees import is_traced, real_type
+from bioreactor_jax.numerics.trees import PyTree, is_traced, real_type
 
 _TELLING_SETTINGS = ("y", "axes", "axis", "start_indices", "limit_indices", "permutation", "dimension_numbers")
 
@@ -34,7 +34,7 @@ class PythonFunction:
             layout = self.layouts.get(title)
             return Shared(layout.arrays, layout) if layout else np.zeros(shapes.get(title, ()), self.precision)  # type: ignore[arg-type]
 
-        def by_position(*values: Any) -> jax.Array:
+        def by_position(*values: PyTree) -> jax.Array:
             given = (value.unpacked() if is_shared(value) else value for value in values)
             result = self.function(**dict(zip(self.names, given, strict=True)))
             if jnp.ndim(result) != 0:
@@ -75,7 +75,9 @@ class PythonFunction:
     @property
     def input_names(self) -> list[str]:
         """For each input of its program."""
-        return [own for own in self.names for _ in (self.layouts[own].arrays if own in self.layouts else [own])]
+        return [
+            title for title in self.names for _ in (self.layouts[title].arrays if title in self.layouts else [title])
+        ]
 
     @property
     def traced_closure(self) -> list[jax.Array]:
@@ -90,16 +92,19 @@ class PythonFunction:
     def anew(self) -> "PythonFunction":
         return PythonFunction(self.function, self.names, self.layouts)
 
-    def __call__(self, *values: Any) -> jax.Array:
+    def __call__(self, *values: PyTree) -> jax.Array:
         """The user writes for one state; this maps that over paths. A further value stands for `traced_closure`."""
         values, closure = values[: len(self.names)], jax.tree.leaves(values[len(self.names) :])
-        layouts = {title: own.layout for title, own in zip(self.names, values, strict=True) if is_shared(own)}
+        layouts = {title: value.layout for title, value in zip(self.names, values, strict=True) if is_shared(value)}
         current = self.precision == real_type() and layouts == self.layouts
         program = self.program if current else PythonFunction(self.function, self.names, layouts).program
-        constants = [closure.pop(0).astype(own.dtype) if closure and is_traced(own) else own for own in program.consts]
+        constants = [
+            closure.pop(0).astype(constant.dtype) if closure and is_traced(constant) else constant
+            for constant in program.consts
+        ]
 
-        def run(*own: Any) -> jax.Array:
-            return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*jax.tree.leaves(own))[0]
+        def run(*arguments: PyTree) -> jax.Array:
+            return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*jax.tree.leaves(arguments))[0]
 
         whole = {index for index, value in enumerate(values) if is_shared(value)}
         given = [value if is_shared(value) else jnp.asarray(value, real_type()) for value in values]
@@ -114,11 +119,11 @@ class PythonFunction:
 
 def inner_programs(settings: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
     """Those that an operation such as a call, a branch or a loop runs."""
-    values = [own for value in settings.values() for own in (value if isinstance(value, tuple) else [value])]
+    values = [item for value in settings.values() for item in (value if isinstance(value, tuple) else [value])]
     return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
 
 
-def _content(value: Any) -> Any:
+def _content(value: Any) -> object:
     if is_traced(value):
         return id(value)
     if jax.dtypes.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
@@ -126,11 +131,11 @@ def _content(value: Any) -> Any:
     return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
 
 
-def _listed(closed: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+def _listed(closed: ClosedJaxpr | Jaxpr) -> Iterator[object]:
     program = getattr(closed, "jaxpr", closed)
     numbers = {variable: number for number, variable in enumerate([*program.constvars, *program.invars])}
 
-    def operand(variable: Any) -> Any:
+    def operand(variable: Any) -> object:
         return _content(variable.val) if isinstance(variable, Literal) else numbers[variable]
 
     yield [_content(value) for value in getattr(closed, "consts", ())]

@@ -89,11 +89,14 @@ def flow_channels(
 
 def random_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     """The channels that have a size, each with only that part of its rate which comes in jumps."""
-    sized = (own for own in channels if own.size is not None and own.random_rate != ZERO)
-    return tuple(own._replace(rate=own.random_rate or own.rate, random_rate=None) for own in sized)
+    sized = (channel for channel in channels if channel.size is not None and channel.random_rate != ZERO)
+    return tuple(channel._replace(rate=channel.random_rate or channel.rate, random_rate=None) for channel in sized)
 
 
 def smooth_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     """What `random_parts` leaves."""
-    parts = (own for own in channels if own.size is None or own.random_rate is not None)
-    return tuple(own if own.size is None else own._replace(rate=own.rate - (own.random_rate or ZERO)) for own in parts)
+    parts = (channel for channel in channels if channel.size is None or channel.random_rate is not None)
+    return tuple(
+        channel if channel.size is None else channel._replace(rate=channel.rate - (channel.random_rate or ZERO))
+        for channel in parts
+    )

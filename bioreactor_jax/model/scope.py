@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.functions import COMPARISONS, LAWS, operations
@@ -96,14 +97,14 @@ class Scope:
         if (
             node.operator == "divide"
             and self.xp is jnp
-            and any(own.operator in ("exp", "cosh") for own in node.arguments[1].nodes())
+            and any(inner.operator in ("exp", "cosh") for inner in node.arguments[1].nodes())
         ):
             values[1] = safe.divisor(values[1])
-        if node.operator == "divide" and any(node.arguments[1].names & own for own in (self.moving, self.flows)):
+        if node.operator == "divide" and any(node.arguments[1].names & titles for titles in (self.moving, self.flows)):
             return safe.ratio(values[0], values[1], self.xp)
         return operations(self.xp)[node.operator](*values)
 
-    def _only_if(self, taken: Any, branch: Expression) -> Any:
+    def _only_if(self, taken: ArrayLike, branch: Expression) -> Any:
         """A branch may be undefined where it is not taken. In reverse mode, zero times its slope would then be NaN."""
         pending, leaves, risky = [branch], {}, False
         while pending:

@@ -1,14 +1,13 @@
 """A sensor's lag and bias are states of the model, so that every method knows of them."""
 
 from collections.abc import Callable
-from typing import Any
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.declaration import Declaration, state_entries
 from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 
 
-def with_sensor_states(declaration: Declaration, read: Callable[[str, Any], Expression]) -> Declaration:
+def with_sensor_states(declaration: Declaration, read: Callable[[str, object], Expression]) -> Declaration:
     """A copy with the variables SENSOR_lagged, a first-order lag, and SENSOR_bias, an Ornstein-Uhlenbeck process."""
     tables = declaration | {key: dict(declaration[key]) for key in ("variables", "derivatives", "sensors", "noise")}
     tables["noise"]["diffusion"] = dict(declaration["noise"]["diffusion"])

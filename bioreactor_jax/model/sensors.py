@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model.dynamics import State, evaluate, initial_state, like
+from bioreactor_jax.model.dynamics import State, Time, evaluate, initial_state, like
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
@@ -37,7 +38,7 @@ class Prediction:
     limit: Any
     logarithmic: bool = static()
 
-    def sd_at(self, value: Any) -> jax.Array:
+    def sd_at(self, value: ArrayLike) -> jax.Array:
         """One, if the sensor declares no level."""
         if self.logarithmic:
             return jnp.abs(self.relative)
@@ -46,7 +47,7 @@ class Prediction:
         sd = safe.sqrt(total([part**2 for part in parts])) if len(parts) == 2 else jnp.abs(total(parts or [1.0]))
         return jnp.asarray(sd, self.value.dtype)
 
-    def spread(self, reading: Any) -> jax.Array:
+    def spread(self, reading: ArrayLike) -> jax.Array:
         """The sd, kept above zero where purely relative noise meets a prediction of zero."""
         sd = self.sd_at(self.value)
         return jnp.where(sd == 0, jnp.maximum(1e-7 * jnp.abs(reading), jnp.finfo(sd.dtype).tiny ** 0.25), sd)
@@ -55,10 +56,10 @@ class Prediction:
         """On the scale on which the noise is added."""
         return jnp.log(jnp.maximum(value, jnp.finfo(self.value.dtype).tiny)) if self.logarithmic else value
 
-    def censored(self, reading: Any) -> Any:
+    def censored(self, reading: ArrayLike) -> Any:
         return False if self.limit is None else reading <= self.limit
 
-    def _score(self, reading: Any) -> jax.Array:
+    def _score(self, reading: ArrayLike) -> jax.Array:
         reading = reading if self.limit is None else jnp.maximum(reading, self.limit)
         return (self.scaled(reading) - self.scaled(self.value)) / self.spread(reading)
 
@@ -69,7 +70,7 @@ class Prediction:
         tail = 0.5 * special.betainc(self.freedom / 2, 0.5, self.freedom / (self.freedom + score**2))
         return jnp.log(jnp.where(score < 0, tail, 1 - tail))
 
-    def log_density(self, reading: Any) -> jax.Array:
+    def log_density(self, reading: ArrayLike) -> jax.Array:
         score = self._score(reading)
         standard = -0.5 * score**2 - HALF_LOG_TWO_PI if self.freedom is None else stats.t.logpdf(score, self.freedom)
         density = standard - jnp.log(self.spread(reading)) - (self.scaled(reading) if self.logarithmic else 0)
@@ -77,7 +78,7 @@ class Prediction:
         density = jnp.where((self.sd_at(self.value) == 0) & (reading == self.value), 0, density)
         return density if self.limit is None else jnp.where(self.censored(reading), self._log_below(score), density)
 
-    def misfit(self, reading: Any) -> tuple[jax.Array, jax.Array]:
+    def misfit(self, reading: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """A difference and an sd whose ratio, squared, is -2 log-likelihood less a constant."""
         sd = self.spread(reading)
         if self.freedom is None and self.limit is None:
@@ -102,7 +103,7 @@ class Prediction:
     def variance_factor(self) -> Any:
         return 1.0 if self.freedom is None else self.freedom / jnp.maximum(self.freedom - 2, self.freedom / 10)
 
-    def draw(self, key: jax.Array, factor: Any = 1.0) -> jax.Array:
+    def draw(self, key: jax.Array, factor: jax.Array | float = 1.0) -> jax.Array:
         shape, dtype = self.value.shape, self.value.dtype
         noise = (
             jax.random.normal(key, shape, dtype)
@@ -119,11 +120,11 @@ def _formulas(sensor: Sensor) -> tuple[Expression | None, ...]:
 
 
 def _law(sensor: Sensor, scope: Scope, state: State) -> Prediction:
-    value, *levels = (None if own is None else scope(own) for own in _formulas(sensor))
+    value, *levels = (None if formula is None else scope(formula) for formula in _formulas(sensor))
     return Prediction(like(value, jnp.asarray(state[0])), *levels, sensor.logarithmic)  # type: ignore[arg-type, call-arg]
 
 
-def predict(model: Model, state: State, time: Any) -> list[Prediction]:
+def predict(model: Model, state: State, time: Time) -> list[Prediction]:
     scope = evaluate(model, state, time)
     return [_law(sensor, scope, state) for sensor in model.structure.sensors]
 
@@ -136,18 +137,18 @@ def joint_log_density(laws: Sequence[Prediction], readings: jax.Array, present: 
 
 def alike(model: Model) -> list[range]:
     """The numbers of the sensors, in runs that a loop can take: of one kind of noise, and in a large model only."""
-    kinds = [(own.logarithmic, *(part is None for part in _formulas(own))) for own in model.structure.sensors]
+    kinds = [(sensor.logarithmic, *(part is None for part in _formulas(sensor))) for sensor in model.structure.sensors]
     firsts = [n for n, kind in enumerate(kinds) if not (n and model.structure.large and kind == kinds[n - 1])]
     return [range(*ends) for ends in itertools.pairwise([*firsts, len(kinds)])]
 
 
-def predict_one_of(model: Model, numbers: range, place: jax.Array, state: State, time: Any) -> Prediction:
+def predict_one_of(model: Model, numbers: range, place: jax.Array, state: State, time: Time) -> Prediction:
     """Of the sensor at a `place` within a run of `alike`."""
     scope, sensors = evaluate(model, state, time), [model.structure.sensors[number] for number in numbers]
     if len(sensors) == 1:
         return _law(sensors[0], scope, state)
     columns = zip(*map(_formulas, sensors), strict=True)
-    value, *levels = (None if own[0] is None else jnp.asarray(scope.rows(own))[place] for own in columns)
+    value, *levels = (None if column[0] is None else jnp.asarray(scope.rows(column))[place] for column in columns)
     return Prediction(like(value, state[0]), *levels, sensors[0].logarithmic)  # type: ignore[arg-type, call-arg]
 
 
@@ -164,7 +165,7 @@ def check_noise_levels(model: Model, used: Iterable[str]) -> None:
             raise InputError(f"the sensor '{sensor.name}' needs a noise level: give it `sd` or `relative_sd` above 0.")
 
 
-def check_first_readings(model: Model, times: Any, samples: Mapping[str, Any]) -> None:
+def check_first_readings(model: Model, times: jax.Array | np.ndarray, samples: Mapping[str, Any]) -> None:
     """For the ODE, whose initial state is certain."""
     if is_traced(model, times, samples) or model.structure.declaration["start"]:
         return
@@ -180,7 +181,7 @@ def check_first_readings(model: Model, times: Any, samples: Mapping[str, Any]) -
                     )
 
 
-def check_readings(model: Model, times: Any, samples: Mapping[str, Any]) -> None:
+def check_readings(model: Model, times: jax.Array | np.ndarray, samples: Mapping[str, Any]) -> None:
     for sensor in model.structure.sensors:
         readings = samples.get(sensor.name, np.zeros(0))
         if sensor.logarithmic and sensor.limit is None and not is_traced(times, readings) and (readings <= 0).any():

@@ -60,7 +60,9 @@ def typical_sizes(model: Model) -> State:
 
 
 def _through_scheme(model: Model, scope: Scope, sizes: Array) -> Array:
-    lines = [own.net for own in (*model.structure.reactions, *model.structure.transfers) if len(own.net) > 1]
+    lines = [
+        reaction.net for reaction in (*model.structure.reactions, *model.structure.transfers) if len(reaction.net) > 1
+    ]
     if not lines:
         return sizes
     numbers = [number for number, line in enumerate(lines) for _ in line]
@@ -85,7 +87,9 @@ def moved_by(model: Model, channels: Sequence[Channel]) -> tuple[bool, ...]:
 
 def jump_sizes(model: Model, channels: Sequence[Channel]) -> State:
     """For each state, the smallest of the random jumps that move it at the start, or zero if there is none."""
-    jumps = dict.fromkeys((index, amount / (own.size or ONE)) for own in channels for index, amount in own.jump)
+    jumps = dict.fromkeys(
+        (index, amount / (channel.size or ONE)) for channel in channels for index, amount in channel.jump
+    )
     if not jumps:
         return dynamics.arranged(model, (0.0,) * len(model.states))
     model = lax.stop_gradient(model)

@@ -26,22 +26,25 @@ _ATOM = 9
 
 def spelled(node: Expression, binding: int = 0) -> str:
     """In brackets, if it binds less tightly than `binding`."""
-    own = _ATOM
+    precedence = _ATOM
     if node.operator == "python":
         raise InputError("a Python function cannot be written as a formula.")
     if node.operator in ("name", "number"):
         text = str(node.value).removesuffix(".0")
-        own = 7 if text.startswith("-") else _ATOM
+        precedence = 7 if text.startswith("-") else _ATOM
     elif node.operator in _PREFIX:
-        sign, own = _PREFIX[node.operator]
-        text = sign + spelled(node.arguments[0], own + 1)
+        sign, precedence = _PREFIX[node.operator]
+        text = sign + spelled(node.arguments[0], precedence + 1)
     elif node.operator in _INFIX:
-        sign, own = _INFIX[node.operator]
-        left, right = spelled(node.arguments[0], own + (own in (4, 8))), spelled(node.arguments[1], own + 1)
+        sign, precedence = _INFIX[node.operator]
+        left, right = (
+            spelled(node.arguments[0], precedence + (precedence in (4, 8))),
+            spelled(node.arguments[1], precedence + 1),
+        )
         text = f"{left}^{right}" if sign == "^" else f"{left} {sign} {right}"
     else:
         text = f"{node.operator}({', '.join(map(spelled, node.arguments))})"
-    return f"({text})" if own < binding else text
+    return f"({text})" if precedence < binding else text
 
 
 def spelled_equation(reactants: Side, products: Side) -> str:

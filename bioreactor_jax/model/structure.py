@@ -3,7 +3,7 @@
 import graphlib
 import math
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bioreactor_jax.errors import InputError, located, unknown
@@ -136,7 +136,7 @@ class Structure:
 
     def up_to_date(self) -> "Structure":
         """Built anew if a Python function now computes something else, as after a change to what it closes over."""
-        return self if all(own == own.anew() for own in self.functions) else Structure(self.declaration)
+        return self if all(function == function.anew() for function in self.functions) else Structure(self.declaration)
 
     def motion(self) -> list[Expression]:
         """The formulas that move the state."""
@@ -183,7 +183,7 @@ class Structure:
                 pending.extend([self.definitions[str(node.value)]] if defined else node.arguments)
         return False
 
-    def _read(self, place: str, formula: Any) -> Expression:
+    def _read(self, place: str, formula: object) -> Expression:
         if isinstance(formula, Expression):  # Built by the library, from names that a user cannot write.
             return formula
         with located(place):
@@ -291,7 +291,7 @@ def _in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
         raise InputError(f"circular formula: {' -> '.join(reversed(error.args[1]))}. Each needs the next.") from None
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: Any) -> Hashable:
     if isinstance(value, Mapping):
         return tuple((key, _frozen(inner)) for key, inner in value.items())
     if isinstance(value, list | tuple):

@@ -60,12 +60,16 @@ class Finder:
 
     def find(self, nodes: Iterable[Expression], conditions: Iterable[Expression]) -> Switches:
         found = [switch for node in nodes for switch in self._of(node)]
-        found += [Switch(own, "not_equal") for own in conditions if self._unfolded(own).operator not in LOGICAL]
+        found += [
+            Switch(condition, "not_equal")
+            for condition in conditions
+            if self._unfolded(condition).operator not in LOGICAL
+        ]
         changing = [switch for switch in dict.fromkeys(found) if self._degree(switch.gap)]
         changing.sort(key=lambda switch: self._depth(switch.gap))
         keyed = [switch._replace(key=f"switch.{index}") for index, switch in enumerate(changing)]
         in_time = [switch for switch in keyed if not switch.gap.names & self.moving]
-        curved = {own for own in in_time if self._degree(own.gap) > 1 or own.kind in (*ROUNDINGS, "phase")}
+        curved = {switch for switch in in_time if self._degree(switch.gap) > 1 or switch.kind in (*ROUNDINGS, "phase")}
         nested = {node for switch in curved if switch.jumps for node in self._within(switch.gap)}
         cycles = tuple(switch for switch in in_time if switch in curved or switch.node in nested)
         return Switches(
@@ -89,12 +93,12 @@ class Finder:
         elif node.operator in _KINKED_LAWS:
             law = LAWS[node.operator]
             body = parse_formula(law.formula).substituted(dict(zip(law.arguments, parts, strict=True)))
-            yield from self._of(next(own for own in body.nodes() if own.operator in ("min", "max")))
+            yield from self._of(next(inner for inner in body.nodes() if inner.operator in ("min", "max")))
         elif node.operator in (*_STEEP, "power"):
             yield from (self._bend(gap, "peak") for gap in self._zeros(parts[0], node.operator in _STEEP))
         elif node.operator == "multiply":
             factors = [self._numerator(factor) for factor in node.factors()]
-            for squared in (own for index, own in enumerate(factors) if own in factors[:index]):
+            for squared in (factor for index, factor in enumerate(factors) if factor in factors[:index]):
                 yield from (self._bend(gap, "peak") for gap in self._zeros(squared, False))
 
     def _bend(self, gap: Expression, kind: str) -> Switch:
@@ -129,9 +133,9 @@ class Finder:
     def _within(self, node: Expression) -> Set[Expression]:
         seen, pending = set(), [node]
         while pending:
-            if (own := self._unfolded(pending.pop())) not in seen:
-                seen.add(own)
-                pending.extend(own.arguments)
+            if (unfolded := self._unfolded(pending.pop())) not in seen:
+                seen.add(unfolded)
+                pending.extend(unfolded.arguments)
         return seen
 
     def _depth_of(self, node: Expression) -> int:

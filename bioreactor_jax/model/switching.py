@@ -37,32 +37,35 @@ class Switching(NamedTuple):
         }
 
         def within(condition: Expression) -> set[Switch]:
-            found = {own[:2] for own in finder.find(structure.reachable([condition]), [condition]).thresholds}
+            found = {switch[:2] for switch in finder.find(structure.reachable([condition]), [condition]).thresholds}
             return {switch for switch in thresholds if switch[:2] in found}
 
         def passed(switch: Switch) -> bool:
             return structure.depends_on([switch.gap], flowing)
 
         by_event = list(map(within, conditions))
-        by_trigger = [{structure.states[index] for index, _ in own.assignments} for own in structure.triggers]
+        by_trigger = [{structure.states[index] for index, _ in trigger.assignments} for trigger in structure.triggers]
         targets = frozenset().union(*by_trigger)
-        values = [(structure.states[i], new) for own in structure.triggers for i, new in own.assignments]
+        values = [(structure.states[i], new) for trigger in structure.triggers for i, new in trigger.assignments]
         read = structure.reads([*motion, *conditions, *(sensor.measures for sensor in structure.sensors)])
         read = read.union(*(structure.reads([new]) - {title} for title, new in values))
         notes = targets - read - set(structure.quantities)
         _warn_of_hidden_switches(structure, [*motion, *conditions])
-        of_events = tuple(switch for switch in thresholds if any(switch in own for own in by_event))
+        of_events = tuple(switch for switch in thresholds if any(switch in switches for switches in by_event))
         _warn_of_unreachable_thresholds(of_events, finder)
         return cls(
             of_events,
             tuple(
-                own
-                for own in of_events
-                if own.kind in COMPARISONS and passed(own) and structure.reads([own.gap]) & targets
+                switch
+                for switch in of_events
+                if switch.kind in COMPARISONS and passed(switch) and structure.reads([switch.gap]) & targets
             ),
-            any(len(own) > 1 for own in by_event),
+            any(len(switches) > 1 for switches in by_event),
             any(switch.node in in_motion and passed(switch) for switch in thresholds),
-            any(any(map(passed, own)) and bool(sets - notes) for own, sets in zip(by_event, by_trigger, strict=True)),
+            any(
+                any(map(passed, switches)) and bool(sets - notes)
+                for switches, sets in zip(by_event, by_trigger, strict=True)
+            ),
             notes,
             len(conditions) > 1 and bool(structure.reads(conditions) & targets),
             structure.depends_on(motion, [TIME]),
@@ -71,9 +74,9 @@ class Switching(NamedTuple):
 
 def _warn_of_unreachable_thresholds(thresholds: tuple[Switch, ...], finder: Finder) -> None:
     sides = [
-        own.node.arguments[:: 1 if own.kind == "less" else -1]
-        for own in thresholds
-        if own.node and own.kind in ("less", "greater")
+        switch.node.arguments[:: 1 if switch.kind == "less" else -1]
+        for switch in thresholds
+        if switch.node and switch.kind in ("less", "greater")
     ]
     warn_of(
         f"An event waits for {low.value} < 0, which never holds, since {low.value} is held at zero. "

@@ -91,7 +91,11 @@ def _copy_tank(model: Model, tables: dict, tank: str, reacts: bool) -> None:
 
     def moved(value: Any, key: str = "") -> Any:
         if isinstance(value, Mapping):
-            return {own: moved(inner, own) for own, inner in value.items() if own not in _OF_THE_FLOW}
+            return {
+                inner_key: moved(inner, inner_key)
+                for inner_key, inner in value.items()
+                if inner_key not in _OF_THE_FLOW
+            }
         return (
             spelled(as_expression(value).substituted(local)) if is_formula(value) and key not in _NO_FORMULAS else value
         )
@@ -114,7 +118,9 @@ def _copy_tank(model: Model, tables: dict, tank: str, reacts: bool) -> None:
     for title, term in source["noise"]["diffusion"].items():
         tables["noise"]["diffusion"][f"{title}_{tank}"] = moved(term)
     for section, reactions in (("reactions", structure.reactions), ("transfers", structure.transfers)) * reacts:
-        tables[section] |= {f"{own.name}_{tank}": line(own, source[section][own.name]) for own in reactions}
+        tables[section] |= {
+            f"{reaction.name}_{tank}": line(reaction, source[section][reaction.name]) for reaction in reactions
+        }
 
 
 def _flow_transfers(species: dict, volumes: dict[str, Expression], flow: dict, number: int) -> dict:

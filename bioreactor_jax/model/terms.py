@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Container, Mapping
-from typing import Any
 
 from bioreactor_jax.model.expression import ZERO, Expression, call, name
 from bioreactor_jax.model.functions import LAWS
@@ -15,14 +14,14 @@ from bioreactor_jax.model.switches import is_negated
 def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression], smoothly: bool = False) -> bool:
     """Whether `formula` is plainly zero wherever `title` is; with `smoothly`, not merely because it is switched off."""
 
-    def test(zeros: Container[Any], definitions: Mapping[str, Expression], root: Expression) -> bool:
+    def test(zeros: Container[object], definitions: Mapping[str, Expression], root: Expression) -> bool:
         @functools.cache
         def zero(node: Expression) -> bool:
             if node.operator == "name":
                 return node.value in zeros or (node.value in definitions and zero(definitions[str(node.value)]))
             parts = list(map(zero, node.arguments))
             if law := LAWS.get(node.operator):
-                given = {own for own, part in zip(law.arguments, parts, strict=True) if part}
+                given = {argument for argument, part in zip(law.arguments, parts, strict=True) if part}
                 return "S" in given if node.operator == "tessier" else test(given, {}, parse_formula(law.formula))
             if node.operator in ("multiply", "min"):
                 return any(parts)
@@ -88,19 +87,25 @@ def fading_at_switch(structure: Structure) -> tuple[str, ...]:
     def fades(title: str, terms: tuple[Expression, ...]) -> bool:
         losses = list(filter(is_negated, terms))
         roots = [node for node in structure.reachable(losses) if node.operator in ("sqrt", "power", "hill", "moser")]
-        roots = [own for own in roots if not (isinstance(order := own.arguments[-1].value, float) and order >= 1)]
-        return title in structure.reads(own.arguments[0] for own in roots) and all(
-            vanishes(own, title, structure.definitions, smoothly=True) for own in losses
+        roots = [root for root in roots if not (isinstance(order := root.arguments[-1].value, float) and order >= 1)]
+        return title in structure.reads(root.arguments[0] for root in roots) and all(
+            vanishes(loss, title, structure.definitions, smoothly=True) for loss in losses
         )
 
     def jumps(title: str) -> bool:
         tests = {
-            own.node
-            for own in structure.switches.thresholds
-            if own.node and {*own.node.arguments} == {name(title), ZERO}
+            switch.node
+            for switch in structure.switches.thresholds
+            if switch.node and {*switch.node.arguments} == {name(title), ZERO}
         }
-        formulas = [own for own in structure.motion() if not vanishes(own, title, structure.definitions, smoothly=True)]
-        return bool(tests.intersection(structure.reachable([*formulas, *(own.when for own in structure.triggers)])))
+        formulas = [
+            formula
+            for formula in structure.motion()
+            if not vanishes(formula, title, structure.definitions, smoothly=True)
+        ]
+        return bool(
+            tests.intersection(structure.reachable([*formulas, *(trigger.when for trigger in structure.triggers)]))
+        )
 
     pairs = zip(structure.states, balances(structure), strict=True)
     return tuple(title for title, terms in pairs if fades(title, terms) and jumps(title))

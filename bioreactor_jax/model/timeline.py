@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import InputError, warn_of
 from bioreactor_jax.model import triggers
@@ -47,7 +48,7 @@ class Knot(NamedTuple):
 
 class Timeline(NamedTuple):
     knots: Knot
-    rows: Any  # The knot of each sample, in the experiment's order.
+    rows: Array | np.ndarray  # The knot of each sample, in the experiment's order.
 
 
 def _holding(model: Model, inputs: dict[str, Any]) -> Model:
@@ -76,7 +77,8 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
     position = [xp.where(inside, order - low, -1) for inside, low in zip(member, edges, strict=False)]
 
     scheduled = {
-        title: _pick(own.values, at) for (title, own), at in zip(run.schedules.items(), position, strict=False)
+        title: _pick(schedule.values, at)
+        for (title, schedule), at in zip(run.schedules.items(), position, strict=False)
     }
     inputs, first_inputs = {}, {}
     for title in sorted({*scheduled, *(title for event in run.events for title in event.set)}.difference(model.states)):
@@ -129,13 +131,13 @@ def timeline_from(start: float, model: Model, run: Experiment) -> Timeline:
     return Timeline(take(knots, slice(rows[0] + 1, None)), rows[1:] - rows[0] - 1)
 
 
-def _pick(values: Any, index: Any) -> Any:
+def _pick(values: Array | np.ndarray, index: Array | np.ndarray | int) -> Array | np.ndarray:
     """values[index], and NaN where the index is -1."""
     xp = namespace(values, index)
     return xp.concatenate([values, xp.full(1, np.nan)])[index]
 
 
-def latest(flags: Any) -> Any:
+def latest(flags: Array | np.ndarray) -> Array | np.ndarray:
     """At each position, the last one so far whose flag is set, or -1."""
     xp = namespace(flags)
     marked = xp.where(flags, np.arange(len(flags)), -1)

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model.expression import ONE, ZERO, Expression, call, name, number
 from bioreactor_jax.model.python_functions import PythonFunction, inner_programs
@@ -47,7 +48,7 @@ def _truncated(value: Expression) -> Expression:
 
 _OPERATIONS: dict[str, Callable[..., Expression]] = {
     **{title: functools.partial(call, _RENAMED.get(title, title)) for title in (*_SAME, *_RENAMED)},
-    **{title: functools.partial(_test, own) for title, own in _TESTS.items()},
+    **{title: functools.partial(_test, comparison) for title, comparison in _TESTS.items()},
     **dict.fromkeys(("convert_element_type", "copy"), lambda x: x),
     "square": lambda x: call("power", x, number(2)),
     "logistic": lambda x: number(0.5) * (ONE + call("tanh", number(0.5) * x)),
@@ -78,10 +79,10 @@ def transcribed(function: PythonFunction) -> Expression | None:
 
 def _entrywise(operation: Callable[..., Expression], inputs: Sequence[np.ndarray]) -> np.ndarray:
     arrays = np.broadcast_arrays(*inputs)
-    return boxed([operation(*own) for own in zip(*map(np.ravel, arrays), strict=True)], arrays[0].shape)
+    return boxed([operation(*entries) for entries in zip(*map(np.ravel, arrays), strict=True)], arrays[0].shape)
 
 
-def _constant(value: Any) -> np.ndarray:
+def _constant(value: ArrayLike) -> np.ndarray:
     if is_traced(value) or np.size(value) > MOST_ENTRIES or jnp.result_type(value).kind not in "biuf":
         raise _Unreadable
     return boxed(list(map(number, np.ravel(np.asarray(value)))), np.shape(value))
@@ -151,7 +152,9 @@ def _jumps(program: Jaxpr, marked: Sequence[bool]) -> bool:
             return True
         if title.startswith("custom_") or equation.params.get("name") in _ACTIVATIONS:
             continue
-        for inner in (own.jaxpr if isinstance(own, ClosedJaxpr) else own for own in inner_programs(equation.params)):
+        for inner in (
+            nested.jaxpr if isinstance(nested, ClosedJaxpr) else nested for nested in inner_programs(equation.params)
+        ):
             if _jumps(inner, inputs if title == "jit" else [True] * len(inner.invars)):
                 return True
     return False

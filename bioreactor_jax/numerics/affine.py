@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 from bioreactor_jax.numerics.trees import is_traced, real_type
 
@@ -39,7 +39,7 @@ def affine_form(function: Callable[..., list], size: int) -> tuple[Any, Any] | N
         return jax.device_get(jax.jit(form)(origin))
 
 
-def _varying_results(program: Any, arguments: Sequence[bool]) -> list[bool] | None:
+def _varying_results(program: Jaxpr, arguments: Sequence[bool]) -> list[bool] | None:
     """Which results depend on the marked arguments; None if any step on the way is not linear in them."""
     varying = {variable for variable, marked in zip(program.invars, arguments, strict=True) if marked}
 

@@ -1,7 +1,6 @@
 """Spread independent work over cache-sized blocks, over devices and over the machines of a cluster."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.sharding import PartitionSpec
 
 from bioreactor_jax.numerics.cluster import AXIS, mesh
 from bioreactor_jax.numerics.compiler import tuned_for_cpu
-from bioreactor_jax.numerics.trees import take
+from bioreactor_jax.numerics.trees import PyTree, take
 
 # Fewer items than this do not keep an accelerator busy, so they stay on one.
 ACCELERATOR_SHARE = 4096
@@ -40,8 +39,8 @@ def division(count: int, block: int, devices: int) -> tuple[int, int]:
 
 
 def over_blocks(
-    function: Callable, shared: Any, items: Any, count: int, block: int, *, spread: bool = True, axis: int = 0
-) -> Any:
+    function: Callable, shared: PyTree, items: PyTree, count: int, block: int, *, spread: bool = True, axis: int = 0
+) -> PyTree:
     """Apply `function(shared, items of one block, number of its first item)`, and join the results.
 
     Every leaf of `items` and of the result has the items on its first or last `axis`. A last block is filled up with
@@ -55,7 +54,9 @@ def over_blocks(
 
     def split(leaf: jax.Array) -> jax.Array:
         place = axis % leaf.ndim
-        padded = jnp.pad(leaf, [(0, (blocks * size - count) * (own == place)) for own in range(leaf.ndim)], mode="edge")
+        padded = jnp.pad(
+            leaf, [(0, (blocks * size - count) * (dimension == place)) for dimension in range(leaf.ndim)], mode="edge"
+        )
         return jnp.moveaxis(padded.reshape(*leaf.shape[:place], blocks, size, *leaf.shape[place + 1 :]), place, 0)
 
     def joined(leaf: jax.Array) -> jax.Array:
@@ -63,12 +64,12 @@ def over_blocks(
         whole = lax.collapse(jnp.moveaxis(leaf, 0, place), place, place + 2)
         return lax.slice_in_dim(whole, 0, count, axis=place)
 
-    def local(shared: Any, share: Any) -> Any:
+    def local(shared: PyTree, share: PyTree) -> PyTree:
         if blocks == devices:  # A loop would copy the result.
             return jax.tree.map(lambda leaf: leaf[None], function(shared, *take(share, 0)))
         return lax.map(lambda one: function(shared, *one), share)
 
-    def own_share(shared: Any, whole: Any) -> Any:
+    def own_share(shared: PyTree, whole: PyTree) -> PyTree:
         each = blocks // devices
         share = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, lax.axis_index(AXIS) * each, each), whole)
         return lax.all_gather(local(shared, share), AXIS, tiled=True)
@@ -84,16 +85,16 @@ def over_blocks(
     return jax.tree.map(joined, result)
 
 
-def mapped(function: Callable, items: Any) -> Any:
+def mapped(function: Callable, items: PyTree) -> PyTree:
     """Over a first axis: in turn on a CPU, where no item then waits for a slower one, and elsewhere as one batch."""
     return lax.map(function, items) if tuned_for_cpu() else jax.vmap(function)(items)
 
 
-def over_items(function: Callable, shared: Any, items: Any, *, spread: bool = True) -> Any:
+def over_items(function: Callable, shared: PyTree, items: PyTree, *, spread: bool = True) -> PyTree:
     """As `mapped`, for `function(shared, item, its number)`, with a share of the items for each device."""
     count = len(jax.tree.leaves(items)[0])
 
-    def one_block(shared: Any, block: Any, first: jax.Array) -> Any:
+    def one_block(shared: PyTree, block: PyTree, first: jax.Array) -> PyTree:
         if (size := len(jax.tree.leaves(block)[0])) == 1:
             return jax.tree.map(lambda leaf: leaf[None], function(shared, take(block, 0), first))
         return jax.vmap(function, (None, 0, 0))(shared, block, first + np.arange(size, dtype=np.uint32))

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bioreactor_jax.errors import InputError, NumericalError
 from bioreactor_jax.numerics import lifeline
+from bioreactor_jax.numerics.trees import PyTree
 
 AXIS = "devices"
 # JAX aborts all processes if one is silent for so long. Its beat has a thread of its own, so slow work is no silence.
@@ -97,7 +98,7 @@ def on_last_axis(rank: int) -> PartitionSpec:
     return PartitionSpec(*[None] * (rank - 1), AXIS)
 
 
-def scattered(array: Any, length: int) -> jax.Array:
+def scattered(array: jax.Array | np.ndarray, length: int) -> jax.Array:
     """What all processes hold, with its last axis filled up to `length` by its last value and shared out."""
     rank = np.ndim(array)
     padded = np.pad(np.asarray(array), [(0, 0)] * (rank - 1) + [(0, length - np.shape(array)[-1])], mode="edge")
@@ -126,7 +127,7 @@ def from_each(number: int) -> np.ndarray:
     return collected(scattered(np.array([number], np.uint32), mesh().size))
 
 
-def _finished(function: Callable, *arguments: Any) -> Any:
+def _finished(function: Callable, *arguments: PyTree) -> PyTree:
     try:
         return jax.block_until_ready(function(*arguments))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -140,9 +141,9 @@ def together(function: Any) -> Callable:
 
     Without that, a differing seed or file would give a blend of two results.
     """
-    programs: dict[Any, bytes | None] = {}
+    programs: dict[Hashable, bytes | None] = {}
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if not _joined:
             return function(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
@@ -159,7 +160,7 @@ def together(function: Any) -> Callable:
     return call
 
 
-def _in_shares(leaf: Any) -> bool:
+def _in_shares(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
 
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from bioreactor_jax.numerics.cluster import mesh, together
 from bioreactor_jax.numerics.programs import kept
-from bioreactor_jax.numerics.trees import is_compiling, is_traced, select
+from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, select
 
 T = TypeVar("T")
 
@@ -146,7 +146,7 @@ def outermost_jit(function: Callable[..., T], **settings: Any) -> Callable[..., 
 
     plain, threaded, shared = map(outermost, (None, _OPTIONS, _OPTIONS | _ONE_THREAD))
 
-    def call(*arguments: Any) -> T:
+    def call(*arguments: PyTree) -> T:
         if is_traced(arguments) or is_compiling():
             return nested(*arguments)
         if not (tuned_for_cpu() and _knows_options()):

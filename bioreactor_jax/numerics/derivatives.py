@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
-from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.numerics.trees import PyTree, real_type
 
 T = TypeVar("T")
 
@@ -62,7 +62,7 @@ ad.defjvp(_derivative_only, lambda tangent, value: tangent)
 batching.defvectorized(_derivative_only)
 
 
-def along_directions(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any, Any]:
+def along_directions(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree, PyTree]:
     """Value, Jacobian (with the axis of `point` first) and extras of a function that returns (value, extras)."""
     return jax.vmap(
         lambda direction: jax.jvp(function, (point,), (direction,), has_aux=True), out_axes=(None, 0, None)
@@ -80,7 +80,7 @@ def with_stand_ins(alive: Array, paths: T) -> T:
     return jax.tree.map(lambda leaf: jnp.where(alive, leaf, jax.lax.stop_gradient(leaf[..., first, None])), paths)
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: object) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
@@ -95,7 +95,7 @@ def in_best_mode(function: Callable, prefers_reverse: Callable[..., bool] = lamb
     `prefers_reverse` is given the number of perturbed inputs, and then the arguments.
     """
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         leaves, tree = jax.tree.flatten(primals)
         moved = {
             index: tangent
@@ -110,14 +110,14 @@ def in_best_mode(function: Callable, prefers_reverse: Callable[..., bool] = lamb
         if prefers_reverse(sum(sizes), *primals):
             with _may_reverse(True):
                 return jax.jvp(
-                    lambda own: function(*arguments(leaves, own)), ({i: leaves[i] for i in moved},), (moved,)
+                    lambda varied: function(*arguments(leaves, varied)), ({i: leaves[i] for i in moved},), (moved,)
                 )
         scales = {index: scale_of(leaves[index]) for index in moved}
 
-        def with_columns(primals: tuple, scales: dict[int, Array]) -> tuple[list, Any]:
+        def with_columns(primals: tuple, scales: dict[int, Array]) -> tuple[list, PyTree]:
             leaves = jax.tree.leaves(primals)
 
-            def shifted(shift: Array) -> tuple[list, Any]:
+            def shifted(shift: Array) -> tuple[list, PyTree]:
                 parts = zip(scales.items(), jnp.split(shift, np.cumsum(sizes)[:-1]), strict=False)
                 replaced = {index: leaves[index] + scale * part.reshape(scale.shape) for (index, scale), part in parts}
                 result = function(*arguments(leaves, replaced))

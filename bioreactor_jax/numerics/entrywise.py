@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.typing import ArrayLike
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "square", "pow", "integer_pow", "sqrt", "rsqrt"),
@@ -53,15 +54,15 @@ def _supported(program: Any) -> bool:
     return all(known(one) and all(variable.aval.size <= _LARGEST for variable in one.invars) for one in program.eqns)
 
 
-def boxed(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def boxed(items: Sequence[object], shape: tuple[int, ...]) -> np.ndarray:
     box = np.empty(len(items), object)
     for index, item in enumerate(items):
         box[index] = item
     return box.reshape(shape)
 
 
-def _evaluate(closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
-    def constant(value: Any, kind: Any) -> np.ndarray:
+def _evaluate(closed: ClosedJaxpr, arguments: list[np.ndarray]) -> list[np.ndarray]:
+    def constant(value: ArrayLike, kind: Any) -> np.ndarray:
         return boxed(list(jnp.asarray(value, kind.dtype).ravel()), kind.shape)
 
     def read(variable: Any) -> np.ndarray:

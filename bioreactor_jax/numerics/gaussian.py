@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics import matrices, rows, safe
 from bioreactor_jax.numerics.matrices import Matrix, column, entries_of, gram, like
 from bioreactor_jax.numerics.rows import Rows
+from bioreactor_jax.numerics.trees import PyTree
 
 MOST_POINTS = 100_000
 # Up to this many points times states squared, matrices are held entry by entry.
@@ -24,7 +26,7 @@ Function = Callable[[Rows], Rows]
 Stage = Callable[[Callable[[], Any]], Any]
 
 
-def directly(stage: Callable[[], Any]) -> Any:
+def directly(stage: Callable[[], PyTree]) -> PyTree:
     return stage()
 
 
@@ -34,7 +36,7 @@ class Belief(NamedTuple):
     mean: Matrix
     root: Matrix
     link: Matrix | None = None
-    extra: Any = None  # Whatever is to ride along through a transform.
+    extra: PyTree = None  # Whatever is to ride along through a transform.
 
 
 class Rule(NamedTuple):
@@ -183,11 +185,11 @@ class Evidence(NamedTuple):
     """What a reading says about a Gaussian signal: its log-density, the slope of that in the signal's mean, and the
     variance of the Gaussian noise that would say as much."""
 
-    log_density: Any
-    score: Any
-    noise: Any
+    log_density: jax.Array
+    score: jax.Array
+    noise: jax.Array
 
-    def only_if(self, present: Any) -> "Evidence":
+    def only_if(self, present: ArrayLike) -> "Evidence":
         return Evidence(
             jnp.where(present, self.log_density, 0),
             jnp.where(present, self.score, 0),
@@ -195,7 +197,7 @@ class Evidence(NamedTuple):
         )
 
 
-def gaussian_evidence(surprise: Any, variance: Any, noise: Any) -> Evidence:
+def gaussian_evidence(surprise: jax.Array, variance: jax.Array, noise: jax.Array) -> Evidence:
     total = safe.variance(variance + noise)
     return Evidence(-0.5 * (surprise**2 / total + jnp.log(2 * np.pi * total)), surprise / total, noise)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class _Rule(NamedTuple):
     fixed: int  # How many of the operands are the point.
     results: int  # How many follow, only to show the form of the results. The rest are the vector.
 
-    def parted(self, operands: Sequence[Any]) -> tuple[list, list, list]:
+    def parted(self, operands: Sequence[object]) -> tuple[list, list, list]:
         border = self.fixed + self.results
         return list(operands[: self.fixed]), list(operands[self.fixed : border]), list(operands[border:])
 
@@ -37,27 +37,32 @@ def _apply(*operands: Array, rule: _Rule) -> Arrays:
     return rule.forward(point, vector)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, rule: _Rule) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, rule: _Rule
+) -> list[Array | None]:
     point, like, vector = rule.parted(operands)
-    if all(isinstance(own, ad.Zero) for own in cotangents):
+    if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
         return [None] * len(operands)
     found = zip(vector, rule.transposed(point, list(map(ad.instantiate_zeros, cotangents))), strict=True)
-    return [None] * len(point + like) + [slope if ad.is_undefined_primal(own) else None for own, slope in found]
+    return [None] * len(point + like) + [slope if ad.is_undefined_primal(operand) else None for operand, slope in found]
 
 
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], rule: _Rule) -> tuple[Arrays, Arrays]:
-    moved = {index: own for index, own in enumerate(tangents) if not isinstance(own, ad.Zero)}
+def _differentiate(primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], rule: _Rule) -> tuple[Arrays, Arrays]:
+    moved = {index: tangent for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
     def of_moved(values: dict[int, Array]) -> Arrays:
-        return _apply(*(values.get(index, own) for index, own in enumerate(primals)), rule=rule)
+        return _apply(*(values.get(index, primal) for index, primal in enumerate(primals)), rule=rule)
 
     return jax.jvp(of_moved, ({index: primals[index] for index in moved},), (moved,))
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], rule: _Rule) -> tuple[Arrays, list[int]]:
-    size = next(own.shape[axis] for own, axis in zip(operands, axes, strict=True) if axis is not None)
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
     pairs = zip(operands[rule.fixed :], axes[rule.fixed :], strict=True)
-    rest = [jnp.broadcast_to(own, (size, *own.shape)) if at is None else jnp.moveaxis(own, at, 0) for own, at in pairs]
+    rest = [
+        jnp.broadcast_to(operand, (size, *operand.shape)) if at is None else jnp.moveaxis(operand, at, 0)
+        for operand, at in pairs
+    ]
     mapped = functools.partial(jax.vmap, in_axes=(list(axes[: rule.fixed]), 0))
     rule = rule._replace(forward=mapped(rule.forward), transposed=mapped(rule.transposed))
     return _map.bind(*operands[: rule.fixed], *rest, rule=rule), [0] * rule.results

@@ -7,7 +7,7 @@ the nearest state in it (Griewank 1992), so memory does not grow with the number
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.numerics.derivatives import derivative_only, is_real, may_reverse, scale_of
 from bioreactor_jax.numerics.linear_maps import Arrays, linear_map
-from bioreactor_jax.numerics.trees import select
+from bioreactor_jax.numerics.trees import PyTree, select
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ PROBE = 1e-2
 RESULT = "result of a loop"
 
 
-def while_loop(going: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+def while_loop(going: Callable[[T], ArrayLike], body: Callable[[T], T], first: T) -> T:
     return _loop(lambda: first, going, body) if may_reverse() else lax.while_loop(going, body, first)
 
 
@@ -49,7 +49,7 @@ def with_slopes_of(value: T, twin: Callable[[], T]) -> T:
     """`value`, with the derivatives of a `twin` that gives the same in loops that are cheaper to reverse."""
     if not may_reverse():
         return value
-    return jax.tree.map(lambda own, other: lax.stop_gradient(own) + derivative_only(other), value, twin())
+    return jax.tree.map(lambda leaf, other: lax.stop_gradient(leaf) + derivative_only(other), value, twin())
 
 
 def adaptive_loop(
@@ -69,10 +69,10 @@ def adaptive_loop(
 class _Loop(NamedTuple):
     """Its functions take first all the values that any of them closed over."""
 
-    begin: Callable[[Arrays], Any]
-    going: Callable[[Arrays, Any], Array]
-    body: Callable[[Arrays, Any], Any]
-    replay: Callable[[Arrays, Any, Any], Any] | None
+    begin: Callable[[Arrays], PyTree]
+    going: Callable[[Arrays, PyTree], Array]
+    body: Callable[[Arrays, PyTree], PyTree]
+    replay: Callable[[Arrays, PyTree, PyTree], PyTree] | None
     probed: bool
 
 
@@ -86,15 +86,15 @@ def _loop(
 ) -> T:
     found: dict[int, Array] = {}
 
-    def lifted(function: Callable, *arguments: Any) -> tuple[Callable, Any]:
+    def lifted(function: Callable, *arguments: PyTree) -> tuple[Callable, PyTree]:
         traced, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        found.update({id(own): own for own in traced.consts})
+        found.update({id(constant): constant for constant in traced.consts})
         program, places = (
             dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0],
-            [list(found).index(id(own)) for own in traced.consts],
+            [list(found).index(id(constant)) for constant in traced.consts],
         )
 
-        def run(inputs: Arrays, *given: Any) -> Any:
+        def run(inputs: Arrays, *given: PyTree) -> PyTree:
             results = jaxpr_as_fun(ClosedJaxpr(program, [inputs[place] for place in places]))(*jax.tree.leaves(given))
             return jax.tree.unflatten(jax.tree.structure(form), results)
 
@@ -107,7 +107,7 @@ def _loop(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[Any, Array]:
+def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[PyTree, Array]:
     """The last state, and the number of steps. If a `count` of those is given, a reverse pass needs neither."""
     first = (loop.begin(inputs), jnp.int32(0))
     last, count = lax.while_loop(
@@ -123,18 +123,22 @@ def _batched_as(inputs: Arrays, tree: T) -> T:
     the whole batch must not have a derivative that differs.
     """
     flags = [
-        own.ravel()[0] == 0 for own in inputs if own.size and not jax.dtypes.issubdtype(own.dtype, jax.dtypes.extended)
+        array.ravel()[0] == 0
+        for array in inputs
+        if array.size and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
     ]
     never = functools.reduce(jnp.logical_and, flags, jnp.zeros((), bool))
     return jax.tree.map(lambda leaf: jnp.where(never, 0, leaf) if is_real(leaf) else leaf, tree)
 
 
 def _moved(values: Arrays, slopes: list) -> list[int]:
-    return [index for index, own in enumerate(slopes) if not isinstance(own, SymbolicZero) and is_real(values[index])]
+    return [
+        index for index, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero) and is_real(values[index])
+    ]
 
 
 @functools.partial(_counted.defjvp, symbolic_zeros=True)
-def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     (inputs, given), slopes = primals, tangents[0]
     moved = _moved(inputs, slopes)
     result = last, count = jax.tree.map(lambda leaf: checkpoint_name(leaf, RESULT), _counted(loop, *primals))
@@ -149,15 +153,15 @@ def _counted_slopes(loop: _Loop, primals: tuple, tangents: tuple) -> tuple[Any, 
     )
 
 
-def _reals(tree: Any) -> Arrays:
+def _reals(tree: PyTree) -> Arrays:
     return list(filter(is_real, jax.tree.leaves(tree)))
 
 
-def _of_reals(function: Callable, inputs: Arrays, moved: list[int], *states: Any) -> tuple[Callable, tuple]:
+def _of_reals(function: Callable, inputs: Arrays, moved: list[int], *states: PyTree) -> tuple[Callable, tuple]:
     """`function` of only what can have a derivative, giving that of its result and the whole; and its arguments."""
 
-    def reduced(own: Arrays, reals: Arrays) -> tuple[Arrays, Any]:
-        replaced, others = dict(zip(moved, own, strict=True)), iter(reals)
+    def reduced(moved_inputs: Arrays, reals: Arrays) -> tuple[Arrays, PyTree]:
+        replaced, others = dict(zip(moved, moved_inputs, strict=True)), iter(reals)
         first = jax.tree.map(lambda leaf: next(others) if is_real(leaf) else leaf, states[:1])
         result = function([replaced.get(index, value) for index, value in enumerate(inputs)], *first, *states[1:])
         return _reals(result), result
@@ -168,7 +172,7 @@ def _of_reals(function: Callable, inputs: Arrays, moved: list[int], *states: Any
 def _with_tangents(loop: _Loop, inputs: Arrays, moved: list[int], direction: Arrays) -> tuple[Callable, ...]:
     """The loop's `begin` and `body` for a state that is paired with its derivative along `direction`."""
 
-    def along(function: Callable, slopes: Arrays, *state: Any) -> tuple[Any, Arrays]:
+    def along(function: Callable, slopes: Arrays, *state: PyTree) -> tuple[PyTree, Arrays]:
         _, slopes, result = jax.jvp(*_of_reals(function, inputs, moved, *state), (direction, slopes), has_aux=True)
         return result, slopes
 
@@ -179,29 +183,32 @@ def _pushed(loop: _Loop, moved: list[int], point: Arrays, direction: Arrays) -> 
     inputs, size = point[:-1], jnp.ones(())
     if loop.probed and moved:  # A direction of the inputs' own size gives derivatives that the body can judge.
         shares = [
-            jnp.max(jnp.abs(own) / scale_of(inputs[i]), initial=0) for i, own in zip(moved, direction, strict=True)
+            jnp.max(jnp.abs(tangent) / scale_of(inputs[i]), initial=0)
+            for i, tangent in zip(moved, direction, strict=True)
         ]
         size = scale_of(functools.reduce(jnp.maximum, shares))
-    begin, body = _with_tangents(loop, inputs, moved, [(own / size).astype(own.dtype) for own in direction])
+    begin, body = _with_tangents(loop, inputs, moved, [(tangent / size).astype(tangent.dtype) for tangent in direction])
     slopes = _loop(begin, lambda now: loop.going(inputs, now[0]), body)[1]
-    return [(own * size).astype(own.dtype) for own in slopes]
+    return [(slope * size).astype(slope.dtype) for slope in slopes]
 
 
 def _probe(values: Arrays) -> Arrays:
     generator = np.random.default_rng(0)
-    shares = [generator.uniform(0.5, 1, own.shape) * generator.choice([-PROBE, PROBE], own.shape) for own in values]
-    return [scale_of(own) * share.astype(own.dtype) for own, share in zip(values, shares, strict=True)]
+    shares = [
+        generator.uniform(0.5, 1, value.shape) * generator.choice([-PROBE, PROBE], value.shape) for value in values
+    ]
+    return [scale_of(value) * share.astype(value.dtype) for value, share in zip(values, shares, strict=True)]
 
 
 class _Store(NamedTuple):
     """A stack of states, each with the number of steps that led to it."""
 
-    states: Any
+    states: PyTree
     numbers: Array
     top: Array
 
     @classmethod
-    def of(cls, first: Any, fewest: int) -> "_Store":
+    def of(cls, first: PyTree, fewest: int) -> "_Store":
         size = int(np.clip(STORE_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first)), fewest, MOST_KEPT))
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), first)
         return cls(states, jnp.zeros(size, np.int32), jnp.zeros((), np.int32))
@@ -211,11 +218,11 @@ class _Store(NamedTuple):
         """One place is scratch, which spares a branch around each write."""
         return len(self.numbers) - 2 - self.top
 
-    def last(self) -> tuple[Any, Array]:
+    def last(self) -> tuple[PyTree, Array]:
         index = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
         return jax.tree.map(lambda leaf: index(leaf, self.top), (self.states, self.numbers))
 
-    def pushed(self, state: Any, number: Array, wanted: Array) -> "_Store":
+    def pushed(self, state: PyTree, number: Array, wanted: Array) -> "_Store":
         write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
         states, numbers = jax.tree.map(lambda all_, one: write(all_, one, self.top + 1), self[:2], (state, number))
         return _Store(states, numbers, self.top + wanted)
@@ -231,7 +238,7 @@ class _Store(NamedTuple):
 class _Sweep(NamedTuple):
     store: _Store
     end: Array  # The steps from this one on are reversed. It is negative until their number is known.
-    later: Any  # The state at `end`, if the body is to be told of it.
+    later: PyTree  # The state at `end`, if the body is to be told of it.
     adjoint: Arrays
     gradient: Arrays
 
@@ -277,11 +284,11 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
         (state, start), searching = sweep.store.last(), sweep.end < 0
         spacing, size = sweep.store.spacing(sweep.end - start), len(sweep.store.numbers)
 
-        def going(now: tuple[Any, Array, _Store]) -> Array:
+        def going(now: tuple[PyTree, Array, _Store]) -> Array:
             short = now[1] < sweep.end - 1
             return jnp.where(searching, loop.going(inputs, now[0][0]), short) if open_ended else short
 
-        def step(now: tuple[Any, Array, _Store]) -> tuple[Any, Array, _Store]:
+        def step(now: tuple[PyTree, Array, _Store]) -> tuple[PyTree, Array, _Store]:
             state, number, store = body(now[0]), now[1] + 1, now[2]
             gap = number - store.last()[1]
             wanted = (number == sweep.end - 1) | ((gap == spacing) & (store.free > 1))

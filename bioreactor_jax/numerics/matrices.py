@@ -5,7 +5,7 @@ with a value for each of many runs. The Gaussian filters are written once agains
 """
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.trees import real_type
 
 
-def _is(entry: Any, number: float) -> bool:
+def _is(entry: object, number: float) -> bool:
     return isinstance(entry, float) and entry == number
 
 
@@ -55,13 +55,15 @@ class Entries:
     def __getitem__(self, index: tuple) -> Any:
         """An entry for two integers, a matrix for two slices."""
         row, column = index
-        return self.rows[row][column] if isinstance(row, int) else Entries(own[column] for own in self.rows[row])
+        return (
+            self.rows[row][column] if isinstance(row, int) else Entries(entries[column] for entries in self.rows[row])
+        )
 
     def __matmul__(self, other: "Entries") -> "Entries":
         columns = other.T.rows
         return Entries([_dot(row, column) for column in columns] for row in self.rows)
 
-    def _with(self, other: Any, operation: Any) -> "Entries":
+    def _with(self, other: Any, operation: Callable) -> "Entries":
         """Entry by entry. `other` may be a row, a column or a single entry."""
         if not isinstance(other, Entries):
             other = Entries([[other]])
@@ -181,13 +183,15 @@ def solve_lower(triangle: Matrix, right: Matrix) -> Matrix:
         solved = jax.scipy.linalg.solve_triangular(triangle + jnp.diag(empty), right, lower=True)
         return jnp.where(empty[:, None], 0, solved)
     rows: list[list[Any]] = []
-    for i, (own, given) in enumerate(zip(triangle.rows, right.rows, strict=True)):
-        reciprocal = 1.0 if _is(own[i], 1) else _pivot(own[i], 0.0)[1]
-        rows.append([_times(_minus(b, _dot(own, [row[j] for row in rows])), reciprocal) for j, b in enumerate(given)])
+    for i, (coefficients, given) in enumerate(zip(triangle.rows, right.rows, strict=True)):
+        reciprocal = 1.0 if _is(coefficients[i], 1) else _pivot(coefficients[i], 0.0)[1]
+        rows.append(
+            [_times(_minus(b, _dot(coefficients, [row[j] for row in rows])), reciprocal) for j, b in enumerate(given)]
+        )
     return Entries(rows)
 
 
-def conditioned_root(root: Matrix, slope: Matrix, noise: Any) -> Matrix:
+def conditioned_root(root: Matrix, slope: Matrix, noise: jax.Array) -> Matrix:
     """The root after seeing slope ξ, plus noise of that variance, where the variable is root ξ (Carlson 1973).
 
     Nothing is subtracted from a variance, and a lower triangle stays one. An infinite `noise` changes nothing.
@@ -201,10 +205,10 @@ def conditioned_root(root: Matrix, slope: Matrix, noise: Any) -> Matrix:
     total: Any = 1.0
     reciprocal: Any = 1.0
     running, columns = Entries([[0.0] * root.shape[0]]), []
-    for own, weight in reversed(list(zip(root.T.rows, slope.rows[0], strict=True))):
+    for root_column, weight in reversed(list(zip(root.T.rows, slope.rows[0], strict=True))):
         later, later_reciprocal, total = total, reciprocal, total + precision * weight**2
         reciprocal = jnp.sqrt(1 / total)  # XLA's rsqrt takes one float64 at a time.
         scale = _times(reciprocal, later_reciprocal)
-        columns.append((Entries([own]) * _times(scale, later) - running * (weight * precision * scale)).rows[0])
-        running = running + Entries([own]) * weight
+        columns.append((Entries([root_column]) * _times(scale, later) - running * (weight * precision * scale)).rows[0])
+        running = running + Entries([root_column]) * weight
     return Entries(reversed(columns)).T

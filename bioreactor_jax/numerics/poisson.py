@@ -5,13 +5,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from bioreactor_jax.numerics.compiler import any_bits, once, tuned_for_cpu
 from bioreactor_jax.numerics.random import Purpose, Stream, f32, fast_log, fine_uniform, horner, polynomial_fit, u32
@@ -125,7 +125,7 @@ def by_inversion(word: jax.Array, mean: jax.Array) -> jax.Array:
     return _counts(lambda: word, lambda: mean, _ranges(jnp.ravel(mean)))
 
 
-def fast(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
+def fast(stream: Stream, step: ArrayLike, means: jax.Array) -> jax.Array:
     """Counts for the sizes of `means`, of the shape (channels, paths), to within a total variation of about 1e-5."""
     channels, paths = means.shape
     rows = (channels + 1) // 2
@@ -155,7 +155,7 @@ def _log_mass(count: jax.Array, mean: jax.Array) -> jax.Array:
     return jnp.where(count < 30, count * jnp.log(mean) - mean - gammaln(count + 1), -deviance - stirling)
 
 
-def exact(stream: Stream, step: Any, means: jax.Array) -> jax.Array:
+def exact(stream: Stream, step: ArrayLike, means: jax.Array) -> jax.Array:
     """As `fast`, by search below a mean of 10 and by Hörmann's transformed rejection (1993) above. For float64."""
     stream, dtype, means = stream.fork(Purpose.JUMPS, step), means.dtype, jnp.abs(means)
 

@@ -15,7 +15,7 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
+
+from bioreactor_jax.numerics.trees import PyTree
 
 _folder: Path | None = None
 _numbers = itertools.count()
@@ -51,9 +53,9 @@ def kept(function: Any, run: Callable) -> Callable:
     if _folder is not None:
         return run  # It was made after the imports, so it may close over this run's numbers.
     title = (function.__module__, function.__qualname__, next(_numbers))
-    known: dict[Any, Callable] = {}
+    known: dict[Hashable, Callable] = {}
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if _folder is None:
             return run(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
@@ -67,7 +69,7 @@ def kept(function: Any, run: Callable) -> Callable:
 
 
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, types.FunctionType) and not value.__module__.startswith(
             ("bioreactor_jax.", "jax", "numpy")
         ):
@@ -78,7 +80,7 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def _pickled(value: Any) -> bytes:
+def _pickled(value: object) -> bytes:
     content = io.BytesIO()
     _Pickler(content).dump(value)
     return content.getvalue()
@@ -109,7 +111,7 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
     return compiled
 
 
-def _compiled_afresh(lowered: Any) -> Any:
+def _compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """A program that came from JAX's cache is saved without its machine code, and fails only when it runs."""
 
     def use_cache(wanted: bool) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.random import threefry_2x32
+from jax.typing import ArrayLike, DTypeLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.compiler import pair_once
@@ -45,7 +46,7 @@ class Purpose(enum.IntEnum):
     SINGLE_STEP = 19
 
 
-def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
+def threefry(key: Sequence[Any], first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that it compiles to one vector loop."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
@@ -54,8 +55,8 @@ def threefry(key: Sequence[Any], first: Any, second: Any) -> tuple[jax.Array, ja
         a = lax.add(a, b)
         b = lax.bitwise_xor(lax.bitwise_or(lax.shift_left(b, u32(bits)), lax.shift_right_logical(b, u32(32 - bits))), a)
         if index % 4 == 3:
-            turn = index // 4 + 1
-            a, b = a + schedule[turn % 3], b + (schedule[(turn + 1) % 3] + u32(turn))
+            injection = index // 4 + 1
+            a, b = a + schedule[injection % 3], b + (schedule[(injection + 1) % 3] + u32(injection))
     return a, b
 
 
@@ -94,7 +95,7 @@ class Stream(NamedTuple):
         """The stream of one entry point, which shares no draw with another that is given the same key."""
         return on_host(_forked(cls.from_key(key), u32(purpose)))
 
-    def fork(self, purpose: Purpose, index: Any = 0) -> "Stream":
+    def fork(self, purpose: Purpose, index: ArrayLike = 0) -> "Stream":
         """An independent stream for the same paths."""
         counter = jnp.stack([jnp.asarray(purpose, u32), jnp.asarray(index).astype(u32)])
         return self._replace(key=threefry_2x32(self.key, counter))  # JAX's own loop compiles faster.
@@ -107,11 +108,11 @@ class Stream(NamedTuple):
         """The step, or if that is a constant, another integer that the compiler does not know."""
         return self.key[0] if isinstance(step, int) else step
 
-    def words(self, step: Any, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
+    def words(self, step: ArrayLike, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
         """Two arrays of uint32 with the shape (rows, paths). Every step of a stream must ask for the same rows."""
         return self.stored_words(step, rows, paths)()
 
-    def stored_words(self, step: Any, rows: int, paths: int) -> Callable[[], tuple]:
+    def stored_words(self, step: ArrayLike, rows: int, paths: int) -> Callable[[], tuple]:
         """What reads `words`, for use within a stage that is computed `once`."""
 
         def hashed() -> tuple[jax.Array, jax.Array]:
@@ -121,7 +122,7 @@ class Stream(NamedTuple):
 
         return pair_once(self.counter(step), hashed, u32)
 
-    def normals(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:
+    def normals(self, step: ArrayLike, count: int, paths: int, unrolled: bool = True) -> Any:
         """`count` rows of standard normals, in float32. Their tails end at 6.66."""
         if count == 0:
             return []
@@ -129,7 +130,7 @@ class Stream(NamedTuple):
         sines, cosines = pair_once(self.counter(step), lambda: box_muller(*words()), f32)()
         return [*sines, *cosines][:count] if unrolled else jnp.concatenate([sines, cosines])[:count]
 
-    def three_point(self, step: Any, count: int, paths: int, unrolled: bool = True) -> Any:
+    def three_point(self, step: ArrayLike, count: int, paths: int, unrolled: bool = True) -> Any:
         """0 or ±√3, with the first five moments of a standard normal. A word gives six, as digits in base six."""
         if count == 0:
             return []
@@ -144,7 +145,7 @@ class Stream(NamedTuple):
             return list(map(drawn, digits[:count]))
         return drawn((jnp.stack(words, 1)[:, :, None] * places[:, None]).reshape(-1, paths)[:count])
 
-    def uniforms(self, step: Any, paths: int, dtype: Any) -> jax.Array:
+    def uniforms(self, step: ArrayLike, paths: int, dtype: DTypeLike) -> jax.Array:
         """One uniform in [0, 1) for each path, with all the bits that `dtype` holds."""
         high, low = (word[0] for word in self.words(step, 1, paths))
         coarse = (high >> u32(8)).astype(dtype) * 2.0**-24
@@ -175,7 +176,7 @@ def uniform(word: jax.Array) -> jax.Array:
     return ((word >> u32(1)).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-31)
 
 
-def fine_uniform(word: jax.Array, dtype: Any) -> jax.Array:
+def fine_uniform(word: jax.Array, dtype: DTypeLike) -> jax.Array:
     """A uniform in (0, 1) from all 32 bits, if `dtype` can hold them."""
     if dtype == f32:
         return ((word >> u32(9)).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-23)

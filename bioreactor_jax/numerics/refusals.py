@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def limit_derivatives(values: T, reason: str, order: int = 0) -> T:
     return _up_to(order, reason)(values)
 
 
-def _refuse(*_: Any, reason: str) -> Any:
+def _refuse(*_: object, reason: str) -> NoReturn:
     raise InputError(reason)
 
 

@@ -31,4 +31,4 @@ def recovered(old: T, new: T, increment: T, residue: T | None) -> tuple[T, T | N
 
     total = jax.tree.map(lost, old, new, increment, residue)
     mended = jax.tree.map(jnp.add, new, total)
-    return mended, lax.stop_gradient(jax.tree.map(lambda own, a, b: own - (a - b), total, mended, new))
+    return mended, lax.stop_gradient(jax.tree.map(lambda leaf, a, b: leaf - (a - b), total, mended, new))

@@ -48,7 +48,7 @@ def stacked(rows: Rows) -> Any:
 def each(function: Callable[..., Any], *rows: Rows) -> Any:
     """`function` of the corresponding rows."""
     if all(map(is_unrolled, rows)) or not len(rows[0]):
-        return tuple(function(*own) for own in zip(*rows, strict=True))
+        return tuple(function(*entries) for entries in zip(*rows, strict=True))
     return jax.vmap(function)(*map(stacked, rows))
 
 
@@ -71,8 +71,8 @@ def joined(*parts: Rows) -> Any:
     if all(map(is_unrolled, parts)):
         return tuple(row for part in parts for row in part)
     arrays = list(map(stacked, parts))
-    shape = np.broadcast_shapes(*(own.shape[1:] for own in arrays))
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([_widened(own, shape) for own in arrays])
+    shape = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([_widened(array, shape) for array in arrays])
 
 
 def picked(rows: Rows, indices: Iterable[int]) -> Any:
@@ -98,7 +98,7 @@ def flagged(rows: Rows, flags: Iterable[bool]) -> Any:
 
 def assembled(parts: Sequence[tuple[Sequence[int], Rows]]) -> Any:
     """From parts that each hold the rows of the given places."""
-    places = [place for own, _ in parts for place in own]
+    places = [place for part_places, _ in parts for place in part_places]
     return picked(joined(*(rows for _, rows in parts)), np.argsort(places).tolist())
 
 
@@ -111,7 +111,7 @@ def where(flags: Sequence[bool], chosen: Rows, other: Rows) -> Any:
     return each(jnp.where, flags, chosen, other)
 
 
-def replaced(rows: Rows, index: int, value: ArrayLike) -> Any:
+def replaced(rows: Rows, index: int, value: ArrayLike) -> Rows:
     if is_unrolled(rows):
         return (*rows[:index], value, *rows[index + 1 :])
     return each(lambda place, row: jnp.where(place == index, value, row), np.arange(len(rows)), rows)
@@ -138,14 +138,16 @@ def total(terms: Rows) -> Any:
 def summed(rows: Rows, targets: Sequence[int], count: int) -> Any:
     """`count` rows, each the sum of those that have it as their target."""
     if is_unrolled(rows):
-        return tuple(total([rows[index] for index in own]) for own in _members(targets, count))
+        return tuple(total([rows[index] for index in members]) for members in _members(targets, count))
     return _reduced(jnp.add, 0, stacked(rows), _members(targets, count))
 
 
 def least(rows: Rows, targets: Sequence[int], count: int) -> Any:
     """As `summed`, with the minimum. Of no rows, that is infinite."""
     if is_unrolled(rows):
-        return tuple(folded(jnp.minimum, picked(rows, own)) if own else np.inf for own in _members(targets, count))
+        return tuple(
+            folded(jnp.minimum, picked(rows, members)) if members else np.inf for members in _members(targets, count)
+        )
     return _reduced(jnp.minimum, np.inf, stacked(rows), _members(targets, count))
 
 
@@ -160,8 +162,8 @@ def _reduced(pair: Pairing, neutral: float, rows: Array, members: list[list[int]
     """By gathering, since a scatter is slow on a CPU, and on a GPU adds in no fixed order. Targets with about as many
     members are taken together, so that a few with very many cost the others nothing."""
     alike, parts = defaultdict(list), []
-    for target, own in enumerate(members):
-        alike[(max(len(own), 4) - 1).bit_length() // 2].append(target)
+    for target, sources in enumerate(members):
+        alike[(max(len(sources), 4) - 1).bit_length() // 2].append(target)
     for targets in alike.values():
         counts = np.array([len(members[target]) for target in targets])
         width = max(counts.max(), 1)

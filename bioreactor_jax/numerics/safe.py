@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 
 @jax.custom_jvp
-def sqrt(x: Any) -> jax.Array:
+def sqrt(x: ArrayLike) -> jax.Array:
     return jnp.sqrt(x)
 
 
@@ -22,24 +23,24 @@ def _sqrt_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
 
 
-def power(base: Any, exponent: Any, xp: ModuleType = jnp) -> Any:
+def power(base: ArrayLike, exponent: Any, xp: ModuleType = jnp) -> Any:
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return xp.asarray(base) ** int(exponent)
     vanishes = (base == 0) & (exponent > 0)
     return xp.where(vanishes, base * (exponent == 1), xp.power(xp.where(vanishes, 1.0, base), exponent))
 
 
-def ratio(top: Any, bottom: Any, xp: ModuleType = jnp) -> Any:
+def ratio(top: ArrayLike, bottom: ArrayLike, xp: ModuleType = jnp) -> Any:
     """top / bottom, with 0 / 0 taken as 0."""
     return xp.divide(top, xp.where((top == 0) & (bottom == 0), 1.0, bottom))
 
 
-def divisor(x: Any) -> jax.Array:
+def divisor(x: ArrayLike) -> jax.Array:
     """`x`, with no slope where it is so vast that its slope would overflow, as far out in 1 / (1 + exp(x))."""
     return jnp.where(jnp.abs(x) > jnp.finfo(jnp.result_type(x, float)).max ** 0.75, jax.lax.stop_gradient(x), x)
 
 
-def variance(x: Any) -> jax.Array:
+def variance(x: jax.Array) -> jax.Array:
     """`x`, or a tiny variance if it is none. One that is only small, as in small units, stays as it is."""
     tiny = float(jnp.finfo(jnp.result_type(x, float)).tiny)
     return jnp.where(x < 1e3 * tiny, tiny**0.4, x)

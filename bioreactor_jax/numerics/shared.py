@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.numerics.trees import PyTree, real_type
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,13 +31,15 @@ class Shared:
     ndim, shape = 0, ()
 
     @classmethod
-    def of(cls, pytree: Any) -> "Shared":
+    def of(cls, pytree: PyTree) -> "Shared":
         leaves, tree = jax.tree.flatten(pytree)
         fixed = tuple((index, leaf) for index, leaf in enumerate(leaves) if not _is_array(leaf))
         arrays = tuple(map(_typed, filter(_is_array, leaves)))
-        return cls(arrays, Layout(tree, fixed, tuple(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in arrays)))
+        return cls(
+            arrays, Layout(tree, fixed, tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
+        )
 
-    def unpacked(self) -> Any:
+    def unpacked(self) -> PyTree:
         leaves: list[Any] = list(self.arrays)
         for index, leaf in self.layout.fixed:
             leaves.insert(index, leaf)

@@ -55,7 +55,9 @@ class Sparse(NamedTuple):
         for number, (row, _) in enumerate(other.places):
             by_row[row].append(number)
         pairs = [(left, right) for left, column in enumerate(self.column_numbers) for right in by_row[column]]
-        factors = (rows.picked(own.values, (pair[side] for pair in pairs)) for side, own in enumerate((self, other)))
+        factors = (
+            rows.picked(matrix.values, (pair[side] for pair in pairs)) for side, matrix in enumerate((self, other))
+        )
         places = [(self.places[left][0], other.places[right][1]) for left, right in pairs]
         return Sparse.summing(rows.each(_times, *factors), places, (self.shape[0], other.shape[1]))
 

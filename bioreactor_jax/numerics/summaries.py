@@ -1,6 +1,6 @@
 """Moments and quantiles of weighted samples, in time proportional to their number."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def mixed(weights: jax.Array, means: jax.Array, sds: jax.Array) -> tuple[jax.Arr
     return mean, safe.sqrt(average(sds**2 + (means - mean) ** 2))
 
 
-def _share_number(axes: Axes) -> Any:
+def _share_number(axes: Axes) -> jax.Array | int:
     return lax.axis_index(axes) if axes else 0
 
 
@@ -77,15 +77,15 @@ def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], 
     width = 4 if values.size < 3000 or not tuned_for_cpu() else 9 if values.size < 30_000 else 12
     bins, count, turns = 1 << width, len(levels), -(-36 // width)
 
-    def leading(turn: Any) -> jax.Array:
-        return keys & ~(word(2**size - 1) >> jnp.asarray(turn * width).astype(word))
+    def leading(digit_place: jax.Array | int) -> jax.Array:
+        return keys & ~(word(2**size - 1) >> jnp.asarray(digit_place * width).astype(word))
 
-    def narrow(turn: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def narrow(digit_place: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         prefixes, wanted = found
-        known = (turn * width).astype(word)
+        known = (digit_place * width).astype(word)
         slot = jnp.full(keys.shape, count, np.int32)
         for level in reversed(range(count)):
-            slot = jnp.where(leading(turn) == prefixes[level], level, slot)
+            slot = jnp.where(leading(digit_place) == prefixes[level], level, slot)
         place = slot * bins + ((keys << known) >> word(size - width)).astype(np.int32)
         histogram = tally(place, mass, (count + 1) * bins)
         histogram = lax.psum(histogram.reshape(-1, bins)[jnp.argmax(prefixes[:, None] == prefixes, 1)], axes)

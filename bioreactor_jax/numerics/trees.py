@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 PyTree = Any
@@ -33,7 +34,7 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -47,7 +48,7 @@ def on_host(tree: T) -> T:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: PyTree) -> ModuleType:
     """NumPy where the values are known, which spares a compilation for each small operation."""
     return jnp if is_traced(trees) else np
 
@@ -62,12 +63,12 @@ def as_real(value: Any) -> Any:
     return jnp.asarray(value, real_type()) if is_traced(value) else np.asarray(value, np.float64)
 
 
-def select(condition: Any, chosen: T, other: T) -> T:
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
     """`jnp.where` over two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def nan_where(condition: Any, tree: T) -> T:
+def nan_where(condition: ArrayLike, tree: T) -> T:
     """NaN in every leaf where `condition` holds."""
     return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), tree)
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 
 class Answer(NamedTuple):
@@ -37,7 +38,7 @@ def mean(sample: np.ndarray) -> Answer:
     return Answer(float(sample.mean()), float(sample.std(ddof=1) / np.sqrt(len(sample))))
 
 
-def share(hits: Any, count: int) -> Answer:
+def share(hits: ArrayLike, count: int) -> Answer:
     """The error is that of the posterior under a flat prior, which is not zero when nothing was seen."""
     smoothed = (hits + 1) / (count + 2)
     return Answer(hits / count, np.sqrt(smoothed * (1 - smoothed) / (count + 3)))

@@ -2,8 +2,9 @@
 
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ ENDS = {0.0: "lower", 1.0: "upper"}
 class Named(OrderedDict):
     """Arrays by name, in the model's order."""
 
-    def __missing__(self, key: Any) -> Any:
+    def __missing__(self, key: object) -> NoReturn:
         raise KeyError(str(unknown("name", key, map(str, self))))
 
 
@@ -37,7 +38,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def by_name(names: Iterable[Any], rows: Iterable[Any]) -> Named:
+def by_name(names: Iterable[Hashable], rows: Iterable[object]) -> Named:
     return Named(zip(names, rows, strict=True))
 
 
@@ -54,7 +55,7 @@ def checked_levels(levels: Iterable[float]) -> tuple[float, ...]:
     return levels
 
 
-def xarray_module() -> Any:
+def xarray_module() -> ModuleType:
     return optional_module("xarray", "xarray", "to_xarray()")
 
 

@@ -1,8 +1,7 @@
 """Put the health of paths into words."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.results.health import Health, Status
 
@@ -18,7 +17,7 @@ _CAUSES = {
 }
 
 
-def causes(status: Any) -> str:
+def causes(status: ArrayLike) -> str:
     return "; ".join(text for code, text in _CAUSES.items() if np.any(np.asarray(status) == code))
 
 

@@ -9,12 +9,12 @@ from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.dynamics import State, scope_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics.trees import namespace, record, static, take
 from bioreactor_jax.results import answers
+from bioreactor_jax.results.base import Named, Trajectories, by_name, checked_levels, named_summary
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
-from bioreactor_jax.results.base import Named, Trajectories, by_name, checked_levels, named_summary
-from bioreactor_jax.model.timeline import Knot, build_timeline
 
 # More explicit steps than this, beyond a few for each time, are the mark of a stiff model.
 MANY_STEPS = 20_000
@@ -40,7 +40,7 @@ class Simulation(Trajectories):
     survivors: jax.Array
     method: str = static(default="")
 
-    def sample(self, formula: Any, time: float | None = None) -> np.ndarray:
+    def sample(self, formula: object, time: float | None = None) -> np.ndarray:
         """A name or a formula on each path that has not failed: at the last time, or with `keep_paths` at any."""
         if self.method == "lna":
             raise InputError("the linear noise approximation has no paths. Read its mean, sd and quantiles.")
@@ -62,20 +62,20 @@ class Simulation(Trajectories):
         working = ~np.isnan(next(iter(known.values())))
         return np.broadcast_to(values, working.shape)[working]
 
-    def average(self, formula: Any, time: float | None = None) -> answers.Answer:
+    def average(self, formula: object, time: float | None = None) -> answers.Answer:
         """The mean of a name or a formula, with its Monte Carlo error."""
         return answers.mean(self.sample(formula, time))
 
-    def probability(self, condition: Any, time: float | None = None) -> answers.Answer:
+    def probability(self, condition: object, time: float | None = None) -> answers.Answer:
         """That a condition such as "X < 0.01" holds at a time. For "at any time", see `first_passage`."""
         sample = self.sample(condition, time)
         return answers.share(np.count_nonzero(sample), len(sample))
 
-    def quantile(self, formula: Any, level: float, time: float | None = None) -> answers.Answer:
+    def quantile(self, formula: object, level: float, time: float | None = None) -> answers.Answer:
         """A quantile of a name or a formula, with its Monte Carlo error."""
         return answers.quantile(self.sample(formula, time), *checked_levels([level]))
 
-    def density(self, formula: Any, time: float | None = None, bins: Any = None) -> answers.Density:
+    def density(self, formula: object, time: float | None = None, bins: Any = None) -> answers.Density:
         """The density of a name or a formula, as a histogram with Monte Carlo errors."""
         return answers.density(self.sample(formula, time), bins)
 
@@ -121,7 +121,14 @@ def _knot_at(result: Simulation, index: int) -> Knot:
 
 
 def assemble(
-    model: Model, knots: Knot, rows: Any, outputs: tuple, final: State, health: Health, levels: tuple, uncertain: bool
+    model: Model,
+    knots: Knot,
+    rows: jax.Array | np.ndarray,
+    outputs: tuple,
+    final: State,
+    health: Health,
+    levels: tuple,
+    uncertain: bool,
 ) -> Simulation:
     """`outputs` holds the summary, the survivors and any kept values at each knot. The caller fills in the rest."""
     (summary, survivors, values), xp = take(outputs, rows), namespace(final, health)

@@ -15,7 +15,7 @@ from bioreactor_jax.numerics.cluster import collected
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import forward_mode, in_best_mode, may_reverse
 from bioreactor_jax.numerics.loops import RESULT
-from bioreactor_jax.numerics.trees import is_compiling, is_traced, take
+from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, take
 from bioreactor_jax.progress import progress_bar
 
 PROGRESS_UPDATES = 50
@@ -30,19 +30,19 @@ class Task(Protocol):
     If it `scores`, what is differentiated of its result is as a rule one number, the likelihood.
     """
 
-    def begin(self, model: Model, first: Knot) -> Any:
+    def begin(self, model: Model, first: Knot) -> PyTree:
         """What is carried from knot to knot."""
 
-    def visit(self, model: Model, carry: Any, knot: Knot) -> tuple[Any, Any]:
+    def visit(self, model: Model, carry: PyTree, knot: Knot) -> tuple[PyTree, PyTree]:
         """The next carry, and the output at this knot."""
 
-    def finish(self, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
+    def finish(self, model: Model, carry: PyTree, outputs: PyTree, knots: Knot) -> PyTree:
         """The result, from the last carry and the outputs of all knots."""
 
 
-def _walk(task: Task, model: Model, knots: Knot) -> Any:
+def _walk(task: Task, model: Model, knots: Knot) -> PyTree:
 
-    def visit(carry: Any, knot: Knot) -> tuple[Any, Any]:
+    def visit(carry: PyTree, knot: Knot) -> tuple[PyTree, PyTree]:
         return task.visit(model, carry, knot)
 
     carry = task.begin(model, take(knots, 0))
@@ -53,7 +53,7 @@ def _walk(task: Task, model: Model, knots: Knot) -> Any:
 
 
 @forward_mode()
-def walk(task: Task, model: Model, knots: Knot) -> Any:
+def walk(task: Task, model: Model, knots: Knot) -> PyTree:
     """Run a task from beginning to end, within a compiled program that differentiates it in forward mode at most."""
     return _walk(task, model.packed(), knots)
 
@@ -73,7 +73,7 @@ def _prefers_reverse(inputs: int, task: Task, model: Model, knots: Knot) -> bool
 _compiled_walk = outermost_jit(in_best_mode(_walk, _prefers_reverse))
 
 
-def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> Any:
+def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> PyTree:
     """`walk`, compiled and differentiable. A label for `progress` shows a bar, unless something is traced."""
     model, count = model.packed(), len(knots.time)
     if is_traced(task, model, knots) or is_compiling() or not (progress or model.structure.large):
@@ -86,8 +86,8 @@ def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) ->
 
 
 def in_pieces(
-    task: Task, model: Model, carry: Any, knots: Knot, first: int, size: int, label: str | None
-) -> Iterator[tuple[int, Any, Any]]:
+    task: Task, model: Model, carry: PyTree, knots: Knot, first: int, size: int, label: str | None
+) -> Iterator[tuple[int, PyTree, PyTree]]:
     """Walk on from the knot `first`. Yields how many knots are done, the carry, and the outputs of each piece.
 
     A single knot is visited in place, which uses up the carry.
@@ -110,32 +110,32 @@ def _without_rows(task: Any) -> Any:
     return dataclasses.replace(task, rows=None) if hasattr(task, "rows") else task
 
 
-def begin(task: Task, model: Model, knots: Knot) -> Any:
+def begin(task: Task, model: Model, knots: Knot) -> PyTree:
     return _begin(_without_rows(task), model, take(knots, 0))
 
 
 @outermost_jit
 @forward_mode()
-def _begin(task: Task, model: Model, first: Knot) -> Any:
+def _begin(task: Task, model: Model, first: Knot) -> PyTree:
     return task.begin(model, first)
 
 
 @functools.partial(outermost_jit, donate_argnums=0)
 @forward_mode()
-def _visit(carry: Any, task: Task, model: Model, knot: Knot) -> tuple[Any, Any]:
+def _visit(carry: PyTree, task: Task, model: Model, knot: Knot) -> tuple[PyTree, PyTree]:
     return task.visit(model, carry, knot)
 
 
 @outermost_jit
 @forward_mode()
-def _piece(task: Task, model: Model, carry: Any, knots: Knot, real: jax.Array) -> tuple[Any, Any]:
-    def visit(carry: Any, item: tuple[Knot, jax.Array]) -> tuple[Any, Any]:
+def _piece(task: Task, model: Model, carry: PyTree, knots: Knot, real: jax.Array) -> tuple[PyTree, PyTree]:
+    def visit(carry: PyTree, item: tuple[Knot, jax.Array]) -> tuple[PyTree, PyTree]:
         later, output = task.visit(model, carry, item[0])
         return lax.cond(item[1], lambda: later, lambda: carry), output
 
     return lax.scan(visit, carry, (knots, real))
 
 
-def finish(task: Task, model: Model, carry: Any, outputs: Any, knots: Knot) -> Any:
+def finish(task: Task, model: Model, carry: PyTree, outputs: PyTree, knots: Knot) -> PyTree:
     """On the host, since naming the rows of a result would compile a kernel for each."""
     return jax.device_put(task.finish(model, *jax.device_get((carry, outputs, knots))))

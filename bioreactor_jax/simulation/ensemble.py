@@ -16,7 +16,7 @@ from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.switches import LOGICAL
 from bioreactor_jax.model.timeline import Knot, build_timeline, timeline_from
 from bioreactor_jax.numerics.gaussian import LINEARISATION
-from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.refusals import refused_if_used
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
 from bioreactor_jax.results.base import BANDS, Named, checked_levels
@@ -43,7 +43,7 @@ def simulate(
     method: str = "ode",
     paths: int | None = None,
     dt: float | None = None,
-    key: Any = None,
+    key: Key | Stream | None = None,
     quantiles: Iterable[float] = BANDS,
     keep_paths: bool = False,
     watch: Mapping[str, Any] | None = None,
@@ -164,7 +164,9 @@ def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
         return title in structure.moving and (formula.operator in LOGICAL or bool(structure.reads([formula]) & notes))
 
     def guarded(named: Named, test: Callable[[str], bool] = counted) -> Named:
-        return Named((title, refused_if_used(own, reason) if test(title) else own) for title, own in named.items())
+        return Named(
+            (title, refused_if_used(value, reason) if test(title) else value) for title, value in named.items()
+        )
 
     return dataclasses.replace(
         result,

@@ -30,8 +30,9 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     channels = random_parts(sized_channels(model.structure))
     declaration["derivatives"][counter] = total(
         [
-            (call("abs", own.rate) if may_be_negative(own.rate, model.structure) else own.rate) * (own.size or ONE)
-            for own in channels
+            (call("abs", channel.rate) if may_be_negative(channel.rate, model.structure) else channel.rate)
+            * (channel.size or ONE)
+            for channel in channels
         ]
     )
     counting = Model(**declaration)

@@ -11,12 +11,12 @@ from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, build_timeline
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.simulation import Simulation
 
 
-def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None = None, path: Any = 0) -> Experiment:
+def measure(simulation: Simulation, *, key: Key, sensors: Iterable[str] | None = None, path: Any = 0) -> Experiment:
     """The simulation's experiment, with noisy readings at its times.
 
     Parameters
@@ -51,4 +51,7 @@ def measure(simulation: Simulation, *, key: Any, sensors: Iterable[str] | None =
 def _read(model: Model, state: tuple, knots: Knot, stream: Stream) -> list[jax.Array]:
     predictions = sensor_laws.predict(knots.at(model), state, knots.time)
     key = stream.fork(Purpose.SENSORS).jax_key()
-    return [law.draw(own) for law, own in zip(predictions, jax.random.split(key, len(predictions)), strict=True)]
+    return [
+        law.draw(sensor_key)
+        for law, sensor_key in zip(predictions, jax.random.split(key, len(predictions)), strict=True)
+    ]

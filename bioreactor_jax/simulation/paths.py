@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
@@ -39,7 +39,7 @@ def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> 
     return rows.each(jnp.where, drawn, Jumps.of(model).rounded(state), state)
 
 
-def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Any) -> State:
+def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Time) -> State:
     """Of the events whose condition holds already, only those that set unreported states, as `watch` does, fire."""
     state = dynamics.arranged(model, [jnp.broadcast_to(given[title], shape) for title in model.states])
     reported = {model.states.index(title) for title in model.structure.quantities if title in model.states}

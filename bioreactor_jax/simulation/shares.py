@@ -8,7 +8,6 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from bioreactor_jax.numerics import cluster
 from bioreactor_jax.numerics.blocks import division
 from bioreactor_jax.numerics.cluster import AXIS
 from bioreactor_jax.numerics.summaries import Summary, summarise_row
-from bioreactor_jax.numerics.trees import record, static, take
+from bioreactor_jax.numerics.trees import PyTree, record, static, take
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation import driver
 from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
@@ -50,7 +49,7 @@ class _InShares:
     def _numbered(self, position: Array) -> Array:
         return lax.axis_index(AXIS).astype(np.uint32) * np.uint32(self.share) + position
 
-    def _sliced(self, tree: Any, start: Array) -> Any:
+    def _sliced(self, tree: PyTree, start: Array) -> PyTree:
         return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, self.size, leaf.ndim - 1), tree)
 
     def _block(self, model: Model, start: Array) -> tuple[Paths, Model]:
@@ -60,7 +59,7 @@ class _InShares:
             self.paths, stream=stream, count=self.size, given=given and given | states
         ), model.bind(values)
 
-    def _on_each_device(self, function: Callable, results: Any, model: Model, carry: Any, knot: Knot) -> Any:
+    def _on_each_device(self, function: Callable, results: PyTree, model: Model, carry: PyTree, knot: Knot) -> PyTree:
         own_layout = dataclasses.replace(self, paths=WHOLE, varied=_shared_out(self.varied))  # type: ignore[arg-type]
         layout = (
             own_layout,
@@ -74,8 +73,8 @@ class _InShares:
     def begin(self, model: Model, first: Knot) -> Carry:
         def share(task: _InShares, model: Model, _: None, first: Knot) -> Carry:
             def one_block(start: Array) -> Carry:
-                paths, own = task._block(model, start)
-                return paths.begin(own, first)
+                paths, block_model = task._block(model, start)
+                return paths.begin(block_model, first)
 
             blocks = lax.map(one_block, np.arange(0, task.share, task.size, dtype=np.uint32))
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), blocks)
@@ -87,8 +86,8 @@ class _InShares:
         def share(task: _InShares, model: Model, carry: Carry, knot: Knot) -> tuple[Carry, tuple]:
             def one_block(number: Array, carry: Carry) -> Carry:
                 start = number.astype(np.uint32) * np.uint32(task.size)
-                paths, own = task._block(model, start)
-                moved = paths.moved(own, task._sliced(carry, start), knot)
+                paths, block_model = task._block(model, start)
+                moved = paths.moved(block_model, task._sliced(carry, start), knot)
                 return jax.tree.map(
                     lambda all_, part: lax.dynamic_update_slice_in_dim(all_, part, start, part.ndim - 1), carry, moved
                 )
@@ -123,7 +122,7 @@ class _InShares:
         return self.paths.finish(model, carry, outputs, knots)
 
 
-def _shared_out(tree: Any) -> Any:
+def _shared_out(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: cluster.on_last_axis(leaf.ndim), tree)
 
 
@@ -133,7 +132,7 @@ def drive_in_shares(
     """As `drive`, for known numbers. The paths are the same, and the summaries differ by rounding at most."""
     count, devices, total = paths.count or 1, cluster.mesh().size, len(knots.time)
     blocks, size = division(count, paths_per_block(paths.stepper, model, count), devices)
-    varied = model.varied, {title: own for title, own in (paths.given or {}).items() if np.ndim(own)}
+    varied = model.varied, {title: value for title, value in (paths.given or {}).items() if np.ndim(value)}
     common = dataclasses.replace(paths, rows=None, given=paths.given and paths.given | dict.fromkeys(varied[1], 0.0))
     scattered = functools.partial(cluster.scattered, length=blocks * size)
     task = _InShares(common, jax.tree.map(scattered, varied), size, blocks * size // devices)

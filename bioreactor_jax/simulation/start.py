@@ -61,9 +61,9 @@ def _remaining(model: Model, state: Array, size: Array, time: Array, reach: floa
     """
     varied = model.varied
 
-    def one_path(own: dict, state: Array, size: Array, time: Array) -> tuple[Array, Array]:
-        drift = held_drift(model.bind(own), state, time)[0]
-        fixed, point = lax.stop_gradient((model.bind(own), state))
+    def one_path(path_values: dict, state: Array, size: Array, time: Array) -> tuple[Array, Array]:
+        drift = held_drift(model.bind(path_values), state, time)[0]
+        fixed, point = lax.stop_gradient((model.bind(path_values), state))
         slopes = jax.jacfwd(lambda x: held_drift(fixed, x, time)[0])(point)
         fastest = jnp.sqrt(jnp.sum(jnp.abs(slopes * slopes.T)))
         turnover = jnp.where(point == 0, 0, jnp.abs(lax.stop_gradient(drift)) / size).max()

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError, located, warn_of
 from bioreactor_jax.model.model import Model
@@ -21,7 +22,7 @@ from bioreactor_jax.storage import files
 FUNCTIONS = "Python function, or another value within one"
 
 
-def _described(value: Any) -> Any:
+def _described(value: Any) -> object:
     """What a value is, in a form that stays the same from one process to the next."""
     if isinstance(value, Model):
         weights = {title: value.values[title].arrays for title in value.structure.weights}
@@ -42,17 +43,22 @@ def _described(value: Any) -> Any:
             for field in dataclasses.fields(value)
             if "tuning" not in field.metadata
         ]
-        return [type(value).__name__, [_described(own) for own, optional in fields if not (optional and own is None)]]
+        return [
+            type(value).__name__,
+            [_described(content) for content, optional in fields if not (optional and content is None)],
+        ]
     if not hasattr(value, "__array__"):
         return value
     array = np.asarray(value)
     return array.tolist() if array.size <= 1000 else hashlib.sha256(array.tobytes()).hexdigest()
 
 
-def fingerprints(parts: Mapping[str, Any]) -> dict[str, str]:
+def fingerprints(parts: Mapping[str, object]) -> dict[str, str]:
     """The code of a Python function does not say what it closes over or calls, so what it computes is added."""
     models = [
-        own for own in jax.tree.leaves(list(parts.values()), lambda x: isinstance(x, Model)) if isinstance(own, Model)
+        leaf
+        for leaf in jax.tree.leaves(list(parts.values()), lambda x: isinstance(x, Model))
+        if isinstance(leaf, Model)
     ]
     functions = [function.digest for model in models for function in model.structure.functions]
     return {
@@ -90,12 +96,12 @@ def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, 
             raise InputError("this is not a checkpoint, or it is damaged. It was left as it is.") from None
 
 
-def write(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
+def write(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple[str, ArrayLike]]) -> None:
     """In a cluster, every process goes through `arrays`, since that may collect them, and the leader writes."""
     content, text = io.BytesIO(), json.dumps({"format": files.FORMAT, **header})
     with zipfile.ZipFile(content, "w") as archive:
 
-        def add(name: str, values: Any) -> None:
+        def add(name: str, values: ArrayLike) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values, allow_pickle=False)
 

@@ -116,7 +116,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}.{_toml_hint(text, error)}") from None
     level: list[Any] = [tables]
     for _ in range(MAX_KEY_PARTS):
-        inner = (own.values() if isinstance(own, dict) else own for own in level)
+        inner = (container.values() if isinstance(container, dict) else container for container in level)
         level = [value for values in inner for value in values if isinstance(value, dict | list)]
     if level:
         raise InputError(f"tables and lists may nest {MAX_KEY_PARTS} deep.")

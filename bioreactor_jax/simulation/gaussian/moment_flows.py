@@ -35,9 +35,9 @@ def covariance_rate(model: Model, state: State, time: ArrayLike) -> Array:
 def noise_count(model: Model) -> int:
     """How many independent normals the process noise adds."""
     structure = model.structure
-    alone = {own.jump[0][0] for own in structure.noisy_channels if len(own.jump) == 1}
+    alone = {channel.jump[0][0] for channel in structure.noisy_channels if len(channel.jump) == 1}
     alone |= {index for index, level in enumerate(structure.diffusion) if level != ZERO}
-    return min(len(alone) + sum(len(own.jump) > 1 for own in structure.noisy_channels), len(model.states))
+    return min(len(alone) + sum(len(channel.jump) > 1 for channel in structure.noisy_channels), len(model.states))
 
 
 class Packed(NamedTuple):
@@ -83,7 +83,7 @@ class Moments(Flow):
 
     def parts(self, values: Array) -> Packed:
         parts = jnp.split(values, np.cumsum([part.size for part in self.form[:-1]]))
-        return Packed(*(part.reshape(own.shape) for part, own in zip(parts, self.form, strict=True)))
+        return Packed(*(part.reshape(template.shape) for part, template in zip(parts, self.form, strict=True)))
 
     def states(self, values: Array, time: Array) -> State:
         return values[: self.count]
@@ -120,7 +120,9 @@ class Moments(Flow):
         return Packed(trend, change, linked, jnp.zeros_like(event)).flat(), (empty & (linear.mean[:, 0] < 0)).any()
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
-        step = dormand_prince(lambda own, t: self._slope_and_holding(model, own, t), values, slope, time, length, False)
+        step = dormand_prince(
+            lambda point, t: self._slope_and_holding(model, point, t), values, slope, time, length, False
+        )
         return Move(step.state, step.slope, step.error, step.increment, step.flags)
 
     def _floors(self, values: Array, floor: Array) -> Array:
@@ -206,7 +208,7 @@ class _Passage(NamedTuple):
         slopes = jax.jacfwd(lambda state: rows.stacked(dynamics.drift(model, state, time)))(mean)
         share = length / 2.0**DOUBLINGS
         first = cls(slopes * share, covariance_rate(model, mean, time) * share)
-        return lax.fori_loop(0, DOUBLINGS, lambda _, own: own.twice(), first)
+        return lax.fori_loop(0, DOUBLINGS, lambda _, passage: passage.twice(), first)
 
     def then(self, later: "_Passage") -> "_Passage":
         moved = self.noise + later.change @ self.noise

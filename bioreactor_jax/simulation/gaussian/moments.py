@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, modes, triggers
-from bioreactor_jax.model.dynamics import State, lower_limits
+from bioreactor_jax.model.dynamics import State, Time, lower_limits
 from bioreactor_jax.model.expression import name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
@@ -43,7 +44,7 @@ def initial_belief(model: Model) -> Belief:
     return Transform(LINEARISATION, lambda normals: starting_state(model, (), normals), standard).moved()
 
 
-def gaussian_summary(model: Model, rule: Rule, belief: Belief, time: Any, levels: tuple[float, ...]) -> Summary:
+def gaussian_summary(model: Model, rule: Rule, belief: Belief, time: Time, levels: tuple[float, ...]) -> Summary:
     """Of the model's quantities. The states are the belief's own, and the bands of a species stop at zero."""
     names, signed = model.structure.quantities, dict(zip(model.states, model.structure.signed, strict=True))
 
@@ -74,12 +75,12 @@ def after_event(model: Model, belief: Belief, knot: Knot) -> Belief:
     return _mapped(lambda state: apply_event(model, dynamics.arranged(model, state), knot), belief)
 
 
-def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief, time: Any) -> Belief:
+def past_thresholds(model: Model, old: jax.Array, old_time: Time, belief: Belief, time: Time) -> Belief:
     """After the events and the jumps of rates at any threshold that the mean has passed on its way from `old`."""
     thresholds = tuple(model.structure.switches.thresholds)
     if not any(switch.jumps for switch in thresholds):
         return belief
-    new, old_time, time = belief.mean[:, 0], *(dynamics.like(own, old[0]) for own in (old_time, time))
+    new, old_time, time = belief.mean[:, 0], *(dynamics.like(instant, old[0]) for instant in (old_time, time))
 
     def gaps(state: jax.Array, moment: jax.Array = time) -> jax.Array:
         return modes.gaps(model, thresholds, state, moment)
@@ -87,7 +88,9 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Any, belief: Belief,
     def sides(state: jax.Array, moment: jax.Array = time) -> jax.Array:
         return modes.modes_of(thresholds, gaps(state, moment))
 
-    flips = (jnp.abs(sides(new) - sides(old, old_time)) > 0) & modes.marked(thresholds, lambda own: own.jumps, new)
+    flips = (jnp.abs(sides(new) - sides(old, old_time)) > 0) & modes.marked(
+        thresholds, lambda switch: switch.jumps, new
+    )
 
     def across() -> Belief:
         crossing = Crossing(model, old, old_time, modes.first_of(flips))
@@ -115,8 +118,8 @@ class MomentSolver:
     """
 
     dt: Any
-    rtol: Any
-    max_steps: Any
+    rtol: jax.Array | float
+    max_steps: ArrayLike
     rule: Rule = static()
     # Use P + (F P + P F' + Q) dt, as much of the literature does, in place of (I + F dt) P (I + F dt)' + Q dt.
     first_order: bool = static(default=False)
@@ -126,13 +129,15 @@ class MomentSolver:
         return _cross(self, knot.before(model), belief, knot.start, knot.time)
 
 
-def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:
+def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Time, end: Time) -> tuple[Belief, Health]:
     stiff = model.structure.declaration["solver"] == "stiff"
 
-    def fire(before: Model, after: Model, belief: Belief, time: Any) -> Belief:
+    def fire(before: Model, after: Model, belief: Belief, time: Time) -> Belief:
         return _mapped(lambda state: triggers.on_change(before, after, dynamics.arranged(model, state), time), belief)
 
-    def part(inside: Model, belief: Belief, start: Any, end: Any, _: Any) -> tuple[Belief, Health]:
+    def part(
+        inside: Model, belief: Belief, start: jax.Array, end: jax.Array, _: jax.Array | None
+    ) -> tuple[Belief, Health]:
         belief, clipped = with_mean_clipped(model, belief)
         if solver.dt is None or stiff:
             packed = Packed.of(belief)
@@ -149,7 +154,7 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: 
     return belief._replace(mean=jnp.where(health.status == 0, belief.mean, jnp.nan)), health.clipping(clipped)
 
 
-def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Any, end: Any) -> tuple[Belief, Health]:
+def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Time, end: Time) -> tuple[Belief, Health]:
     (count, length), noises = equal_steps(start, end, solver.dt), noise_count(model)
     thresholds = model.structure.switches.thresholds
     model, _ = without_threshold_derivatives(model, (belief.mean,), "a Gaussian filter with a dt", "Leave out dt.")

@@ -50,7 +50,7 @@ class Saltation(NamedTuple):
         """
         thresholds, old = model.structure.switches.thresholds, rows.stacked(crossing.state)
         before, overshot = triggers.conditions(crossing.model, crossing.state, crossing.time), earlier is not None
-        chosen = crossing.chosen & modes.marked(thresholds, lambda own: own.jumps, crossing.chosen)
+        chosen = crossing.chosen & modes.marked(thresholds, lambda switch: switch.jumps, crossing.chosen)
 
         def gap(state: Array, time: Array) -> Array:
             return jnp.where(chosen, modes.gaps(crossing.model, thresholds, state, time), 0).sum()

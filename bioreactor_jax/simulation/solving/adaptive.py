@@ -1,61 +1,63 @@
 """The loop of every method that chooses its own steps. Paths move in lockstep, each with its own clock."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.derivatives import with_stand_ins
 from bioreactor_jax.numerics.loops import adaptive_loop
-from bioreactor_jax.numerics.trees import real_type, select
+from bioreactor_jax.numerics.trees import PyTree, real_type, select
 from bioreactor_jax.results.health import Health, Status
 
 
 class Progress(NamedTuple):
     time: jax.Array
     step: jax.Array  # The length to try next.
-    state: Any  # A pytree whose leaves have the paths on their last axis.
+    state: PyTree  # A pytree whose leaves have the paths on their last axis.
     running: jax.Array
     clipped: jax.Array
     steps: jax.Array
     attempts: jax.Array  # The same for all paths, and so the counter of their random streams.
-    memory: Any = None  # What the method has learnt, from refused steps too.
+    memory: PyTree = None  # What the method has learnt, from refused steps too.
 
 
 class Trial(NamedTuple):
-    state: Any
-    acceptable: Any
+    state: PyTree
+    acceptable: jax.Array | bool
     next_step: jax.Array
-    clipped: Any = False
-    elapsed: Any = None  # If the trial may have stopped short of the length that it was given.
-    memory: Any = None
+    clipped: ArrayLike = False
+    elapsed: jax.Array | None = None  # If the trial may have stopped short of the length that it was given.
+    memory: PyTree = None
 
 
 def adapt(
     attempt: Callable[[Progress, jax.Array], Trial],
-    begin: Callable[[], Any],
-    start: Any,
-    end: Any,
+    begin: Callable[[], PyTree],
+    start: Time,
+    end: Time,
     shape: tuple[int, ...],
-    max_steps: Any,
+    max_steps: ArrayLike,
     *,
     limit: Callable[[Progress], jax.typing.ArrayLike] | None = None,
-    memory: Any = None,
+    memory: PyTree = None,
     probed: bool = False,
-) -> tuple[Any, Health]:
+) -> tuple[PyTree, Health]:
     """Call `attempt(progress, length)` until every path is at `end`. `limit` caps the length beforehand."""
     precision = jnp.finfo(real_type())
 
-    def finite(state: Any) -> jax.Array:
+    def finite(state: PyTree) -> jax.Array:
         zeros = [0 * leaf for leaf in jax.tree.leaves(lax.stop_gradient(state))]
         if not shape:
-            return jnp.isfinite(sum(own.sum() for own in zeros))
+            return jnp.isfinite(sum(leaf.sum() for leaf in zeros))
         return jnp.isfinite(
-            rows.total([rows.folded(jnp.add, own) if own.ndim > 1 else own for own in zeros if own.size])
+            rows.total([rows.folded(jnp.add, leaf) if leaf.ndim > 1 else leaf for leaf in zeros if leaf.size])
         )
 
     def body(now: Progress, later: Progress | None) -> Progress:

@@ -68,7 +68,7 @@ class Flow:
         return values[:0]
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
-        step = dormand_prince(lambda own, t: (self.slope(model, own, t), ()), values, slope, time, length)
+        step = dormand_prince(lambda point, t: (self.slope(model, point, t), ()), values, slope, time, length)
         return Move(step.state, step.slope, step.error, step.increment)
 
     def error(self, old: Array, move: Move, floor: Array) -> Array:
@@ -163,13 +163,13 @@ def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progres
     step = jnp.where(shortened & trial.acceptable, jnp.maximum(trial.next_step, now.step), trial.next_step)
     clipped = trial.clipped
     if not all(switch.smooth for switch in thresholds):
-        flips = before.flips(after) & ~too_far & ~modes.marked(thresholds, lambda own: own.smooth, before.gap)
+        flips = before.flips(after) & ~too_far & ~modes.marked(thresholds, lambda switch: switch.smooth, before.gap)
 
         def across() -> tuple[Array, Array, Array]:
             instant = modes.at_instant(thresholds, before, after, lax.stop_gradient(2 * (length + finest)))
             on, beyond = (
-                triggers.conditions(model.bind(modes.held(thresholds, own)), flow.states(new.values, later), later)
-                for own in (instant, after.mode)
+                triggers.conditions(model.bind(modes.held(thresholds, mode)), flow.states(new.values, later), later)
+                for mode in (instant, after.mode)
             )
             reached = tuple(map(jnp.logical_or, on, beyond))
             # Where the threshold is zero itself, the shift of its moment cancels the derivative, not the bound.

@@ -4,13 +4,14 @@ It needs one Jacobian and no Newton iteration, so that a large model compiles qu
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
+
+from bioreactor_jax.model.dynamics import Time
 
 _DIAGONAL = 0.25
 _NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
@@ -36,7 +37,7 @@ _SLOPE_WEIGHTS = [
 ]
 
 
-def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Any, length: Any) -> tuple:
+def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Time, length: Time) -> tuple:
     """The new state of one path, its error, and what `slope_at(state, time)` gives there: the slope, and flags.
 
     Last comes the increment, before it was rounded into the state.
@@ -58,9 +59,9 @@ def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Any,
 
     # A seventh stage only reads the slope at the new state, which spares compiling the drift once more.
     of_state, of_slope = (
-        np.array([np.pad(row, (0, 7 - len(row))) for row in own], kind) for own in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
+        np.array([np.pad(row, (0, 7 - len(row))) for row in table], kind) for table in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
     )
     rows = (np.arange(7, dtype=np.int32), _NODES.astype(kind), _TIME_WEIGHTS.astype(kind), of_state, of_slope)
     moves, (slopes, flags) = lax.scan(stage, jnp.zeros((7, count), kind), rows)
     increment = (of_state[-1] @ moves) * size
-    return state + increment, moves[5] * size, slopes[-1], jax.tree.map(lambda own: own[-1], flags), increment
+    return state + increment, moves[5] * size, slopes[-1], jax.tree.map(lambda flag: flag[-1], flags), increment

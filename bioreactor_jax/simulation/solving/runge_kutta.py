@@ -1,16 +1,18 @@
 """A Dormand-Prince 5(4) step and its error measure. States are stacked on a first axis."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.numerics.derivatives import largest_over_directions
 from bioreactor_jax.numerics.rows import total
+from bioreactor_jax.numerics.trees import PyTree
 
 _NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array(
@@ -31,16 +33,16 @@ class Step(NamedTuple):
     slope: jax.Array
     error: jax.Array
     increment: jax.Array  # Before it was rounded into the state.
-    flags: Any  # What the slope function reported at the end of the step.
-    flags_on_the_way: Any  # And at any of its stages.
+    flags: PyTree  # What the slope function reported at the end of the step.
+    flags_on_the_way: PyTree  # And at any of its stages.
 
 
-def _combine(weights: Any, slopes: jax.Array) -> jax.Array:
+def _combine(weights: Sequence[float] | jax.Array | np.ndarray, slopes: jax.Array) -> jax.Array:
     return total([weight * slope for weight, slope in zip(weights, slopes, strict=False)])
 
 
 def dormand_prince(
-    slope_at: Callable, state: jax.Array, slope: jax.Array, time: Any, length: Any, flags: Any = ()
+    slope_at: Callable, state: jax.Array, slope: jax.Array, time: Time, length: Time, flags: PyTree = ()
 ) -> Step:
     """`slope_at(state, time)` gives the slope, and booleans like `flags`. A loop over stages compiles quickly."""
 
@@ -73,7 +75,9 @@ def _size(old: jax.Array, new: jax.Array, floor: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def error_ratio(error: jax.Array, old: jax.Array, new: jax.Array, floor: jax.Array, rtol: Any) -> jax.Array:
+def error_ratio(
+    error: jax.Array, old: jax.Array, new: jax.Array, floor: jax.Array, rtol: jax.Array | float
+) -> jax.Array:
     """The error of a step over its tolerance."""
     return _worst(jnp.abs(error) / _size(old, new, floor)) / rtol
 

@@ -1,7 +1,7 @@
 """Cut an interval wherever a formula in the time switches, so that every method lands on those moments."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.modes import Gauge, Lines
 from bioreactor_jax.numerics import loops
 from bioreactor_jax.numerics.refusals import limit_derivatives
-from bioreactor_jax.numerics.trees import real_type, select
+from bioreactor_jax.numerics.trees import PyTree, real_type, select
 from bioreactor_jax.results.health import Health, Status
 from bioreactor_jax.simulation.solving.approach import Approach, finest_step
 
@@ -80,7 +80,7 @@ def _next_flip(model: Model, since: Array, until: Array) -> _Found:
     gauge, approach = Gauge(*[blank] * 5), Approach.fresh(start)
     first = _Search(start, start, gauge, approach, end, blank != 0, blank + np.nan, start == start, jnp.int32(0))
     last = lax.while_loop(lambda now: now.running.any() & (now.attempts < 10_000), attempt, first)
-    chosen = modes.first_of(last.flips & ~modes.marked(cycles, lambda own: own.smooth, blank))
+    chosen = modes.first_of(last.flips & ~modes.marked(cycles, lambda switch: switch.smooth, blank))
     delay = jnp.zeros_like(start)
     for _ in range(2):  # Each round makes one more order of the derivative right.
         delay = delay + modes.delay(modes.gaps(model, cycles, None, last.time + delay), last.gauge.speed, chosen)
@@ -107,7 +107,7 @@ def _shape(model: Model) -> tuple[int, ...]:
 
 
 class _Walk(NamedTuple):
-    state: Any
+    state: PyTree
     health: Health
     since: Array
     passed: Array  # For each straight line.
@@ -160,7 +160,7 @@ def over_segments(
             before = model.bind(entered | modes.held(switches.cycles, earlier))
             at_cut = model.bind(during | modes.held(switches.cycles, instant))
             state = fire(before, at_cut, state, now.since)
-            if any(own.jumps for own in switches.cycles):
+            if any(switch.jumps for switch in switches.cycles):
                 state = fire(at_cut, inside.bind(during), state, now.since)
         state, health = cross(inside, state, now.since, found.stop, now.number)
         if fire is not None:

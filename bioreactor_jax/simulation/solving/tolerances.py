@@ -84,5 +84,5 @@ def rounding_of_drift(model: Model, state: State, time: ArrayLike) -> ArrayLike:
         return 0.0
     scope = dynamics.evaluate(*lax.stop_gradient((model, state, time)))
     pairs = zip(terms.balances(model.structure), cancelling, strict=True)
-    gross = scope.rows([terms.magnitude(own, scope) if cancels else ZERO for own, cancels in pairs])
+    gross = scope.rows([terms.magnitude(balance, scope) if cancels else ZERO for balance, cancels in pairs])
     return jnp.nan_to_num(rows.stacked(rows.like(gross, state[0])), posinf=0)

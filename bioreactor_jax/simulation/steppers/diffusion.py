@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,14 +62,14 @@ def _checked(model: Model, state: State) -> tuple[Model, State]:
 class EulerMaruyama(Stepper):
     """Equal steps of at most `dt`, with species clipped at zero after each."""
 
-    dt: Any
+    dt: jax.Array | float
     weak: bool = static(default=False)
     group_size: int | None = tuning()
 
     def along(self, knots: Knot) -> Stepper:
         return dataclasses.replace(self, group_size=group_size_for(self.dt, knots))
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         model, state = _checked(model, state)
         move = functools.partial(euler_maruyama, model, stream, self.weak)
         return march(model, state, start, end, self.dt, move, self.fresh_health(state), self.group_size)
@@ -84,10 +83,10 @@ class AdaptiveDiffusion(Stepper):
     The noise is sized at the drift's midpoint, which is also known beforehand: this is Itô.
     """
 
-    max_steps: Any
+    max_steps: ArrayLike
     weak: bool = static(default=False)
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         model, state = _checked(model, state)
         scales, timed = Scales.of(model, state, start, end), model.structure.switching.timed_motion
 

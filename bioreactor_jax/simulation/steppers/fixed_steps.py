@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, jacobians, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
 from bioreactor_jax.model.timeline import Knot
@@ -27,15 +27,15 @@ STEPS_BETWEEN_CHECKS = 32
 class Moved(NamedTuple):
     state: State
     increment: State  # Before it was rounded into the state.
-    clipped: Any = False
-    log_probability: Any = None
+    clipped: jax.Array | bool = False
+    log_probability: jax.Array | None = None
 
 
 # From the state, the time, the length of the step and its number.
 Move = Callable[[State, Any, Any, jax.typing.ArrayLike], Moved]
 
 
-def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:
+def equal_steps(start: Time, end: Time, dt: Time) -> tuple[jax.Array, jax.Array]:
     """The fewest equal steps of at most `dt`, and their length. Rounding of the ends adds no step.
 
     Even an empty interval takes a step, which carries the derivative with respect to its ends.
@@ -47,19 +47,19 @@ def equal_steps(start: Any, end: Any, dt: Any) -> tuple[jax.Array, jax.Array]:
     return count.astype(np.int32), length / count
 
 
-def step_times(start: Any, end: Any, count: jax.Array, length: jax.Array, number: jax.Array) -> list[jax.Array]:
+def step_times(start: Time, end: Time, count: jax.Array, length: jax.Array, number: jax.Array) -> list[jax.Array]:
     """When a step begins and ends. Each begins exactly as the last ended, so no condition turns true between them."""
-    return [jnp.where(own < count, start + own * length, end) for own in (number, number + 1)]
+    return [jnp.where(index < count, start + index * length, end) for index in (number, number + 1)]
 
 
-def coarseness(model: Model, state: State, time: Any, step: Any) -> jax.Array:
+def coarseness(model: Model, state: State, time: Time, step: Time) -> jax.Array:
     """Above one, an Euler step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by
     over 5% of a state because the drift changes with the time."""
     model, state, time, step = lax.stop_gradient((model, state, time, step))
     fastest, growth = jacobians.time_scales(model, state, time)
     rate = jnp.maximum(fastest, 10 * growth)
     if model.structure.switching.timed_motion:
-        ends = (dynamics.drift(model, state, own) for own in (time, time + step))
+        ends = (dynamics.drift(model, state, instant) for instant in (time, time + step))
         changes = rows.each(
             lambda x, size, a, b: jnp.abs(b - a) / jnp.maximum(jnp.abs(x), size), state, typical_sizes(model), *ends
         )
@@ -81,7 +81,7 @@ def group_size_for(dt: ArrayLike | None, knots: Knot) -> int | None:
 
 
 def march(
-    model: Model, state: State, start: Any, end: Any, dt: Any, move: Move, health: Health, group_size: int | None
+    model: Model, state: State, start: Time, end: Time, dt: Time, move: Move, health: Health, group_size: int | None
 ) -> tuple[State, Health]:
     count, length = equal_steps(start, end, dt)
     most, size = count.max(), group_size or STEPS_BETWEEN_CHECKS
@@ -109,7 +109,9 @@ def march(
         stop = jnp.minimum(first + size, most)
         inner = (state, residue, health.clipped, health.log_probability)
         ends = (0, stop - first if group_size is None else group_size)
-        state, residue, clipped, drawn = loops.fori_loop(*ends, lambda number, own: step(first + number, own), inner)
+        state, residue, clipped, drawn = loops.fori_loop(
+            *ends, lambda number, carried: step(first + number, carried), inner
+        )
         seen = jnp.fmax(health.coarseness, jnp.where(first < count, seen, 0))
         return stop, state, residue, health._replace(clipped=clipped, coarseness=seen, log_probability=drawn)
 

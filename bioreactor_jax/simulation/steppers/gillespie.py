@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.model import dynamics, jacobians, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
@@ -41,7 +41,7 @@ class Gillespie(JumpStepper):
 
     least_share = 512
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         model, state, start, end = without_derivative((model, state, start, end))
         jumps = Jumps.of(model)
         method = _thinning if jumps.flows or jumps.timed else _direct
@@ -59,7 +59,7 @@ def _affordable(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) ->
     """A jump that would overdraw a species is discarded. That is reported unless a few whole counts were only too few
     for it: so if the channel takes a species that has run out, or an event has left a fraction of a count."""
     after = each(jnp.add, counts, _steps(jumps, counts, scope, choice))
-    coarse = {index for own in jumps.channels for index, amount in own.jump if amount not in (ONE, -ONE)}
+    coarse = {index for channel in jumps.channels for index, amount in channel.jump if amount not in (ONE, -ONE)}
     watched = [
         (number, index)
         for number, channel in enumerate(jumps.channels, 1)
@@ -82,7 +82,7 @@ def _exponential(word: jax.Array) -> jax.Array:
     return jnp.maximum(-fast_log(uniform(word)), f32(1e-10))
 
 
-def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, most: Any) -> tuple[State, Health]:
+def _direct(jumps: Jumps, state: State, start: Time, end: Time, stream: Stream, most: Any) -> tuple[State, Health]:
     model, paths, dtype = jumps.model, len(state[0]), state[0].dtype
     # Taking back the rare jump that overdraws a species is cheaper than checking every jump beforehand.
     sizes = [part for channel in jumps.channels for part in (channel.size or ONE, *(a for _, a in channel.jump))]
@@ -142,7 +142,7 @@ def _direct(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, mo
     )
 
 
-def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, most: Any) -> tuple[State, Health]:
+def _thinning(jumps: Jumps, state: State, start: Time, end: Time, stream: Stream, most: Any) -> tuple[State, Health]:
     """Each window is one Bogacki-Shampine step of the flow, whose stages also sample the total intensity.
 
     Candidates arrive at the bound's rate, and are accepted with the intensity at their own moment. That is exact
@@ -152,10 +152,10 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
     scales = Scales.of(model, state, start, end)
     floors = jumps.scaled(scales.floors, jumps.scale(state))
 
-    def scope_at(counts: State, time: Any) -> Scope:
+    def scope_at(counts: State, time: jax.Array) -> Scope:
         return dynamics.evaluate(model, jumps.from_counts(counts), time)
 
-    def sample(counts: State, time: Any) -> tuple[State, jax.Array]:
+    def sample(counts: State, time: jax.Array) -> tuple[State, jax.Array]:
         scope = scope_at(counts, time)
         return jumps.flow(scope, time), total_intensity(jumps.intensities(scope, time))
 
@@ -171,9 +171,9 @@ def _thinning(jumps: Jumps, state: State, start: Any, end: Any, stream: Stream, 
         longest, finest = threshold_limit(model, jumps.from_counts(old), now.time, end, now.memory)
         length = jnp.where(longest < length, longest, length)
 
-        def gain(*weighted: tuple[Any, State]) -> State:
+        def gain(*weighted: tuple[jax.Array | float, State]) -> State:
             weights, slopes = zip(*weighted, strict=True)
-            return each(lambda *own: length * sum(map(operator.mul, weights, own)), *slopes)
+            return each(lambda *entries: length * sum(map(operator.mul, weights, entries)), *slopes)
 
         def ahead(gains: State) -> State:
             return each(jnp.add, old, gains)

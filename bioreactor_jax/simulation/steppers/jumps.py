@@ -21,6 +21,7 @@ from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.numerics.rows import Rows, each
 from bioreactor_jax.numerics.sparse import Sparse
+from bioreactor_jax.numerics.trees import PyTree
 from bioreactor_jax.simulation.steppers.diffusion import wiener
 from bioreactor_jax.simulation.steppers.stepper import Stepper
 
@@ -75,7 +76,7 @@ class Jumps(NamedTuple):
     def timed(self) -> bool:
         structure = self.model.structure
         return structure.depends_on(
-            [*structure.motion(), *(own.gap for own in structure.switching.event_thresholds)], [TIME]
+            [*structure.motion(), *(switch.gap for switch in structure.switching.event_thresholds)], [TIME]
         )
 
     def scale(self, state: State) -> Any:
@@ -83,7 +84,7 @@ class Jumps(NamedTuple):
         return dynamics.evaluate(self.model, state, 0.0, clip=False)(self.unit)
 
     def scaled(self, values: Rows, factor: ArrayLike) -> State:
-        return values if self.unit == ONE else rows.where(self.species, each(lambda own: own * factor, values), values)
+        return values if self.unit == ONE else rows.where(self.species, each(lambda row: row * factor, values), values)
 
     def to_counts(self, state: State) -> State:
         return self.whole(self.scaled(state, self.scale(state)))
@@ -101,7 +102,7 @@ class Jumps(NamedTuple):
 
     def rounded(self, state: State) -> State:
         """To whole counts, or to whole jumps where those are smaller, so that a species can die out."""
-        changes = [(index, amount, own.size or ONE) for own in self.channels for index, amount in own.jump]
+        changes = [(index, amount, channel.size or ONE) for channel in self.channels for index, amount in channel.jump]
         # Where one channel counts in this species' own unit, the sizes of the others may be in any unit.
         counted = {index for index, amount, _ in changes if amount in (ONE, -ONE)}
         units = [(index, ONE / size) for index, _, size in changes if index not in counted]
@@ -150,7 +151,7 @@ class Jumps(NamedTuple):
     def tidy(self, counts: State) -> State:
         """Remove what rounding leaves of a species that has died out."""
         structure = self.model.structure
-        flowing = {index for own in self.smooth if own.random_rate is None for index, _ in own.jump}
+        flowing = {index for channel in self.smooth if channel.random_rate is None for index, _ in channel.jump}
         only_jumps = [
             moved and index not in flowing and {structure.extra_drift[index], structure.diffusion[index]} == {ZERO}
             for index, moved in enumerate(moved_by(self.model, self.channels))
@@ -202,7 +203,7 @@ class JumpStepper(Stepper):
         return self
 
 
-def without_derivative(values: Any) -> Any:
+def without_derivative(values: PyTree) -> PyTree:
     return limit_derivatives(
         values,
         "a path of jumps has no derivative. "

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.declaration import SOLVERS
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.numerics.trees import as_real, is_traced, real_type
 from bioreactor_jax.simulation.solving.tolerances import Absolute
 from bioreactor_jax.simulation.steppers.diffusion import AdaptiveDiffusion, EulerMaruyama
@@ -45,9 +47,9 @@ def checked_positive(label: str, value: Any) -> Any:
 
 def choose_stepper(
     method: str,
-    dt: Any = None,
+    dt: Array | float | None = None,
     *,
-    rtol: Any = None,
+    rtol: Array | float | None = None,
     atol: Any = None,
     solver: str | None = None,
     sampler: str | None = None,
@@ -84,10 +86,10 @@ def checked_tolerances(rtol: Any, atol: Any) -> tuple[Any, Absolute]:
     if not is_traced(rtol) and not finest <= rtol < 1:
         raise InputError(f"rtol must be below 1, and {real_type()} resolves nothing below {finest:.1g}; got {rtol:g}.")
     if isinstance(atol, Mapping):
-        return rtol, {title: checked_positive(f"the atol of {title}", own) for title, own in atol.items()}
+        return rtol, {title: checked_positive(f"the atol of {title}", tolerance) for title, tolerance in atol.items()}
     return rtol, None if atol is None else checked_positive("atol", atol)
 
 
-def check_step_count(dt: Any, horizon: Any) -> None:
+def check_step_count(dt: Array | float | None, horizon: Time) -> None:
     if dt is not None and not is_traced(dt, horizon) and (steps := np.max(horizon, initial=0) / dt) > 1e9:
         raise InputError(f"dt = {dt:g} would take {steps:.2g} steps. Raise it, or leave it out.")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import unknown
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State, lower_limits
+from bioreactor_jax.model.dynamics import State, Time, lower_limits
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.random import Stream
@@ -30,8 +29,8 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 class OdeSolver(Stepper):
     """Keeps the error of each step below `rtol` times each state. Derivatives are error-controlled too."""
 
-    rtol: Any
-    max_steps: Any
+    rtol: Array | float
+    max_steps: ArrayLike
     solver: str | None = static(default=None)
     atol: Absolute = added_later()
 
@@ -41,7 +40,7 @@ class OdeSolver(Stepper):
         check_names(self.atol, model)
         return dataclasses.replace(self, solver=self.solver or model.structure.declaration["solver"] or "explicit")
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         flow = (StiffPath if self.solver == "stiff" else Path)(self.rtol, self.atol)
         final, health = follow(flow, model, rows.stacked(state), start, end, self.max_steps, np.inf)
         return dynamics.arranged(model, final), health
@@ -98,11 +97,13 @@ class StiffPath(Path):
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
         varied = model.varied
 
-        def one_path(own: dict, state: Array, floor: Array, time: Array, length: Array) -> tuple:
+        def one_path(path_values: dict, state: Array, floor: Array, time: Array, length: Array) -> tuple:
             # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.
             holding = state <= lower_limits(model, state)
             size = lax.stop_gradient(jnp.abs(state) + jnp.where(state == 0, 1e3, 1) * floor)
-            return rosenbrock(lambda y, t: held_drift(model.bind(own), y, t, holding), state, size, time, length)
+            return rosenbrock(
+                lambda y, t: held_drift(model.bind(path_values), y, t, holding), state, size, time, length
+            )
 
         paths = one_path if values.ndim == 1 else jax.vmap(one_path, -1, -1)
         new, error, slope, stuck, increment = paths(varied, values, floor, time, length)

@@ -49,7 +49,7 @@ class Scales(NamedTuple):
             reach = jnp.maximum(jnp.abs(value) + slope * (end - start), jump)
             return jnp.where((initial == 0) & (reach > 0), jnp.minimum(typical, reach), typical)
 
-        fastest = jax.tree.map(lambda own: jnp.abs(own).max(0), slopes)
+        fastest = jax.tree.map(lambda slope: jnp.abs(slope).max(0), slopes)
         sizes = each(size_of, state, fastest, jumps, initial, typical)
         floors = each(lambda size: 1e-3 * size, sizes)
         # A species is followed down to where its own noise takes over.
@@ -91,7 +91,9 @@ def noise_limit(model: Model, noise: Noise, state: State, scales: Scales, end: T
         return jnp.fmin(np.inf, (NOISE_STEP * (jnp.abs(value) + 0.1 * size)) ** 2 / variance)
 
     noisy = list(filter(matters, sorted(set(noise.directions.row_numbers))))
-    limits = each(allowed, *(rows.picked(own, noisy) for own in (state, scales.sizes, noise.along(noise.directions))))
+    limits = each(
+        allowed, *(rows.picked(vector, noisy) for vector in (state, scales.sizes, noise.along(noise.directions)))
+    )
     return lax.stop_gradient(jnp.clip(rows.folded(jnp.minimum, limits) if noisy else np.inf, FINEST * end, end / 8))
 
 
@@ -120,12 +122,12 @@ def threshold_limit(
     if model.structure.switching.event_thresholds:
         noise, slopes = (
             dynamics.noise_sources(model, scope),
-            jacobians.slopes(model, [own.gap for own in thresholds], state, time),
+            jacobians.slopes(model, [switch.gap for switch in thresholds], state, time),
         )
         variance = rows.like(rows.stacked(noise.along(slopes @ noise.directions)), time)
         distance = jnp.minimum(gauge.high - gauge.gap, gauge.gap - gauge.low)
         of_events = modes.marked(
-            thresholds, lambda own: own.jumps and own in model.structure.switching.event_thresholds, variance
+            thresholds, lambda switch: switch.jumps and switch in model.structure.switching.event_thresholds, variance
         )
         by_noise = jnp.where(of_events & (variance > 0), distance**2 / (16 * variance), np.inf).min(0)
         limit = jnp.fmin(limit, jnp.maximum(by_noise, FINEST * end))
@@ -138,8 +140,8 @@ def without_threshold_derivatives(model: Model, state: State, method: str, remed
     if not (structure.switching.jumping_rates or structure.switching.acting_thresholds):
         return model, state
     reason = f"{method} has no derivative through an event or a jump of a rate that a state sets off. {remedy}"
-    formulas = [*structure.motion(), *(own.when for own in structure.triggers)]
-    formulas += [new for own in structure.triggers for _, new in own.assignments]
+    formulas = [*structure.motion(), *(trigger.when for trigger in structure.triggers)]
+    formulas += [new for trigger in structure.triggers for _, new in trigger.assignments]
     read = {title: model.values[title] for title in structure.reads(formulas) & model.values.keys()}
     read, state = limit_derivatives((read, state), reason)
     return model.bind(read), state

@@ -1,12 +1,10 @@
 """What all steppers share: their contract, and how they cross an interval."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from bioreactor_jax.model import dynamics, triggers
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.blocks import block_for, free_devices, over_blocks
@@ -37,21 +35,23 @@ class Stepper:
     def fresh_health(self, state: State) -> Health:
         return Health.fresh(jnp.shape(state[0]))
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         """Cross a stretch of time in which no input or formula switches. Its ends may differ between paths."""
         raise NotImplementedError
 
 
-def advance(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+def advance(
+    stepper: Stepper, model: Model, state: State, start: Time, end: Time, stream: Stream
+) -> tuple[State, Health]:
     """Move every path from `start` to `end`. The result does not depend on how the paths are divided."""
     model, state = model.packed(), dynamics.arranged(model, state)
     if jnp.ndim(state[0]) == 0:
         return _cross(stepper, model, state, start, end, stream)
 
-    def one_block(shared: tuple, own: tuple, first: jax.Array) -> tuple[State, Health]:
+    def one_block(shared: tuple, items: tuple, first: jax.Array) -> tuple[State, Health]:
         stepper, model, start, end, stream = shared
         stream = stream._replace(first_path=stream.first_path + first)
-        return _cross(stepper, model.bind(own[0]), own[1], start, end, stream)
+        return _cross(stepper, model.bind(items[0]), items[1], start, end, stream)
 
     shared, count = (stepper, model.bind(dict.fromkeys(model.varied, 0.0)), start, end, stream), len(state[0])
     return over_blocks(one_block, shared, (model.varied, state), count, paths_per_block(stepper, model, count), axis=-1)
@@ -65,10 +65,14 @@ def paths_per_block(stepper: Stepper, model: Model, count: int) -> int:
     return block_for(count, min(block, max(stepper.least_share or block, -(-count // free_devices()))))
 
 
-def _cross(stepper: Stepper, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+def _cross(
+    stepper: Stepper, model: Model, state: State, start: Time, end: Time, stream: Stream
+) -> tuple[State, Health]:
     """Any event may have left a species below zero. Here it is held at zero, and counted."""
 
-    def part(inside: Model, state: State, start: Any, end: Any, number: Any) -> tuple[State, Health]:
+    def part(
+        inside: Model, state: State, start: jax.Array, end: jax.Array, number: jax.Array | None
+    ) -> tuple[State, Health]:
         fork = stream if number is None else stream.fork(Purpose.SEGMENT, number)
         later, health = stepper.integrate(inside, dynamics.non_negative(model, state), start, end, fork)
         return later, health.clipping(dynamics.any_negative(model, state)).checked(dynamics.all_finite(later))

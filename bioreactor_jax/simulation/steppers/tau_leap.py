@@ -88,7 +88,7 @@ class TauLeap(JumpStepper):
         drawn = (poisson.exact if self.exact else poisson.fast)(stream, number, lax.stop_gradient(signed))
         fired = each(
             lambda mean, count: jnp.where(mean < 0, -count, count),
-            *(dynamics.arranged(jumps.model, own) for own in (signed, drawn)),
+            *(dynamics.arranged(jumps.model, vector) for vector in (signed, drawn)),
         )
         before, moves = jumps.to_counts(state), jumps.moves(scope)
         gained = rows.like(moves.times(fired), before[0])
@@ -96,7 +96,7 @@ class TauLeap(JumpStepper):
         if jumps.flows:
             kicks = jumps.wiener(scope, length, stream, number, len(counts[0]))
             flowed = each(lambda slope, kick: slope * length + kick, jumps.flow(scope, counts[0]), kicks)
-            counts, gained = (each(jnp.add, own, flowed) for own in (counts, gained))
+            counts, gained = (each(jnp.add, amounts, flowed) for amounts in (counts, gained))
         moved = Moved(jumps.from_counts(jumps.tidy(counts)), _increments(jumps, state, before, gained), capped)
         if not self.scored:
             return moved
@@ -104,7 +104,7 @@ class TauLeap(JumpStepper):
         score = jnp.sum(drawn * jnp.log(jnp.where(drawn > 0, mean, 1)) - mean, 0)
         return moved._replace(log_probability=derivative_only(score))
 
-    def integrate(self, model: Model, state: State, start: Any, end: Any, stream: Stream) -> tuple[State, Health]:
+    def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         if not self.scored:
             model, state, start, end = without_derivative((model, state, start, end))
         remedy = "Fit with a Gaussian filter instead, or sample a `posterior`."
@@ -172,20 +172,22 @@ def _within_supply(jumps: Jumps, counts: State, moves: Sparse, fired: Rows, plai
     """Where the `plain` leap overdraws a species, the channels fire in turn, each as often as its reactants allow."""
     short, rounds = jumps.overdrawn(plain), _rounds(jumps.channels)
     bounded = [not jumps.model.structure.signed[index] for index in moves.row_numbers]
-    species, channels = (rows.flagged(own, bounded) for own in (moves.row_numbers, moves.column_numbers))
+    species, channels = (rows.flagged(numbers, bounded) for numbers in (moves.row_numbers, moves.column_numbers))
 
     def most(amount: jax.Array, number: jax.Array, left: jax.Array, margin: jax.Array) -> jax.Array:
         return jnp.where(amount * number < 0, jnp.floor((left + margin) / jnp.abs(amount)), np.inf)
 
-    def one_round(left: State, due: Any) -> tuple[State, None]:
-        supplies = (rows.picked(own, species) for own in (left, jumps.margins))
+    def one_round(left: State, due: Rows) -> tuple[State, None]:
+        supplies = (rows.picked(vector, species) for vector in (left, jumps.margins))
         limits = rows.least(
             each(most, rows.flagged(moves.values, bounded), rows.picked(fired, channels), *supplies),
             channels,
             len(fired),
         )
         allowed = each(lambda number, limit: jnp.sign(number) * jnp.minimum(jnp.abs(number), limit), fired, limits)
-        taken = each(lambda flag, own: (own if flag else 0.0) if isinstance(flag, bool) else flag * own, due, allowed)
+        taken = each(
+            lambda flag, amount: (amount if flag else 0.0) if isinstance(flag, bool) else flag * amount, due, allowed
+        )
         return each(jnp.add, left, moves.times(taken)), None
 
     def rationed() -> State:
@@ -205,7 +207,9 @@ def _rounds(channels: Sequence[Channel]) -> np.ndarray:
     for channel in channels:
         supplies = all(isinstance(amount.value, float) and amount.value > 0 for _, amount in channel.jump)
         taken = set().union(*(busy[index] for index, _ in channel.jump))
-        numbers.append(next(own for own in itertools.count(0 if supplies else len(channels)) if own not in taken))
+        numbers.append(
+            next(candidate for candidate in itertools.count(0 if supplies else len(channels)) if candidate not in taken)
+        )
         for index, _ in channel.jump:
             busy[index].add(numbers[-1])
     return np.unique(numbers)[:, None] == numbers
@@ -228,7 +232,7 @@ def leap_size(jumps: Jumps, state: State, time: Time) -> tuple[jax.Array, jax.Ar
     return jnp.fmax(size, jnp.fmin(FEWEST_EVENTS / total, jnp.sqrt(2 * FEWEST_EVENTS / trend))), total
 
 
-def _capped_leap(jumps: Jumps, state: State, time: Any, scales: Scales, end: Any) -> jax.Array:
+def _capped_leap(jumps: Jumps, state: State, time: Time, scales: Scales, end: Time) -> jax.Array:
     """The rule is no stability bound: near a steady state it allows any leap."""
     model = jumps.model
     size, total = leap_size(jumps, state, time)
