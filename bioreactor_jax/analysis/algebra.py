@@ -2,15 +2,18 @@
 
 import functools
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bioreactor_jax.model.expression import ONE, ZERO, Expression, call, name, number
 from bioreactor_jax.model.structure import Structure
 
-_ARITHMETIC: dict[str, Any] = {
+if TYPE_CHECKING:
+    from sympy import Expr, Matrix, Symbol
+
+_ARITHMETIC: dict[str, Callable] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -29,11 +32,11 @@ class Algebra:
         import sympy
 
         self.sympy, self.structure, self.watched = sympy, structure, frozenset(watched)
-        self._formulas: dict[Any, Expression] = {}
-        self._opaque: dict[Expression, Any] = {}
+        self._formulas: dict[Symbol, Expression] = {}
+        self._opaque: dict[Expression, Symbol] = {}
         self.states = [self.symbol(title) for title in structure.states]
 
-    def symbol(self, title: str) -> Any:
+    def symbol(self, title: str) -> "Symbol":
         symbol = self.sympy.Symbol(title)
         self._formulas[symbol] = name(title)
         return symbol
@@ -41,7 +44,7 @@ class Algebra:
     def _varies(self, node: Expression) -> bool:
         return bool(self.structure.reads([node], self.watched) & {*self.structure.states, *self.watched})
 
-    def __call__(self, node: Expression) -> Any:
+    def __call__(self, node: Expression) -> "Expr":
         kind, parts = node.operator, node.arguments
         if kind == "number":
             return self.sympy.Rational(repr(node.value))
@@ -57,41 +60,43 @@ class Algebra:
             return self(parts[0]) ** self(parts[1])
         return self._hidden(node)
 
-    def _hidden(self, node: Expression) -> Any:
+    def _hidden(self, node: Expression) -> "Symbol":
         if node not in self._opaque:
             self._opaque[node] = self.sympy.Symbol(f"part.{len(self._opaque)}")
             self._formulas[self._opaque[node]] = node
         return self._opaque[node]
 
-    def matrix(self, rows: list[list[Expression]], columns: int) -> Any:
+    def matrix(self, rows: list[list[Expression]], columns: int) -> "Matrix":
         return self.sympy.Matrix(len(rows), columns, [self(entry) for row in rows for entry in row])
 
-    def reads(self, term: Any, *, hidden: bool = False) -> set[str]:
+    def reads(self, term: "Expr", *, hidden: bool = False) -> set[str]:
         """The names that a term depends on or, if `hidden`, only those that its opaque parts do."""
         formulas = [self._formulas[symbol] for symbol in self.sympy.sympify(term, strict=True).free_symbols]
-        return self.structure.reads([own for own in formulas if not (hidden and own.operator == "name")], self.watched)
+        return self.structure.reads(
+            [formula for formula in formulas if not (hidden and formula.operator == "name")], self.watched
+        )
 
-    def depending(self, term: Any, names: Iterable[str]) -> list[Any]:
+    def depending(self, term: "Expr", names: Iterable[str]) -> "list[Symbol]":
         """The symbols of a term that depend on any of `names`."""
         wanted = set(names)
         return [symbol for symbol in term.free_symbols if self.reads(symbol) & wanted]
 
-    def grouped(self, term: Any, names: Iterable[str]) -> dict[Any, Any]:
+    def grouped(self, term: "Expr", names: Iterable[str]) -> "dict[Expr, Expr]":
         """A term as {a product of what depends on `names`: its coefficient}. The key of the rest is 1."""
         term = self.sympy.expand(term)
         symbols, groups = self.depending(term, names), {}  # type: ignore[var-annotated]
         for part in term.as_ordered_terms():
             coefficient, product = part.as_independent(*symbols, as_Add=False) if symbols else (part, self.sympy.S.One)
             groups[product] = groups.get(product, 0) + coefficient
-        return {product: own for product, own in groups.items() if self.sympy.cancel(own) != 0}
+        return {product: coefficient for product, coefficient in groups.items() if self.sympy.cancel(coefficient) != 0}
 
-    def numbers(self, matrix: Any) -> np.ndarray:
+    def numbers(self, matrix: "Matrix") -> np.ndarray:
         """A matrix with an arbitrary number for each symbol, from which its rank can be read."""
         symbols, generator = sorted(matrix.free_symbols, key=str), np.random.default_rng(0)
         values = {symbol: self.sympy.Rational(int(generator.integers(2000, 9000)), 10_007) for symbol in symbols}
         return np.array(matrix.xreplace(values), float).reshape(matrix.shape)
 
-    def formula(self, term: Any) -> Expression:
+    def formula(self, term: "Expr") -> Expression:
         term = self.sympy.sympify(term, strict=True)
         if term.is_Symbol:
             return self._formulas[term]
@@ -99,7 +104,7 @@ class Algebra:
             return number(float(term))
         if term.is_Add:
             total = ZERO
-            for part in sorted(term.as_ordered_terms(), key=lambda own: own.could_extract_minus_sign()):
+            for part in sorted(term.as_ordered_terms(), key=lambda summand: summand.could_extract_minus_sign()):
                 total = total - self.formula(-part) if part.could_extract_minus_sign() else total + self.formula(part)
             return total
         if term.could_extract_minus_sign():

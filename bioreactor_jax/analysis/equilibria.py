@@ -56,8 +56,8 @@ class _Search(NamedTuple):
     first_steps: Any  # (starts,), in time: a start with a short one follows the dynamics at first.
     living: Any  # (states,), which are biomasses that can be absent
     conserved: Any  # (states, states): where a row is not zero, that sum is constant, in place of the state's balance.
-    initial: Any
-    sizes: Any
+    initial: jax.Array | np.ndarray
+    sizes: jax.Array | np.ndarray
 
 
 def _drift(model: Model, state: jax.Array) -> jax.Array:
@@ -73,7 +73,7 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
 
     def solve(start: jax.Array, absent: jax.Array, first_step: jax.Array) -> tuple:
         def improve(carry: tuple) -> tuple:
-            state, step, turn = carry[0], carry[1], carry[-1]
+            state, step, iteration = carry[0], carry[1], carry[-1]
             jacobian, drift = jax.jacfwd(lambda x: (_drift(model, x),) * 2, has_aux=True)(state)
             specific = jnp.where(search.living & ~absent, drift / jnp.where(absent, 1, state), 0)
             matrix = jnp.diag(1 / step + specific) - jacobian
@@ -93,7 +93,7 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
             )
             later = jnp.where(absent, 0, later)
             done = (jnp.abs(move) <= tolerance * size).all() & (step > 1e12 * search.first_steps.min())
-            return later, 3 * step, done, jacobian, drift, turn + 1
+            return later, 3 * step, done, jacobian, drift, iteration + 1
 
         def going(carry: tuple) -> jax.Array:
             dying = search.living & ~absent & (carry[0] < tolerance**1.5 * search.sizes)  # Another face has that one.
@@ -157,8 +157,10 @@ def _search(model: Model, starts: int) -> _Search:
         conserved[index, index] = 1
         conserved[index, free] = -np.linalg.lstsq(slopes[:, free], slopes[:, index])[0]
 
-    subsets = (own for size in range(living.sum() + 1) for own in itertools.combinations(np.flatnonzero(living), size))
-    faces = np.array([np.isin(np.arange(count), own) for own in [*itertools.islice(subsets, MOST_FACES - 1)]])
+    subsets = (
+        subset for size in range(living.sum() + 1) for subset in itertools.combinations(np.flatnonzero(living), size)
+    )
+    faces = np.array([np.isin(np.arange(count), subset) for subset in [*itertools.islice(subsets, MOST_FACES - 1)]])
     faces = np.unique(np.vstack([faces, living]), axis=0)
     shares = (generator.random((starts, count)).argsort(0) + 0.5) / starts
     scattered = np.where(model.structure.signed, initial + sizes * (shares - 0.5), sizes * 10 ** (4 * shares - 3))
@@ -181,14 +183,23 @@ def _distinct(
         state, eigenvalues = states[0], np.sort_complex(np.linalg.eigvals(jacobians[0][free] @ basis))
         margin, growth = resolution**2 * np.abs(eigenvalues).max(initial=0), eigenvalues.real.max(initial=-np.inf)
         stable = None if abs(growth) <= margin else bool(growth < 0)
-        lost = tuple(title for title, x, own in zip(model.states, state, search.living, strict=True) if own and x == 0)
+        lost = tuple(
+            title for title, x, living in zip(model.states, state, search.living, strict=True) if living and x == 0
+        )
         # A singular point belongs to a continuum, of which one member is enough.
         singular = np.abs(eigenvalues).min(initial=np.inf) <= margin
         if not singular or all(other.washed_out != lost for other in found):
             found.append(Equilibrium(by_name(model.states, state.tolist()), stable, eigenvalues, lost, not singular))
         other = (np.abs(states - state) > resolution * (np.abs(state) + 1e-3 * search.sizes)).any(1)
         states, jacobians = states[other], jacobians[other]
-    return sorted(found, key=lambda own: (len(own.washed_out), not own.stable, tuple(own.state.values())))
+    return sorted(
+        found,
+        key=lambda equilibrium: (
+            len(equilibrium.washed_out),
+            not equilibrium.stable,
+            tuple(equilibrium.state.values()),
+        ),
+    )
 
 
 def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
@@ -203,7 +214,7 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
 
 def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16) -> Diagram:
     """Which biomasses can live at each pair of values, as in `{"D": np.linspace(0.01, 1, 40), "S_in": ...}`."""
-    grids = Named((model.resolve(title), np.atleast_1d(checked_number(title, own))) for title, own in axes.items())
+    grids = Named((model.resolve(title), np.atleast_1d(checked_number(title, axis))) for title, axis in axes.items())
     if len(grids) != 2:
         raise InputError("an operating diagram needs two settings, each with its values, such as D and S_in.")
     labels = []
@@ -212,7 +223,11 @@ def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16
         search = _search(point, checked_count("starts", starts))
         found = _distinct(point, search, *jax.device_get(_roots(point, search)))
         names = np.array(model.states)[search.living]
-        alive = [" + ".join(title for title in names if title not in own.washed_out) for own in found if own.stable]
+        alive = [
+            " + ".join(title for title in names if title not in equilibrium.washed_out)
+            for equilibrium in found
+            if equilibrium.stable
+        ]
         labels.append(" or ".join(text or ("washout" if len(names) else "stable") for text in alive) or "none stable")
     distinct, regimes = np.unique(labels, return_inverse=True)
-    return Diagram(grids, regimes.reshape([len(own) for own in grids.values()]), tuple(distinct.tolist()))
+    return Diagram(grids, regimes.reshape([len(grid) for grid in grids.values()]), tuple(distinct.tolist()))

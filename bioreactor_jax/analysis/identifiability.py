@@ -100,7 +100,7 @@ class _Expansion:
         for title, value in self.model.values.items():
             if is_shared(value):
                 continue
-            bindings[title] = np.array([[field.number(value), *(int(title == own) for own in self.free)]], object)
+            bindings[title] = np.array([[field.number(value), *(int(title == other) for other in self.free)]], object)
             if title in self.free:
                 bindings[title][0, 0] = field.near(value, self.generator)
         first = SeriesScope(field, self.definitions, bindings, 1)

@@ -1,12 +1,13 @@
 """Whether the sensors can reveal the states, which sensors would, and whether a run excites the unknowns."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.identifiability import identifiability
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors, seen_rates, sensor_forms
@@ -14,6 +15,7 @@ from bioreactor_jax.analysis.stoichiometry import check_constant_yields, checked
 from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, build_timeline
@@ -61,7 +63,7 @@ class Excitation(NamedTuple):
         return bool(self.ratio.min() > 1e-8)
 
 
-def readings_at(model: Model, state: jax.Array, time: Any) -> jax.Array:
+def readings_at(model: Model, state: jax.Array, time: Time) -> jax.Array:
     return jnp.stack([law.value for law in sensor_laws.predict(model, tuple(state), time)])
 
 
@@ -77,8 +79,12 @@ def observability(model: Model, sensors: Iterable[str] | None = None) -> Observa
     """Whether perfect, continuous readings of the `sensors` determine the state, given all parameters. It is local."""
     scope, sensors = checked_start(model, "the test of observability"), chosen_sensors(model.structure, sensors)
     declaration: dict[str, Any] = model.declaration() | {"start": {}}
-    own = [title for title in model.states if f"{title}.initial" in {*model.structure.definitions, *model.values}]
-    settable = [title for title in own if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]]
+    with_initial = [
+        title for title in model.states if f"{title}.initial" in {*model.structure.definitions, *model.values}
+    ]
+    settable = [
+        title for title in with_initial if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]
+    ]
     plain = Model(**declaration).set({f"{title}.initial": float(scope[title]) for title in settable})
     found = identifiability(plain, [f"{title}.initial" for title in settable], sensors=sensors)
     slopes, outputs = jax.device_get(linearised(model))
@@ -111,12 +117,12 @@ def sufficient_sensors(model: Model, given: Iterable[str] = (), *, most: int = 1
         strengths = np.linalg.svd(ranks.equilibrated(matrix), compute_uv=False)[:needed]
         if len(strengths) == needed and strengths[-1] > ranks.TOLERANCE * strengths[0]:
             found.append(SensorSet(names, float(strengths[0] / strengths[-1])))
-    return sorted(found, key=lambda own: round(own.condition, 6))[:most]
+    return sorted(found, key=lambda option: round(option.condition, 6))[:most]
 
 
 def excitation(
     model: Model,
-    times: Any,
+    times: Sequence[float] | ArrayLike,
     free: Iterable[str],
     *,
     window: float,

@@ -1,7 +1,7 @@
 """Remove fast species from a scheme, by singular perturbation."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.stoichiometry import check_constant_yields, yield_formulas
@@ -13,6 +13,9 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.spelling import spelled, spelled_equation
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics.ranks import independent_rows
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 def reduce(model: Model, fast: Iterable[str]) -> Model:
@@ -28,17 +31,17 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     for title in set(fast).difference(tables["species"]):
         raise unknown("species", title, tables["species"])
     algebra, reactions = Algebra(structure), structure.reactions
-    consumed = [title for title in fast if any(title in dict(own.reactants) for own in reactions)]
+    consumed = [title for title in fast if any(title in dict(reaction.reactants) for reaction in reactions)]
     # The feed of each fast substrate is one more column, which makes that species alone.
     supplies = {title: supply for title in consumed if (supply := _supply(model, title, fast)) != ZERO}
     yields = algebra.matrix(yield_formulas(structure, reactions), len(reactions))
-    yields = yields.row_join(algebra.sympy.eye(len(model.states))[:, [model.states.index(own) for own in supplies]])
+    yields = yields.row_join(algebra.sympy.eye(len(model.states))[:, [model.states.index(title) for title in supplies]])
     lines = [
-        *((own.name, own.rate) for own in reactions),
+        *((reaction.name, reaction.rate) for reaction in reactions),
         *((f"{title}_supply", rate) for title, rate in supplies.items()),
     ]
     rows = [model.states.index(title) for title in consumed]
-    users = [index for index, own in enumerate(reactions) if dict(own.reactants).keys() & set(consumed)]
+    users = [index for index, reaction in enumerate(reactions) if dict(reaction.reactants).keys() & set(consumed)]
     fixed = independent_rows(algebra.numbers(yields[rows, :]).T, users)
     if len(fixed) < len(users) or len(fixed) < len(rows):
         raise InputError(
@@ -57,7 +60,7 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
         tables["expressions"][label] = tables["expressions"].get(label, {}) | {"formula": spelled(flow)}
     entries, tables["reactions"] = tables["reactions"], {}
     for index, (title, rate) in kept.items():
-        column = {own: merged[row, index] for row, own in enumerate(model.states) if own not in fast}
+        column = {state: merged[row, index] for row, state in enumerate(model.states) if state not in fast}
         if equation := _equation(algebra, column):
             tables["reactions"][title] = {"rate": spelled(rate)} | entries.get(title, {}) | {"equation": equation}
             tables["reactions"][title].pop("sizes", None)
@@ -70,26 +73,28 @@ def _supply(model: Model, title: str, fast: list[str]) -> Expression:
     """What arrives of a species while the fast ones are at zero."""
     structure, tables, zeros = model.structure, model.declaration(), dict.fromkeys(fast, ZERO)
     algebra, total = Algebra(structure), ZERO
-    for own in structure.transfers:
-        if title in own.net:
-            rate = algebra(own.net[title] * own.rate).subs({algebra.symbol(species): 0 for species in zeros})
+    for transfer in structure.transfers:
+        if title in transfer.net:
+            rate = algebra(transfer.net[title] * transfer.rate).subs({algebra.symbol(species): 0 for species in zeros})
             total = total + algebra.formula(rate)
     if "feed" in tables["species"][title]:
         flow = tables["reactor"].get("dilution", tables["reactor"].get("inflow"))
         dilution, feed = (
-            as_expression(own if isinstance(own, str) else float(own))
-            for own in (flow, tables["species"][title]["feed"])
+            as_expression(factor if isinstance(factor, str) else float(factor))
+            for factor in (flow, tables["species"][title]["feed"])
         )
         total = total + (dilution if "dilution" in tables["reactor"] else dilution / name("V")) * feed
     return total
 
 
 def _flow_name(structure: Structure, title: str) -> str | None:
-    rates = [own.rate.value for own in structure.transfers if list(own.net) == [title] and own.reactants]
+    rates = [
+        transfer.rate.value for transfer in structure.transfers if list(transfer.net) == [title] and transfer.reactants
+    ]
     return str(rates[0]) if len(rates) == 1 and rates[0] in structure.declaration["expressions"] else None
 
 
-def _equation(algebra: Algebra, column: dict[str, Any]) -> str:
+def _equation(algebra: Algebra, column: "dict[str, Expr]") -> str:
     sides: tuple[list, list] = ([], [])
     for title, entry in column.items():
         if (entry := algebra.sympy.expand(entry)) != 0:
@@ -108,7 +113,9 @@ def _drop(model: Model, tables: Declaration, fast: set[str]) -> None:
         for title in gone & table.keys():
             del table[title]
     tables["transfers"] = {
-        own.name: tables["transfers"][own.name] for own in model.structure.transfers if not own.net.keys() & fast
+        transfer.name: tables["transfers"][transfer.name]
+        for transfer in model.structure.transfers
+        if not transfer.net.keys() & fast
     }
     tables["sensors"] = {
         title: entry

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bioreactor_jax.model.scheme import Reaction
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import Sensor, Structure
 from bioreactor_jax.numerics import ranks
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 class SensorForm(NamedTuple):
@@ -54,11 +57,11 @@ def _form(structure: Structure, column: int) -> SensorForm:
     algebra = Algebra(structure)
     lines = {"transfers": structure.transfers, "reactions": structure.reactions}
     linear = _as_sum(algebra, sensor, algebra.states)
-    kinetic = structure.reads(line.rate for own in lines.values() for line in own)
+    kinetic = structure.reads(line.rate for reactions in lines.values() for line in reactions)
     # With the rate `mu * X`, a gas flow `k * mu * X` is linear in X too, but that reading of it trusts mu.
     if linear is None or structure.reads(linear[0]) & kinetic:
-        for kind, own in lines.items():
-            if found := _as_rates(algebra, sensor, own, kind == "transfers"):
+        for kind, reactions in lines.items():
+            if found := _as_rates(algebra, sensor, reactions, kind == "transfers"):
                 return SensorForm(sensor.name, column, kind, *found)
     return SensorForm(sensor.name, column, "states", *linear) if linear else SensorForm(sensor.name, column, "other")
 
@@ -68,7 +71,7 @@ def _as_rates(algebra: Algebra, sensor: Sensor, lines: Sequence[Reaction], singl
     read = structure.reads([sensor.measures])
     # A sensor that reads a rate reads all that the rate does.
     usable = [structure.reads([line.rate]) - structure.definitions.keys() <= read for line in lines]
-    rates = [algebra(line.rate) if own else None for line, own in zip(lines, usable, strict=True)]
+    rates = [algebra(line.rate) if wanted else None for line, wanted in zip(lines, usable, strict=True)]
     if not single:
         return _as_sum(algebra, sensor, rates)
     alone = (
@@ -77,7 +80,9 @@ def _as_rates(algebra: Algebra, sensor: Sensor, lines: Sequence[Reaction], singl
     return next(filter(None, (_as_sum(algebra, sensor, terms) for terms in alone)), None)
 
 
-def _as_sum(algebra: Algebra, sensor: Sensor, terms: Sequence[Any]) -> tuple[tuple[Expression, ...], Expression] | None:
+def _as_sum(
+    algebra: Algebra, sensor: Sensor, terms: "Sequence[Expr]"
+) -> tuple[tuple[Expression, ...], Expression] | None:
     """The constant weights with which `terms` add up to the sensor's formula, if there is just one such set."""
     sympy, states = algebra.sympy, algebra.structure.states
     wanted = algebra.grouped(algebra(sensor.measures), states)

@@ -3,7 +3,7 @@
 A series is an object array (terms, 1 + unknowns): each Taylor coefficient, then its derivatives.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ class SeriesScope:
         self.width = next(iter(bindings.values())).shape[1]
         self.known: dict[Expression, np.ndarray] = {}
 
-    def constant(self, value: Any) -> np.ndarray:
+    def constant(self, value: object) -> np.ndarray:
         series = np.zeros((self.terms, self.width), object)
         series[0, 0] = value
         return series
@@ -130,16 +130,16 @@ class SeriesScope:
         """f(a) from its own recurrence, and its derivatives as f'(a) times those of a."""
         field, values = self.field, inner[:, 0]
 
-        def convolved(left: Any, right: Any) -> np.ndarray:
+        def convolved(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             return field.tidy(np.array([np.dot(left[: k + 1], right[k::-1]) for k in range(self.terms)], object))
 
-        def grown(*starts: Any, rule: Any) -> list[np.ndarray]:
+        def grown(*starts: object, rule: Callable) -> list[np.ndarray]:
             """Series y with y' = rule(y) a'."""
             found = [self.constant(start)[:, 0] for start in starts]
             slope = values[1:] * np.arange(1, self.terms).astype(object)
             for k in range(1, self.terms):
-                for own, factor in zip(found, rule(*found), strict=True):
-                    own[k] = field.tidy(np.dot(slope[:k], factor[k - 1 :: -1]) * field.inverse(k))
+                for series, factor in zip(found, rule(*found), strict=True):
+                    series[k] = field.tidy(np.dot(slope[:k], factor[k - 1 :: -1]) * field.inverse(k))
             return found
 
         if function in ("reciprocal", "log"):

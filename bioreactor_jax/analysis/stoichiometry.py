@@ -81,12 +81,17 @@ def biomasses(structure: Structure) -> tuple[str, ...]:
         if formula.operator == "name" and formula.value in structure.definitions:
             return factors(structure.definitions[str(formula.value)])
         return (
-            [own for part in formula.arguments for own in factors(part)]
+            [factor for part in formula.arguments for factor in factors(part)]
             if formula.operator == "multiply"
             else [formula]
         )
 
-    made = {title for own in structure.reactions for title, _ in own.products if name(title) in factors(own.rate)}
+    made = {
+        title
+        for reaction in structure.reactions
+        for title, _ in reaction.products
+        if name(title) in factors(reaction.rate)
+    }
     return tuple(title for title in structure.states if title in made)
 
 
@@ -117,9 +122,11 @@ def invariants(model: Model, leading: Iterable[str] | None = None) -> Named:
     found = Named()
     for index, title in enumerate(species):
         if index not in rows:
-            felt = np.abs(weights[index]) * np.abs(yields[rows]).max(1) > 1e-12 * np.abs(yields[index]).max()
+            significant = np.abs(weights[index]) * np.abs(yields[rows]).max(1) > 1e-12 * np.abs(yields[index]).max()
             others = {
-                model.states[row]: float(w) for row, w, kept in zip(rows, weights[index], felt, strict=True) if kept
+                model.states[row]: float(w)
+                for row, w, kept in zip(rows, weights[index], significant, strict=True)
+                if kept
             }
             found[title] = {title: 1.0, **others}
     return found
@@ -158,12 +165,12 @@ def bounds(model: Model) -> Named:
     # A weighted sum falls at the slowest washout among its species, so each is tried as that limit.
     for slowest in np.unique(washout) if not structure.triggers else ():
         allowed = [
-            (0, None if own and rate >= slowest and (slowest > 0 or not fed) else 0)
-            for own, rate, fed in zip(usable, washout, feed, strict=True)
+            (0, None if eligible and rate >= slowest and (slowest > 0 or not fed) else 0)
+            for eligible, rate, fed in zip(usable, washout, feed, strict=True)
         ]
         rows = np.vstack([yields.T, -yields.T[either], start, feed / (slowest or 1)])
         system = np.c_[rows, np.r_[np.zeros(len(rows) - 2), -1, -1]]
-        for index in (own for own in range(count) if allowed[own][1] is None):
+        for index in (row for row in range(count) if allowed[row][1] is None):
             ranges = [*allowed[:index], (1, 1), *allowed[index + 1 :], (0, None)]
             if (answer := linprog(np.eye(count + 1)[-1], system, np.zeros(len(rows)), bounds=ranges)).success:
                 best[index] = min(best[index], answer.fun)
@@ -186,6 +193,7 @@ def balances(model: Model) -> Named:
         turnover = np.maximum(*(np.maximum(sign * contents * yields, 0).sum(0) for sign in (1, -1)))
         shares = (contents * yields).sum(0) / np.where(turnover == 0, 1, turnover)
         found[element] = {
-            own.name: float(share) for own, share in zip(structure.reactions, shares.round(12) + 0.0, strict=True)
+            reaction.name: float(share)
+            for reaction, share in zip(structure.reactions, shares.round(12) + 0.0, strict=True)
         }
     return found

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bioreactor_jax import analysis
+from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.errors import InputError
@@ -21,8 +22,8 @@ _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 
 class Finding(NamedTuple):
     lines: list[str]
-    content: Any
-    diagram: Any = None
+    content: object
+    diagram: Diagram | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -42,11 +43,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _equilibria(model: Model, options: argparse.Namespace) -> Finding:
     found = analysis.equilibria(model)
     lines = [
-        f"{_STABILITY[own.stable] if own.isolated else 'an arbitrary one of a continuum'}: "
-        + ", ".join(f"{name} = {value:.6g}" for name, value in own.state.items())
-        for own in found
+        f"{_STABILITY[equilibrium.stable] if equilibrium.isolated else 'an arbitrary one of a continuum'}: "
+        + ", ".join(f"{name} = {value:.6g}" for name, value in equilibrium.state.items())
+        for equilibrium in found
     ]
-    content = [own._asdict() | {"eigenvalues": np.c_[own.eigenvalues.real, own.eigenvalues.imag]} for own in found]
+    content = [
+        equilibrium._asdict() | {"eigenvalues": np.c_[equilibrium.eigenvalues.real, equilibrium.eigenvalues.imag]}
+        for equilibrium in found
+    ]
     timed = (
         model.structure.switching.timed_motion
         or model.structure.switches.moments
@@ -75,7 +79,7 @@ def _diagram(model: Model, options: argparse.Namespace) -> Finding:
 
 def _invariants(model: Model, options: argparse.Namespace) -> Finding:
     found = analysis.invariants(model)
-    sums = (" ".join(f"{'+-'[w < 0]} {abs(w):.6g} {name}" for name, w in own.items()) for own in found.values())
+    sums = (" ".join(f"{'+-'[w < 0]} {abs(w):.6g} {name}" for name, w in weights.items()) for weights in found.values())
     return Finding([text.removeprefix("+ 1 ") for text in sums] or ["None."], found)
 
 
@@ -98,8 +102,8 @@ def _sensors(model: Model, options: argparse.Namespace) -> Finding:
     more, sets = analysis.sufficient_sensors(model, given, most=1), analysis.sufficient_sensors(model, most=6)
     verdict = f"need {' and '.join(more[0].names)} beside them" if more and more[0].names else "suffice"
     lines = [f"The sensors in use {verdict}."] * bool(more and given)
-    lines += [f"{', '.join(own.names)} (condition {own.condition:.3g})" for own in sets]
-    return Finding(lines, [own._asdict() for own in sets])
+    lines += [f"{', '.join(option.names)} (condition {option.condition:.3g})" for option in sets]
+    return Finding(lines, [option._asdict() for option in sets])
 
 
 def _observability(model: Model, options: argparse.Namespace) -> Finding:
@@ -159,13 +163,16 @@ def run(options: argparse.Namespace) -> None:
     output.write(
         f"Analysis of {model.name}",
         {"states": len(model.states), "sensors": ", ".join(options.sensors or model.sensors) or "none"},
-        summary="\n".join("\n  ".join([f"{title}:", *own.lines]) for (_, title), own in findings.items()),
-        content={key: own.content for (key, _), own in findings.items()},
+        summary="\n".join("\n  ".join([f"{title}:", *finding.lines]) for (_, title), finding in findings.items()),
+        content={key: finding.content for (key, _), finding in findings.items()},
         texts=texts,
         sections=lambda report: [
-            *(report.finding_section(title, own.lines, own.diagram) for (_, title), own in findings.items()),
+            *(
+                report.finding_section(title, finding.lines, finding.diagram)
+                for (_, title), finding in findings.items()
+            ),
             report.model_section(model),
         ],
         warnings=(),
-        notes=[*notes, *(note for own in findings.values() for note in own.notes)],
+        notes=[*notes, *(note for finding in findings.values() for note in finding.notes)],
     )

@@ -106,14 +106,14 @@ def run(options: argparse.Namespace) -> None:
         "failed": np.count_nonzero(result.health.status),
     }
     lines = [
-        f"{name.replace('_', ' ')}: {own if result.uncertain else f'{own.value:.4g}'}"
-        for name, own in result.scores.items()
+        f"{name.replace('_', ' ')}: {score if result.uncertain else f'{score.value:.4g}'}"
+        for name, score in result.scores.items()
     ]
     output.write(
         f"Control of {options.output} by {options.input} in {model.name}",
         {"controller": options.controller, "set point": options.setpoint, "paths": counts["paths"]},
         summary="\n".join([final_lines(result), *lines]),
-        content=counts | {name: own._asdict() for name, own in result.scores.items()} | final_state(result),
+        content=counts | {name: score._asdict() for name, score in result.scores.items()} | final_state(result),
         texts={"states.csv": csv_text(result.columns())},
         sections=lambda report: [*report.control_sections(result), report.model_section(result.model)],
         warnings=result.warnings,

@@ -1,7 +1,7 @@
 """Simulate a digester, fit its kinetics, track its biomasses and forecast an overload."""
 
 import argparse
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
@@ -72,7 +72,7 @@ def run(options: argparse.Namespace) -> None:
     tracking = f"The biomasses are tracked to {errors['X1']:.2g} and {errors['X2']:.2g} g/L (RMSE)."
     verdict = f"After {FORECAST_DAYS} days of overload, {risk:.0%} of the paths have soured (S2 above {SOUR} mmol/L)."
 
-    def sections(report: Any) -> list:
+    def sections(report: ModuleType) -> list:
         values, *rest = report.fit_sections(fitted, fitted_curves(fitted))[:3]
         true_values = ["simulated truth", *(plant[name] for name in FREE)]
         values.table = [[row[0], true, *row[1:]] for row, true in zip(values.table, true_values, strict=True)]

@@ -40,8 +40,8 @@ def run(options: argparse.Namespace) -> None:
     result = design(model, options.free, **plan, **settings, key=options.seed, progress=True)
     parameters = {
         name: {"value": result.values[name], "sd_before": result.sd_before[name], "sd": result.sd_after[name]}
-        | {"interval_before": own["before"], "interval": own["after"]}
-        for name, own in result.intervals.items()
+        | {"interval_before": intervals["before"], "interval": intervals["after"]}
+        for name, intervals in result.intervals.items()
     }
     content = {"criterion": {"name": result.criterion, "value": result.value}, "parameters": parameters}
     # What --set changed belongs to the run, so that the same model file simulates it.
@@ -58,5 +58,5 @@ def run(options: argparse.Namespace) -> None:
         texts=experiment_texts(planned, "experiment") | {"states.csv": csv_text(result.prediction.columns())},
         sections=lambda report: [*report.design_sections(result), report.model_section(result.prediction.model)],
         warnings=result.warnings,
-        notes=[note for own in earlier for note in own.notes],
+        notes=[note for experiment in earlier for note in experiment.notes],
     )

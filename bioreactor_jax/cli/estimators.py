@@ -12,7 +12,7 @@ from bioreactor_jax.filters.resampling import SCHEMES
 from bioreactor_jax.observers.laws import LAWS
 from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
-GAUSSIAN: dict[str, Any] = {
+GAUSSIAN: dict[str, Callable[..., Estimator]] = {
     "ekf": filters.ekf,
     "ukf": filters.ukf,
     "cubature": filters.cubature,

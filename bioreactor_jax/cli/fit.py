@@ -3,7 +3,8 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bioreactor_jax.cli.estimators import GAUSSIAN
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.cli.simulate import check_stepper_flags
 from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
+from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.identification import bootstrap, evaluate, profile
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
@@ -28,6 +30,9 @@ from bioreactor_jax.model.declaration import SOLVERS
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.simulation.steppers.methods import STEPPERS
+
+if TYPE_CHECKING:
+    import optax
 
 OPTIMISERS = ("adam", "lbfgs")
 _FITTING_FLAGS = (
@@ -72,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser)
 
 
-def _optimiser(name: str | None, iterations: int | None) -> Any:
+def _optimiser(name: str | None, iterations: int | None) -> "optax.GradientTransformation | None":
     if name == "lbfgs":
         import optax
 
@@ -96,7 +101,7 @@ def _check_flags(options: argparse.Namespace) -> None:
         shared.refuse(options, ["--particles", "--stepper"], method, "pf")
 
 
-def _estimator(options: argparse.Namespace) -> Any:
+def _estimator(options: argparse.Namespace) -> Estimator | None:
     settings = {"dt": options.dt, "quantiles": (), **shared.tolerances(options)}
     if options.method == "pf":
         return filters.particle(options.particles, method=options.stepper, **settings)
@@ -231,7 +236,7 @@ def run(options: argparse.Namespace) -> None:
     if apart := [name for name in result.values if "[" in name]:
         notes.append(f"model.toml holds the shared values only. See result.json for {', '.join(apart)}.")
 
-    def sections(report: Any) -> list:
+    def sections(report: ModuleType) -> list:
         profiled = [report.profile_section(profiles)] if profiles else []
         return [*report.fit_sections(result, curves), *profiled, report.model_section(result.model)]
 

@@ -89,9 +89,9 @@ def _facts(found: Inspection) -> Iterator[tuple[str, str]]:
     table, times, signals = found.table, found.times, found.signals
     text = f"{table.encoding} text, parted by {_DELIMITERS.get(table.delimiter)}"
     yield "format", f"a workbook, sheet '{table.sheet}'" if table.sheet else text
-    if len(sheets := dict.fromkeys(own.sheet for own in found.tables)) > 1:
+    if len(sheets := dict.fromkeys(other.sheet for other in found.tables)) > 1:
         yield "sheets", f"{', '.join(sheets)}; choose with --option sheet=NAME"
-    if len(blocks := [own for own in found.tables if own.sheet == table.sheet]) > 1:
+    if len(blocks := [other for other in found.tables if other.sheet == table.sheet]) > 1:
         yield "blocks", f"{listed_blocks(blocks)}; choose with --option block=NUMBER"
     yield (
         "rows",

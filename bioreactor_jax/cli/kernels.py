@@ -20,6 +20,8 @@ from bioreactor_jax.io.model_file import load_model
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.tanks import fixed_bed
+from bioreactor_jax.numerics.trees import PyTree
+from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.settings import configure
 from bioreactor_jax.simulation.ensemble import simulate
 
@@ -32,18 +34,19 @@ STANDARD_ERRORS, ROUNDING = 5, 1e-6
 Outcome = tuple[np.ndarray, np.ndarray]
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def _exact(tree: Any) -> Outcome:
+def _exact(tree: PyTree) -> Outcome:
     values = _flat(tree)
     return values, ROUNDING * np.maximum(np.abs(values), ROUNDING * np.abs(values).max())
 
 
-def _sampled(result: Any, count: int) -> Outcome:
+def _sampled(result: Trajectories, count: int) -> Outcome:
     means, sds, medians = (
-        _flat([own[name] for name in result.model.states]) for own in (result.mean, result.sd, result.quantiles[0.5])
+        _flat([statistic[name] for name in result.model.states])
+        for statistic in (result.mean, result.sd, result.quantiles[0.5])
     )
     error = STANDARD_ERRORS * sds * np.sqrt(2 / count) + ROUNDING * np.abs(means)
     return np.concatenate([means, sds, medians]), np.concatenate([error, error, 1.3 * error])

@@ -154,14 +154,14 @@ def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> E
 def with_settings(run: Experiment, path: str, model: Model, options: argparse.Namespace) -> Experiment:
     """What the command line sets takes the place of what the experiment sets."""
     forced = set(map(model.resolve, settings(options)))
-    own: dict[str, Any] = run.formulas | run.numbers
-    clashes = [name for name in (*own, *run.schedules) if model.resolve(name) in forced]
+    of_run: dict[str, Any] = run.formulas | run.numbers
+    clashes = [name for name in (*of_run, *run.schedules) if model.resolve(name) in forced]
     if later := sorted({name for event in run.events for name in event.set} & forced):
         run = run.replace(notes=[*run.notes, f"Events in {Path(path).name} still change {', '.join(later)} later on."])
     if not clashes:
         return run
     return run.replace(
-        set={name: value for name, value in own.items() if name not in clashes},
+        set={name: value for name, value in of_run.items() if name not in clashes},
         inputs={name: schedule for name, schedule in run.schedules.items() if name not in clashes},
         notes=[*run.notes, f"--set replaces what {Path(path).name} gives for {', '.join(clashes)}."],
     )

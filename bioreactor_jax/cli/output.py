@@ -5,6 +5,7 @@ import platform
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -38,12 +39,12 @@ class Output:
     def write(
         self,
         title: str,
-        facts: Mapping[str, Any],
+        facts: Mapping[str, object],
         *,
         summary: str,
-        content: Mapping[str, Any],
+        content: Mapping[str, object],
         texts: Mapping[str, str],
-        sections: Callable[[Any], list],
+        sections: Callable[[ModuleType], list],
         warnings: Sequence[str],
         notes: Sequence[str] = (),
     ) -> None:

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.controllers.affine_form import AffineForm, affine_form
 from bioreactor_jax.controllers.contract import Controller, Demand, View, common_settings
 from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
@@ -37,7 +39,7 @@ class Adaptive(Controller):
     wanted: Wish = static()
     fast: tuple[str, ...] = static()
     law: str = static()
-    first: dict[str, Any]
+    first: dict[str, ArrayLike]
     gain: Any
 
     def form(self, model: Model, view: View) -> AffineForm:
@@ -57,7 +59,7 @@ class Adaptive(Controller):
     def start(self, model: Model, view: View) -> _Own:
         form, state = self.form(model, view), jnp.stack(dynamics.initial_state(model))
         form.kinetics.check_start(self.first)
-        labels = [spelled(own) for own in form.regression.parameters]
+        labels = [spelled(parameter) for parameter in form.regression.parameters]
         if np.ndim(self.speed) or np.shape(self.gain) not in ((), (len(labels),)):
             raise InputError(f"`speed` is one number, and `gain` one or else one for each of {', '.join(labels)}.")
         first = form.kinetics.bound(model, form.kinetics.values(model, state, self.first))
@@ -70,18 +72,18 @@ class Adaptive(Controller):
             invariants, laws.Adaptation.begin(parameters, jnp.stack([output]), jnp.eye(len(labels), dtype=state.dtype))
         )
 
-    def demand(self, model: Model, own: _Own, view: View) -> Demand:
-        form, scope = self.form(model, view), self._scope(model, own.invariants, view)
+    def demand(self, model: Model, internal: _Own, view: View) -> Demand:
+        form, scope = self.form(model, view), self._scope(model, internal.invariants, view)
         (regressors, known), output = form.regression.at(scope), scope(form.output)
         target, trend = self.target(model, view.time, 1)
-        drift, gain = known + regressors @ own.adaptation.parameters
+        drift, gain = known + regressors @ internal.adaptation.parameters
         need = trend + self.usual_speed(model, view.period) * (target - output) - drift
         return Demand(need, gain, target - output, (regressors, known, output))
 
-    def update(self, model: Model, own: _Own, view: View, demand: Demand, excess: jax.Array) -> _Own:
-        form, now, (regressors, known, output) = self.form(model, view), own.adaptation, demand.extra
-        invariants = own.invariants + view.period * vector(
-            self._scope(model, own.invariants, view), form.reconstruction.slopes
+    def update(self, model: Model, internal: _Own, view: View, demand: Demand, excess: jax.Array) -> _Own:
+        form, now, (regressors, known, output) = self.form(model, view), internal.adaptation, demand.extra
+        invariants = internal.invariants + view.period * vector(
+            self._scope(model, internal.invariants, view), form.reconstruction.slopes
         )
         if self.law == "none" or not len(now.parameters):
             return _Own(invariants, now)
@@ -112,9 +114,9 @@ class Adaptive(Controller):
             now = _least_squares(now, output, regressor, known, scales, view.period, speed)
         least = LEAST_GAIN * scales * np.array([entry != ZERO for entry in form.regression.regressors[1]])
         entries = model.structure.declaration["parameters"]
-        either = {title for title, own in entries.items() if np.prod(np.sign(own.get("bounds", 1))) < 0}
+        either = {title for title, entry in entries.items() if np.prod(np.sign(entry.get("bounds", 1))) < 0}
         sign = jnp.sign(nominal) * (
-            np.array([not own.names & either for own in form.regression.parameters]) | (least > 0)
+            np.array([not parameter.names & either for parameter in form.regression.parameters]) | (least > 0)
         )
         return _Own(
             invariants,
@@ -123,9 +125,9 @@ class Adaptive(Controller):
             ),
         )
 
-    def adapted(self, model: Model, own: _Own, view: View) -> dict[str, jax.Array]:
+    def adapted(self, model: Model, internal: _Own, view: View) -> dict[str, jax.Array]:
         return dict(
-            zip(map(spelled, self.form(model, view).regression.parameters), own.adaptation.parameters, strict=True)
+            zip(map(spelled, self.form(model, view).regression.parameters), internal.adaptation.parameters, strict=True)
         )
 
 
@@ -134,7 +136,13 @@ def _signal(model: Model, view: View) -> list:
 
 
 def _least_squares(
-    now: laws.Adaptation, output: Any, regressor: jax.Array, known: Any, scales: jax.Array, period: Any, speed: Any
+    now: laws.Adaptation,
+    output: jax.Array,
+    regressor: jax.Array,
+    known: jax.Array,
+    scales: jax.Array,
+    period: Time,
+    speed: jax.Array | float,
 ) -> laws.Adaptation:
     """The covariance is for shares of the parameters, and each step is weighed against the size of its own terms."""
     size = tuning.nonzero_size(jnp.linalg.norm(now.filtered * scales))
@@ -152,14 +160,14 @@ def _least_squares(
 def adaptive(
     output: str,
     input: str,
-    setpoint: Any,
+    setpoint: str | ArrayLike,
     *,
-    per: Mapping[str, Any] | None = None,
+    per: Mapping[str, str | float] | None = None,
     free: Iterable[str] = (),
     fast: Iterable[str] = (),
     law: str = "direct",
     speed: float | None = None,
-    gain: Any = None,
+    gain: ArrayLike | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Any = None,
     smoothing: Any = None,

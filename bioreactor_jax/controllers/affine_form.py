@@ -1,7 +1,7 @@
 """Derive y' = (a₀ + θᵀa) + (b₀ + θᵀb) u from the scheme: the form of every first-order adaptive law."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from bioreactor_jax.analysis.sensor_forms import SensorForm, sensor_forms
 from bioreactor_jax.analysis.stoichiometry import biomasses, check_constant_yields, generic
@@ -13,6 +13,9 @@ from bioreactor_jax.numerics.ranks import independent_rows
 from bioreactor_jax.observers.balances import Balances, Reconstruction
 from bioreactor_jax.observers.kinetics import Kinetics, Wish, kinetics_of, lacking_sensors, reading_of
 from bioreactor_jax.observers.regression import Regression, regression
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 class AffineForm(NamedTuple):
@@ -38,10 +41,10 @@ def affine_form(
         check_constant_yields(structure, "adaptive control")
     forms = sensor_forms(structure, sensors) if sensors else []
     flow = next(
-        (own for own in forms if own.kind == "reactions" and structure.sensors[own.column].measures == output), None
+        (form for form in forms if form.kind == "reactions" and structure.sensors[form.column].measures == output), None
     )
     # Where a biomass cannot be found, the whole rate is the unknown.
-    whole = wanted._replace(per=tuple((own.name, ONE) for own in structure.reactions))
+    whole = wanted._replace(per=tuple((reaction.name, ONE) for reaction in structure.reactions))
     for attempt in [wanted, *[whole] * (wanted.per is None and flow is None)]:
         kinetics = kinetics_of(structure, attempt)
         if flow is not None:
@@ -77,7 +80,7 @@ def affine_form(
 
 def _of_states(
     balances: Balances, output: Expression, fast: tuple[str, ...], forms: list[SensorForm]
-) -> tuple[Any, Any]:
+) -> "tuple[Expr, Expr]":
     """Measured rates, and the balances of fast species, replace as many kinetics as they can."""
     algebra, structure, sympy = balances.algebra, balances.structure, balances.algebra.sympy
     value = algebra(output)
@@ -92,36 +95,39 @@ def _of_states(
     equations = [(row.yields, row.transport) for row in balances.rows if row.form.kind == "reactions"]
     for title in fast:
         index = structure.states.index(title)
-        used = any(title in dict(own.reactants) for own in structure.reactions)
-        if not used and not any(own.startswith("reading.") for own in algebra.reads(transport[index])):
+        used = any(title in dict(reaction.reactants) for reaction in structure.reactions)
+        if not used and not any(symbol.startswith("reading.") for symbol in algebra.reads(transport[index])):
             raise InputError(
                 f"{title} is a fast product, so its outflow must be a [transfers] rate that a sensor measures."
             )
         equations.append((balances.yields[index, :], transport[index]))
     if equations:
-        left, right = sympy.Matrix.vstack(*(own for own, _ in equations)), -sympy.Matrix([own for _, own in equations])
+        left, right = (
+            sympy.Matrix.vstack(*(row for row, _ in equations)),
+            -sympy.Matrix([term for _, term in equations]),
+        )
         rows = independent_rows(algebra.numbers(left))
         # The reactions that use a fast substrate go first, since their kinetics no longer hold.
         order = sorted(
-            range(len(rates)), key=lambda own: not dict(structure.reactions[own].reactants).keys() & set(fast)
+            range(len(rates)), key=lambda column: not dict(structure.reactions[column].reactants).keys() & set(fast)
         )
         fixed = independent_rows(algebra.numbers(left)[rows].T, order)
         for index in fixed:
             rates[index] = 0
-        for index, own in zip(
+        for index, rate in zip(
             fixed, left[rows, fixed].LUsolve((right - left * rates)[rows, :]) if rows else (), strict=True
         ):
-            rates[index] = sympy.cancel(own)
+            rates[index] = sympy.cancel(rate)
     return value, (sympy.Matrix([value]).jacobian(algebra.states) * (balances.yields * rates + transport))[0]
 
 
-def _of_gas_flow(balances: Balances, flow: SensorForm) -> tuple[Any, Any]:
+def _of_gas_flow(balances: Balances, flow: SensorForm) -> "tuple[Expr, Expr]":
     """The flow is a multiple of one rate, and takes the place of that reaction's biomass. Its trend is the relative
     slope of the unknown in that rate."""
     algebra, structure, sympy = balances.algebra, balances.structure, balances.algebra.sympy
     model = (algebra.matrix([list(flow.weights)], len(flow.weights)) * balances.rates)[0]
-    living = [own for own in map(algebra.symbol, biomasses(structure)) if own in model.free_symbols]
-    single = sum(own != ZERO for own in flow.weights) == 1 and len(living) == 1
+    living = [symbol for symbol in map(algebra.symbol, biomasses(structure)) if symbol in model.free_symbols]
+    single = sum(weight != ZERO for weight in flow.weights) == 1 and len(living) == 1
     if (
         not single
         or algebra.reads(model, hidden=True) & structure.moving

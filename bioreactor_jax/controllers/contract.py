@@ -12,12 +12,13 @@ from bioreactor_jax.analysis.sensor_forms import sensor_forms
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import checked_bounds
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import TIME, ZERO, Expression
 from bioreactor_jax.model.model import Model, checked_number, is_formula
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.model.structure import Structure
-from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, select, static
+from bioreactor_jax.numerics.trees import PyTree, as_real, is_traced, real_type, record, select, static
 from bioreactor_jax.observers.kinetics import transport_formulas
 from bioreactor_jax.observers.tuning import process_speed
 from bioreactor_jax.simulation.steppers.methods import checked_positive
@@ -28,8 +29,8 @@ SMALLEST_DIVISOR = 1e-6
 class View(NamedTuple):
     """What a controller knows at one moment."""
 
-    time: Any
-    period: Any
+    time: Time
+    period: Time
     readings: Mapping[str, Any]
     estimates: Mapping[str, Any]
 
@@ -40,7 +41,7 @@ class Demand(NamedTuple):
     need: jax.Array
     gain: jax.Array
     error: jax.Array
-    extra: Any = None
+    extra: PyTree = None
 
 
 class Action(NamedTuple):
@@ -52,7 +53,7 @@ class Action(NamedTuple):
 
 
 class Memory(NamedTuple):
-    own: Any
+    own: PyTree
     input: jax.Array
     wanted: jax.Array
     divisor: jax.Array  # The largest so far, to which a small one is compared.
@@ -70,18 +71,18 @@ class Controller:
     speed: Any
     smoothing: Any
 
-    def start(self, model: Model, view: View) -> Any:
+    def start(self, model: Model, view: View) -> PyTree:
         raise NotImplementedError
 
-    def demand(self, model: Model, own: Any, view: View) -> Demand:
+    def demand(self, model: Model, internal: PyTree, view: View) -> Demand:
         """The model holds the last input."""
         raise NotImplementedError
 
-    def update(self, model: Model, own: Any, view: View, demand: Demand, excess: jax.Array) -> Any:
+    def update(self, model: Model, internal: PyTree, view: View, demand: Demand, excess: jax.Array) -> PyTree:
         """The model holds the input that is applied, which saturation has moved by `excess`."""
-        return own
+        return internal
 
-    def adapted(self, model: Model, own: Any, view: View) -> dict[str, jax.Array]:
+    def adapted(self, model: Model, internal: PyTree, view: View) -> dict[str, jax.Array]:
         return {}
 
     def init(self, model: Model, readings: Mapping[str, Any], estimates: Mapping[str, Any] | None = None) -> Memory:
@@ -100,15 +101,15 @@ class Controller:
         levels(structure, self.formula(structure), self.input)
         first = jnp.asarray(dynamics.evaluate(model, dynamics.initial_state(model), 0.0)[self.input], real_type())
         first = jnp.clip(first, *self.limits(model))
-        own = self.start(model.bind({self.input: first}), View(0.0, 0.0, readings, estimates or {}))
-        return Memory(own, first, first, jnp.zeros_like(first))
+        internal = self.start(model.bind({self.input: first}), View(0.0, 0.0, readings, estimates or {}))
+        return Memory(internal, first, first, jnp.zeros_like(first))
 
     def step(
         self,
         model: Model,
         state: Memory,
-        time: Any,
-        period: Any,
+        time: Time,
+        period: Time,
         readings: Mapping[str, Any],
         estimates: Mapping[str, Any] | None = None,
     ) -> tuple[Memory, Action]:
@@ -129,16 +130,19 @@ class Controller:
             )
         wanted = jnp.where(usable, wanted, state.input)
         applied = jnp.clip(wanted, *self.limits(model))
-        own = self.update(model.bind({self.input: applied}), state.own, view, demand, applied - wanted)
-        sound = jnp.asarray([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(own)], bool).all()
-        later = Memory(select(sound, own, state.own), applied, wanted, jnp.fmax(state.divisor, jnp.abs(demand.gain)))
+        internal = self.update(model.bind({self.input: applied}), state.own, view, demand, applied - wanted)
+        sound = jnp.asarray([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(internal)], bool).all()
+        later = Memory(
+            select(sound, internal, state.own), applied, wanted, jnp.fmax(state.divisor, jnp.abs(demand.gain))
+        )
         return later, Action(applied, wanted, demand.error, ~usable, self.adapted(model, state.own, view))
 
     def formula(self, structure: Structure) -> Expression:
         """The output. A sensor's name stands for what it measures."""
         named = self.output.value in (*structure.states, *structure.definitions)
         return next(
-            (own.measures for own in structure.sensors if own.name == self.output.value and not named), self.output
+            (sensor.measures for sensor in structure.sensors if sensor.name == self.output.value and not named),
+            self.output,
         )
 
     def limits(self, model: Model) -> Any:
@@ -146,7 +150,7 @@ class Controller:
         declared = (declaration["parameters"] | declaration["inputs"])[self.input].get("bounds", (0.0, np.inf))
         return declared if self.bounds is None else self.bounds
 
-    def target(self, model: Model, time: Any, order: int = 0) -> list[jax.Array]:
+    def target(self, model: Model, time: Time, order: int = 0) -> list[jax.Array]:
         """The set point and its first derivatives."""
         if self.setpoint_formula is None:
             return [jnp.asarray(self.setpoint, real_type()), *[jnp.zeros((), real_type())] * order]
@@ -157,7 +161,7 @@ class Controller:
 
         return with_derivatives(value, jnp.ones_like, order)(jnp.asarray(time, real_type()))
 
-    def usual_speed(self, model: Model, period: Any) -> Any:
+    def usual_speed(self, model: Model, period: Time) -> jax.Array | float:
         """By default three times that of the process, as far as the sampling allows."""
         states = model.structure.reads([self.formula(model.structure)]).intersection(model.states)
         return 1 / jnp.maximum(1 / (3 * process_speed(model, states)), 4 * period) if self.speed is None else self.speed
@@ -169,7 +173,7 @@ def with_derivatives(function: Callable, motion: Callable, order: int) -> Callab
         return function
     lower = with_derivatives(function, motion, order - 1)
 
-    def higher(point: Any) -> list:
+    def higher(point: PyTree) -> list:
         values, slopes = jax.jvp(lower, (point,), (motion(point),))
         return [*values, slopes[-1]]
 
@@ -179,15 +183,19 @@ def with_derivatives(function: Callable, motion: Callable, order: int) -> Callab
 @functools.lru_cache(maxsize=256)
 def levels(structure: Structure, output: Expression, title: str) -> list[set[str]]:
     """The names that the output reads, then those that its derivatives do, up to the first that reads the input."""
-    drifts = {state: [own] for state, own in zip(structure.states, transport_formulas(structure, []), strict=True)}
+    drifts = {
+        state: [formula] for state, formula in zip(structure.states, transport_formulas(structure, []), strict=True)
+    }
     for reaction in structure.reactions:
         for species, amount in reaction.net.items():
             drifts[species] += [amount, reaction.rate]
     found = [structure.reads([output])]
     while title not in found[-1]:
-        found.append(found[-1] | structure.reads(own for state in found[-1] & drifts.keys() for own in drifts[state]))
+        found.append(
+            found[-1] | structure.reads(formula for state in found[-1] & drifts.keys() for formula in drifts[state])
+        )
         if found[-1] == found[-2]:
-            reached = [own for own in structure.declaration["inputs"] if own in found[-1]]
+            reached = [candidate for candidate in structure.declaration["inputs"] if candidate in found[-1]]
             raise InputError(
                 f"the input {title} cannot reach the output {spelled(output)}: no chain of balances leads from one "
                 "to the "
@@ -202,7 +210,9 @@ def seen_state(model: Model, view: View, needed: Collection[str]) -> jax.Array:
     structure, initial = model.structure, dynamics.initial_state(model)
     scope, known = dynamics.evaluate(model, initial, view.time), {}
     for form in (
-        (own for own in sensor_forms(structure, view.readings) if own.kind == "states") if view.readings else ()
+        (candidate for candidate in sensor_forms(structure, view.readings) if candidate.kind == "states")
+        if view.readings
+        else ()
     ):
         if len(read := [index for index, weight in enumerate(form.weights) if weight != ZERO]) == 1:
             known[model.states[read[0]]] = (view.readings[form.name] - scope(form.offset)) / scope(
@@ -228,5 +238,5 @@ def common_settings(output: Any, input: str, setpoint: Any, bounds: Any, speed: 
     if smoothing is not None:
         if not isinstance(smoothing, list | tuple) or len(smoothing) != 2:
             raise InputError(f"smoothing is a pair (rate, softness), got {smoothing!r}.")
-        smoothing = tuple(checked_positive("smoothing", own) for own in smoothing)
+        smoothing = tuple(checked_positive("smoothing", setting) for setting in smoothing)
     return formula, input, *targets, bounds, speed, smoothing

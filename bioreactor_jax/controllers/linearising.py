@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.controllers.contract import (
     Controller,
@@ -43,7 +44,7 @@ class Linearising(Controller):
         seen_state(model, view, levels(model.structure, self.formula(model.structure), self.input)[-1])
         return ()
 
-    def demand(self, model: Model, own: tuple, view: View) -> Demand:
+    def demand(self, model: Model, internal: tuple, view: View) -> Demand:
         structure, degree, formula = model.structure, self.degree(model), self.formula(model.structure)
         model = model.bind({title: value for title, value in view.estimates.items() if title not in model.states})
         state = seen_state(model, view, levels(structure, formula, self.input)[-1])
@@ -70,7 +71,7 @@ class Linearising(Controller):
 
 
 def linearising(
-    output: str, input: str, setpoint: Any, *, speed: Any = None, bounds: Any = None, smoothing: Any = None
+    output: str, input: str, setpoint: str | ArrayLike, *, speed: Any = None, bounds: Any = None, smoothing: Any = None
 ) -> Linearising:
     """The input that makes the error fade exponentially, if the model is right. It has no integral action.
 

@@ -1,24 +1,24 @@
 """One compiled closed loop: a plant, its sensors, an estimator and a controller, for one path or many."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.controllers.contract import Controller
+from bioreactor_jax.controllers.contract import Controller, Memory
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import safe
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import real_type, record, select, static, take
+from bioreactor_jax.numerics.trees import PyTree, real_type, record, select, static, take
 from bioreactor_jax.results.base import Named, named_summary
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.paths import among_survivors, cross_to, draw_initial
@@ -43,8 +43,8 @@ class _Tally(NamedTuple):
 class _Carry(NamedTuple):
     state: State
     health: Health
-    estimator: Any
-    controller: Any
+    estimator: PyTree
+    controller: Memory
     tally: _Tally
 
 
@@ -55,10 +55,11 @@ class Loop:
     believed: Model
     estimator: Estimator | None
     controller: Controller
-    rows: Any
-    periods: Any  # For each knot, the time until the next sample, and the share of the run that it stands for.
-    shares: Any
-    end: Any
+    rows: jax.Array | np.ndarray
+    # For each knot, the time until the next sample, and the share of the run that it stands for.
+    periods: jax.Array | np.ndarray
+    shares: jax.Array | np.ndarray
+    end: Time
     sensors: tuple[str, ...] = static()
     washout: Expression = static()
     count: int = static()
@@ -71,14 +72,16 @@ class Loop:
         laws = zip(plant.structure.sensors, sensor_laws.predict(plant, state, knot.time), strict=True)
         key = self.stream.fork(Purpose.SENSORS, knot.number).jax_key()
         return {
-            own.name: law.draw(jax.random.fold_in(key, index))
-            if self.noisy and sensor_laws.has_noise_level(own)
+            sensor.name: law.draw(jax.random.fold_in(key, index))
+            if self.noisy and sensor_laws.has_noise_level(sensor)
             else law.value
-            for index, (own, law) in enumerate(laws)
-            if own.name in self.sensors
+            for index, (sensor, law) in enumerate(laws)
+            if sensor.name in self.sensors
         }
 
-    def _estimate(self, model: Model, memory: Any, knot: Knot, readings: dict, last: jax.Array) -> tuple[Any, dict]:
+    def _estimate(
+        self, model: Model, memory: PyTree, knot: Knot, readings: dict, last: jax.Array
+    ) -> tuple[PyTree, dict]:
         if self.estimator is None:
             return memory, {}
         values, held = (
@@ -124,7 +127,7 @@ class Loop:
         health, now = carry.health.then(later), knot.at(plant).bind({title: last})
         period, share = jnp.asarray(self.periods)[knot.number], jnp.asarray(self.shares)[knot.number]
 
-        def decide(estimator: Any, controller: Any, readings: dict) -> tuple:
+        def decide(estimator: PyTree, controller: Memory, readings: dict) -> tuple:
             estimator, estimates = self._estimate(model, estimator, knot, readings, controller.input)
             moved, action = self.controller.step(knot.at(model), controller, knot.time, period, readings, estimates)
             return estimator, select(knot.sampled, moved, controller), action
@@ -148,10 +151,10 @@ class Loop:
         )
         extras = {title: action.input, f"{title}_wanted": action.wanted, "setpoint": target, "error": error}
         extras |= {f"{label}_adapted": value for label, value in action.adapted.items()}
-        named = {own: scope[own] for own in plant.structure.quantities} | {
-            own if own == title else plant.unused_name(own): value for own, value in extras.items()
+        named = {label: scope[label] for label in plant.structure.quantities} | {
+            label if label == title else plant.unused_name(label): value for label, value in extras.items()
         }
-        values = jnp.stack([dynamics.like(own, state[0]) for own in named.values()])
+        values = jnp.stack([dynamics.like(value, state[0]) for value in named.values()])
         output = (self._summary(values, health.status == 0), values if self.keep else None, Named.fromkeys(named))
         state = apply_event(plant.bind({title: controller.input}), state, knot)
         return _Carry(state, health, estimator, controller, select(knot.sampled, counted, tally)), output

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from bioreactor_jax.controllers.contract import Controller, Demand, View, common_settings, seen_state
 from bioreactor_jax.model import dynamics
@@ -17,8 +18,8 @@ from bioreactor_jax.simulation.steppers.methods import checked_positive
 class ProportionalIntegral(Controller):
     """Its own state is the integral part of the input, which starts at the model's input."""
 
-    gain: Any
-    integral_time: Any
+    gain: jax.Array | float
+    integral_time: jax.Array | float
 
     def start(self, model: Model, view: View) -> jax.Array:
         self._output(model, view)
@@ -29,28 +30,29 @@ class ProportionalIntegral(Controller):
         needed = structure.reads([formula]).intersection(model.states)
         # A sensor with a lag or a bias still stands for what it was declared to measure.
         declared = {
-            title: as_expression(own.get("measures", title)) for title, own in structure.declaration["sensors"].items()
+            title: as_expression(entry.get("measures", title))
+            for title, entry in structure.declaration["sensors"].items()
         }
         direct = [
-            own.name
-            for own in structure.sensors
-            if own.name in view.readings and formula in (own.measures, declared[own.name])
+            sensor.name
+            for sensor in structure.sensors
+            if sensor.name in view.readings and formula in (sensor.measures, declared[sensor.name])
         ]
         if direct and not needed <= view.estimates.keys():
             return view.readings[direct[0]]
         return dynamics.evaluate(model, tuple(seen_state(model, view, needed)), view.time)(formula)
 
-    def demand(self, model: Model, own: jax.Array, view: View) -> Demand:
+    def demand(self, model: Model, internal: jax.Array, view: View) -> Demand:
         error = self.target(model, view.time)[0] - self._output(model, view)
-        return Demand(own + self.gain * error, jnp.ones_like(error), error)
+        return Demand(internal + self.gain * error, jnp.ones_like(error), error)
 
-    def update(self, model: Model, own: jax.Array, view: View, demand: Demand, excess: jax.Array) -> jax.Array:
+    def update(self, model: Model, internal: jax.Array, view: View, demand: Demand, excess: jax.Array) -> jax.Array:
         # The integral follows the input that was applied, and so cannot pass a bound.
-        return own + jnp.minimum(view.period / self.integral_time, 1) * (self.gain * demand.error + excess)
+        return internal + jnp.minimum(view.period / self.integral_time, 1) * (self.gain * demand.error + excess)
 
 
 def pi(
-    output: str, input: str, setpoint: Any, *, gain: float, integral_time: float, bounds: Any = None
+    output: str, input: str, setpoint: str | ArrayLike, *, gain: float, integral_time: float, bounds: Any = None
 ) -> ProportionalIntegral:
     """input = its value in the model + gain (e + ∫e dt / integral_time), where e is the set point less the output.
 

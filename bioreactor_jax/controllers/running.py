@@ -21,7 +21,7 @@ from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.timeline import build_timeline
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
 from bioreactor_jax.results.base import BANDS, checked_levels
 from bioreactor_jax.simulation.driver import drive
@@ -46,7 +46,7 @@ def control(
     dt: float | None = None,
     rtol: float | None = None,
     atol: GivenAbsolute = None,
-    key: Any = None,
+    key: Key | None = None,
     washout: str | None = None,
     quantiles: Iterable[float] = BANDS,
     keep_paths: bool = False,
@@ -139,7 +139,8 @@ def control(
 def _washout(plant: Model, condition: str | None) -> Expression:
     if condition is None:
         tests = [
-            call("less", name(own), number(WASHED_OUT) * name(f"{own}.initial")) for own in biomasses(plant.structure)
+            call("less", name(biomass), number(WASHED_OUT) * name(f"{biomass}.initial"))
+            for biomass in biomasses(plant.structure)
         ]
         return functools.reduce(functools.partial(call, "logical_or"), tests, ZERO)
     with located("washout"):

@@ -20,7 +20,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics.blocks import mapped, over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import record, static, take
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.diagnosis import step_warnings
@@ -49,7 +49,7 @@ class Bootstrap(NamedTuple):
 class _Synthesis:
     stepper: Stepper
     stream: Stream
-    factor: Any  # On the sensors' noise.
+    factor: jax.Array | float  # On the sensors' noise.
     count: int = static()
     draw: bool = static()
 
@@ -75,14 +75,16 @@ class _Synthesis:
 
 
 @functools.partial(outermost_jit, static_argnums=5)
-def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, factor: Any, count: int) -> tuple:
+def _replicas(
+    problem: Problem, point: Any, stepper: Stepper, stream: Stream, factor: jax.Array | float, count: int
+) -> tuple:
     def synthesise(group: Group) -> tuple[jax.Array, Health]:
         task = _Synthesis(
             stepper, stream.fork(Purpose.MEMBER, group.number), factor, count, isinstance(problem.reader, FilterReader)
         )
         return walk(task, problem.model_at(group, point), group.knots)
 
-    def refit(shared: tuple, readings: list, _: Any) -> tuple:
+    def refit(shared: tuple, readings: list, _: object) -> tuple:
         problem, point = shared
         pairs = zip(problem.groups, readings, strict=True)
         copy = dataclasses.replace(
@@ -101,7 +103,7 @@ def _replicas(problem: Problem, point: Any, stepper: Stepper, stream: Stream, fa
     return *fits, functools.reduce(Health.then, [health.overall() for health in (*healths, fitting)])
 
 
-def bootstrap(fit: Fit, copies: int = 200, *, key: Any) -> Bootstrap:
+def bootstrap(fit: Fit, copies: int = 200, *, key: Key) -> Bootstrap:
     """All copies run in one compiled batch. If the fit went through a filter, they have process noise too."""
     problem = fit.problem
     if problem.random:

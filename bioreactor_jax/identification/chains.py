@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import optional_module
 from bioreactor_jax.numerics.trees import record
@@ -10,6 +11,7 @@ from bioreactor_jax.results.base import Named, Result, xarray_module
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float]:
@@ -30,24 +32,26 @@ class Posterior(Result):
     """`draws` is {name: array (chains, draws)}. `acceptance` and `divergent` have the same shape."""
 
     draws: Named
-    acceptance: Any
-    divergent: Any
+    acceptance: Array | np.ndarray
+    divergent: Array | np.ndarray
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each value."""
         import pandas
 
         rows = {
-            name: (own.mean(), own.std(), *np.quantile(own, [0.025, 0.975]), *convergence(own))
-            for name, own in self.draws.items()
+            name: (draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975]), *convergence(draws))
+            for name, draws in self.draws.items()
         }
         return pandas.DataFrame.from_dict(
             rows, orient="index", columns=["mean", "sd", "lower", "upper", "r_hat", "effective_draws"]
         )
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """A Dataset with an array (chain, draw) for each value. This needs the extra `xarray`."""
-        return xarray_module().Dataset({name: (("chain", "draw"), np.asarray(own)) for name, own in self.draws.items()})
+        return xarray_module().Dataset(
+            {name: (("chain", "draw"), np.asarray(draws)) for name, draws in self.draws.items()}
+        )
 
     def to_arviz(self) -> Any:
         """For ArviZ's plots and diagnostics. Its trees and files allow no "/" in a name, so that becomes "_"."""
@@ -70,7 +74,7 @@ class Posterior(Result):
 
     @property
     def warnings(self) -> list[str]:
-        messages, checks = [], {name: convergence(own) for name, own in self.draws.items()}
+        messages, checks = [], {name: convergence(draws) for name, draws in self.draws.items()}
         if slow := [name for name, (r_hat, effective) in checks.items() if r_hat > 1.05 or effective < 100]:
             messages.append(f"The chains have not mixed for {', '.join(slow)}. Take more draws, or more particles.")
         if divergent := np.count_nonzero(self.divergent):

@@ -89,7 +89,9 @@ def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experimen
         [np.hstack([run.times, *(run.samples[name] for name in sorted(run.measured))]) for run in fit.experiments]
         for fit in fits.values()
     ]
-    if not fits or not all(np.array_equal(np.hstack(own), np.hstack(data[0]), equal_nan=True) for own in data):
+    if not fits or not all(
+        np.array_equal(np.hstack(readings), np.hstack(data[0]), equal_nan=True) for readings in data
+    ):
         raise InputError("compare needs fits of the very same readings.")
     table = pandas.DataFrame(
         [(len(fit.values), float(fit.chi2), float(fit.log_likelihood), fit.aic) for fit in fits.values()],

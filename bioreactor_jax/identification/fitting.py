@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -25,11 +25,14 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.model.timeline import Timeline, build_timeline
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, real_type, take
 from bioreactor_jax.results.base import by_name
 from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 from bioreactor_jax.simulation.steppers.methods import choose_stepper
+
+if TYPE_CHECKING:
+    import optax
 
 _warned_of_float32 = False
 
@@ -46,8 +49,8 @@ def fit(
     loss: str = "squared",
     rescale: bool = False,
     starts: int | Mapping[str, Any] = 1,
-    key: Any = None,
-    optimiser: Any = None,
+    key: Key | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     iterations: int | None = None,
     solver: str | None = None,
     rtol: float | None = None,
@@ -109,7 +112,7 @@ def fit(
             "maximum likelihood, `rescale` and a robust loss exclude each other, "
             "and all but `rescale` need the sensors' sd."
         )
-    reader: Any
+    reader: OdeReader | FilterReader
     if estimator is None:
         _check_no_process_noise(unknowns)
         stepper = choose_stepper("ode", solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
@@ -160,17 +163,19 @@ def checked_runs(
     counts = Counter(run.name for run in runs)
     runs = [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
     pairs = [(run.applied_to(model), run) for run in runs]
-    weighted = any(has_noise_level(s) for own, run in pairs for s in own.structure.sensors if s.name in run.measured)
+    weighted = any(
+        has_noise_level(s) for applied, run in pairs for s in applied.structure.sensors if s.name in run.measured
+    )
     timelines = []
-    for own, run in pairs:
-        check_single(own, "a fit")
-        check_readings(own, run.times, run.samples)
-        check_noise_levels(own, run.measured if weighted else ())
+    for applied, run in pairs:
+        check_single(applied, "a fit")
+        check_readings(applied, run.times, run.samples)
+        check_noise_levels(applied, run.measured if weighted else ())
         if not run.measured:
             raise InputError(f"the experiment '{run.name}' has no readings to fit.")
-        timelines.append(build_timeline(own, run))
-        check_first_readings(take(timelines[-1].knots, 0).before(own), run.times, run.samples)
-    return runs, [own for own, _ in pairs], timelines, weighted
+        timelines.append(build_timeline(applied, run))
+        check_first_readings(take(timelines[-1].knots, 0).before(applied), run.times, run.samples)
+    return runs, [applied for applied, _ in pairs], timelines, weighted
 
 
 def _frees_sensor_noise(unknowns: Unknowns, model: Model) -> bool:
@@ -239,15 +244,15 @@ def _conclude(
 
 
 def placed(
-    model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: Any
+    model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: jax.Array | np.ndarray
 ) -> tuple[Model, tuple[Experiment, ...]]:
     """The model with the shared values, and each experiment with its own."""
     shared = {title: values[unknowns.labels.index(title)] for title in unknowns.titles if title in unknowns.labels}
     changed = []
     for run, positions in zip(runs, unknowns.positions, strict=True):
         kept = {name: value for name, value in run.numbers.items() if model.resolve(name) not in unknowns.titles}
-        own = {
+        separate = {
             title: values[index] for title, index in zip(unknowns.titles, positions, strict=True) if title not in shared
         }
-        changed.append(run.replace(set=run.formulas | kept | own))
+        changed.append(run.replace(set=run.formulas | kept | separate))
     return model.set(shared), tuple(changed)

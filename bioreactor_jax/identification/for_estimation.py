@@ -21,6 +21,7 @@ from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.random import Stream
@@ -57,10 +58,10 @@ def _blocks(model: Model, online: list[str], states: list[str]) -> tuple[tuple[i
 
     blocks = [read_by([sensor.measures for sensor in structure.sensors if sensor.name in online])]
     while rest := set(states).difference(*blocks):
-        own = {model.states.index(state) for state in blocks[-1]}
-        formulas = [structure.extra_drift[index] for index in own]
+        rows = {model.states.index(state) for state in blocks[-1]}
+        formulas = [structure.extra_drift[index] for index in rows]
         formulas += [
-            part for c in structure.channels for index, amount in c.jump if index in own for part in (c.rate, amount)
+            part for c in structure.channels for index, amount in c.jump if index in rows for part in (c.rate, amount)
         ]
         blocks.append([state for state in read_by(formulas) if state in rest])
         if not 0 < len(blocks[-1]) <= len(blocks[-2]) or len(blocks[0]) > len(online):
@@ -75,8 +76,8 @@ class _Tradeoff:
     """Each cost is a sum of squares, so that Levenberg-Marquardt can take it."""
 
     fitting: Problem
-    online: Any
-    weight: Any
+    online: jax.Array | np.ndarray
+    weight: jax.Array | np.ndarray
     cost: str = static()
     blocks: tuple[tuple[int, ...], ...] = static()
 
@@ -108,7 +109,7 @@ class _Tradeoff:
             Paths(stepper, Stream.from_key(0), group.knots.number, None, False, (), False), model, group.knots
         ).mean
 
-        def at(state: jax.Array, knot: Any) -> jax.Array:
+        def at(state: jax.Array, knot: Knot) -> jax.Array:
             slopes = jax.jacfwd(lambda x: jnp.stack(dynamics.drift(knot.at(model), tuple(x), knot.time)))(state)
             parts = [slopes[np.ix_(rows, columns)] for rows, columns in zip(self.blocks, self.blocks[1:], strict=False)]
             return dynamics.like(sum([jnp.linalg.det(part.T @ part) ** -0.5 for part in parts]), state[0])
@@ -122,7 +123,9 @@ class _Tradeoff:
         names = [model.states[index] for index in self.blocks[0]]
 
         def outputs(shift: jax.Array) -> tuple:
-            moved = model.bind({f"{name}.initial": start[name] + own for name, own in zip(names, shift, strict=True)})
+            moved = model.bind(
+                {f"{name}.initial": start[name] + offset for name, offset in zip(names, shift, strict=True)}
+            )
             readings, _ = self.fitting.reader(moved, knots, 1, 0)
             return readings.difference[0], readings.sd[0]
 
@@ -184,8 +187,8 @@ def for_estimation(fit: Fit, online: Iterable[str], *, cost: str = "weighted-sum
     states = [name for name in model.states if name != VOLUME or "volume" not in model.structure.declaration["reactor"]]
     blocks = (tuple(map(model.states.index, states)),) if "product" in cost else _blocks(model, online, states)
     results = []
-    for own in np.atleast_1d(0.0 if weight is None else weight):
-        problem: Any = _Tradeoff(fit.problem, np.isin(model.sensors, online), as_real(own), cost, blocks)
+    for one_weight in np.atleast_1d(0.0 if weight is None else weight):
+        problem: Any = _Tradeoff(fit.problem, np.isin(model.sensors, online), as_real(one_weight), cost, blocks)
         best = take(levenberg_marquardt.solve(problem, levenberg_marquardt.begin(problem, fit.point[None]), 300), 0)
         if best.failed:
             raise NumericalError(

@@ -1,6 +1,6 @@
 """Drive any optax optimiser over a problem."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,11 @@ from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import record, select, static, take
 
+if TYPE_CHECKING:
+    import optax
 
-def begin(optimiser: Any, search: Search) -> tuple:
+
+def begin(optimiser: "optax.GradientTransformation", search: Search) -> tuple:
     """The best so far, the current points, the optimiser's state, and how much of each update is taken."""
     return search, search.point, jax.vmap(optimiser.init)(search.point), jnp.ones_like(search.damping)
 
@@ -27,12 +30,12 @@ def _cost(misfit: Misfit, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @record
 class _Descent:
-    optimiser: Any = static()
+    optimiser: "optax.GradientTransformation" = static()
     problem: Problem
-    steps: Any
+    steps: jax.Array | int
 
 
-def iterate(optimiser: Any, problem: Problem, carry: tuple, steps: Any) -> tuple:
+def iterate(optimiser: "optax.GradientTransformation", problem: Problem, carry: tuple, steps: jax.Array | int) -> tuple:
     return _iterate(_Descent(optimiser, problem, steps), carry)
 
 
@@ -41,38 +44,43 @@ def _iterate(descent: _Descent, carry: tuple) -> tuple:
     return over_items(_one_start, descent, carry)
 
 
-def _one_start(descent: _Descent, carry: tuple, _: Any) -> tuple:
+def _one_start(descent: _Descent, carry: tuple, _: object) -> tuple:
     import optax
 
     optimiser, problem = optax.with_extra_args_support(descent.optimiser), descent.problem
 
-    def step(_: Any, carry: tuple) -> tuple:
+    def step(_: object, carry: tuple) -> tuple:
         best, point, state, share = carry
 
-        def misfit_at(point: jax.Array, turn: Any) -> Misfit:
-            return take(problem(point[None], turn), 0)
+        def misfit_at(point: jax.Array, call_number: jax.Array | int) -> Misfit:
+            return take(problem(point[None], call_number), 0)
 
         @jax.custom_jvp
-        def cost(point: jax.Array, sd: jax.Array, box: tuple, turn: Any) -> jax.Array:
-            return _cost(misfit_at(jnp.clip(point, *box), turn), sd)[0]
+        def cost(point: jax.Array, sd: jax.Array, box: tuple, call_number: jax.Array | int) -> jax.Array:
+            return _cost(misfit_at(jnp.clip(point, *box), call_number), sd)[0]
 
         @cost.defjvp
         def cost_and_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-            point, sd, box, turn = primals
-            value, gradient = _cost(misfit_at(jnp.clip(point, *box), turn), sd)
+            point, sd, box, call_number = primals
+            value, gradient = _cost(misfit_at(jnp.clip(point, *box), call_number), sd)
             return value, jnp.where(jnp.clip(point, *box) == point, gradient, 0) @ tangents[0]
 
-        turn, box = best.iterations, (best.low, best.high)
-        misfit = misfit_at(point, turn)
+        call_number, box = best.iterations, (best.low, best.high)
+        misfit = misfit_at(point, call_number)
         # The best of many noisy values is only the luckiest, so there the latest point stands.
-        better = (turn == 0) | (misfit.usable & (problem.random | (misfit.gain_over(best.misfit) > 0)))
+        better = (call_number == 0) | (misfit.usable & (problem.random | (misfit.gain_over(best.misfit) > 0)))
         best = select(better, best._replace(point=point, misfit=misfit), best)
-        best = best._replace(iterations=turn + 1, failed=best.failed | ((turn == 0) & ~misfit.usable))
+        best = best._replace(iterations=call_number + 1, failed=best.failed | ((call_number == 0) & ~misfit.usable))
         # After a trial that cannot be solved, go back to the best point and take shorter steps.
         point, misfit, share = select(misfit.usable, (point, misfit, share), (best.point, best.misfit, share / 2))
         value, gradient = _cost(misfit, misfit.sd)[0], 2 * free_system(point, misfit, *box)[0]
         update, state = optimiser.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=lambda trial: cost(trial, misfit.sd, box, turn)
+            gradient,
+            state,
+            point,
+            value=value,
+            grad=gradient,
+            value_fn=lambda trial: cost(trial, misfit.sd, box, call_number),
         )
         return best, jnp.clip(point + share * update, *box), state, share
 

@@ -27,21 +27,21 @@ class Search(NamedTuple):
     """The state of each start, on a first axis."""
 
     point: Any
-    low: Any  # An unknown is held fixed where this equals `high`.
-    high: Any
+    low: jax.Array | np.ndarray  # An unknown is held fixed where this equals `high`.
+    high: jax.Array | np.ndarray
     misfit: Misfit
-    damping: Any  # As a share of the largest curvature.
-    iterations: Any
-    idle: Any  # Accepted steps in a row that gained next to nothing.
-    converged: Any
-    failed: Any  # The model could not be solved at the start itself.
+    damping: jax.Array | np.ndarray  # As a share of the largest curvature.
+    iterations: jax.Array | np.ndarray
+    idle: jax.Array | np.ndarray  # Accepted steps in a row that gained next to nothing.
+    converged: jax.Array | np.ndarray
+    failed: jax.Array | np.ndarray  # The model could not be solved at the start itself.
 
     @property
     def running(self) -> Any:
         return ~(self.converged | self.failed)
 
 
-def begin(problem: Problem, points: Any, damping: float = 1e-3) -> Search:
+def begin(problem: Problem, points: jax.Array | np.ndarray, damping: float = 1e-3) -> Search:
     count, real, xp = len(points), real_type(), namespace(points, problem.unknowns)
     whole, no = np.zeros(count, np.int32), np.zeros(count, bool)
     points, low, high = (
@@ -56,10 +56,10 @@ def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual")
 
 
 @outermost_jit
-def iterate(problem: Problem, search: Search, until: Any, tolerance: Any) -> Search:
+def iterate(problem: Problem, search: Search, until: jax.Array | int, tolerance: jax.Array | float) -> Search:
     """Go on until each start has converged or made `until` iterations. `tolerance` is a share of the cost."""
 
-    def one_block(shared: tuple, search: Search, _: Any) -> Search:
+    def one_block(shared: tuple, search: Search, _: object) -> Search:
         problem, until, tolerance = shared
 
         def active(search: Search) -> jax.Array:
@@ -79,7 +79,9 @@ def iterate(problem: Problem, search: Search, until: Any, tolerance: Any) -> Sea
     return over_blocks(one_block, (problem, until, tolerance), search, count, block)
 
 
-def free_system(point: Any, misfit: Misfit, low: Any, high: Any) -> tuple[Any, Any]:
+def free_system(
+    point: jax.Array | np.ndarray, misfit: Misfit, low: jax.Array | np.ndarray, high: jax.Array | np.ndarray
+) -> tuple[jax.Array | np.ndarray, jax.Array | np.ndarray]:
     """Half the gradient and the Gauss-Newton curvature, without the unknowns that press against a bound."""
     weighted, gradient = misfit.root_information, misfit.gradient
     free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
@@ -102,7 +104,7 @@ def _propose(search: Search) -> tuple[jax.Array, ...]:
     return trial, dampings[chosen], -step @ (2 * gradient + curvature @ step), jnp.sum(along**2 / values)
 
 
-def _judge(search: Search, proposal: tuple, misfit: Misfit, tolerance: Any) -> Search:
+def _judge(search: Search, proposal: tuple, misfit: Misfit, tolerance: jax.Array | float) -> Search:
     trial, damping, expected, attainable = proposal
     first = search.iterations == 0
     gain = misfit.gain_over(search.misfit)

@@ -1,7 +1,6 @@
 """The log-likelihood of experiments as one differentiable number, for a sampler or a loss of one's own."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
-from bioreactor_jax.numerics.trees import is_traced, record, take
+from bioreactor_jax.numerics.trees import PyTree, is_traced, record, take
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import drive
@@ -34,13 +33,13 @@ class _Scoring:
 
     scores = True
 
-    def begin(self, model: Model, first: Knot) -> Any:
+    def begin(self, model: Model, first: Knot) -> PyTree:
         return self.task.begin(model, first)
 
-    def visit(self, model: Model, carry: Any, knot: Knot) -> tuple[Any, tuple]:
+    def visit(self, model: Model, carry: PyTree, knot: Knot) -> tuple[PyTree, tuple]:
         return self.task.visit(model, carry, knot)
 
-    def finish(self, model: Model, carry: Any, outputs: tuple, knots: Knot) -> tuple[Array, Health]:
+    def finish(self, model: Model, carry: PyTree, outputs: tuple, knots: Knot) -> tuple[Array, Health]:
         readings, health = self.task.finish(model, carry, outputs, knots)
         return readings.log_likelihood.sum(), jax.lax.stop_gradient(health.overall())
 
@@ -69,10 +68,10 @@ def log_likelihood(
     """
     if estimator is None:
         runs, models, timelines, _ = checked_runs(model, experiments)
-        for own, run in zip(models, runs, strict=True):
-            check_noise_levels(own, run.measured)
+        for applied, run in zip(models, runs, strict=True):
+            check_noise_levels(applied, run.measured)
         task = _Scoring(AlongOde(scoring_solver(model, rtol, atol), "squared", 1))
-        walks, knots = [(task, own) for own in models], [timeline.knots for timeline in timelines]
+        walks, knots = [(task, applied) for applied in models], [timeline.knots for timeline in timelines]
     elif rtol is not None or atol is not None:
         raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
     else:

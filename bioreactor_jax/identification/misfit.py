@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from bioreactor_jax.numerics.trees import namespace
 
@@ -15,7 +16,7 @@ class Misfit(NamedTuple):
 
     difference: Any  # (readings,): prediction less reading.
     sd: Any
-    jacobian: Any  # (readings, unknowns), of the difference.
+    jacobian: jax.Array | np.ndarray  # (readings, unknowns), of the difference.
     health: Any
     log_likelihood: Any
     score: Any = None  # (unknowns,): the gradient of the log-likelihood.
@@ -48,7 +49,7 @@ class Misfit(NamedTuple):
         return namespace(self).concatenate([part / self.sd[..., None] for part in parts], -2)
 
     @property
-    def usable(self) -> Any:
+    def usable(self) -> jax.Array | np.ndarray:
         xp = namespace(self)
         finite = xp.isfinite(self.root_information).all((-2, -1)) & xp.isfinite(self.gradient).all(-1)
         return (self.health.status == 0) & xp.isfinite(self.cost) & finite

@@ -19,8 +19,8 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import record
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.trees import PyTree, record
 from bioreactor_jax.results.base import by_name
 from bioreactor_jax.simulation.steppers.methods import checked_count
 
@@ -31,21 +31,21 @@ class _Target:
 
     problem: Problem
     prior: Prior
-    centre: Any
-    root: Any
+    centre: jax.Array | np.ndarray
+    root: jax.Array | np.ndarray
 
     def point(self, position: jax.Array) -> jax.Array:
         return self.prior.point(self.centre + position @ self.root.T)
 
-    def log_density(self, position: jax.Array, turn: Any = 0) -> jax.Array:
+    def log_density(self, position: jax.Array, call_number: jax.Array | int = 0) -> jax.Array:
         prior = self.prior.log_density(self.centre + self.root @ position)
-        total = prior + _log_likelihood(self.problem, self.point(position), turn)
+        total = prior + _log_likelihood(self.problem, self.point(position), call_number)
         return jnp.where(jnp.isnan(total), -np.inf, total)
 
 
 @jax.custom_jvp
-def _log_likelihood(problem: Problem, point: jax.Array, turn: Any) -> jax.Array:
-    return problem.scores(point[None], turn)[1][0]
+def _log_likelihood(problem: Problem, point: jax.Array, call_number: jax.Array | int) -> jax.Array:
+    return problem.scores(point[None], call_number)[1][0]
 
 
 @_log_likelihood.defjvp
@@ -54,7 +54,7 @@ def _with_score(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return misfit.log_likelihood[0], jnp.nan_to_num(misfit.score[0]) @ tangents[1]
 
 
-def _nuts(target: _Target, key: jax.Array, start: jax.Array, chain: Any, warmup: int, draws: int) -> tuple:
+def _nuts(target: _Target, key: jax.Array, start: jax.Array, chain: jax.Array, warmup: int, draws: int) -> tuple:
     blackjax = optional_module("blackjax", "bayes", "NUTS")
     first, second = jax.random.split(key)
     (state, tuning), _ = blackjax.window_adaptation(blackjax.nuts, target.log_density).run(
@@ -62,14 +62,14 @@ def _nuts(target: _Target, key: jax.Array, start: jax.Array, chain: Any, warmup:
     )
     kernel = blackjax.nuts(target.log_density, **tuning)
 
-    def step(state: Any, key: jax.Array) -> tuple:
+    def step(state: PyTree, key: jax.Array) -> tuple:
         state, info = kernel.step(key, state)
         return state, (state.position, info.acceptance_rate, info.is_divergent)
 
     return lax.scan(step, state, jax.random.split(second, draws))[1]
 
 
-def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: Any, warmup: int, draws: int) -> tuple:
+def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: jax.Array, warmup: int, draws: int) -> tuple:
     """The estimate of the likelihood at the current point is kept, never drawn again: that makes the chain exact."""
 
     def step(carry: tuple, item: tuple) -> tuple:
@@ -99,7 +99,7 @@ def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: Any, w
 
 @functools.partial(outermost_jit, static_argnums=(2, 3, 4))
 def _sample(target: _Target, stream: Stream, chains: int, warmup: int, draws: int) -> tuple:
-    def one_chain(target: _Target, key: jax.Array, chain: Any) -> tuple:
+    def one_chain(target: _Target, key: jax.Array, chain: jax.Array | int) -> tuple:
         first, second = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
         sampler = _metropolis if target.problem.random else _nuts
         start = jax.random.normal(first, target.centre.shape, target.centre.dtype)
@@ -110,7 +110,7 @@ def _sample(target: _Target, stream: Stream, chains: int, warmup: int, draws: in
 
 
 def posterior(
-    fit: Fit, *, key: Any, estimator: Estimator | None = None, chains: int = 4, draws: int = 1000, warmup: int = 500
+    fit: Fit, *, key: Key, estimator: Estimator | None = None, chains: int = 4, draws: int = 1000, warmup: int = 500
 ) -> Posterior:
     """The posterior of a fit's values under the model's priors. The chains start about the fit and run as one batch.
 

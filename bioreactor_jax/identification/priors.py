@@ -1,7 +1,5 @@
 """Priors of the unknowns, and coordinates without bounds in which to sample them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +16,9 @@ class Prior:
     """Each density is exp(-precision (g(value) - centre)^2 / 2) g'(value), where g is a logarithm or nothing."""
 
     unknowns: Unknowns
-    logarithmic: Any
-    centre: Any
-    precision: Any
+    logarithmic: jax.Array | np.ndarray
+    centre: jax.Array | np.ndarray
+    precision: jax.Array | np.ndarray
 
     @classmethod
     def of(cls, model: Model, unknowns: Unknowns) -> "Prior":

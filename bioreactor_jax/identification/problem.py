@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, Timeline, padded
 from bioreactor_jax.numerics.derivatives import along_directions
-from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static, take
+from bioreactor_jax.numerics.trees import PyTree, as_real, namespace, real_type, record, static, take
 from bioreactor_jax.results.health import Health
 
 T = TypeVar("T")
@@ -26,8 +26,8 @@ class Group(NamedTuple):
 
     model: Model
     knots: Knot
-    positions: Any
-    number: Any
+    positions: jax.Array | np.ndarray
+    number: jax.Array | np.ndarray
 
 
 @record
@@ -35,11 +35,13 @@ class Problem:
     unknowns: Unknowns
     groups: tuple[Group, ...]
     reader: OdeReader | FilterReader
-    places: tuple[Any, ...]  # For each experiment, where its (samples, sensors) stand among the readings.
+    places: tuple[
+        jax.Array | np.ndarray, ...
+    ]  # For each experiment, where its (samples, sensors) stand among the readings.
     by_likelihood: bool = static()
 
     @property
-    def mask(self) -> Any:
+    def mask(self) -> jax.Array | np.ndarray:
         masks = [group.knots.mask.ravel() for group in self.groups]
         return namespace(masks).concatenate(masks)
 
@@ -71,12 +73,12 @@ class Problem:
         values = self.unknowns.values(points)[..., group.positions]
         return group.model.bind(dict(zip(self.unknowns.titles, values.T, strict=True)))
 
-    def _read(self, group: Group, points: jax.Array, turn: Any) -> tuple:
+    def _read(self, group: Group, points: jax.Array, call_number: jax.Array | int) -> tuple:
         return self.reader(
-            self.model_at(group, points), group.knots, len(points), turn * len(self.places) + group.number
+            self.model_at(group, points), group.knots, len(points), call_number * len(self.places) + group.number
         )
 
-    def _each(self, function: Callable[[Group], Any]) -> Any:
+    def _each(self, function: Callable[[Group], PyTree]) -> PyTree:
         """Join what `function` gives for each experiment along the axis after the points."""
         parts = []
         for group in self.groups:
@@ -86,24 +88,26 @@ class Problem:
                 parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(function)(group)))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *parts)
 
-    def scores(self, points: jax.Array, turn: Any = 0) -> tuple[jax.Array, jax.Array, Health]:
+    def scores(self, points: jax.Array, call_number: jax.Array | int = 0) -> tuple[jax.Array, jax.Array, Health]:
         """The scaled residuals, the log-likelihood and the health, without derivatives."""
 
         def of_one(group: Group) -> tuple:
-            readings, health = self._read(group, points, turn)
+            readings, health = self._read(group, points, call_number)
             health = jax.tree.map(lambda leaf: leaf[:, None], health)
             return -readings.difference / readings.sd, readings.log_likelihood[:, None], health
 
         residuals, densities, health = self._each(of_one)
         return residuals, densities.sum(1), jax.vmap(Health.overall)(health)
 
-    def __call__(self, points: jax.Array, turn: Any = 0) -> Misfit:
+    def __call__(self, points: jax.Array, call_number: jax.Array | int = 0) -> Misfit:
         """`points` has the shape (points, unknowns). An experiment is differentiated for its own unknowns only."""
 
         def of_one(group: Group) -> Misfit:
             placing = jax.nn.one_hot(group.positions, points.shape[1], dtype=points.dtype)
             shift = jnp.zeros(len(placing), points.dtype)
-            value, columns, health = along_directions(lambda by: self._read(group, points + by @ placing, turn), shift)
+            value, columns, health = along_directions(
+                lambda by: self._read(group, points + by @ placing, call_number), shift
+            )
             slopes = jax.tree.map(lambda column: jnp.einsum("k...,ku->...u", column, placing), columns)
             extra = (slopes.log_likelihood[:, None], slopes.sd) if self.by_likelihood else (None, None)
             return Misfit(
@@ -135,12 +139,16 @@ def stacked_runs(trees: Sequence[T], knots: Sequence[Knot]) -> Iterator[tuple[li
 
 
 def build_problem(
-    unknowns: Unknowns, models: Sequence[Model], timelines: Sequence[Timeline], reader: Any, by_likelihood: bool
+    unknowns: Unknowns,
+    models: Sequence[Model],
+    timelines: Sequence[Timeline],
+    reader: OdeReader | FilterReader,
+    by_likelihood: bool,
 ) -> Problem:
     width = len(models[0].sensors)
     groups, places, offset = [], {}, 0
-    own = [(model, np.array(at, np.int32)) for model, at in zip(models, unknowns.positions, strict=True)]
-    for members, (model, positions), knots in stacked_runs(own, [timeline.knots for timeline in timelines]):
+    placed = [(model, np.array(at, np.int32)) for model, at in zip(models, unknowns.positions, strict=True)]
+    for members, (model, positions), knots in stacked_runs(placed, [timeline.knots for timeline in timelines]):
         groups.append(Group(model, knots, positions, np.array(members, np.int32)))
         for index in members:
             places[index] = (offset + timelines[index].rows[:, None]) * width + np.arange(width)

@@ -1,10 +1,11 @@
 """The cost with one or two values held fixed and the rest fitted again."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
 from bioreactor_jax.identification import levenberg_marquardt
@@ -89,7 +90,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
         np.zeros((len(index), len(fit.point))),
         _first_steps(fit, index) / 2,
     )
-    walks: list[list] = [[(fit.point[own], 0.0)] for own in index]
+    walks: list[list] = [[(fit.point[position], 0.0)] for position in index]
     going = points[lanes, index] != limit
     with progress_bar("Profiling", len(index), progress) as done:
         for _ in range(MOST_STEPS):
@@ -131,7 +132,7 @@ def better_optima(profiles: Mapping[str, Profile]) -> list[str]:
     ]
 
 
-def _values_of(fit: Fit, index: int, coordinates: Any) -> np.ndarray:
+def _values_of(fit: Fit, index: int, coordinates: Sequence[float] | ArrayLike) -> np.ndarray:
     return fit.problem.unknowns.values(np.outer(coordinates, np.eye(len(fit.point))[index]))[:, index]
 
 

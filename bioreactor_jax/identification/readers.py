@@ -17,7 +17,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.random import Purpose, Stream
-from bioreactor_jax.numerics.trees import nan_where, real_type, record, static
+from bioreactor_jax.numerics.trees import PyTree, nan_where, real_type, record, static
 from bioreactor_jax.results.health import Health, Status
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import cross_to
@@ -54,7 +54,7 @@ class OdeReader:
     loss: str = static(default="squared")
     keeps_rtol: bool = static(default=False)  # Else a search tightens it as it closes in.
 
-    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
+    def __call__(self, model: Model, knots: Knot, count: int, call_number: jax.Array | int) -> tuple[Readings, Health]:
         return walk(AlongOde(self.stepper, self.loss, count), model, knots)
 
 
@@ -80,7 +80,7 @@ class AlongOde:
         )
         rows = [(*law.misfit(reading), law.log_density(reading)) for law, reading in pairs]
         difference, sd, density = (
-            jnp.stack([dynamics.like(part, state[0]) for part in own]) for own in zip(*rows, strict=True)
+            jnp.stack([dynamics.like(part, state[0]) for part in column]) for column in zip(*rows, strict=True)
         )
         difference = difference * jnp.sqrt(LOSSES[self.loss]((difference / sd) ** 2))
         mask = knot.mask[:, None]
@@ -98,11 +98,11 @@ class FilterReader:
     estimator: Estimator
     stream: Stream
 
-    def __call__(self, model: Model, knots: Knot, count: int, turn: Any) -> tuple[Readings, Health]:
-        """`turn` numbers the call, so that each has random numbers of its own."""
+    def __call__(self, model: Model, knots: Knot, count: int, call_number: jax.Array | int) -> tuple[Readings, Health]:
+        """`call_number` numbers the call, so that each has random numbers of its own."""
 
         def one_point(item: tuple) -> tuple:
-            stream = self.stream.fork(Purpose.MEMBER, turn).fork(Purpose.SEGMENT, item[1])
+            stream = self.stream.fork(Purpose.MEMBER, call_number).fork(Purpose.SEGMENT, item[1])
             return walk(AlongFilter(self.estimator, stream), model.bind(item[0]), knots)
 
         varied = model.varied
@@ -114,10 +114,10 @@ class AlongFilter:
     estimator: Estimator
     stream: Stream | None
 
-    def begin(self, model: Model, first: Knot) -> Any:
+    def begin(self, model: Model, first: Knot) -> PyTree:
         return self.estimator.begin(model, first, self.stream)
 
-    def visit(self, model: Model, state: Any, knot: Knot) -> tuple[Any, tuple]:
+    def visit(self, model: Model, state: PyTree, knot: Knot) -> tuple[PyTree, tuple]:
         state, info = self.estimator.step(model, state, knot)
         difference, sd = (
             jnp.where(info.used, info.predicted - knot.readings, 0),
@@ -125,7 +125,7 @@ class AlongFilter:
         )
         return state, (difference, sd, info.log_likelihood, info.health)
 
-    def finish(self, model: Model, state: Any, outputs: tuple, knots: Knot) -> tuple[Readings, Health]:
+    def finish(self, model: Model, state: PyTree, outputs: tuple, knots: Knot) -> tuple[Readings, Health]:
         difference, sd, density, health = outputs
         health = health.overall()  # A few failed particles do not fail the filter.
         health = health._replace(status=jnp.where(jnp.isfinite(density.sum()), 0, health.status))

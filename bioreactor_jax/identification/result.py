@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.misfit import Misfit
@@ -15,6 +16,7 @@ from bioreactor_jax.results.diagnosis import causes, step_warnings
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 LEVEL = 0.95
 MOST_BIAS = 0.5
@@ -32,11 +34,11 @@ class Starts(NamedTuple):
     """Where each start ended. `cost` is -2 log-likelihood up to a constant. Both it and chi2 are NaN for a failure."""
 
     values: Named
-    chi2: Any
-    cost: Any
-    failed: Any
-    status: Any
-    iterations: Any
+    chi2: Array | np.ndarray
+    cost: Array | np.ndarray
+    failed: Array | np.ndarray
+    status: Array | np.ndarray
+    iterations: Array | np.ndarray
 
 
 @record
@@ -60,7 +62,7 @@ class Fit(Result):
 
     values: Named
     sd: Named
-    covariance: Any
+    covariance: Array | np.ndarray
     bounds: Named
     chi2: Any
     log_likelihood: Any
@@ -115,7 +117,7 @@ class Fit(Result):
         shares = null[null.any(1)] * self.problem.unknowns.slopes(self.point) / np.where(values == 0, 1, values)
         shares = [row / row[np.abs(row).argmax()] for row in shares if np.isfinite(row).all() and row.any()]
         return [
-            Named((name, float(own)) for name, own in zip(self.values, row, strict=True) if abs(own) > 1e-3)
+            Named((name, float(weight)) for name, weight in zip(self.values, row, strict=True) if abs(weight) > 1e-3)
             for row in shares
         ]
 
@@ -143,7 +145,7 @@ class Fit(Result):
         rows = {name: (row.value, row.sd, *row.interval) for name, row in self.parameters.items()}
         return pandas.DataFrame.from_dict(rows, orient="index", columns=["value", "sd", "lower", "upper"])
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The table of `to_dataframe` over `name`, and the covariance (name, other). This needs the extra `xarray`."""
         table = super().to_xarray().assign(covariance=(("name", "other"), np.asarray(self.covariance)))
         return table.assign_coords(other=list(self.values))
@@ -202,7 +204,11 @@ class Fit(Result):
                 "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "
                 f"widens them by {np.sqrt(self.chi2 / freedom):.3g}."
             )
-        for sensor in (own for own in structure.sensors if own.sd is None and own.relative_sd and own.limit is None):
+        for sensor in (
+            candidate
+            for candidate in structure.sensors
+            if candidate.sd is None and candidate.relative_sd and candidate.limit is None
+        ):
             sizes = np.abs(np.concatenate([run.samples.get(sensor.name, []) for run in self.experiments]))
             if not sensor.logarithmic and ((sizes > 0) & (sizes < 1e-6 * np.nanmax(sizes, initial=0))).any():
                 messages.append(

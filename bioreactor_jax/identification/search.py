@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,9 +15,16 @@ from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.simulation.steppers.methods import checked_count
 
+if TYPE_CHECKING:
+    import optax
+
 
 def minimise(
-    problem: Problem, points: Any, optimiser: Any, iterations: int | None, progress: bool
+    problem: Problem,
+    points: jax.Array | np.ndarray,
+    optimiser: "optax.GradientTransformation | None",
+    iterations: int | None,
+    progress: bool,
 ) -> tuple[Search, Search]:
     """Where every start ended, and the best of them."""
     default = 150 if problem.random else 300 if optimiser is None else 1000
@@ -27,7 +34,7 @@ def minimise(
     return _by_optax(problem, points, falling_adam(limit) if optimiser is None else optimiser, limit, progress)
 
 
-def with_scales_for_zeros(problem: Problem, points: Any) -> Problem:
+def with_scales_for_zeros(problem: Problem, points: jax.Array | np.ndarray) -> Problem:
     """A value that starts at zero and has no bounds says nothing of its unit. Its scale is then read off the data:
     it is the change that would move the predictions by as much as they are off."""
     unknowns = problem.unknowns
@@ -45,7 +52,7 @@ def with_scales_for_zeros(problem: Problem, points: Any) -> Problem:
 
 
 @functools.cache
-def falling_adam(iterations: int) -> Any:
+def falling_adam(iterations: int) -> "optax.GradientTransformation":
     import optax
 
     return optax.adam(optax.cosine_decay_schedule(0.1, iterations), b2=0.9)
@@ -57,7 +64,9 @@ def _best(search: Search) -> Any:
         return xp.argmin(xp.where(search.failed, np.inf, search.misfit.cost))
 
 
-def _by_levenberg_marquardt(problem: Problem, points: Any, limit: int, progress: bool) -> tuple[Search, Search]:
+def _by_levenberg_marquardt(
+    problem: Problem, points: jax.Array | np.ndarray, limit: int, progress: bool
+) -> tuple[Search, Search]:
     search = levenberg_marquardt.begin(problem, points)
     if progress:
         with progress_bar("Fitting", len(points)) as done:
@@ -79,7 +88,13 @@ def _by_levenberg_marquardt(problem: Problem, points: Any, limit: int, progress:
     return search, jax.tree.map(lambda a, b: xp.where(polished.failed, a, b), take(search, leader), polished)
 
 
-def _by_optax(problem: Problem, points: Any, optimiser: Any, limit: int, progress: bool) -> tuple[Search, Search]:
+def _by_optax(
+    problem: Problem,
+    points: jax.Array | np.ndarray,
+    optimiser: "optax.GradientTransformation",
+    limit: int,
+    progress: bool,
+) -> tuple[Search, Search]:
     if not hasattr(optimiser, "update"):
         raise InputError(f"optimiser must be one from optax, such as optax.adam(0.05); got {optimiser!r}.")
     carry = gradient_descent.begin(optimiser, levenberg_marquardt.begin(problem, points))

@@ -10,7 +10,7 @@ from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import checked_bounds, slots
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, record, static
 from bioreactor_jax.simulation.steppers.methods import checked_count
 
@@ -26,35 +26,35 @@ class Unknowns:
     and `preset[e, k]` whether that experiment set the starting value itself.
     """
 
-    start: Any
-    lower: Any
-    upper: Any
-    scale: Any
-    logarithmic: Any
+    start: jax.Array | np.ndarray
+    lower: jax.Array | np.ndarray
+    upper: jax.Array | np.ndarray
+    scale: jax.Array | np.ndarray
+    logarithmic: jax.Array | np.ndarray
     labels: tuple[str, ...] = static()
     titles: tuple[str, ...] = static()
     positions: tuple[tuple[int, ...], ...] = static()
     preset: np.ndarray | None = None
 
-    def values(self, point: Any) -> Any:
+    def values(self, point: jax.Array | np.ndarray) -> Any:
         xp = namespace(self, point)
         return self.scale * xp.where(self.logarithmic, xp.exp(xp.where(self.logarithmic, point, 0)), point)
 
-    def slopes(self, point: Any) -> Any:
+    def slopes(self, point: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
         """The derivative of each value with respect to its coordinate."""
         return namespace(self, point).where(self.logarithmic, self.values(point), self.scale)
 
-    def point(self, values: Any) -> Any:
+    def point(self, values: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
         xp = namespace(self, values)
         with np.errstate(divide="ignore"):
             return xp.where(self.logarithmic, xp.log(xp.abs(values / self.scale)), values / self.scale)
 
-    def box(self) -> tuple[Any, Any]:
+    def box(self) -> tuple[jax.Array | np.ndarray, jax.Array | np.ndarray]:
         xp = namespace(self)
         ends = self.point(self.lower), self.point(self.upper)
         return xp.minimum(*ends), xp.maximum(*ends)
 
-    def scattered(self, count: int, stream: Stream) -> Any:
+    def scattered(self, count: int, stream: Stream) -> jax.Array | np.ndarray:
         """The start, then a Latin hypercube of other points: over the bounds where there are two."""
         first = self.point(self.start)
         if count == 1:
@@ -71,7 +71,7 @@ class Unknowns:
         shares = (order.argsort(0) + offset) / (count - 1)
         return namespace(shares, first).concatenate([first[None], low + (high - low) * shares])
 
-    def starting_points(self, starts: int | Mapping[str, Any], key: Any) -> Any:
+    def starting_points(self, starts: int | Mapping[str, Any], key: Key | None) -> jax.Array | np.ndarray:
         if not isinstance(starts, Mapping):
             return self.scattered(checked_count("starts", starts), Stream.from_key(0 if key is None else key))
         for label in starts.keys() - self.labels:
@@ -92,7 +92,7 @@ def _uniforms(stream: Stream, count: int) -> jax.Array:
     return jax.random.uniform(stream.fork(Purpose.STARTS).jax_key(), (2, count))
 
 
-def _check_inside(label: str, values: Any, low: float, high: float) -> None:
+def _check_inside(label: str, values: jax.Array | float, low: float, high: float) -> None:
     if not np.all(inside := (low <= values) & (values <= high)):
         value = np.atleast_1d(values)[~np.atleast_1d(inside)][0]
         raise InputError(f"{label} starts at {value:g}, outside its bounds [{low:g}, {high:g}]. Change one of them.")
@@ -128,13 +128,13 @@ def choose_unknowns(
         raise InputError("nothing to fit. Name the parameters, as in free=['mu_max', 'X.initial'].")
     bounds = {model.resolve(name): pair for name, pair in bounds.items()}
     models = [run.applied_to(model) for run in runs]
-    own = {model.resolve(name) for run in runs for name in run.numbers}
+    set_by_runs = {model.resolve(name) for run in runs for name in run.numbers}
     labels: list[str] = []
     rows, columns = [], []
     for title in titles:
         if any(title not in applied.values for applied in models):
             raise InputError(f"{title} is a formula or is not set, so it cannot be fitted. Give it a starting number.")
-        separate = len(runs) > 1 and (title in apart or title in own)
+        separate = len(runs) > 1 and (title in apart or title in set_by_runs)
         columns.append([len(labels) + index * separate for index in range(len(runs))])
         for run, applied in list(zip(runs, models, strict=True))[: None if separate else 1]:
             labels.append(f"{title}[{run.name}]" if separate else title)

@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io.tables.assembly import assemble
@@ -14,12 +14,15 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.storage import files
 
+if TYPE_CHECKING:
+    import pandas
+
 KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events")
 
 Runs = dict[str | None, Data]
 
 
-def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
+def load_experiment(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> Experiment:
     """An experiment for `model`, with what was left out listed in its `notes`.
 
     Parameters
@@ -34,12 +37,14 @@ def load_experiment(source: Any, model: Model, **options: Any) -> Experiment:
     return _load(source, model, options, single=True)[0]
 
 
-def load_experiments(source: Any, model: Model, **options: Any) -> list[Experiment]:
+def load_experiments(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> list[Experiment]:
     """An experiment for each run or well of a source, named after it. Takes what `load_experiment` takes."""
     return _load(source, model, options, single=False)
 
 
-def _load(source: Any, model: Model, options: dict[str, Any], single: bool) -> list[Experiment]:
+def _load(
+    source: "str | os.PathLike | pandas.DataFrame", model: Model, options: dict[str, Any], single: bool
+) -> list[Experiment]:
     path = None
     if isinstance(source, str | os.PathLike):
         path, run = split_run(Path(source))
@@ -62,7 +67,7 @@ def _load(source: Any, model: Model, options: dict[str, Any], single: bool) -> l
                 "`bioreactor fit` and load_experiments() take them all."
             )
         tables |= {"events": _listed(tables, "events"), "set": flattened(checked_table(tables.get("set", {})))}
-        several = any(len(own) > 1 for own in data)
+        several = any(len(by_run) > 1 for by_run in data)
         name = str(tables.get("name", "run" if path is None else path.stem))
         keeps_name = not several or ("name" in tables and len(runs) == 1)
         return [
@@ -82,21 +87,21 @@ def split_run(path: Path) -> tuple[Path, str]:
 
 def _check_run_names(data: list[Runs]) -> None:
     """Files with different columns and no run in common most likely call the same runs by different names."""
-    labelled = [(own, next(iter(own.values()))) for own in data if own and None not in own]
-    for own, first in labelled:
+    labelled = [(by_run, next(iter(by_run.values()))) for by_run in data if by_run and None not in by_run]
+    for by_run, first in labelled:
         others = [other for other, part in labelled if part.columns.keys() != first.columns.keys()]
-        if others and all(own.keys().isdisjoint(other) for other in others):
+        if others and all(by_run.keys().isdisjoint(other) for other in others):
             raise InputError(
-                f"{Path(first.label).name} has runs such as '{next(iter(own))}', and shares none with another file, "
+                f"{Path(first.label).name} has runs such as '{next(iter(by_run))}', and shares none with another file, "
                 f"which has '{next(iter(others[0]))}'. Name them alike, or set `run_column` for that file."
             )
 
 
 def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None]:
     """The runs that have readings."""
-    measured = [own for own in data if any(part.columns.keys() & model.sensors for part in own.values())]
-    found = list(dict.fromkeys(run for own in measured or data for run in own if run is not None))
-    found = found or list(dict.fromkeys(run for own in data for run in own if run is not None))
+    measured = [by_run for by_run in data if any(part.columns.keys() & model.sensors for part in by_run.values())]
+    found = list(dict.fromkeys(run for by_run in measured or data for run in by_run if run is not None))
+    found = found or list(dict.fromkeys(run for by_run in data for run in by_run if run is not None))
     if wanted is None:
         return list(found) or [None]
     chosen = [str(run) for run in (wanted if isinstance(wanted, list | tuple) else [wanted])]
@@ -111,12 +116,12 @@ def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None
 def _parts(run: str | None, data: list[Runs], count: int, model: Model) -> tuple[list[Data], list[str]]:
     """What each file holds of a run. One that names no runs counts for all."""
     parts, notes = [], []
-    for own in data:
-        name = Path(next(iter(own.values())).label).name if own else "A file"
-        if (part := own.get(run) or own.get(None)) is None:
+    for by_run in data:
+        name = Path(next(iter(by_run.values())).label).name if by_run else "A file"
+        if (part := by_run.get(run) or by_run.get(None)) is None:
             notes.append(f"{name} has no rows of the run {run}.")
             continue
-        if None in own and count > 1 and part.columns.keys() & model.sensors:
+        if None in by_run and count > 1 and part.columns.keys() & model.sensors:
             notes.append(f"{name} names no runs, so its readings count once in each of the {count}.")
         parts.append(part)
     return parts, notes
@@ -143,7 +148,7 @@ def _listed(tables: dict[str, Any], key: str) -> list:
     return [entries] if isinstance(entries, dict) else list(entries)
 
 
-def _data_source(path: Path, entry: Any) -> tuple[Path, dict[str, Any]]:
+def _data_source(path: Path, entry: object) -> tuple[Path, dict[str, Any]]:
     options = checked_table(entry)
     if not isinstance(options.get("file"), str):
         raise InputError("each [[data]] needs a `file`.")

@@ -24,7 +24,8 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
     lines += [f"set = {toml_value(run.formulas | run.numbers)}"] * bool(run.formulas or run.numbers)
     lines += ["", "[inputs]"] * bool(run.schedules)
     lines += [
-        f"{toml_value(title)} = {toml_value(np.column_stack(own).tolist())}" for title, own in run.schedules.items()
+        f"{toml_value(title)} = {toml_value(np.column_stack(schedule).tolist())}"
+        for title, schedule in run.schedules.items()
     ]
     if run.samples:
         texts[f"{stem}_samples.csv"] = csv_text({"time": run.times, **run.samples})
@@ -32,5 +33,7 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
     for event in run.events:
         entries = {**event._asdict(), "withdraw": event.withdraw.get(VOLUME, {})}
         lines += ["", "[[events]]"]
-        lines += [f"{key} = {toml_value(own)}" for key, own in entries.items() if not isinstance(own, dict) or own]
+        lines += [
+            f"{key} = {toml_value(value)}" for key, value in entries.items() if not isinstance(value, dict) or value
+        ]
     return texts | {f"{stem}.toml": "\n".join(lines) + "\n"}

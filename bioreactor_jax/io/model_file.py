@@ -54,7 +54,7 @@ def model_text(model: Model) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _shortest(entry: Any) -> Any:
+def _shortest(entry: object) -> object:
     if not isinstance(entry, dict):
         return entry
     if "initial" in entry and np.all(entry["sd"] == 0):

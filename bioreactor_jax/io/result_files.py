@@ -14,7 +14,7 @@ import numpy as np
 _FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[-=+@\t\r])")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A value that strict JSON can hold: what is not finite becomes null."""
     if isinstance(value, Mapping):
         return {str(key): plain(inner) for key, inner in value.items()}
@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, bool | int | None) else str(value)
 
 
-def json_text(content: Mapping[str, Any]) -> str:
+def json_text(content: Mapping[str, object]) -> str:
     return json.dumps(plain(content), indent=2, allow_nan=False, ensure_ascii=False) + "\n"
 
 
@@ -41,7 +41,7 @@ def csv_text(columns: Mapping[str, Any]) -> str:
     return text.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: str | float) -> str | float:
     if isinstance(value, str):
         return _FORMULA_START.sub("'", value)
     return "" if math.isnan(value) else value

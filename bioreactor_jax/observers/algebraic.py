@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import generic
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.timeline import Knot
@@ -40,7 +42,7 @@ class _Window(NamedTuple):
     weights: jax.Array
 
 
-def differentiate(window: _Window, time: Any) -> tuple[jax.Array, jax.Array]:
+def differentiate(window: _Window, time: Time) -> tuple[jax.Array, jax.Array]:
     """For one sensor: its value and slope from a least-squares parabola, and their variances over that of a reading."""
     ages = jnp.where(window.weights > 0, window.times - time, 0)
     span = tuning.nonzero_size(ages.min())
@@ -56,11 +58,11 @@ def differentiate(window: _Window, time: Any) -> tuple[jax.Array, jax.Array]:
     return fitted, jnp.where(enough[:2], jnp.diag(inverse)[:2] * scale**2, np.inf)
 
 
-def _drift(model: Model, state: jax.Array, time: Any) -> jax.Array:
+def _drift(model: Model, state: jax.Array, time: Time) -> jax.Array:
     return jnp.stack(dynamics.drift(model, tuple(state), time))
 
 
-def _outputs(model: Model, state: jax.Array, time: Any) -> jax.Array:
+def _outputs(model: Model, state: jax.Array, time: Time) -> jax.Array:
     """(sensors, 2): each reading and its slope."""
     time = jnp.asarray(time, real_type())
     both = jax.jvp(
@@ -76,7 +78,7 @@ def _sensitivity(model: Model) -> jax.Array:
 
 @functools.lru_cache(maxsize=256)
 def _determined(structure: Structure, sensors: tuple[str, ...] | None) -> np.ndarray:
-    columns = np.isin([own.name for own in structure.sensors], chosen_sensors(structure, sensors))
+    columns = np.isin([sensor.name for sensor in structure.sensors], chosen_sensors(structure, sensors))
     with jax.ensure_compile_time_eval():
         rows = np.asarray(_sensitivity(generic(structure)))[columns].reshape(-1, len(structure.states))
     exact = np.isin(structure.states, [VOLUME] * ("volume" in structure.declaration["reactor"]))
@@ -92,14 +94,16 @@ class Algebraic(Observer):
     def reported(self, model: Model) -> tuple[str, ...]:
         structure = model.structure
         missing = [
-            title for title, own in zip(model.states, _determined(structure, self.sensors), strict=True) if not own
+            title
+            for title, determined in zip(model.states, _determined(structure, self.sensors), strict=True)
+            if not determined
         ]
         missing = [title for title in missing if title != VOLUME or title in structure.declaration["species"]]
         states = [title for title in model.states if title not in missing and title in structure.quantities]
         return (*states, *kinetics_of(structure, Wish((), ())).expressions(structure, missing))
 
     def check(self, model: Model) -> None:
-        direct = {own.measures.value for own in model.structure.sensors if own.name in self.used(model)}
+        direct = {sensor.measures.value for sensor in model.structure.sensors if sensor.name in self.used(model)}
         if not set(np.array(model.states)[_determined(model.structure, self.sensors)]).difference(direct):
             raise InputError(
                 f"the readings of {', '.join(self.used(model))} and their slopes determine no other state. Add a "
@@ -109,22 +113,27 @@ class Algebraic(Observer):
     def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> tuple:
         return state, _Window(*[jnp.zeros((len(signal), self.window), state.dtype)] * 3)
 
-    def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
-        state, health = integrate(_drift, model, own[0], tuning.state_sizes(model), signal, self.dt, lambda own, _: own)
-        return (state, own[1]), health
+    def cross(self, model: Model, internal: tuple, signal: Signal) -> tuple[tuple, Health]:
+        state, health = integrate(
+            _drift, model, internal[0], tuning.state_sizes(model), signal, self.dt, lambda state, _: state
+        )
+        return (state, internal[1]), health
 
-    def sampled(self, model: Model, own: tuple, signal: Signal, knot: Knot) -> tuple:
+    def sampled(self, model: Model, internal: tuple, signal: Signal, knot: Knot) -> tuple:
         read = knot.mask & np.isin(model.sensors, self.used(model))
         news = (jnp.full_like(knot.readings, knot.time), knot.readings, jnp.ones_like(knot.readings))
         window = _Window(
-            *(jnp.where(read[:, None], jnp.c_[old[:, 1:], new], old) for old, new in zip(own[1], news, strict=True))
+            *(
+                jnp.where(read[:, None], jnp.c_[old[:, 1:], new], old)
+                for old, new in zip(internal[1], news, strict=True)
+            )
         )
         wanted, variances = jax.vmap(differentiate, (0, None))(window, knot.time)
         weights = 1 / jnp.sqrt(variances) / tuning.sensor_sds(model)[:, None]
         sizes = tuning.state_sizes(model) * _determined(model.structure, self.sensors)
         lowest = jnp.where(np.array(model.structure.signed), -np.inf, 0)
 
-        def improve(_: Any, state: jax.Array) -> jax.Array:
+        def improve(_: jax.Array, state: jax.Array) -> jax.Array:
             slopes, misfit = jax.jacfwd(
                 lambda x: (((_outputs(model, x, knot.time) - wanted) * weights).ravel(),) * 2, has_aux=True
             )(state)
@@ -133,20 +142,20 @@ class Algebraic(Observer):
                 lowest,
             )
 
-        return lax.fori_loop(0, ITERATIONS, improve, own[0]), window
+        return lax.fori_loop(0, ITERATIONS, improve, internal[0]), window
 
-    def state(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> jax.Array:
-        return own[0]
+    def state(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> jax.Array:
+        return internal[0]
 
-    def summary(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> Summary:
-        scope = dynamics.evaluate(model, tuple(own[0]), time)
+    def summary(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> Summary:
+        scope = dynamics.evaluate(model, tuple(internal[0]), time)
         return point_summary([scope[title] for title in self.reported(model)])
 
-    def jump(self, model: Model, own: tuple, knot: Knot, signals: tuple) -> tuple:
-        state = after_event(model, own[0], knot)
-        return state, own[1]._replace(weights=own[1].weights * (state == own[0]).all())
+    def jump(self, model: Model, internal: tuple, knot: Knot, signals: tuple) -> tuple:
+        state = after_event(model, internal[0], knot)
+        return state, internal[1]._replace(weights=internal[1].weights * (state == internal[0]).all())
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         left = [title for title in result.model.structure.declaration["species"] if title not in result.mean]
         return super().cautions(result) + [f"The readings and their slopes do not determine {', '.join(left)}."] * bool(
             left

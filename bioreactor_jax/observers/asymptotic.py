@@ -15,7 +15,9 @@ import numpy as np
 from bioreactor_jax.analysis.sensor_forms import SensorForm, seen_rates, sensor_forms, weights_of
 from bioreactor_jax.analysis.stoichiometry import at_start, check_constant_yields, generic, table_of, yield_matrix
 from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
@@ -62,38 +64,39 @@ class Plan(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _plan(structure: Structure, sensors: tuple[str, ...] | None, phases: Phases) -> Plan:
     check_constant_yields(structure, "this observer")
-    names = [own.name for own in structure.reactions]
-    for title in {title for _, own in phases for title in own}.difference(names):
+    names = [reaction.name for reaction in structure.reactions]
+    for title in {title for _, running in phases for title in running}.difference(names):
         raise unknown("reaction", title, names)
-    for title in {title for own, _ in phases for title in own.names}.difference(
+    for title in {title for test, _ in phases for title in test.names}.difference(
         structure.quantities, structure.sources, "t"
     ):
         raise unknown("name", title, [*structure.quantities, *structure.sources])
-    active = np.array([np.isin(names, own) for _, own in phases] or [np.ones(len(names), bool)])
+    active = np.array([np.isin(names, running) for _, running in phases] or [np.ones(len(names), bool)])
     scope, forms = at_start(generic(structure)), sensor_forms(structure, sensors)
     direct, of_rates, of_transfers = (
-        [own for own in forms if own.kind == kind] for kind in ("states", "reactions", "transfers")
+        [form for form in forms if form.kind == kind] for kind in ("states", "reactions", "transfers")
     )
     seen = seen_rates(structure, scope, [*direct, *of_rates])
-    needed = {row - len(direct) for own in active for row in ranks.independent_rows(seen * own)}
-    of_rates = [own for index, own in enumerate(of_rates) if index in needed]
+    needed = {row - len(direct) for running in active for row in ranks.independent_rows(seen * running)}
+    of_rates = [form for index, form in enumerate(of_rates) if index in needed]
     count, transport = len(structure.states), transport_formulas(structure, of_transfers)
     readout, yields = weights_of(scope, direct, count), yield_matrix(structure, scope)
     measured = ranks.independent_rows(readout.T)
 
-    found = np.all([ranks.spanned(seen * own, yields * own) for own in active], 0)
+    found = np.all([ranks.spanned(seen * running, yields * running) for running in active], 0)
     found &= ~np.isin(
-        structure.states, [f"{title}_lagged" for title, own in structure.declaration["sensors"].items() if "lag" in own]
+        structure.states,
+        [f"{title}_lagged" for title, entry in structure.declaration["sensors"].items() if "lag" in entry],
     )
     mixed = (np.abs(readout[np.any(seen[: len(direct)] != 0, 1)]).sum(0) > 0) & yields.any(1)
     alone = np.array(ranks.spanned(readout, np.eye(count)))
-    reads = np.array([np.isin(structure.states, list(structure.reads([own]))) for own in transport])
+    reads = np.array([np.isin(structure.states, list(structure.reads([formula]))) for formula in transport])
     for _ in range(count):
         closed = ~(reads & ~found).any(1)
         found &= alone | (closed & (closed[mixed].all() | ~yields.any(1)))
     hidden = np.setdiff1d(np.arange(count), measured).astype(int)
     involved = [index for index in range(count) if mixed[index] or (found[index] and not alone[index])]
-    determined = [title for title, own in zip(structure.states, found, strict=True) if own]
+    determined = [title for title, known in zip(structure.states, found, strict=True) if known]
     return Plan(
         direct, of_rates, of_transfers, np.array(measured, int), hidden, active, transport, involved, determined
     )
@@ -128,7 +131,7 @@ class Asymptotic(Observer):
 
     def used(self, model: Model) -> list[str]:
         plan = self.plan(model)
-        return [own.name for own in (*plan.forms, *plan.of_transfers)]
+        return [form.name for form in (*plan.forms, *plan.of_transfers)]
 
     def reported(self, model: Model) -> tuple[str, ...]:
         structure, determined = model.structure, self.plan(model).determined
@@ -149,8 +152,8 @@ class Asymptotic(Observer):
             pairs = zip(structure.states, ranks.spanned(seen * active, yields * active), strict=True)
             lost = [
                 title
-                for title, own in pairs
-                if title in (self.species or species) and not (own and title in plan.determined)
+                for title, spanned in pairs
+                if title in (self.species or species) and not (spanned and title in plan.determined)
             ]
             if lost:
                 have, need = ranks.rank(seen * active), ranks.rank(yields * active)
@@ -167,12 +170,12 @@ class Asymptotic(Observer):
                     "Or ask for fewer `species`, or use a filter."
                 )
 
-    def gains(self, model: Model, state: jax.Array, time: Any) -> Gains:
+    def gains(self, model: Model, state: jax.Array, time: Time) -> Gains:
         plan, structure, scope = self.plan(model), model.structure, dynamics.evaluate(model, tuple(state), time)
         holding = jnp.asarray([*(scope(test) != 0 for test, _ in self.phases[:-1]), True])
         active = jnp.asarray(plan.active)[jnp.argmax(holding)]
         weights, split = (
-            1 / tuning.sensor_sds(model)[np.array([own.column for own in plan.forms], int)],
+            1 / tuning.sensor_sds(model)[np.array([form.column for form in plan.forms], int)],
             len(plan.direct),
         )
         gain = (
@@ -195,7 +198,7 @@ class Asymptotic(Observer):
     def sums(self, model: Model, forms: Sequence[SensorForm], signal: jax.Array) -> jax.Array:
         """The readings less their offsets."""
         scope = dynamics.evaluate(with_readings(model, signal), dynamics.initial_state(model), 0.0)
-        return table_of(scope, [[reading_of(own) for own in forms]], len(forms))[0]
+        return table_of(scope, [[reading_of(form) for form in forms]], len(forms))[0]
 
     def coordinates(self, model: Model, gains: Gains, state: jax.Array, signal: jax.Array) -> jax.Array:
         return (state - gains.direct @ self.sums(model, self.plan(model).direct, signal))[self.plan(model).hidden]
@@ -203,7 +206,7 @@ class Asymptotic(Observer):
     def rebuilt(self, model: Model, gains: Gains, coordinates: jax.Array, signal: jax.Array) -> jax.Array:
         return gains.basis @ coordinates + gains.direct @ self.sums(model, self.plan(model).direct, signal)
 
-    def slope(self, model: Model, gains: Gains, coordinates: jax.Array, signal: jax.Array, time: Any) -> jax.Array:
+    def slope(self, model: Model, gains: Gains, coordinates: jax.Array, signal: jax.Array, time: Time) -> jax.Array:
         plan, state = self.plan(model), self.rebuilt(model, gains, coordinates, signal)
         scope = dynamics.evaluate(with_readings(model, signal), tuple(state), time, clip=False)
         transport = table_of(scope, [[plan.transport[index] for index in plan.involved]], len(plan.involved))[0]
@@ -214,39 +217,42 @@ class Asymptotic(Observer):
         state = self.rebuilt(model, gains, self.coordinates(model, gains, state, signal), signal)
         return state, jnp.eye(len(self.plan(model).hidden), dtype=state.dtype)
 
-    def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
-        gains = self.gains(model, own[0], signal.start)
+    def cross(self, model: Model, internal: tuple, signal: Signal) -> tuple[tuple, Health]:
+        gains = self.gains(model, internal[0], signal.start)
 
-        def slope(inside: Model, tree: tuple, time: Any) -> tuple:
+        def slope(inside: Model, tree: tuple, time: Time) -> tuple:
             return self.slopes(inside, gains, tree[0], tree[1], signal.at(time), time)
 
-        def states(tree: tuple, time: Any) -> jax.Array:
+        def states(tree: tuple, time: Time) -> jax.Array:
             return self.rebuilt(model, gains, tree[0], signal.at(time))
 
         sizes = tuning.state_sizes(model)[self.plan(model).hidden]
-        first = (self.coordinates(model, gains, own[0], signal.before), own[1])
-        tolerated = (sizes, sizes if own[1].ndim == 1 else np.inf)
+        first = (self.coordinates(model, gains, internal[0], signal.before), internal[1])
+        tolerated = (sizes, sizes if internal[1].ndim == 1 else np.inf)
         later, health = integrate(slope, model, first, tolerated, signal, self.dt, states)
         return (self.rebuilt(model, gains, later[0], signal.after), later[1]), health
 
     def slopes(
-        self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Any
+        self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Time
     ) -> tuple:
-        slope, along = jax.linearize(lambda own: self.slope(model, gains, own, signal, time), coordinates)
+        slope, along = jax.linearize(lambda point: self.slope(model, gains, point, signal, time), coordinates)
         # Only a diagnosis reads these, so an unstable step in them must not end the run.
         return slope, jax.lax.stop_gradient(jax.vmap(along, 1, 1)(jnp.clip(errors, -1e15, 1e15)))
 
-    def state(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> jax.Array:
-        return own[0]
+    def state(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> jax.Array:
+        return internal[0]
 
-    def summary(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> Summary:
-        scope, named = dynamics.evaluate(model, tuple(own[0]), time), dict(zip(model.states, own[0], strict=True))
+    def summary(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> Summary:
+        scope, named = (
+            dynamics.evaluate(model, tuple(internal[0]), time),
+            dict(zip(model.states, internal[0], strict=True)),
+        )
         return point_summary([named[title] if title in named else scope[title] for title in self.reported(model)])
 
-    def jump(self, model: Model, own: tuple, knot: Knot, signals: tuple) -> tuple:
-        return after_event(model, own[0], knot), own[1]
+    def jump(self, model: Model, internal: tuple, knot: Knot, signals: tuple) -> tuple:
+        return after_event(model, internal[0], knot), internal[1]
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         model, messages = result.model, super().cautions(result)
         plan, species, errors = (
             self.plan(model),
@@ -298,5 +304,5 @@ def asymptotic(
         Take Euler steps of at most this length. By default the equations are solved with error control.
     """
     with located("phases"):
-        pairs = [(as_expression(test), one_or_many(own)) for test, own in checked_table(phases or {}).items()]
+        pairs = [(as_expression(test), one_or_many(running)) for test, running in checked_table(phases or {}).items()]
     return Asymptotic(*common_settings(sensors, dt), tuple(pairs), one_or_many(species or ()))  # type: ignore[call-arg]

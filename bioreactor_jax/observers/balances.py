@@ -1,7 +1,7 @@
 """The mass balances in symbols, rewritten in terms of what is measured and of invariants that need no unknown."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,17 @@ from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.sensor_forms import SensorForm
 from bioreactor_jax.analysis.stoichiometry import leading_order, table_of, yield_formulas
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import ZERO, Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics import ranks
+from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.observers.kinetics import Kinetics, reading_of, transport_formulas, with_readings
+
+if TYPE_CHECKING:
+    from sympy import Expr, Matrix, Symbol
 
 # Beyond this many independent reactions, solving for hidden species in symbols takes too long.
 MOST_REACTIONS = 8
@@ -26,9 +31,9 @@ class Row(NamedTuple):
     """value' = yields φ + transport. For a sensor of rates the value is zero."""
 
     form: SensorForm
-    value: Any
-    yields: Any
-    transport: Any
+    value: "Expr"
+    yields: "Matrix"
+    transport: "Expr"
 
 
 class Reconstruction(NamedTuple):
@@ -40,9 +45,11 @@ class Reconstruction(NamedTuple):
     slopes: list[Expression]
     direct: list[SensorForm]
 
-    def scope(self, model: Model, invariants: Any, signal: Any, time: Any) -> tuple[Scope, jax.Array]:
+    def scope(self, model: Model, invariants: jax.Array, signal: Rows, time: Time) -> tuple[Scope, jax.Array]:
         """The model must have its unknowns bound. A state that cannot be found keeps its initial value."""
-        model = with_readings(model, signal).bind({f"invariant.{index}": own for index, own in enumerate(invariants)})
+        model = with_readings(model, signal).bind(
+            {f"invariant.{index}": invariant for index, invariant in enumerate(invariants)}
+        )
         initial = dynamics.initial_state(model)
         first = dynamics.evaluate(model, initial, time)
         state = [
@@ -54,7 +61,7 @@ class Reconstruction(NamedTuple):
     def of_state(self, model: Model, state: jax.Array) -> jax.Array:
         return vector(dynamics.evaluate(model, tuple(state), 0.0, clip=False), self.invariants)
 
-    def start(self, model: Model, state: jax.Array, signal: Any) -> jax.Array:
+    def start(self, model: Model, state: jax.Array, signal: Rows) -> jax.Array:
         """The invariants of the initial state, in which a reading replaces the state that it measures."""
         scope = dynamics.evaluate(with_readings(model, signal), tuple(state), 0.0)
         for form in self.direct:
@@ -84,10 +91,10 @@ class Balances:
         self.structure, self.unknown, self.given = structure, set(kinetics.unknown), list(given)
         self.algebra = algebra = Algebra(structure, [*kinetics.unknown, *watched])
         self.yields = algebra.matrix(yield_formulas(structure, structure.reactions), len(structure.reactions))
-        self.transport = algebra.matrix([[own] for own in transport_formulas(structure, forms)], 1)
-        self.rates = algebra.matrix([[own] for own in kinetics.rates], 1)
+        self.transport = algebra.matrix([[formula] for formula in transport_formulas(structure, forms)], 1)
+        self.rates = algebra.matrix([[rate] for rate in kinetics.rates], 1)
         self.rows = []
-        for form in (own for own in forms if own.kind in ("states", "reactions")):
+        for form in (candidate for candidate in forms if candidate.kind in ("states", "reactions")):
             weights, reading = algebra.matrix([list(form.weights)], len(form.weights)), algebra(reading_of(form))
             direct = form.kind == "states"
             self.rows.append(
@@ -98,16 +105,24 @@ class Balances:
         self._invariants = self._all_invariants()
         while True:
             self.solution = self._solved()
-            used = {symbol for own in self.solution.values() for symbol in own.free_symbols}
-            slopes = {own: self.measurable(slope) for own, (_, slope) in self._invariants.items() if own in used}
+            used = {symbol for term in self.solution.values() for symbol in term.free_symbols}
+            slopes = {
+                invariant: self.measurable(slope)
+                for invariant, (_, slope) in self._invariants.items()
+                if invariant in used
+            }
             if not (
-                spoilt := [own for own, slope in slopes.items() if slope is None or algebra.reads(slope) & self.unknown]
+                spoilt := [
+                    invariant
+                    for invariant, slope in slopes.items()
+                    if slope is None or algebra.reads(slope) & self.unknown
+                ]
             ):
                 break
             del self._invariants[spoilt[-1]]
         self._slopes = slopes
 
-    def _all_invariants(self) -> dict[Any, tuple[Any, Any]]:
+    def _all_invariants(self) -> "dict[Symbol, tuple[Expr, Expr]]":
         """{symbol: (its formula, its slope)}. A measured sum of rates is one more species, which stays at zero."""
         algebra, virtual = self.algebra, [row for row in self.rows if row.form.kind == "reactions"]
         yields = algebra.sympy.Matrix.vstack(self.yields, *(row.yields for row in virtual))
@@ -125,11 +140,11 @@ class Balances:
                 found[algebra.symbol(f"pending.{index}")] = tuple(row)
         return found
 
-    def _solved(self) -> dict[Any, Any]:
+    def _solved(self) -> "dict[Symbol, Expr]":
         algebra, sympy = self.algebra, self.algebra.sympy
         states = sympy.Matrix(algebra.states)
         equations = [(algebra.symbol(title), algebra.symbol(f"given.{title}")) for title in self.given]
-        for row in (own for own in self.rows if own.form.kind == "states"):
+        for row in (candidate for candidate in self.rows if candidate.form.kind == "states"):
             equations.append(((algebra.matrix([list(row.form.weights)], len(states)) * states)[0], row.value))
         equations += [(formula, symbol) for symbol, (formula, _) in self._invariants.items()]
         if not equations:
@@ -141,8 +156,8 @@ class Balances:
         columns, found = ranks.independent_rows(numbers[rows].T), ranks.spanned(numbers, np.eye(len(states)))
         values = system[rows, columns].LUsolve(right[rows, :])
         return {
-            states[index]: sympy.expand(sympy.cancel(own))
-            for index, own in zip(columns, values, strict=True)
+            states[index]: sympy.expand(sympy.cancel(solved))
+            for index, solved in zip(columns, values, strict=True)
             if found[index]
         }
 
@@ -150,7 +165,7 @@ class Balances:
         """The unknowns that the formula of a state holds."""
         return self.algebra.reads(self.solution[self.algebra.symbol(title)]) & self.unknown
 
-    def measurable(self, term: Any) -> Any:
+    def measurable(self, term: "Expr") -> "Expr | None":
         """The term without states, or None if it needs one that cannot be found."""
         algebra = self.algebra
         term = algebra.sympy.expand(algebra.sympy.sympify(term, strict=True).xreplace(self.solution))
@@ -160,14 +175,14 @@ class Balances:
             term = algebra.sympy.expand(algebra.sympy.cancel(term))
         return None if algebra.reads(term).intersection(self.structure.states) - plain else term
 
-    def formula(self, term: Any) -> Expression:
-        names = {own: self.algebra.symbol(f"invariant.{index}") for index, own in enumerate(self._slopes)}
+    def formula(self, term: "Expr") -> Expression:
+        names = {invariant: self.algebra.symbol(f"invariant.{index}") for index, invariant in enumerate(self._slopes)}
         return self.algebra.formula(self.algebra.sympy.sympify(term, strict=True).xreplace(names))
 
     def reconstruction(self) -> Reconstruction:
         return Reconstruction(
-            {str(symbol): self.formula(own) for symbol, own in self.solution.items()},
-            [self.formula(self._invariants[own][0]) for own in self._slopes],
-            [self.formula(own) for own in self._slopes.values()],
+            {str(symbol): self.formula(term) for symbol, term in self.solution.items()},
+            [self.formula(self._invariants[invariant][0]) for invariant in self._slopes],
+            [self.formula(slope) for slope in self._slopes.values()],
             [row.form for row in self.rows if row.form.kind == "states"],
         )

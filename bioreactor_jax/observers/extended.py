@@ -5,18 +5,20 @@ Unknown parameters and rates join the state as constants, which makes either one
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.sensor_forms import sensor_forms
 from bioreactor_jax.analysis.stoichiometry import generic, table_of, yield_matrix
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.timeline import Knot
@@ -29,19 +31,20 @@ from bioreactor_jax.observers.observer import Observer, after_event, point_summa
 from bioreactor_jax.observers.signals import Signal
 
 
-def _motion(model: Model, wanted: Wish, sensors: tuple[str, ...] | None, joint: jax.Array, time: Any) -> tuple:
+def _motion(model: Model, wanted: Wish, sensors: tuple[str, ...] | None, joint: jax.Array, time: Time) -> tuple:
     """The slope of the states and unknowns, and the readings."""
     structure, kinetics, count = model.structure, kinetics_of(model.structure, wanted), len(model.states)
     model = kinetics.bound(model, joint[count:])
     # A law may have a pole below zero, but the error of a linear term must stay linear there.
-    raw, clipped = (dynamics.evaluate(model, tuple(joint[:count]), time, clip=own) for own in (False, True))
+    raw, clipped = (dynamics.evaluate(model, tuple(joint[:count]), time, clip=clip) for clip in (False, True))
     given_up = [
-        any(own.value in kinetics.unknown for own in rate.factors())
-        and all(not own.arguments for own in rate.factors())
+        any(factor.value in kinetics.unknown for factor in rate.factors())
+        and all(not factor.arguments for factor in rate.factors())
         for rate in kinetics.rates
     ]
     rates = jnp.asarray(
-        [(raw if own else clipped)(rate) for rate, own in zip(kinetics.rates, given_up, strict=True)], joint.dtype
+        [(raw if unclipped else clipped)(rate) for rate, unclipped in zip(kinetics.rates, given_up, strict=True)],
+        joint.dtype,
     )
     drift = yield_matrix(structure, clipped) @ rates + table_of(raw, [transport_formulas(structure, [])], count)[0]
     readings, rows = readings_at(model, joint[:count], time), []
@@ -60,7 +63,7 @@ def _linearised(model: Model, wanted: Wish, sensors: tuple[str, ...] | None) -> 
     state = tuning.state_sizes(model)
     values = kinetics_of(model.structure, wanted).values(model, state)
     joint = jnp.concatenate([state, jnp.where(values == 0, 1, values)])
-    return jax.jacfwd(lambda own: _motion(model, wanted, sensors, own, 0.0))(joint)
+    return jax.jacfwd(lambda point: _motion(model, wanted, sensors, point, 0.0))(joint)
 
 
 def corrected(structure: Structure, wanted: Wish) -> np.ndarray:
@@ -88,8 +91,8 @@ class Extended(Observer):
     """Its own memory is the states with the unknowns, and whatever its gain needs."""
 
     wanted: Wish = static()
-    first: dict[str, Any]
-    speed: Any
+    first: dict[str, ArrayLike]
+    speed: jax.Array | float | None
 
     def kinetics(self, model: Model) -> Kinetics:
         return kinetics_of(model.structure, self.wanted)
@@ -111,7 +114,9 @@ class Extended(Observer):
             ):
                 raise InputError(f"the sensor '{form.name}' rests on kinetics that are to be estimated. Leave it out.")
 
-    def check_shapes(self, model: Model, matrices: Mapping[str, tuple[Any, tuple[int, ...]]]) -> None:
+    def check_shapes(
+        self, model: Model, matrices: Mapping[str, tuple[jax.Array | np.ndarray | None, tuple[int, ...]]]
+    ) -> None:
         names = (*model.states, *self.kinetics(model).unknown)
         for label, (value, shape) in matrices.items():
             if value is not None and value.shape not in ((), shape[:1], shape):
@@ -140,14 +145,16 @@ class Extended(Observer):
     def joint(self, model: Model, state: jax.Array) -> jax.Array:
         return jnp.concatenate([state, self.kinetics(model).values(model, state, self.first)])
 
-    def linearised(self, model: Model, joint: jax.Array, time: Any) -> tuple[jax.Array, jax.Array]:
-        return jax.jacfwd(lambda own: _motion(model, self.wanted, self.sensors, own, time))(joint)
+    def linearised(self, model: Model, joint: jax.Array, time: Time) -> tuple[jax.Array, jax.Array]:
+        return jax.jacfwd(lambda point: _motion(model, self.wanted, self.sensors, point, time))(joint)
 
-    def slope_and_error(self, model: Model, joint: jax.Array, signal: Signal, time: Any) -> tuple[jax.Array, jax.Array]:
+    def slope_and_error(
+        self, model: Model, joint: jax.Array, signal: Signal, time: Time
+    ) -> tuple[jax.Array, jax.Array]:
         slope, readings = _motion(model, self.wanted, self.sensors, joint, time)
         return slope, jnp.where(signal.fresh[self.columns(model)], signal.at(time)[self.columns(model)] - readings, 0)
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         messages, run, sds = super().cautions(result), result.experiment, np.asarray(tuning.sensor_sds(result.model))
         for sensor, sd in zip(result.model.structure.sensors, sds, strict=True):
             if sensor.name in self.used(result.model) and sensor.measures.value in result.mean:
@@ -163,27 +170,27 @@ class Extended(Observer):
                     )
         return messages
 
-    def state(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> jax.Array:
-        return own[0][: len(model.states)]
+    def state(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> jax.Array:
+        return internal[0][: len(model.states)]
 
-    def summary(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> Summary:
+    def summary(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> Summary:
         count, kinetics = len(model.states), self.kinetics(model)
-        scope = dynamics.evaluate(kinetics.bound(model, own[0][count:]), tuple(own[0][:count]), time)
-        named = dict(zip(model.states, own[0], strict=False))
+        scope = dynamics.evaluate(kinetics.bound(model, internal[0][count:]), tuple(internal[0][:count]), time)
+        named = dict(zip(model.states, internal[0], strict=False))
         return point_summary([named[title] if title in named else scope[title] for title in self.reported(model)])
 
-    def jump(self, model: Model, own: tuple, knot: Knot, signals: tuple) -> tuple:
+    def jump(self, model: Model, internal: tuple, knot: Knot, signals: tuple) -> tuple:
         def moved(joint: jax.Array) -> jax.Array:
             return joint.at[: len(model.states)].set(after_event(model, joint[: len(model.states)], knot))
 
-        mapping = jax.jacfwd(moved)(own[0])
-        return moved(own[0]), *(mapping @ matrix @ mapping.T for matrix in own[1:])
+        mapping = jax.jacfwd(moved)(internal[0])
+        return moved(internal[0]), *(mapping @ matrix @ mapping.T for matrix in internal[1:])
 
 
-def square(value: Any, size: int) -> jax.Array:
+def square(value: ArrayLike, size: int) -> jax.Array:
     """A matrix, from itself, from its diagonal, or from one number on it."""
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.diag(jnp.broadcast_to(value, (size,)))
 
 
-def optional_array(value: Any) -> Any:
+def optional_array(value: ArrayLike | None) -> jax.Array | np.ndarray | None:
     return None if value is None else as_real(value)

@@ -1,7 +1,6 @@
 """Solve the equations of an observer from one knot to the next."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from bioreactor_jax.model.dynamics import State
+from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import loops, rounding
-from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.numerics.trees import PyTree, real_type
 from bioreactor_jax.observers.signals import Signal
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.solving.flow import Flow, Move, follow
@@ -31,7 +30,7 @@ class _Equations(Flow):
         self._slope, self._states, self._unravel, self._scale = slope, states, unravel, scale
         self.rtol = 1e-8 if real_type() == np.float64 else 1e-5
 
-    def slope(self, model: Model, values: jax.Array, time: Any) -> jax.Array:
+    def slope(self, model: Model, values: jax.Array, time: Time) -> jax.Array:
         return jnp.append(ravel_pytree(self._slope(model, self._unravel(values)[0], time))[0], 0).astype(values.dtype)
 
     def states(self, values: jax.Array, time: jax.Array) -> State:
@@ -42,8 +41,14 @@ class _Equations(Flow):
 
 
 def integrate(
-    slope: Callable, model: Model, tree: Any, sizes: Any, signal: Signal, dt: Any, states: Callable
-) -> tuple[Any, Health]:
+    slope: Callable,
+    model: Model,
+    tree: PyTree,
+    sizes: PyTree,
+    signal: Signal,
+    dt: jax.Array | float | None,
+    states: Callable,
+) -> tuple[PyTree, Health]:
     """`slope(model, tree, time)` has the form of `tree`, as have `sizes`, to which errors are compared near zero.
 
     `states(tree, time)` is the estimate whose thresholds are located. With a `dt`, these are the Euler steps of the
@@ -57,12 +62,12 @@ def integrate(
         remedy = "Leave out dt, or write the switch with min, max or tanh."
         model, (flat,) = without_threshold_derivatives(model, (flat,), "an observer with a dt", remedy)
 
-    def part(inside: Model, values: jax.Array, start: Any, end: Any, _: Any) -> tuple[jax.Array, Health]:
+    def part(inside: Model, values: jax.Array, start: Time, end: Time, _: object) -> tuple[jax.Array, Health]:
         if dt is None:
             values, health = follow(flow, inside, values, start, end, MOST_STEPS, np.inf)
         else:
             count, length = equal_steps(start, end, dt)
-            speed = _fastest(lambda own: flow.slope(inside, own, start), values, scale)
+            speed = _fastest(lambda point: flow.slope(inside, point, start), values, scale)
             health = Health.fresh(())._replace(coarseness=(speed * length / 2).astype(np.float32))
 
             def euler(number: jax.Array, carry: tuple) -> tuple:

@@ -14,8 +14,10 @@ import numpy as np
 from bioreactor_jax.analysis.algebra import Algebra
 from bioreactor_jax.analysis.stoichiometry import at_start, table_of
 from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
@@ -52,16 +54,22 @@ class Interval(Asymptotic):
         ):
             for title in set(given).difference(known):
                 raise unknown(kind, title, known)
-        fixed = [amount for own in structure.reactions for amount in own.net.values()]
-        fixed += [part for own in (*plan.forms, *plan.of_transfers) for part in (*own.weights, own.offset)]
+        fixed = [amount for reaction in structure.reactions for amount in reaction.net.values()]
+        fixed += [part for form in (*plan.forms, *plan.of_transfers) for part in (*form.weights, form.offset)]
         fixed += (
             [structure.extra_drift[model.states.index(VOLUME)]] if "volume" in structure.declaration["reactor"] else []
         )
         algebra = Algebra(structure, uncertain)
         exact = [VOLUME] * ("volume" in structure.declaration["reactor"])
-        loose = {*uncertain, *model.states, *(f"reading.{own.column}" for own in plan.of_transfers)}.difference(exact)
-        products = [own for index in plan.involved for own in algebra.grouped(algebra(plan.transport[index]), loose)]
-        bent = [own for own in products if own != 1 and (not own.is_Symbol or algebra.reads(own, hidden=True))]
+        loose = {*uncertain, *model.states, *(f"reading.{form.column}" for form in plan.of_transfers)}.difference(exact)
+        products = [
+            product for index in plan.involved for product in algebra.grouped(algebra(plan.transport[index]), loose)
+        ]
+        bent = [
+            product
+            for product in products
+            if product != 1 and (not product.is_Symbol or algebra.reads(product, hidden=True))
+        ]
         if culprits := (structure.reads(fixed) & set(uncertain)) | (set().union(*map(algebra.reads, bent)) & loose):
             raise InputError(
                 "bounds need exact yields and flows, and transport that is linear in what is uncertain, which "
@@ -76,26 +84,26 @@ class Interval(Asymptotic):
         laws = sensors.predict(model, dynamics.initial_state(model), 0.0)
         bounds = [
             self.noise.get(
-                own.name, DEVIATIONS * law.sd_at(y) * (y if law.logarithmic else 1) * sensors.has_noise_level(own)
+                sensor.name, DEVIATIONS * law.sd_at(y) * (y if law.logarithmic else 1) * sensors.has_noise_level(sensor)
             )
-            for own, law, y in zip(model.structure.sensors, laws, signal, strict=True)
+            for sensor, law, y in zip(model.structure.sensors, laws, signal, strict=True)
         ]
         limits = detection_limits(model)
         return jnp.abs(jnp.asarray(bounds, signal.dtype)) + jnp.where(signal <= limits, limits / 2, 0)
 
     def _direct_noise(self, model: Model, signal: jax.Array) -> jax.Array:
-        return self._noise(model, signal)[np.array([own.column for own in self.plan(model).direct], int)]
+        return self._noise(model, signal)[np.array([form.column for form in self.plan(model).direct], int)]
 
     def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> tuple:
         scope, plan = dynamics.evaluate(model, tuple(state), 0.0), self.plan(model)
         reach = [DEVIATIONS * scope[f"{title}.sd"] for title in model.states]
         ends = [
-            self.initial.get(title, (x - own, x + own))
-            for title, x, own in zip(model.states, state, reach, strict=True)
+            self.initial.get(title, (x - margin, x + margin))
+            for title, x, margin in zip(model.states, state, reach, strict=True)
         ]
-        low, high = jnp.asarray([[own[0], own[1]] for own in ends], state.dtype).T
+        low, high = jnp.asarray([[pair[0], pair[1]] for pair in ends], state.dtype).T
         centre, radius = (high + low) / 2, (high - low) / 2
-        gains, columns = self.gains(model, centre, 0.0), np.array([own.column for own in plan.direct], int)
+        gains, columns = self.gains(model, centre, 0.0), np.array([form.column for form in plan.direct], int)
         signal = signal.at[columns].add(jnp.where(read[columns], 0, gains.readout @ (centre - state)))
         of_readings = jnp.where(read[columns], self._direct_noise(model, signal), jnp.abs(gains.readout) @ radius)
         return super().start(model, centre, signal, read)[0], (radius + jnp.abs(gains.direct) @ of_readings)[
@@ -103,7 +111,7 @@ class Interval(Asymptotic):
         ]
 
     def slopes(
-        self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Any
+        self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Time
     ) -> tuple:
         scope = dynamics.evaluate(model, dynamics.initial_state(model), time)
         low, high = table_of(scope, [ends for _, ends in self.inputs], 2).T
@@ -112,33 +120,33 @@ class Interval(Asymptotic):
             moved = model.bind({title: value for (title, _), value in zip(self.inputs, inputs, strict=True)})
             return (self.slope(moved, gains, coordinates, signal, time),) * 2
 
-        (own, by_signal, by_input), centre = jax.jacfwd(slope, (0, 1, 2), has_aux=True)(
+        (by_coordinate, by_signal, by_input), centre = jax.jacfwd(slope, (0, 1, 2), has_aux=True)(
             coordinates, signal, (low + high) / 2
         )
-        growth = jnp.where(np.eye(len(own), dtype=bool), own, jnp.abs(own)) @ errors
+        growth = jnp.where(np.eye(len(by_coordinate), dtype=bool), by_coordinate, jnp.abs(by_coordinate)) @ errors
         return centre, growth + jnp.abs(by_signal) @ self._noise(model, signal) + jnp.abs(by_input) @ jnp.abs(
             high - low
         ) / 2
 
-    def summary(self, model: Model, own: tuple, signal: jax.Array, time: Any) -> Summary:
+    def summary(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> Summary:
         gains, rows = (
-            self.gains(model, own[0], time),
+            self.gains(model, internal[0], time),
             np.array([model.states.index(title) for title in self.reported(model)]),
         )
-        radius = jnp.abs(gains.basis) @ own[1] + jnp.abs(gains.direct) @ self._direct_noise(model, signal)
+        radius = jnp.abs(gains.basis) @ internal[1] + jnp.abs(gains.direct) @ self._direct_noise(model, signal)
         lowest = np.where(model.structure.signed, -np.inf, 0).astype(radius.dtype)
-        ends = jnp.maximum(jnp.stack([own[0] - radius, own[0] + radius], 1), lowest[:, None])[rows]
-        return Summary(own[0][rows], radius[rows], ends)
+        ends = jnp.maximum(jnp.stack([internal[0] - radius, internal[0] + radius], 1), lowest[:, None])[rows]
+        return Summary(internal[0][rows], radius[rows], ends)
 
-    def jump(self, model: Model, own: tuple, knot: Knot, signals: tuple) -> tuple:
-        gains = self.gains(model, own[0], knot.time)
-        mapping = gains.projection @ jax.jacfwd(lambda state: after_event(model, state, knot))(own[0])
-        radius = jnp.abs(mapping @ gains.basis) @ own[1] + jnp.abs(mapping @ gains.direct) @ self._direct_noise(
+    def jump(self, model: Model, internal: tuple, knot: Knot, signals: tuple) -> tuple:
+        gains = self.gains(model, internal[0], knot.time)
+        mapping = gains.projection @ jax.jacfwd(lambda state: after_event(model, state, knot))(internal[0])
+        radius = jnp.abs(mapping @ gains.basis) @ internal[1] + jnp.abs(mapping @ gains.direct) @ self._direct_noise(
             model, signals[0]
         )
-        return after_event(model, own[0], knot), radius
+        return after_event(model, internal[0], knot), radius
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         messages, model = super().cautions(result), result.model
         names = [model.states[index] for index in self.plan(model).hidden if model.states[index] in result.mean]
         species = [title for title in names if title in model.structure.declaration["species"]]
@@ -153,13 +161,13 @@ class Interval(Asymptotic):
         if rows := len(np.unique(np.concatenate(list(unread.values())))):
             messages.append(
                 f"The bounds are not guaranteed at {rows} of {len(result.times)} times, which lack a reading of "
-                f"{' or '.join(title for title, own in unread.items() if len(own))}: they allow nothing for what it "
+                f"{' or '.join(title for title, gaps in unread.items() if len(gaps))}: they allow nothing for what it "
                 "did there."
             )
         return messages
 
 
-def _pair(title: str, ends: Any) -> tuple:
+def _pair(title: str, ends: object) -> tuple:
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"the bounds of {title} must be (lower, upper), got {ends!r}.")
     return tuple(ends)
@@ -196,7 +204,8 @@ def interval(
             raise InputError(f"the bounds of {title} must be finite, with the lower first; got {ends}.")
     with located("inputs"):
         formulas = tuple(
-            (title, tuple(map(as_expression, _pair(title, own)))) for title, own in checked_table(inputs or {}).items()
+            (title, tuple(map(as_expression, _pair(title, ends))))
+            for title, ends in checked_table(inputs or {}).items()
         )
     errors = {title: checked_number(title, value) for title, value in checked_table(noise or {}).items()}
     return Interval(*common_settings(sensors, dt), (), one_or_many(species or ()), starts, formulas, errors)  # type: ignore[call-arg]

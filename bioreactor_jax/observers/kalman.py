@@ -1,13 +1,15 @@
 """The extended Kalman observer, whose gain comes from a Riccati equation."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.observers import tuning
@@ -22,9 +24,9 @@ from bioreactor_jax.simulation.gaussian.moment_flows import covariance_rate
 
 @record
 class Kalman(Extended):
-    covariance: Any
-    drift: Any
-    noise: Any
+    covariance: jax.Array | np.ndarray | None
+    drift: jax.Array | np.ndarray | None
+    noise: jax.Array | np.ndarray | None
 
     def check(self, model: Model) -> None:
         super().check(model)
@@ -47,10 +49,10 @@ class Kalman(Extended):
         default = jnp.where(np.isin(np.arange(len(sds)), corrected(model.structure, self.wanted)), sds**2, 0)
         return self.joint(model, state), square(default if self.covariance is None else self.covariance, len(sizes))
 
-    def usual_speed(self, model: Model) -> Any:
+    def usual_speed(self, model: Model) -> jax.Array | float:
         return tuning.tracking_speed(model, list(self.columns(model))) if self.speed is None else self.speed
 
-    def growth(self, model: Model, spread: jax.Array, state: jax.Array, time: Any) -> jax.Array:
+    def growth(self, model: Model, spread: jax.Array, state: jax.Array, time: Time) -> jax.Array:
         """What keeps the Riccati matrix, and so the gain, from dying away."""
         sizes = self.sizes(model)[len(state) :]
         usual = sizes**2 * self.usual_speed(model) * tuning.ASSUMED_NOISE / 4
@@ -59,11 +61,11 @@ class Kalman(Extended):
             : len(spread), : len(spread)
         ]
 
-    def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
+    def cross(self, model: Model, internal: tuple, signal: Signal) -> tuple[tuple, Health]:
         sizes, count, columns = self.sizes(model), len(model.states), self.columns(model)
         noise = tuning.sensor_sds(model)[columns] ** 2 / self.usual_speed(model) if self.noise is None else self.noise
 
-        def slope(inside: Model, tree: tuple, time: Any) -> tuple:
+        def slope(inside: Model, tree: tuple, time: Time) -> tuple:
             (joint, spread), (slopes, outputs) = tree, self.linearised(inside, tree[0], time)
             change, error = self.slope_and_error(inside, joint, signal, time)
             gain = spread @ outputs.T * signal.fresh[columns] / noise
@@ -71,10 +73,16 @@ class Kalman(Extended):
             return change + gain @ error, half + half.T
 
         return integrate(
-            slope, model, own, (sizes, 1e-4 * jnp.outer(sizes, sizes)), signal, self.dt, lambda tree, _: tree[0][:count]
+            slope,
+            model,
+            internal,
+            (sizes, 1e-4 * jnp.outer(sizes, sizes)),
+            signal,
+            self.dt,
+            lambda tree, _: tree[0][:count],
         )
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         shortfall = self.shortfall(result.model)
         return super().cautions(result) + [f"At the start, {shortfall}. The rest only follow the model."] * bool(
             shortfall
@@ -85,11 +93,11 @@ def kalman(
     *,
     speed: float | None = None,
     free: Iterable[str] = (),
-    per: Mapping[str, Any] | None = None,
+    per: Mapping[str, str | float] | None = None,
     start: Mapping[str, float] | None = None,
-    covariance: Any = None,
-    drift: Any = None,
-    noise: Any = None,
+    covariance: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     sensors: Iterable[str] | None = None,
     dt: float | None = None,
 ) -> Kalman:

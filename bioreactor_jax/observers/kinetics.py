@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.observability import sufficient_sensors
 from bioreactor_jax.analysis.sensor_forms import SensorForm
@@ -14,11 +16,13 @@ from bioreactor_jax.analysis.stoichiometry import biomasses
 from bioreactor_jax.errors import InputError, checked_table, located, one_or_many, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import state_entries
+from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.expression import ONE, TIME, Expression, name
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.scheme import Reaction
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import real_type
 
 
@@ -35,16 +39,16 @@ class Kinetics(NamedTuple):
     nominal: tuple[Expression, ...]  # For each unknown, what the model itself says.
     distrusted: frozenset[str]  # The names that only the abandoned kinetics read.
 
-    def values(self, model: Model, state: Any, start: Mapping[str, Any] | None = None) -> jax.Array:
+    def values(self, model: Model, state: State, start: Mapping[str, ArrayLike] | None = None) -> jax.Array:
         """The model's own values at a state, or those in `start`."""
         scope = dynamics.evaluate(model, tuple(state), 0.0)
-        own = jnp.asarray([scope(formula) for formula in self.nominal], real_type())
-        own = jnp.where(jnp.isfinite(own), own, 0)
+        nominal = jnp.asarray([scope(formula) for formula in self.nominal], real_type())
+        nominal = jnp.where(jnp.isfinite(nominal), nominal, 0)
         return jnp.asarray(
-            [(start or {}).get(title, x) for title, x in zip(self.unknown, own, strict=True)], real_type()
+            [(start or {}).get(title, x) for title, x in zip(self.unknown, nominal, strict=True)], real_type()
         )
 
-    def bound(self, model: Model, values: Any) -> Model:
+    def bound(self, model: Model, values: jax.Array | np.ndarray) -> Model:
         return model.bind(dict(zip(self.unknown, values, strict=True)))
 
     def check_start(self, start: Iterable[str]) -> None:
@@ -62,9 +66,11 @@ class Kinetics(NamedTuple):
         ]
 
 
-def wish(per: Mapping[str, Any] | None, names: Iterable[str]) -> Wish:
+def wish(per: Mapping[str, str | float] | None, names: Iterable[str]) -> Wish:
     with located("per"):
-        pairs = None if per is None else tuple((key, as_expression(own)) for key, own in checked_table(per).items())
+        pairs = (
+            None if per is None else tuple((key, as_expression(formula)) for key, formula in checked_table(per).items())
+        )
     return Wish(pairs, tuple(dict.fromkeys(one_or_many(names))))
 
 
@@ -77,7 +83,7 @@ def kinetics_of(structure: Structure, wanted: Wish) -> Kinetics:
     settable = (*structure.sources, *structure.declaration["expressions"])
     for title in set(wanted.unknown).difference(settable):
         raise unknown("parameter, input or expression", title, settable)
-    reactions = {own.name: own for own in structure.reactions}
+    reactions = {reaction.name: reaction for reaction in structure.reactions}
     for title, formula in wanted.per or ():
         if title not in reactions:
             raise unknown("reaction", title, reactions)
@@ -85,10 +91,12 @@ def kinetics_of(structure: Structure, wanted: Wish) -> Kinetics:
             raise unknown("name", missing, [*structure.states, *settable])
     per = dict(wanted.per or ())
     if wanted.per is None:
-        free = [own for own in structure.reactions if not structure.reads([own.rate]) & set(wanted.unknown)]
-        per = {own.name: _biomass_of(structure, own) for own in free}
+        free = [
+            reaction for reaction in structure.reactions if not structure.reads([reaction.rate]) & set(wanted.unknown)
+        ]
+        per = {reaction.name: _biomass_of(structure, reaction) for reaction in free}
     nominal = {title: name(title) for title in wanted.unknown}
-    rates = {title: own.rate for title, own in reactions.items()}
+    rates = {title: reaction.rate for title, reaction in reactions.items()}
     for title, factor in per.items():
         rest = rates[title].factors()
         for part in factor.factors() if factor != ONE else ():
@@ -99,8 +107,8 @@ def kinetics_of(structure: Structure, wanted: Wish) -> Kinetics:
             label = f"{title}_per_{'_'.join(sorted(factor.names))}" if factor.names else f"{title}_rate"
             nominal[label], rates[title] = rates[title] / factor, name(label) * factor
     declared = structure.transport()[: len(state_entries(structure.declaration))]
-    known = [*rates.values(), *declared, *(own.rate for own in structure.transfers)]
-    known += [amount for own in structure.reactions for amount in own.net.values()]
+    known = [*rates.values(), *declared, *(transfer.rate for transfer in structure.transfers)]
+    known += [amount for reaction in structure.reactions for amount in reaction.net.values()]
     abandoned = structure.reads(nominal.values()) - structure.reads(known, nominal)
     distrusted = frozenset(abandoned.difference(structure.states, structure.declaration["inputs"], nominal, [TIME]))
     return Kinetics(tuple(rates.values()), tuple(nominal), tuple(nominal.values()), distrusted)
@@ -116,19 +124,21 @@ def reading_of(form: SensorForm) -> Expression:
     return name(f"reading.{form.column}") - form.offset
 
 
-def with_readings(model: Model, signal: Any) -> Model:
+def with_readings(model: Model, signal: Rows) -> Model:
     return model.bind({f"reading.{column}": value for column, value in enumerate(signal)})
 
 
 def transport_formulas(structure: Structure, forms: Sequence[SensorForm]) -> list[Expression]:
     """For each state, its drift without the reactions. A transfer that is measured takes the reading as its rate."""
-    rates = [own.rate for own in structure.transfers]
-    for form in (own for own in reversed(forms) if own.kind == "transfers"):
+    rates = [transfer.rate for transfer in structure.transfers]
+    for form in (candidate for candidate in reversed(forms) if candidate.kind == "transfers"):
         index = next(index for index, weight in enumerate(form.weights) if weight.value != 0)
         rates[index] = reading_of(form) / form.weights[index]
     lines = list(zip(structure.transfers, rates, strict=True))
     return [
-        functools.reduce(operator.add, [own.net[title] * rate for own, rate in lines if title in own.net], base)
+        functools.reduce(
+            operator.add, [transfer.net[title] * rate for transfer, rate in lines if title in transfer.net], base
+        )
         for title, base in zip(structure.states, structure.transport(), strict=True)
     ]
 
@@ -136,7 +146,7 @@ def transport_formulas(structure: Structure, forms: Sequence[SensorForm]) -> lis
 def lacking_sensors(model: Model, sensors: Sequence[str]) -> str:
     """A sentence that names sensors with which the whole state would follow without kinetics."""
     try:
-        options = [" and ".join(own.names) for own in sufficient_sensors(model, sensors, most=4) if own.names]
+        options = [" and ".join(option.names) for option in sufficient_sensors(model, sensors, most=4) if option.names]
     except InputError:
         options = []
     return f" Measure also {', or '.join(options)}." if options else ""

@@ -1,20 +1,21 @@
 """Laws that adapt θ in z' = Φ θ + v, where z is measured. Each takes its rows already weighted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.observers.tuning import nonzero_size
 
 LAWS = ("observer", "least-squares", "recursive")
 
 
 class Tuning(NamedTuple):
-    speed: Any
-    gain: Any  # None scales the observer-based law so that all its poles are -speed / 2.
-    forgetting: Any  # A rate.
+    speed: jax.Array | float
+    gain: jax.Array | np.ndarray | None  # None scales the observer-based law so that all its poles are -speed / 2.
+    forgetting: jax.Array | float  # A rate.
     ceiling: jax.Array  # The diagonal that the covariance approaches where nothing is learnt.
 
 
@@ -55,7 +56,7 @@ def slope(
     return still._replace(parameters=change, prediction=regressors @ now.parameters + known + tuning.speed * error)
 
 
-def recursive_update(now: Adaptation, measured: jax.Array, elapsed: Any, tuning: Tuning) -> Adaptation:
+def recursive_update(now: Adaptation, measured: jax.Array, elapsed: Time, tuning: Tuning) -> Adaptation:
     """A step of recursive least squares on measured = prediction + filtered θ, after which the sums start anew."""
     factor, identity = jnp.exp(-tuning.forgetting * elapsed), jnp.eye(len(now.parameters), dtype=measured.dtype)
     covariance = jnp.linalg.solve(factor * identity + (1 - factor) * now.covariance / tuning.ceiling, now.covariance)

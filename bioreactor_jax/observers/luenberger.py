@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import is_traced, record
 from bioreactor_jax.observers import tuning
@@ -56,12 +57,12 @@ class Luenberger(Extended):
     def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> tuple:
         return (self.joint(model, state),)
 
-    def cross(self, model: Model, own: tuple, signal: Signal) -> tuple[tuple, Health]:
+    def cross(self, model: Model, internal: tuple, signal: Signal) -> tuple[tuple, Health]:
         sizes, count, kept = self.sizes(model), len(model.states), corrected(model.structure, self.wanted)
         # The gain is infinite where a rate no longer depends on a state, as it is once its substrate has run out.
         lowest = jnp.where(np.r_[model.structure.signed, np.ones(len(sizes) - count)] > 0, -np.inf, 1e-3 * sizes)
 
-        def slope(inside: Model, tree: tuple, time: Any) -> tuple:
+        def slope(inside: Model, tree: tuple, time: Time) -> tuple:
             drift, error = self.slope_and_error(inside, tree[0], signal, time)
             if self.gain is not None:
                 change = self.linearised(inside, tree[0], time)[0][:count, count:].T
@@ -73,7 +74,7 @@ class Luenberger(Extended):
             gain = placed_gain(slopes, outputs, generic_indices(model.structure, self.wanted, self.sensors), poles)
             return (drift.at[kept].add(sizes[kept] * (jnp.where(jnp.isfinite(gain), gain, 0) @ error)),)
 
-        return integrate(slope, model, own, (sizes,), signal, self.dt, lambda tree, _: tree[0][:count])
+        return integrate(slope, model, internal, (sizes,), signal, self.dt, lambda tree, _: tree[0][:count])
 
 
 def _times(gain: jax.Array, error: jax.Array, count: int) -> jax.Array:
@@ -91,10 +92,10 @@ class Hastened(Kalman):
         super().check(model)
         _check_observable(self, model)
 
-    def usual_speed(self, model: Model) -> Any:
+    def usual_speed(self, model: Model) -> jax.Array | float:
         return 3 * tuning.process_speed(model) if self.speed is None else self.speed
 
-    def growth(self, model: Model, spread: jax.Array, state: jax.Array, time: Any) -> jax.Array:
+    def growth(self, model: Model, spread: jax.Array, state: jax.Array, time: Time) -> jax.Array:
         return self.usual_speed(model) * (spread - spread / self.sizes(model) ** 2 @ spread)
 
 
@@ -111,7 +112,7 @@ def luenberger(
     speed: float | None = None,
     poles: Any = None,
     free: Iterable[str] = (),
-    per: Mapping[str, Any] | None = None,
+    per: Mapping[str, str | float] | None = None,
     start: Mapping[str, float] | None = None,
     gain: Any = None,
     adaptation: Any = None,
@@ -136,7 +137,7 @@ def luenberger(
         As for `asymptotic`.
     """
     poles, gain, adaptation = map(optional_array, (poles, gain, adaptation))
-    if sum(own is not None for own in (speed, poles, gain)) > 1 or (gain is None and adaptation is not None):
+    if sum(setting is not None for setting in (speed, poles, gain)) > 1 or (gain is None and adaptation is not None):
         raise InputError("give one of `speed`, `poles` and `gain`; `adaptation` goes with `gain`.")
     if poles is not None and not is_traced(poles) and not np.all(poles < 0):
         raise InputError(f"poles must be negative, got {poles}.")

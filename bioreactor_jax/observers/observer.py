@@ -2,23 +2,27 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors, sensor_forms
 from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.filters.contract import Estimator, StepInfo
+from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, dosed
+from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.summaries import Summary
-from bioreactor_jax.numerics.trees import on_host, real_type, record, select, static, take
+from bioreactor_jax.numerics.trees import PyTree, on_host, real_type, record, select, static, take
 from bioreactor_jax.observers.signals import Signal, filled
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.start import starting_state
@@ -26,7 +30,7 @@ from bioreactor_jax.simulation.steppers.methods import check_step_count, checked
 
 
 class Memory(NamedTuple):
-    own: Any  # The observer's equations.
+    own: PyTree  # The observer's equations.
     signal: jax.Array  # The last value of each sensor.
     anchored: jax.Array  # Whether that came from a reading or from the initial state, and not from the kinetics.
 
@@ -37,7 +41,7 @@ class Observer(Estimator):
     event."""
 
     sensors: tuple[str, ...] | None = static()
-    dt: Any
+    dt: jax.Array | float | None
 
     levels = ()
     probabilistic = False
@@ -49,25 +53,25 @@ class Observer(Estimator):
     def used(self, model: Model) -> Sequence[str]:
         return chosen_sensors(model.structure, self.sensors)
 
-    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> Any:
+    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> PyTree:
         """From the initial state, and a signal that holds readings where `read`, or else what that state implies."""
         raise NotImplementedError
 
-    def cross(self, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
+    def cross(self, model: Model, internal: PyTree, signal: Signal) -> tuple[PyTree, Health]:
         raise NotImplementedError
 
-    def sampled(self, model: Model, own: Any, signal: Signal, knot: Knot) -> Any:
+    def sampled(self, model: Model, internal: PyTree, signal: Signal, knot: Knot) -> PyTree:
         """Any update that belongs to the moment of the readings."""
-        return own
+        return internal
 
-    def state(self, model: Model, own: Any, signal: jax.Array, time: Any) -> jax.Array:
+    def state(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> jax.Array:
         raise NotImplementedError
 
-    def summary(self, model: Model, own: Any, signal: jax.Array, time: Any) -> Summary:
+    def summary(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> Summary:
         raise NotImplementedError
 
-    def jump(self, model: Model, own: Any, knot: Knot, signals: tuple[jax.Array, jax.Array]) -> Any:
-        """`own` after the knot's event. `signals` are those before and after it."""
+    def jump(self, model: Model, internal: PyTree, knot: Knot, signals: tuple[jax.Array, jax.Array]) -> PyTree:
+        """`internal` after the knot's event. `signals` are those before and after it."""
         raise NotImplementedError
 
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Observer":
@@ -91,7 +95,7 @@ class Observer(Estimator):
         direct = [form.name for form in sensor_forms(model.structure, self.sensors) if form.kind == "states"]
         return np.isin(model.sensors, direct)
 
-    def init(self, model: Model, key: Any = None) -> Memory:
+    def init(self, model: Model, key: Key | Stream | None = None) -> Memory:
         self._checked(model)
         state = jnp.stack(starting_state(model, ()))
         signal = jnp.nan_to_num(readings_at(model, state, 0.0))
@@ -106,31 +110,31 @@ class Observer(Estimator):
         after = jnp.where(fresh, given, state.signal)
         # A reading at time zero replaces the initial value of what it measures.
         first = (knot.time == 0) & knot.mask.any()
-        own = select(first, self.start(now, jnp.stack(starting_state(now, ())), after, fresh), state.own)
+        internal = select(first, self.start(now, jnp.stack(starting_state(now, ())), after, fresh), state.own)
         signal = Signal(knot.start, knot.time, jnp.where(state.anchored & ~first, state.signal, after), after, fresh)
-        own, health = self.cross(knot.before(model), own, signal)
-        own = self.sampled(now, own, signal, knot)
+        internal, health = self.cross(knot.before(model), internal, signal)
+        internal = self.sampled(now, internal, signal, knot)
         summary = jax.tree.map(
-            lambda part: jnp.where(health.status == 0, part, jnp.nan), self.summary(now, own, after, knot.time)
+            lambda part: jnp.where(health.status == 0, part, jnp.nan), self.summary(now, internal, after, knot.time)
         )
         none, zero = jnp.full(len(after), jnp.nan, real_type()), jnp.zeros((), real_type())
         info = StepInfo(summary, zero + jnp.nan, none, none, jnp.zeros(len(after), bool), zero + jnp.inf, zero, health)
         anchored = state.anchored | fresh
         if knot.event:
-            estimate = self.state(now, own, after, knot.time)
+            estimate = self.state(now, internal, after, knot.time)
             change = readings_at(now, after_event(now, estimate, knot), knot.time) - readings_at(
                 now, estimate, knot.time
             )
             later = after + jnp.where(self._of_states(model), change, 0)
-            own, after = self.jump(now, own, knot, (after, later)), later
+            internal, after = self.jump(now, internal, knot, (after, later)), later
             anchored &= self._of_states(model) | (change == 0)  # How far a rate jumps, only the kinetics could say.
-        return Memory(own, after, anchored), info
+        return Memory(internal, after, anchored), info
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         run, model, messages = result.experiment, result.model, []
         used = self.used(model)
         forms = sensor_forms(model.structure, self.sensors)
-        if bent := [own.name for own in forms if own.kind == "other" and own.name not in used]:
+        if bent := [form.name for form in forms if form.kind == "other" and form.name not in used]:
             messages.append(
                 f"Not used, having a lag, or being no sum of states or of rates: the sensor(s) {', '.join(bent)}."
             )
@@ -157,7 +161,7 @@ class Observer(Estimator):
 
 def _uncensored(model: Model, knots: Knot) -> Knot:
     """A reading at or below a detection limit stands for half of it."""
-    if all(own.limit is None for own in model.structure.sensors):
+    if all(sensor.limit is None for sensor in model.structure.sensors):
         return knots
     limits = detection_limits(model)
     return knots._replace(readings=jnp.where(knots.mask & (knots.readings <= limits), limits / 2, knots.readings))
@@ -172,17 +176,17 @@ def after_event(model: Model, state: jax.Array, knot: Knot) -> jax.Array:
     return jnp.stack(dosed(model, tuple(state), knot))
 
 
-def point_summary(values: Sequence[Any]) -> Summary:
+def point_summary(values: Sequence[ArrayLike]) -> Summary:
     mean = jnp.stack([jnp.asarray(value, real_type()) for value in values])
     return Summary(mean, jnp.zeros_like(mean), jnp.zeros((len(mean), 0), mean.dtype))
 
 
-def common_settings(sensors: Iterable[str] | None, dt: Any) -> tuple:
+def common_settings(sensors: Iterable[str] | None, dt: jax.Array | float | None) -> tuple:
     names = None if sensors is None else one_or_many(sensors)
     return names, optional_positive("dt", dt)
 
 
-def optional_positive(label: str, value: Any) -> Any:
+def optional_positive(label: str, value: object) -> jax.Array | float | None:
     return None if value is None else checked_positive(label, value)
 
 

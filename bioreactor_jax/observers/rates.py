@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.sensor_forms import SensorForm, sensor_forms
 from bioreactor_jax.analysis.stoichiometry import at_start, check_constant_yields, generic
 from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model, is_formula
 from bioreactor_jax.model.parser import as_expression
@@ -19,7 +22,7 @@ from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.summaries import Summary
-from bioreactor_jax.numerics.trees import record, select, static
+from bioreactor_jax.numerics.trees import PyTree, record, select, static
 from bioreactor_jax.observers import laws, tuning
 from bioreactor_jax.observers.balances import Balances, Reconstruction, vector
 from bioreactor_jax.observers.extended import optional_array, square
@@ -94,11 +97,11 @@ class _Own(NamedTuple):
 @record
 class RateEstimator(Observer):
     wanted: Wish = static()
-    first: dict[str, Any]
+    first: dict[str, ArrayLike]
     law: str | None = static()
-    speed: Any
+    speed: jax.Array | float | None
     speed_formula: Expression | None = static()
-    forgetting: Any
+    forgetting: jax.Array | float | None
     gain: Any
     covariance: Any
 
@@ -142,7 +145,7 @@ class RateEstimator(Observer):
             )
         if np.shape(self.gain) not in ((), (rows,)) or np.shape(self.covariance) not in ((), (count,), (count, count)):
             raise InputError(
-                f"`gain` has an entry for each of {', '.join(own.name for own in plan.rows)}, and `covariance` for "
+                f"`gain` has an entry for each of {', '.join(row.name for row in plan.rows)}, and `covariance` for "
                 f"each of {labels}."
             )
         known = (*plan.reconstruction.states, *model.structure.sources, "t")
@@ -154,23 +157,23 @@ class RateEstimator(Observer):
         kinetics = self.plan(model).kinetics
         return kinetics.bound(model, kinetics.values(model, tuning.state_sizes(model)))
 
-    def scope(self, model: Model, own: Any, signal: jax.Array, time: Any) -> tuple[Scope, jax.Array]:
+    def scope(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> tuple[Scope, jax.Array]:
         plan = self.plan(model)
-        model = plan.regression.recovered(self.nominal(model), own.adaptation.parameters)
-        return plan.reconstruction.scope(model, own.invariants, signal, time)
+        model = plan.regression.recovered(self.nominal(model), internal.adaptation.parameters)
+        return plan.reconstruction.scope(model, internal.invariants, signal, time)
 
     def scales(self, model: Model) -> jax.Array:
         return tuning.nonzero_size(self.plan(model).regression.of_unknowns(self.nominal(model)))
 
-    def usual_speed(self, model: Model) -> Any:
-        columns = [own.column for own in self.plan(model).rows]
+    def usual_speed(self, model: Model) -> jax.Array | float:
+        columns = [row.column for row in self.plan(model).rows]
         return tuning.tracking_speed(model, columns) if self.speed is None else self.speed
 
     def weights(self, model: Model) -> jax.Array:
         """Gains that the user gives are for the rows as they are."""
         rows, sds = self.plan(model).rows, tuning.sensor_sds(model)
         weights = jnp.stack(
-            [(1 if own.kind == "states" else self.usual_speed(model)) / sds[own.column] for own in rows]
+            [(1 if row.kind == "states" else self.usual_speed(model)) / sds[row.column] for row in rows]
         )
         return weights if self.gain is None and self.covariance is None else jnp.ones_like(weights)
 
@@ -193,7 +196,7 @@ class RateEstimator(Observer):
         ceiling = jnp.diag(self.first_covariance(model)) * (1 if self.covariance is None else 1e8)
         return laws.Tuning(speed, self.gain, usual if self.forgetting is None else self.forgetting, ceiling)
 
-    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> Any:
+    def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> PyTree:
         plan = self.plan(model)
         first = plan.kinetics.bound(model, plan.kinetics.values(model, state, self.first))
         invariants, parameters = plan.reconstruction.start(first, state, signal), plan.regression.of_unknowns(first)
@@ -203,10 +206,10 @@ class RateEstimator(Observer):
         adaptation = laws.Adaptation.begin(parameters, measured, self.first_covariance(model))
         return _Own(invariants, adaptation, laws.squares(adaptation.filtered), jnp.zeros((), state.dtype))
 
-    def cross(self, model: Model, own: Any, signal: Signal) -> tuple[Any, Health]:
+    def cross(self, model: Model, internal: PyTree, signal: Signal) -> tuple[PyTree, Health]:
         plan, weights, scales = self.plan(model), self.weights(model), self.scales(model)
 
-        def slope(inside: Model, now: _Own, time: Any) -> _Own:
+        def slope(inside: Model, now: _Own, time: Time) -> _Own:
             scope = self.scope(inside, now, signal.at(time), time)[0]
             regressors, known = plan.regression.at(scope)
             regressors, measured = regressors * weights[:, None], vector(scope, plan.values) * weights
@@ -218,11 +221,11 @@ class RateEstimator(Observer):
             )
 
         sds = tuning.sensor_sds(model)[np.array([row.column for row in plan.rows])] * weights
-        spread = jnp.sqrt(jnp.diag(own.adaptation.covariance))
+        spread = jnp.sqrt(jnp.diag(internal.adaptation.covariance))
         sizes = laws.Adaptation(scales, sds, sds[:, None] / scales, 1e-3 * jnp.outer(spread, spread))
         sizes = _Own(self.invariant_sizes(model), sizes, np.inf, np.inf)  # type: ignore[arg-type, assignment]
         return integrate(
-            slope, model, own, sizes, signal, self.dt, lambda now, t: self.state(model, now, signal.at(t), t)
+            slope, model, internal, sizes, signal, self.dt, lambda now, t: self.state(model, now, signal.at(t), t)
         )
 
     def invariant_sizes(self, model: Model) -> jax.Array:
@@ -232,47 +235,51 @@ class RateEstimator(Observer):
             @ sizes
         )
 
-    def sampled(self, model: Model, own: Any, signal: Signal, knot: Knot) -> Any:
+    def sampled(self, model: Model, internal: PyTree, signal: Signal, knot: Knot) -> PyTree:
         if self.chosen_law(model) != "recursive":
-            return own
-        plan, scope = self.plan(model), self.scope(model, own, signal.after, knot.time)[0]
+            return internal
+        plan, scope = self.plan(model), self.scope(model, internal, signal.after, knot.time)[0]
         measured = vector(scope, plan.values) * self.weights(model)
-        adaptation = laws.recursive_update(own.adaptation, measured, own.elapsed, self.tuning(model, scope))
-        due = knot.mask[np.array([row.column for row in plan.rows])].any() & (own.elapsed > 0)
-        return select(due, own._replace(adaptation=adaptation, elapsed=0 * own.elapsed), own)
+        adaptation = laws.recursive_update(internal.adaptation, measured, internal.elapsed, self.tuning(model, scope))
+        due = knot.mask[np.array([row.column for row in plan.rows])].any() & (internal.elapsed > 0)
+        return select(due, internal._replace(adaptation=adaptation, elapsed=0 * internal.elapsed), internal)
 
-    def state(self, model: Model, own: Any, signal: jax.Array, time: Any) -> jax.Array:
-        return self.scope(model, own, signal, time)[1]
+    def state(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> jax.Array:
+        return self.scope(model, internal, signal, time)[1]
 
-    def summary(self, model: Model, own: Any, signal: jax.Array, time: Any) -> Summary:
-        plan, (scope, state) = self.plan(model), self.scope(model, own, signal, time)
+    def summary(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> Summary:
+        plan, (scope, state) = self.plan(model), self.scope(model, internal, signal, time)
         named = dict(zip(model.states, state, strict=True))
-        named |= {label: own.adaptation.parameters[index] for label, index in plan.regression.combinations.items()}
+        named |= {label: internal.adaptation.parameters[index] for label, index in plan.regression.combinations.items()}
         return point_summary([named[title] if title in named else scope[title] for title in plan.reported])
 
-    def jump(self, model: Model, own: Any, knot: Knot, signals: tuple) -> Any:
-        plan, (scope, state) = self.plan(model), self.scope(model, own, signals[0], knot.time)
-        bound = plan.regression.recovered(self.nominal(model), own.adaptation.parameters)
+    def jump(self, model: Model, internal: PyTree, knot: Knot, signals: tuple) -> PyTree:
+        plan, (scope, state) = self.plan(model), self.scope(model, internal, signals[0], knot.time)
+        bound = plan.regression.recovered(self.nominal(model), internal.adaptation.parameters)
         before, after = (plan.reconstruction.of_state(bound, x) for x in (state, after_event(model, state, knot)))
-        change = vector(self.scope(model, own, signals[1], knot.time)[0], plan.values) - vector(scope, plan.values)
-        return self.shifted(own, change * self.weights(model))._replace(invariants=own.invariants + after - before)
+        change = vector(self.scope(model, internal, signals[1], knot.time)[0], plan.values) - vector(scope, plan.values)
+        return self.shifted(internal, change * self.weights(model))._replace(
+            invariants=internal.invariants + after - before
+        )
 
-    def shifted(self, own: Any, change: jax.Array) -> Any:
-        return own._replace(adaptation=own.adaptation._replace(prediction=own.adaptation.prediction + change))
+    def shifted(self, internal: PyTree, change: jax.Array) -> PyTree:
+        return internal._replace(
+            adaptation=internal.adaptation._replace(prediction=internal.adaptation.prediction + change)
+        )
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         model, plan = result.model, self.plan(result.model)
         messages = super().cautions(result)
         messages += laws.unexcited(
             np.asarray(result.state.own.information),
-            [spelled(own) for own in plan.regression.parameters],
+            [spelled(parameter) for parameter in plan.regression.parameters],
             plan.regression.rank == len(plan.regression.parameters),
         )
         if lost := [title for title in self.wanted.unknown if title not in plan.reported]:
             also = f" They fix only {', '.join(plan.regression.combinations)}." * bool(plan.regression.combinations)
             messages.append(f"These sensors cannot determine {', '.join(lost)}.{also}")
         read = model.structure.reads(
-            [*plan.regression.known, *(own for row in plan.regression.regressors for own in row)]
+            [*plan.regression.known, *(entry for row in plan.regression.regressors for entry in row)]
         )
         dilution = model.structure.dilution
         still = dilution is None or (
@@ -282,9 +289,9 @@ class RateEstimator(Observer):
         )
         hidden = [
             title
-            for title, own in plan.reconstruction.states.items()
+            for title, formula in plan.reconstruction.states.items()
             if title in model.structure.declaration["species"]
-            and any(name.startswith("invariant.") and name in read for name in own.names)
+            and any(name.startswith("invariant.") and name in read for name in formula.names)
         ]
         if still and hidden:
             messages.append(
@@ -296,13 +303,13 @@ class RateEstimator(Observer):
 
 def rates(
     *,
-    per: Mapping[str, Any] | None = None,
+    per: Mapping[str, str | float] | None = None,
     free: Iterable[str] = (),
     law: str | None = None,
     speed: float | str | None = None,
     forgetting: float | None = None,
-    gain: Any = None,
-    covariance: Any = None,
+    gain: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
     start: Mapping[str, float] | None = None,
     sensors: Iterable[str] | None = None,
     dt: float | None = None,
@@ -342,7 +349,7 @@ def rates(
     return RateEstimator(*shared, *checked_gains(forgetting=forgetting, gain=gain, covariance=covariance))
 
 
-def checked_gains(**gains: Any) -> list[Any]:
+def checked_gains(**gains: ArrayLike | None) -> list[jax.Array | np.ndarray | None]:
     arrays = {label: optional_array(value) for label, value in gains.items()}
     for label, value in arrays.items():
         if isinstance(value, np.ndarray) and not (

@@ -5,7 +5,7 @@ be.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.observers.balances import Balances, vector
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 class Regression(NamedTuple):
@@ -40,26 +43,29 @@ class Regression(NamedTuple):
         """The model with what θ implies. An unknown keeps its value while a divisor is still zero."""
         values = {}
         for title, powers in self.powers.items():
-            factors = [(own, power) for own, power in zip(parameters, powers, strict=True) if power]
-            blocked = jnp.asarray([own == 0 for own, power in factors if power < 0], bool).any()
-            product = jnp.stack([jnp.where(blocked, 1, own) ** power for own, power in factors]).prod()
+            factors = [(base, power) for base, power in zip(parameters, powers, strict=True) if power]
+            blocked = jnp.asarray([base == 0 for base, power in factors if power < 0], bool).any()
+            product = jnp.stack([jnp.where(blocked, 1, base) ** power for base, power in factors]).prod()
             values[title] = jnp.where(blocked, model.values[title], product)
         return model.bind(values)
 
 
-def regression(balances: Balances, terms: Sequence[Any]) -> Regression:
+def regression(balances: Balances, terms: "Sequence[Expr]") -> Regression:
     """Split terms in which nothing but unknowns is left to be found."""
     algebra, structure = balances.algebra, balances.structure
     sympy, groups = algebra.sympy, [algebra.grouped(term, balances.unknown) for term in terms]
 
-    def varies(term: Any) -> bool:
+    def varies(term: "Expr") -> bool:
         read = algebra.reads(term) - balances.unknown
         moving = {*structure.states, *structure.declaration["inputs"], *structure.timed, *algebra.watched}
-        return bool(read & moving) or any(own.startswith(("reading.", "pending.", "given.", "change.")) for own in read)
+        return bool(read & moving) or any(
+            title.startswith(("reading.", "pending.", "given.", "change.")) for title in read
+        )
 
-    columns: dict[Any, Any] = {}
+    columns: dict[Expr, Any] = {}
     for product in sorted(
-        {own for group in groups for own in group} - {1}, key=lambda own: (sympy.count_ops(own), str(own))
+        {product for group in groups for product in group} - {1},
+        key=lambda product: (sympy.count_ops(product), str(product)),
     ):
         if varies(product):
             names = ", ".join(sorted(algebra.reads(product) & balances.unknown))
@@ -81,7 +87,7 @@ def regression(balances: Balances, terms: Sequence[Any]) -> Regression:
         columns[product] = column
     parameters, matrix = list(columns), sympy.Matrix.hstack(sympy.zeros(len(terms), 0), *columns.values())
     powers = _powers(balances, parameters)
-    formulas = [balances.formula(own) for own in parameters]
+    formulas = [balances.formula(parameter) for parameter in parameters]
     return Regression(
         formulas,
         [[balances.formula(entry) for entry in matrix[row, :]] for row in range(len(terms))],
@@ -89,26 +95,26 @@ def regression(balances: Balances, terms: Sequence[Any]) -> Regression:
         powers,
         {
             spelled(formulas[index]): index
-            for index, own in enumerate(parameters)
-            if (algebra.reads(own) & balances.unknown) - powers.keys()
+            for index, parameter in enumerate(parameters)
+            if (algebra.reads(parameter) & balances.unknown) - powers.keys()
         },
         ranks.rank(algebra.numbers(matrix)) if parameters else 0,
     )
 
 
-def _powers(balances: Balances, parameters: list[Any]) -> dict[str, list[int]]:
+def _powers(balances: Balances, parameters: "list[Expr]") -> dict[str, list[int]]:
     """Where θ are products of powers of the unknowns, their logarithms are linear, and can be solved for."""
     sympy, names = balances.algebra.sympy, sorted(balances.unknown)
     symbols = [balances.algebra.symbol(title) for title in names]
-    tables = [own.as_powers_dict() for own in parameters]
+    tables = [parameter.as_powers_dict() for parameter in parameters]
     rows = [[table.get(symbol, 0) if table.keys() <= set(symbols) else 0 for symbol in symbols] for table in tables]
-    exponents, found = sympy.Matrix(len(rows), len(names), [own for row in rows for own in row]).T, {}
+    exponents, found = sympy.Matrix(len(rows), len(names), [exponent for row in rows for exponent in row]).T, {}
     for index, title in enumerate(names if parameters else ()):
         try:
             solution, loose = exponents.gauss_jordan_solve(sympy.eye(len(names))[:, index])
         except ValueError:
             continue
         solution = solution.subs(dict.fromkeys(loose, 0))
-        if all(own.is_Integer for own in solution):
-            found[title] = [int(own) for own in solution]
+        if all(power.is_Integer for power in solution):
+            found[title] = [int(power) for power in solution]
     return found

@@ -1,24 +1,25 @@
 """Readings as functions of time, which is how the equations of an observer take them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.timeline import Knot
 
 
 class Signal(NamedTuple):
     """A straight line for each sensor. One that is not `fresh` only repeats its last value."""
 
-    start: Any
-    end: Any
+    start: Time
+    end: Time
     before: jax.Array
     after: jax.Array
     fresh: jax.Array
 
-    def at(self, time: Any) -> jax.Array:
+    def at(self, time: Time) -> jax.Array:
         span = self.end - self.start
         return self.after + (self.before - self.after) * (self.end - time) / jnp.where(span > 0, span, 1)
 
@@ -30,16 +31,18 @@ def filled(knots: Knot, anchors: jax.Array) -> jax.Array:
     `anchors` are the values at time zero; where one is NaN, the first reading holds back to then.
     """
     count, time = len(knots.time), knots.time[:, None]
-    columns = [own for kind, table in knots.event.items() if kind != "withdraw" for own in table.values()]
-    jumps = sum((~jnp.isnan(own) for own in columns), jnp.zeros(count, int)) > 0
+    columns = [column for kind, table in knots.event.items() if kind != "withdraw" for column in table.values()]
+    jumps = sum((~jnp.isnan(column) for column in columns), jnp.zeros(count, int)) > 0
     epoch = jnp.cumsum(jumps) - jumps
     group = jnp.cumsum((jnp.diff(knots.time, prepend=0) > 0) | (jnp.diff(epoch, prepend=0) > 0))
-    numbers, sums = (jax.ops.segment_sum(own, group, count + 1)[group] for own in (1.0 * knots.mask, knots.readings))
+    numbers, sums = (
+        jax.ops.segment_sum(values, group, count + 1)[group] for values in (1.0 * knots.mask, knots.readings)
+    )
     means, index = sums / jnp.maximum(numbers, 1), jnp.arange(count)[:, None]
     earlier = lax.cummax(jnp.where(numbers > 0, index, -1))
     later = lax.cummin(jnp.where(numbers > 0, index, count), reverse=True)
     ends = jnp.clip(jnp.stack([earlier, later]), 0, count - 1)
-    (first, last), (since, until) = (jnp.take_along_axis(means, own, 0) for own in ends), knots.time[ends]
+    (first, last), (since, until) = (jnp.take_along_axis(means, end, 0) for end in ends), knots.time[ends]
     first = jnp.where(earlier < 0, jnp.where(jnp.isnan(anchors), last, anchors), first)
     since = jnp.where(earlier < 0, 0, since)
     line = last + (first - last) * (until - time) / jnp.where(until > since, until - since, 1)

@@ -1,11 +1,11 @@
 """Sizes and speeds from the model, so that default gains do not depend on its units."""
 
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.stoichiometry import biomasses, yield_matrix
@@ -16,7 +16,7 @@ from bioreactor_jax.model.sizes import typical_sizes
 ASSUMED_NOISE = 0.02
 
 
-def nonzero_size(values: Any) -> jax.Array:
+def nonzero_size(values: ArrayLike) -> jax.Array:
     return lax.stop_gradient(jnp.where(values == 0, 1, jnp.abs(values)))
 
 
@@ -39,7 +39,7 @@ def process_speed(model: Model, also: Collection[str] = ()) -> jax.Array:
     """The larger of the dilution rate and the turnover of the biomasses and the states `also`, at the typical state."""
     structure, sizes = model.structure, state_sizes(model)
     scope = dynamics.evaluate(lax.stop_gradient(model), tuple(sizes), 0.0)
-    rates = jnp.asarray([scope(own.rate) for own in structure.reactions], sizes.dtype)
+    rates = jnp.asarray([scope(reaction.rate) for reaction in structure.reactions], sizes.dtype)
     turnover = jnp.abs(yield_matrix(structure, scope) * rates).sum(1) / sizes
     living = [structure.states.index(title) for title in (*biomasses(structure), *sorted(also))]
     speed = turnover[jnp.array(living)].max() if living else turnover.max()

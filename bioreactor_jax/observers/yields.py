@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from bioreactor_jax.analysis.sensor_forms import sensor_forms
 from bioreactor_jax.analysis.stoichiometry import check_constant_yields
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.timeline import Knot
@@ -30,10 +32,10 @@ from bioreactor_jax.results.health import Health
 def _plan(structure: Structure, names: tuple[str, ...], sensors: tuple[str, ...] | None) -> Plan:
     """Its rows begin with those that the regression explains."""
     check_constant_yields(structure, "this estimator")
-    read = structure.reads(amount for own in structure.reactions for amount in own.net.values())
+    read = structure.reads(amount for reaction in structure.reactions for amount in reaction.net.values())
     names = names or tuple(title for title in structure.declaration["parameters"] if title in read)
     # Every rate is given up, even one that names a yield.
-    kinetics = kinetics_of(structure, wish({own.name: 1 for own in structure.reactions}, names))
+    kinetics = kinetics_of(structure, wish({reaction.name: 1 for reaction in structure.reactions}, names))
     forms = sensor_forms(structure, sensors)
     balances = Balances(structure, kinetics, forms)
     algebra = balances.algebra
@@ -53,7 +55,7 @@ def _plan(structure: Structure, names: tuple[str, ...], sensors: tuple[str, ...]
     found = regression(balances, terms)
     if not found.parameters:
         raise InputError(
-            f"there are too few sensors: {', '.join(own.name for own in forms)} say nothing of the yields "
+            f"there are too few sensors: {', '.join(form.name for form in forms)} say nothing of the yields "
             f"({', '.join(names) or 'none is a parameter'}). That needs more sensors than the reactions that they see."
         )
     rows = [rows[index] for index in (*others, *leading)]
@@ -79,43 +81,53 @@ class YieldEstimator(RateEstimator):
         adaptation = laws.Adaptation.begin(first.parameters, explained, first.covariance)
         return _Own(invariants, adaptation, information[: len(explained)], elapsed, first.prediction)
 
-    def cross(self, model: Model, own: _Own, signal: Signal) -> tuple[_Own, Health]:
+    def cross(self, model: Model, internal: _Own, signal: Signal) -> tuple[_Own, Health]:
         plan, weights = self.plan(model), self.weights(model)
 
-        def slope(inside: Model, tree: tuple, time: Any) -> tuple:
-            scope = self.scope(inside, own._replace(invariants=tree[0]), signal.at(time), time)[0]
+        def slope(inside: Model, tree: tuple, time: Time) -> tuple:
+            scope = self.scope(inside, internal._replace(invariants=tree[0]), signal.at(time), time)[0]
             return vector(scope, plan.reconstruction.slopes), vector(scope, plan.transport) * weights
 
-        def states(tree: tuple, time: Any) -> jax.Array:
-            return self.state(model, own._replace(invariants=tree[0]), signal.at(time), time)
+        def states(tree: tuple, time: Time) -> jax.Array:
+            return self.state(model, internal._replace(invariants=tree[0]), signal.at(time), time)
 
         later, health = integrate(
-            slope, model, (own.invariants, own.carried), (self.invariant_sizes(model), 1.0), signal, self.dt, states
+            slope,
+            model,
+            (internal.invariants, internal.carried),
+            (self.invariant_sizes(model), 1.0),
+            signal,
+            self.dt,
+            states,
         )
-        return own._replace(
-            invariants=later[0], carried=later[1], elapsed=own.elapsed + signal.end - signal.start
+        return internal._replace(
+            invariants=later[0], carried=later[1], elapsed=internal.elapsed + signal.end - signal.start
         ), health
 
-    def sampled(self, model: Model, own: _Own, signal: Signal, knot: Knot) -> _Own:
-        plan, weights, count = self.plan(model), self.weights(model), len(own.adaptation.prediction)
-        changes = vector(self.scope(model, own, signal.after, knot.time)[0], plan.values) - own.carried / weights
+    def sampled(self, model: Model, internal: _Own, signal: Signal, knot: Knot) -> _Own:
+        plan, weights, count = self.plan(model), self.weights(model), len(internal.adaptation.prediction)
+        changes = (
+            vector(self.scope(model, internal, signal.after, knot.time)[0], plan.values) - internal.carried / weights
+        )
         scope = self.scope(
-            model.bind({f"change.{index}": x for index, x in enumerate(changes)}), own, signal.after, knot.time
+            model.bind({f"change.{index}": x for index, x in enumerate(changes)}), internal, signal.after, knot.time
         )[0]
         columns = np.array([row.column for row in plan.rows])
         weights = weights[:count] * knot.mask[columns[:count]] * signal.fresh[columns[count:]].all()
         regressors, known = plan.regression.at(scope)
-        now = own.adaptation._replace(prediction=known * weights, filtered=regressors * weights[:, None])
-        adaptation = laws.recursive_update(now, changes[:count] * weights, own.elapsed, self.tuning(model, scope))
-        later = own._replace(
-            adaptation=adaptation, information=own.information + laws.squares(now.filtered), elapsed=0 * own.elapsed
+        now = internal.adaptation._replace(prediction=known * weights, filtered=regressors * weights[:, None])
+        adaptation = laws.recursive_update(now, changes[:count] * weights, internal.elapsed, self.tuning(model, scope))
+        later = internal._replace(
+            adaptation=adaptation,
+            information=internal.information + laws.squares(now.filtered),
+            elapsed=0 * internal.elapsed,
         )
-        return select(weights.any(), later, own)
+        return select(weights.any(), later, internal)
 
-    def shifted(self, own: _Own, change: jax.Array) -> _Own:
-        return own._replace(carried=own.carried + change)
+    def shifted(self, internal: _Own, change: jax.Array) -> _Own:
+        return internal._replace(carried=internal.carried + change)
 
-    def cautions(self, result: Any) -> list[str]:
+    def cautions(self, result: Estimate) -> list[str]:
         messages, plan = super().cautions(result), self.plan(result.model)
         if plan.regression.combinations and not self.wanted.unknown:
             messages.append(f"Of some yields, these sensors fix only {', '.join(plan.regression.combinations)}.")

@@ -1,10 +1,10 @@
 """Scalar measures of a Fisher information matrix."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bioreactor_jax.errors import unknown
 from bioreactor_jax.identification.information import information_from
@@ -30,7 +30,7 @@ def variances(information: np.ndarray) -> np.ndarray:
     return np.where(found.undetermined, np.inf, np.diag(found.covariance))
 
 
-def criterion(information: Any, label: str, names: Sequence[str] = ()) -> float:
+def criterion(information: Array | np.ndarray, label: str, names: Sequence[str] = ()) -> float:
     """A number for an information matrix F, of the shape (names, names).
 
     "A" is the trace of F⁻¹, "modified A" that of F, "D" the determinant, "E" the smallest eigenvalue, "modified E" the
@@ -42,10 +42,10 @@ def criterion(information: Any, label: str, names: Sequence[str] = ()) -> float:
     smallest = strengths[0] if np.isfinite(spread).all() else 0.0
     values = {"A": spread.sum(), "modified A": strengths.sum(), "D": smallest * strengths[1:].prod(), "E": smallest}
     values["modified E"] = strengths[-1] / smallest if smallest else np.inf
-    return float((values | {VARIANCE + name: own for name, own in zip(names, spread, strict=False)})[label])
+    return float((values | {VARIANCE + name: variance for name, variance in zip(names, spread, strict=False)})[label])
 
 
-def loss(information: Any, label: str, names: Sequence[str]) -> Any:
+def loss(information: Array | np.ndarray, label: str, names: Sequence[str]) -> Array:
     """The logarithm of the criterion, signed so that less is better, and finite for a singular matrix."""
     resolution, trace = jnp.finfo(information.dtype).eps, jnp.trace(information)
     information = information + (100 * resolution * trace + resolution) * jnp.eye(len(names), dtype=information.dtype)

@@ -19,7 +19,7 @@ from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import build_timeline
-from bioreactor_jax.numerics.random import Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
@@ -43,7 +43,7 @@ def design(
     *,
     times: Any,
     inputs: Table = None,
-    events: Sequence[Mapping[str, Any]] = (),
+    events: Sequence[Mapping[str, object]] = (),
     set: Table = None,
     sensors: Iterable[str] | None = None,
     choose: int | None = None,
@@ -53,7 +53,7 @@ def design(
     earlier: Experiment | Sequence[Experiment] = (),
     draws: int | None = None,
     starts: int = 8,
-    key: Any = None,
+    key: Key | None = None,
     progress: bool = False,
 ) -> Design:
     """Find the experiment that best determines the `free` names.
@@ -111,8 +111,8 @@ def design(
     sets, factor = _sensor_sets(model, sensors, choose), fit.noise_factor if fit else 1.0
     sizes = np.array(
         [
-            max(abs(float(at_start(applied)(side))) for side in as_expression(own).arguments) or 1.0
-            for own in constraints
+            max(abs(float(at_start(applied)(side))) for side in as_expression(constraint).arguments) or 1.0
+            for constraint in constraints
         ]
     )
     checks = np.linspace(0, plan.horizon, CHECKS + 1) if constraints else ()
@@ -120,8 +120,8 @@ def design(
 
     def judged(point: jax.Array) -> tuple:
         run = plan.experiment(point, sensors, checks)
-        own = run.applied_to(model)
-        sensed = sense(task, own, build_timeline(own, run).knots)
+        applied_model = run.applied_to(model)
+        sensed = sense(task, applied_model, build_timeline(applied_model, run).knots)
         gained = jnp.einsum("cs,dsij->cdij", sets, sensed.information) / factor
         losses = jax.vmap(jax.vmap(lambda matrix: criteria.loss(before + matrix, criterion, titles)))(gained).mean(1)
         best, margins = jnp.argmin(losses), (sensed.margins / sizes).T.ravel()
@@ -139,7 +139,7 @@ def design(
     chosen, gained, health = ends[0].extra[:3]
     if draws is not None:  # At the model's own values, the prediction tells.
         cautions += step_warnings(take(health, slice(1, None)), "the design under the drawn values")
-    read = tuple(title for title, own in zip(model.sensors, sets[chosen], strict=True) if own)
+    read = tuple(title for title, used in zip(model.sensors, sets[chosen], strict=True) if used)
     result = _conclude(model, plan, ends, read, criterion, titles, before, gained, constraints, cautions)
     result.announce()
     return result
@@ -157,7 +157,7 @@ def _checked_model(
     for title in {*map(model.resolve, [*run.numbers, *run.formulas, *run.schedules])}.intersection(titles):
         raise InputError(f"the plan sets {title}, so it cannot also be free. Give its value in the model.")
     known = (*model.states, *model.structure.declaration["expressions"], *model.structure.sources, "t")
-    for title in {title for own in constraints for title in margin(own).names}.difference(known):
+    for title in {title for constraint in constraints for title in margin(constraint).names}.difference(known):
         raise unknown("name in a constraint", title, known)
     return applied
 
@@ -166,7 +166,7 @@ def _sensor_sets(model: Model, sensors: tuple[str, ...], choose: int | None) -> 
     size = len(sensors) if choose is None else checked_count("choose", choose)
     if not 0 < math.comb(len(sensors), size) <= MOST_SETS:
         raise InputError(f"cannot choose {size} of the {len(sensors)} sensor(s): there must be 1 to {MOST_SETS} ways.")
-    return np.array([np.isin(model.sensors, own) for own in itertools.combinations(sensors, size)], float)
+    return np.array([np.isin(model.sensors, subset) for subset in itertools.combinations(sensors, size)], float)
 
 
 def _check_feasible(best: Trial, constraints: list[str], sizes: np.ndarray) -> None:
@@ -175,9 +175,9 @@ def _check_feasible(best: Trial, constraints: list[str], sizes: np.ndarray) -> N
         raise NumericalError(f"no design within the ranges could be simulated: {causes(health.status)}.")
     if best.violation > SLACK:
         broken = [
-            f"'{text}' by {-own:.3g}"
-            for text, own, size in zip(constraints, margins, sizes, strict=True)
-            if own < -SLACK * size
+            f"'{text}' by {-room:.3g}"
+            for text, room, size in zip(constraints, margins, sizes, strict=True)
+            if room < -SLACK * size
         ]
         raise InputError(
             "the design is infeasible: the nearest one found breaks "
@@ -201,14 +201,14 @@ def _conclude(
     run = plan.experiment(ends[0].point, sensors)
     run = run.replace(times=np.sort(run.times), samples=dict.fromkeys(sensors, np.full(len(run.times), np.nan)))
     values, scales = values_and_scales(model, titles)
-    sd_before, sd_after = (scales * np.sqrt(criteria.variances(own)) for own in (before, before + gained))
+    sd_before, sd_after = (scales * np.sqrt(criteria.variances(matrix)) for matrix in (before, before + gained))
     value, cautions = criteria.criterion(before + gained, criterion, titles), list(earlier_cautions)
     if blind := [title for title, sd in zip(titles, sd_after, strict=True) if np.isinf(sd)]:
         message = f"{', '.join(blind)} cannot be determined here. Free fewer, add a sensor, or open more of the plan."
         if not 0 < value < np.inf:
             raise InputError(f"the design is infeasible: {message}")
         cautions.append(message)
-    jumps = np.array([own.time for own in run.events], float) + 1e-9 * plan.horizon
+    jumps = np.array([event.time for event in run.events], float) + 1e-9 * plan.horizon
     grid = np.unique(np.r_[np.linspace(0, plan.horizon, 401), run.times, jumps])
     with collected_warnings():  # The design issues them as its own.
         prediction = simulate(model, grid, experiment=run)
@@ -227,7 +227,7 @@ def _conclude(
         by_name(titles, sd_before.tolist()),
         by_name(titles, sd_after.tolist()),
         gained / np.outer(scales, scales),
-        np.array([own.loss if own.violation <= SLACK else np.inf for own in ends]),
+        np.array([end.loss if end.violation <= SLACK else np.inf for end in ends]),
         prediction,
         tuple(cautions),
     )
@@ -245,7 +245,9 @@ def _cautions(prediction: Simulation, run: Experiment, constraints: list[str]) -
                 messages.append(
                     f"Between the times at which it is imposed, '{text}' is broken by {worst:.3g}. Tighten it."
                 )
-        for sensor in (own for own in model.structure.sensors if own.name in run.samples and own.sd is None):
+        for sensor in (
+            candidate for candidate in model.structure.sensors if candidate.name in run.samples and candidate.sd is None
+        ):
             curve = np.abs(np.broadcast_to(scope(sensor.measures), len(rows)))
             if sensor.limit is None and np.interp(run.times, prediction.times, curve).min() < 1e-3 * curve.max():
                 messages.append(

@@ -1,7 +1,5 @@
 """What is known before the new experiment."""
 
-from typing import Any
-
 import numpy as np
 
 from bioreactor_jax.errors import InputError
@@ -23,9 +21,11 @@ def known_from_fit(fit: Fit | None, titles: tuple[str, ...]) -> np.ndarray:
     return placing @ known @ placing.T
 
 
-def plausible_values(model: Model, titles: tuple[str, ...], before: np.ndarray, count: int, random: Any) -> np.ndarray:
+def plausible_values(
+    model: Model, titles: tuple[str, ...], before: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
     """Log-normal about the model's values, in mirrored pairs, and within its bounds."""
-    if vague := [title for title, own in zip(titles, criteria.variances(before), strict=True) if not own < 4]:
+    if vague := [title for title, variance in zip(titles, criteria.variances(before), strict=True) if not variance < 4]:
         raise InputError(f"`draws` needs a fit or earlier experiments that know {', '.join(vague)} at least roughly.")
     shifts = random.multivariate_normal(np.zeros(len(titles)), np.linalg.inv(before), -(-count // 2), method="eigh")
     shifts, values = np.vstack([shifts, -shifts])[:count], values_and_scales(model, titles)[0]

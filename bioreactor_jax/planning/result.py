@@ -1,7 +1,7 @@
 """The outcome of experiment design."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Design(Result):
     def notes(self) -> list[str]:
         """Where the order of an event and a sample matters, but rounded times would not show it."""
         times = np.asarray(self.experiment.times)
-        gaps = [(own.time, times - own.time) for own in self.experiment.events]
+        gaps = [(event.time, times - event.time) for event in self.experiment.events]
         return [
             f"The event at t = {time:.6g} comes just before the sample there."
             for time, gap in gaps
@@ -67,7 +67,7 @@ class Design(Result):
         ]
 
     @property
-    def intervals(self) -> dict[str, dict[str, Any]]:
+    def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
         """For each name, the 95% intervals to expect "before" and "after"."""
         spreads = {"before": self.sd_before, "after": self.sd_after}
         return {

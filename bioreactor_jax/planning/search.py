@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions
-from bioreactor_jax.numerics.trees import real_type
+from bioreactor_jax.numerics.trees import PyTree, real_type
 from bioreactor_jax.progress import progress_bar
 
 CANDIDATES_PER_START = 8
@@ -23,7 +23,7 @@ class Trial(NamedTuple):
     margins: np.ndarray  # Negative where a constraint is broken, in shares of its size.
     gradient: np.ndarray
     slopes: np.ndarray
-    extra: Any
+    extra: PyTree
 
     @property
     def violation(self) -> float:
@@ -55,17 +55,19 @@ def search(function: Callable, candidates: np.ndarray, starts: int, progress: bo
         if point.tobytes() not in seen:
             values, slopes, extra = jax.device_get(compiled(point.astype(real_type())))
             loss, margins = (
-                np.nan_to_num(own.astype(float), nan=end, posinf=_FAILED, neginf=-_FAILED)
-                for own, end in zip(values, (_FAILED, -_FAILED), strict=True)
+                np.nan_to_num(value.astype(float), nan=end, posinf=_FAILED, neginf=-_FAILED)
+                for value, end in zip(values, (_FAILED, -_FAILED), strict=True)
             )
-            gradient, slopes = (np.ascontiguousarray(np.where(np.isfinite(own), own, 0).T, float) for own in slopes)
+            gradient, slopes = (
+                np.ascontiguousarray(np.where(np.isfinite(slope), slope, 0).T, float) for slope in slopes
+            )
             seen[point.tobytes()] = Trial(point, float(loss), margins, gradient, slopes, extra)
         return seen[point.tobytes()]
 
     ends = []
     with progress_bar("Designing", starts + 1, progress) as done, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        firsts = sorted(map(trial, candidates), key=lambda own: own.rank)[:starts]
+        firsts = sorted(map(trial, candidates), key=lambda tried: tried.rank)[:starts]
         done(1)
         for first in firsts:
             seen = {first.point.tobytes(): first}
@@ -81,6 +83,6 @@ def search(function: Callable, candidates: np.ndarray, starts: int, progress: bo
                     options={"maxiter": 100, "ftol": 1e-7},
                 )
             # The loss jumps where an event passes a sample, so the last point need not be the best.
-            ends.append(min(seen.values(), key=lambda own: own.rank))
+            ends.append(min(seen.values(), key=lambda tried: tried.rank))
             done(1)
-    return sorted(ends, key=lambda own: own.rank)
+    return sorted(ends, key=lambda tried: tried.rank)

@@ -26,6 +26,7 @@ from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import cross_to
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.steppers.methods import choose_stepper
+from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 
 class Sensed(NamedTuple):
@@ -38,9 +39,9 @@ class Sensed(NamedTuple):
 class Sensing:
     """`values` has a row for each draw of the unknowns."""
 
-    stepper: Any
-    values: Any
-    scales: Any
+    stepper: Stepper
+    values: jax.Array | np.ndarray
+    scales: jax.Array | np.ndarray
     titles: tuple[str, ...] = static()
     constraints: tuple[Expression, ...] = static(default=())
 
@@ -52,8 +53,8 @@ class Sensing:
         laws, after = sensors.predict(knot.at(model), state, knot.time), apply_event(model, state, knot)
         values = jnp.stack([law.scaled(law.value) for law in laws], 1)
         weights = jnp.stack([dynamics.like(_weight(law), state[0]) for law in laws], 1) * knot.mask
-        scopes = [dynamics.evaluate(knot.at(model), own, knot.time) for own in (state, after)]
-        margins = [jnp.minimum(*(jnp.min(scope(own)) for scope in scopes)) for own in self.constraints]
+        scopes = [dynamics.evaluate(knot.at(model), side, knot.time) for side in (state, after)]
+        margins = [jnp.minimum(*(jnp.min(scope(constraint)) for scope in scopes)) for constraint in self.constraints]
         return (after, carry[1].then(later)), (values, weights, jnp.asarray(margins, real_type()))
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple:
@@ -92,7 +93,7 @@ def free_titles(model: Model, free: str | Iterable[str]) -> tuple[str, ...]:
     return titles
 
 
-def values_and_scales(model: Model, titles: tuple[str, ...]) -> tuple[Any, Any]:
+def values_and_scales(model: Model, titles: tuple[str, ...]) -> tuple[jax.Array | np.ndarray, jax.Array | np.ndarray]:
     xp = namespace(model)
     values = xp.stack([model.values[title] for title in titles])
     return values, xp.where(values == 0, 1, xp.abs(values))

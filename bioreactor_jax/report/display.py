@@ -14,7 +14,7 @@ from bioreactor_jax.numerics.shared import is_shared
 MOST_ROWS = 12
 
 
-def _text(formula: Any) -> str:
+def _text(formula: object) -> str:
     if isinstance(formula, Expression):
         return "a Python function" if any(node.operator == "python" for node in formula.nodes()) else spelled(formula)
     return "a Python function" if callable(formula) else formula if isinstance(formula, str) else _numbers(formula)
@@ -35,13 +35,13 @@ def equations(model: Model) -> dict[str, str]:
     settings = {
         title: name(_numbers(value)) for title, value in model.values.items() if not is_shared(value)
     } | structure.definitions
-    settings = {title: own for title, own in settings.items() if "." in title}
+    settings = {title: value for title, value in settings.items() if "." in title}
     for index, state in enumerate(model.states):
-        lines = (own for own in (*structure.reactions, *structure.transfers) if state in own.net)
-        terms = [own.net[state] * name(f"r[{own.name}]") for own in lines]
-        terms += [amount * own.rate for own in structure.flows for row, amount in own.jump if row == index]
-        terms = [own.substituted(settings) for own in (*terms, structure.extra_drift[index]) if own != ZERO]
-        texts = [functools.reduce(operator.mul, own.factors()) for own in terms]
+        lines = (line for line in (*structure.reactions, *structure.transfers) if state in line.net)
+        terms = [line.net[state] * name(f"r[{line.name}]") for line in lines]
+        terms += [amount * flow.rate for flow in structure.flows for row, amount in flow.jump if row == index]
+        terms = [term.substituted(settings) for term in (*terms, structure.extra_drift[index]) if term != ZERO]
+        texts = [functools.reduce(operator.mul, term.factors()) for term in terms]
         found[state] = " + ".join(map(_text, texts)).replace("-1 * ", "-").replace("+ -", "- ") or "0"
     return found
 
@@ -55,12 +55,17 @@ def model_html(model: Model) -> str:
         f"<p><b>{escape(model.name or 'Model')}</b> {escape(tables['description'])}</p>",
         _table(
             "Scheme",
-            [(title, own["equation"].replace("->", "→"), f"r = {_text(own['rate'])}") for title, own in lines.items()],
+            [
+                (title, entry["equation"].replace("->", "→"), f"r = {_text(entry['rate'])}")
+                for title, entry in lines.items()
+            ],
         ),
         _table("Equations", [(f"d{title}/dt", f"= {text}") for title, text in equations(model).items()]),
-        _table("Expressions", [(title, f"= {_text(own['formula'])}") for title, own in tables["expressions"].items()]),
+        _table(
+            "Expressions", [(title, f"= {_text(entry['formula'])}") for title, entry in tables["expressions"].items()]
+        ),
         _table("Values", values),
-        _table("Sensors", [(title, _text(own.get("measures", title))) for title, own in tables["sensors"].items()]),
+        _table("Sensors", [(title, _text(entry.get("measures", title))) for title, entry in tables["sensors"].items()]),
     ]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

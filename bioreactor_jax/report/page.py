@@ -6,10 +6,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass
@@ -18,12 +21,12 @@ class Section:
 
     title: str
     text: str = ""
-    figure: Any = None
-    table: Sequence[Sequence[Any]] = ()
+    figure: "Figure | None" = None
+    table: Sequence[Sequence[str | float]] = ()
     listing: str = ""
 
 
-def _picture(figure: Any) -> str:
+def _picture(figure: "Figure") -> str:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -32,14 +35,14 @@ def _picture(figure: Any) -> str:
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     if isinstance(value, str | int | np.integer):
         return str(value)
     return "–" if np.isnan(value) else f"{float(value):.5g}".replace("inf", "∞")
 
 
 def render(
-    title: str, facts: Mapping[str, Any], cautions: Sequence[str], notes: Sequence[str], sections: Sequence[Section]
+    title: str, facts: Mapping[str, object], cautions: Sequence[str], notes: Sequence[str], sections: Sequence[Section]
 ) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"picture": _picture, "cell": _cell}

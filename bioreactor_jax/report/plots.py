@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
+from jax import Array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -15,10 +16,14 @@ from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
+from bioreactor_jax.identification.profiles import Profile
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.results.base import Trajectories
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#59636e"
 MOST_PANELS = 48
@@ -63,7 +68,7 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
             )
 
 
-def label_axes(axes: Any, model: Model, title: str, unit: str = "") -> None:
+def label_axes(axes: "Axes", model: Model, title: str, unit: str = "") -> None:
     axes.set_title(f"{title} ({unit})" if unit else title)
     axes.set_xlabel(f"time ({model.time_unit})" if model.time_unit else "time")
 
@@ -80,12 +85,14 @@ def draw_trajectory(axes: Any, result: Trajectories, name: str, label: str) -> N
     axes.plot(times, np.asarray(result.mean[name])[order], color=BLUE, linewidth=1.5, marker=marker, label=label)
 
 
-def draw_points(axes: Any, times: Any, values: Any, label: str | None = "measured") -> None:
+def draw_points(
+    axes: "Axes", times: Array | np.ndarray, values: Array | np.ndarray, label: str | None = "measured"
+) -> None:
     size = 3.5 if np.count_nonzero(~np.isnan(values)) < 150 else 1.5
     axes.plot(times, values, "o", color=ORANGE, markersize=size, markeredgewidth=0, label=label)
 
 
-def _draw_scores(axes: Any, times: Any, scores: Any) -> None:
+def _draw_scores(axes: "Axes", times: Array | np.ndarray, scores: Array | np.ndarray) -> None:
     axes.axhspan(-2, 2, color=GREY, alpha=0.1, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
     draw_points(axes, times, scores, None)
@@ -159,7 +166,7 @@ def residuals_figure(fit: Fit, new: NewFigure = Figure) -> Figure:
     return figure
 
 
-def profiles_figure(profiles: Mapping[str, Any], new: NewFigure = Figure) -> Figure:
+def profiles_figure(profiles: Mapping[str, Profile], new: NewFigure = Figure) -> Figure:
     with panels(min(len(profiles), MOST_PANELS), new) as (figure, grid):
         for axes, (name, row) in zip(grid, profiles.items(), strict=False):
             axes.plot(row.values, row.rise, ".-", color=BLUE)
@@ -180,7 +187,9 @@ def posterior_figure(posterior: Posterior, new: NewFigure = Figure) -> Figure:
     return figure
 
 
-def lines_figure(x: Any, lines: Mapping[str, Any], title: str, across: str, new: NewFigure = Figure) -> Figure:
+def lines_figure(
+    x: Array | np.ndarray, lines: Mapping[str, Array | np.ndarray], title: str, across: str, new: NewFigure = Figure
+) -> Figure:
     with panels(1, new) as (figure, [axes]):
         for label, values in lines.items():
             axes.plot(x, values, label=label)

@@ -1,10 +1,10 @@
 """What the report says about each kind of result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.prediction import Curves
@@ -96,13 +96,16 @@ def profile_section(profiles: Mapping[str, Profile]) -> Section:
     return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])
 
 
-def finding_section(title: str, lines: Sequence[str], diagram: Any) -> Section:
+def finding_section(title: str, lines: Sequence[str], diagram: Diagram | None) -> Section:
     return Section(title, figure=None if diagram is None else plots.diagram_figure(diagram), listing="\n".join(lines))
 
 
 def design_sections(design: Design) -> list[Section]:
     header = ["", "value", "95% before: from", "to", "95% after: from", "to"]
-    rows = [[name, design.values[name], *own["before"], *own["after"]] for name, own in design.intervals.items()]
+    rows = [
+        [name, design.values[name], *intervals["before"], *intervals["after"]]
+        for name, intervals in design.intervals.items()
+    ]
     text = "Linearised at the model's values, and so only as good as those are."
     return [
         Section("Expected intervals", text, table=[header, *rows]),

@@ -43,7 +43,7 @@ def load_petab(path: str | os.PathLike) -> PetabProblem:
         except KeyError as error:
             raise InputError(f"a table lacks the column or the entry {error}.") from None
         return PetabProblem(
-            model, builder.experiments, builder.free, [path, *(file for own in named.values() for file in own)]
+            model, builder.experiments, builder.free, [path, *(file for paths in named.values() for file in paths)]
         )
 
 
@@ -77,8 +77,8 @@ class _Builder:
         if self.settling:
             self.model["parameters"][self.settling] = 0
             self.model["start"] = {"steady": 0, "before": {self.settling: 1}, "set": {}}
-            for pair, own in self.settings.items():
-                own["start.steady"] = float(bool(pair[0]))
+            for pair, settings in self.settings.items():
+                settings["start.steady"] = float(bool(pair[0]))
         for target in dict.fromkeys(
             key for row in tables["condition"] for key in row if key not in ("conditionId", "conditionName")
         ):
@@ -109,7 +109,7 @@ class _Builder:
         )
         return name if estimated else None
 
-    def switchboard(self, stem: str, phase: int, target: str, otherwise: Any, volume: str | None) -> str:
+    def switchboard(self, stem: str, phase: int, target: str, otherwise: str | float | None, volume: str | None) -> str:
         """A formula that each run sets to its cell, in the condition of pre-equilibration (0) or its own (1)."""
         cells = {pair: self.conditions[pair[phase] or pair[1]].get(target, "") for pair in self.settings}
         terms: list[str] = []
@@ -133,7 +133,9 @@ class _Builder:
         if name is None:  # A parameter that only the observables use.
             name = self.importer.names[target] = self.importer.fresh(target)
             self.model["parameters"][name] = None
-        section = next((own for own in ("parameters", "species", "variables") if name in self.model[own]), None)
+        section = next(
+            (heading for heading in ("parameters", "species", "variables") if name in self.model[heading]), None
+        )
         if section is None or name in self.free:
             raise InputError("it is estimated, or set by an assignment rule, so a condition cannot set it.")
         entry, volume = self.model[section][name], self.importer.volume(target)
@@ -172,10 +174,10 @@ class _Builder:
         if row.get("noiseDistribution", "") not in ("", "normal"):
             raise InputError(f"the noise distribution '{row['noiseDistribution']}' of '{key}' is not supported.")
         local = {
-            own: self.importer.fresh(own) if _number(text) is not None else self.importer.symbol(text)
-            for own, text in overrides.items()
+            placeholder: self.importer.fresh(placeholder) if _number(text) is not None else self.importer.symbol(text)
+            for placeholder, text in overrides.items()
         }
-        inputs = [local[own] for own, text in overrides.items() if _number(text) is not None]
+        inputs = [local[placeholder] for placeholder, text in overrides.items() if _number(text) is not None]
         self.model["inputs"] |= dict.fromkeys(inputs, 1.0)
         with located(f"the observable '{key}'"):
             measures = self.formula(row["observableFormula"], local)
@@ -205,7 +207,7 @@ class _Builder:
                 for number, text in enumerate(filter(None, row.get(f"{kind}Parameters", "").split(";")), 1)
             }
             numbers = [value for text in overrides.values() if (value := _number(text)) is not None]
-            form = (key, *((own, _number(text) is None and text) for own, text in overrides.items()))
+            form = (key, *((placeholder, _number(text) is None and text) for placeholder, text in overrides.items()))
             # An input has one value at a time, so replicates with numbers of their own each need a sensor.
             seen[form, time] += bool(numbers)
             if (variant := (form, max(seen[form, time], 1))) not in self.sensors:

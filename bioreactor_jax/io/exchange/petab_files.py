@@ -51,9 +51,9 @@ def named_files(path: Path) -> dict[str, list[Path]]:
         [problem] = index["problems"]
         problem["parameter_files"] = index["parameter_file"]
         named = {kind: np.atleast_1d(problem[f"{kind}_files"]).tolist() for kind in ("sbml", *KEY_COLUMNS)}
-        if len(named["sbml"]) != 1 or not all(isinstance(file, str) for own in named.values() for file in own):
+        if len(named["sbml"]) != 1 or not all(isinstance(file, str) for listed in named.values() for file in listed):
             raise ValueError("each entry needs the name of its file")
-        return {kind: [files.beside(path, file) for file in own] for kind, own in named.items()}
+        return {kind: [files.beside(path, file) for file in listed] for kind, listed in named.items()}
     except InputError:
         raise
     except (yaml.YAMLError, KeyError, TypeError, ValueError, AttributeError) as error:
@@ -79,7 +79,7 @@ def rows_of(kind: str, paths: list[Path]) -> list[Row]:
 def _table(text: str, kind: str) -> Table:
     key = KEY_COLUMNS[kind]
     # The other columns of a condition table are names of the model, whose letter case counts.
-    known = {own.casefold(): own for own in (key, "conditionName")} if kind == "condition" else _HEADINGS
+    known = {heading.casefold(): heading for heading in (key, "conditionName")} if kind == "condition" else _HEADINGS
     for delimiter in grid.DELIMITERS[:3]:
         found = grid.from_text(text, delimiter)
         for header in range(len(found.lines)):

@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 from xml.parsers import expat
 
 from bioreactor_jax.errors import InputError, located, optional_module
@@ -10,6 +11,9 @@ from bioreactor_jax.io.exchange.sbml_math import Speller, spelled_number
 from bioreactor_jax.model.expression import TIME
 from bioreactor_jax.model.limits import check_counts
 from bioreactor_jax.model.parser import LOGIC_WORDS
+
+if TYPE_CHECKING:
+    from libsbml import ASTNode, Event, ListOfSpeciesReferences, Reaction, SBMLDocument, Species
 
 MAX_NESTING = 300
 MAX_OPERANDS = 1000
@@ -43,10 +47,10 @@ def _check_markup(text: str) -> None:
     """libSBML reads by recursion in compiled code, where too deep a file would crash the process."""
     children: list[float] = [0]  # Of each open element, counted for operators only.
 
-    def refuse_entities(*_: Any) -> None:
+    def refuse_entities(*_: object) -> None:
         raise InputError("an SBML file has no use for a DOCTYPE or entities, and one with them is not read.")
 
-    def enter(tag: str, _: Any) -> None:
+    def enter(tag: str, _: object) -> None:
         children[-1] += 1
         children.append(0 if tag.rpartition(":")[2] == "apply" else -math.inf)
         if len(children) > MAX_NESTING or children[-2] > MAX_OPERANDS:
@@ -64,7 +68,7 @@ def _check_markup(text: str) -> None:
         raise InputError(f"not valid SBML, at line {error.lineno}: {expat.ErrorString(error.code)}.") from None
 
 
-def _refuse_unsupported(document: Any) -> None:
+def _refuse_unsupported(document: "SBMLDocument") -> None:
     model, packages = document.getModel(), map(document.getPlugin, range(document.getNumPlugins()))
     found = [f"the package '{p.getPackageName()}'" for p in packages if p.getPackageName() not in _DECORATIVE_PACKAGES]
     found += ["SBML Level 1"] * (document.getLevel() == 1)
@@ -90,7 +94,7 @@ def _bare(formula: str) -> str:
 class Importer:
     """Holds the tables of the model, and spells SBML's symbols for whoever adds to them."""
 
-    def __init__(self, libsbml: Any, document: Any) -> None:
+    def __init__(self, libsbml: ModuleType, document: "SBMLDocument") -> None:
         self.document, model = document, document.getModel()  # The document owns the model's memory.
         self.model, self.spell = model, Speller(libsbml, model, self.symbol)
         references = [
@@ -159,12 +163,12 @@ class Importer:
         volume = self.volume(key)
         return self.names[key] if volume is None else f"({self.names[key]} / {self.symbol(volume)})"
 
-    def stored(self, key: str, node: Any) -> str:
+    def stored(self, key: str, node: "ASTNode") -> str:
         """What to hold for a symbol that is given by `node`: for a species, the amount."""
         volume = self.volume(key)
         return _bare(self.spell(node)) if volume is None else f"{self.spell(node)} * {self.symbol(volume)}"
 
-    def add_species(self, species: Any) -> None:
+    def add_species(self, species: "Species") -> None:
         key, volume = species.getId(), self.volume(species.getId())
         name, start = self.names[key], species.getInitialAmount()
         if volume is not None:
@@ -193,7 +197,7 @@ class Importer:
         if key in self.assigned:
             self.tables["expressions"][name] = self.stored(key, self.assigned[key])
             return
-        start: Any = self.stored(key, self.initial[key]) if key in self.initial else value
+        start: str | float | None = self.stored(key, self.initial[key]) if key in self.initial else value
         if isinstance(start, float) and math.isinf(start):
             start = spelled_number(start)
         if key in self.rated or key in self.reset or (key in self.initial and self.varies(self.initial[key])):
@@ -203,7 +207,7 @@ class Importer:
         else:
             self.tables["parameters"][name] = start
 
-    def varies(self, node: Any) -> bool:
+    def varies(self, node: "ASTNode") -> bool:
         """Whether a formula could change with time, so that its initial value has to be kept as a variable."""
         kind, key = self.spell.kind(node), node.getName()
         if kind == "NAME":
@@ -224,7 +228,7 @@ class Importer:
                     del self.tables[section][self.names[key]]
         return self.tables
 
-    def side(self, references: Any) -> str:
+    def side(self, references: "ListOfSpeciesReferences") -> str:
         terms = []
         for reference in references:
             species = self.model.getSpecies(reference.getSpecies())
@@ -247,7 +251,7 @@ class Importer:
             )
         return " + ".join(terms)
 
-    def add_reaction(self, reaction: Any) -> None:
+    def add_reaction(self, reaction: "Reaction") -> None:
         key, law = reaction.getId(), reaction.getKineticLaw()
         if law is None:
             raise InputError("it has no kinetic law.")
@@ -269,7 +273,7 @@ class Importer:
             }
         self.tables["reactions"][key] = {"equation": f"{left} -> {right}".strip(), "rate": rate}
 
-    def directions(self, node: Any, local: dict[str, str]) -> list[str] | None:
+    def directions(self, node: "ASTNode", local: dict[str, str]) -> list[str] | None:
         """The two terms of a law of the form factors * (forward - reverse) / divisor."""
         kind, children = self.spell.kind(node), [node.getChild(index) for index in range(node.getNumChildren())]
         if kind == "MINUS" and len(children) == 2:
@@ -280,7 +284,7 @@ class Importer:
                 return [f"({joint.join([*parts[:index], half, *parts[index + 1 :]])})" for half in halves]
         return None
 
-    def add_event(self, event: Any, title: str) -> None:
+    def add_event(self, event: "Event", title: str) -> None:
         trigger, new = event.getTrigger(), {e.getVariable(): e.getMath() for e in event.getListOfEventAssignments()}
         if trigger is None:
             raise InputError("it has no trigger.")

@@ -1,10 +1,14 @@
 """Spell SBML's mathematics as formulas."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.parser import MAX_LENGTH
+
+if TYPE_CHECKING:
+    from libsbml import ASTNode, Model
 
 AVOGADRO = 6.02214179e23
 
@@ -58,15 +62,15 @@ _TEMPLATES = {
 class Speller:
     """Every compound comes out in brackets, so that spellings can be put into one another."""
 
-    def __init__(self, libsbml: Any, model: Any, symbol: Callable[[str], str]) -> None:
+    def __init__(self, libsbml: ModuleType, model: "Model", symbol: Callable[[str], str]) -> None:
         self.kinds = {getattr(libsbml, key): key.removeprefix("AST_") for key in dir(libsbml) if key.startswith("AST_")}
         self.model, self.symbol = model, symbol
         self.visited = 0
 
-    def kind(self, node: Any) -> str:
+    def kind(self, node: "ASTNode") -> str:
         return self.kinds.get(node.getType(), "UNKNOWN")
 
-    def __call__(self, node: Any, local: Mapping[str, str] | None = None, depth: int = 0) -> str:
+    def __call__(self, node: "ASTNode", local: Mapping[str, str] | None = None, depth: int = 0) -> str:
         if node is None:
             raise InputError("the mathematics is missing.")
         if depth > 200:
@@ -81,7 +85,7 @@ class Speller:
             raise InputError(f"a formula grows beyond {MAX_LENGTH} characters.")
         return text
 
-    def _spell(self, node: Any, parts: list[str], local: Mapping[str, str], depth: int) -> str:
+    def _spell(self, node: "ASTNode", parts: list[str], local: Mapping[str, str], depth: int) -> str:
         kind = self.kind(node)
         if node.isNumber():
             return spelled_number(node.getValue())

@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from bioreactor_jax.io.tables.units import seconds_in
 from bioreactor_jax.model.experiment import Experiment, Schedule
 from bioreactor_jax.model.model import Model
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class _Clock:
     """Converts timestamps to the model's time."""
 
-    def __init__(self, start: Any, tables: list[Data], model: Model, notes: list[str]) -> None:
+    def __init__(self, start: object, tables: list[Data], model: Model, notes: list[str]) -> None:
         self.model, self.start = model, None if start is None else self._timestamp(start)
         stamped = [data.times.min() for data in tables if not isinstance(data.times, np.ndarray)]
         if self.start is None and stamped:
@@ -27,7 +30,7 @@ class _Clock:
             notes.append(f"Time zero is the first timestamp, {self.start}. Set `start` to choose another.")
 
     @staticmethod
-    def _timestamp(moment: Any) -> Any:
+    def _timestamp(moment: object) -> "pandas.Timestamp":
         import pandas
 
         try:
@@ -114,11 +117,11 @@ def _input_column(name: str, times: np.ndarray, table: Data, model: Model, notes
     return {name: Schedule(times[given], table.columns[name][given])} if len(given) else {}
 
 
-def _timed_rows(value: Any, clock: _Clock) -> Any:
+def _timed_rows(value: object, clock: _Clock) -> object:
     if isinstance(value, list) and all(isinstance(row, list) and row for row in value):
         return [[clock(row[0]), *row[1:]] for row in value]
     return value
 
 
-def _timed_event(event: Any, clock: _Clock) -> dict[str, Any]:
+def _timed_event(event: object, clock: _Clock) -> dict[str, Any]:
     return {key: clock(value) if key == "time" else value for key, value in checked_table(event).items()}

@@ -51,9 +51,9 @@ def _decimal_mark(column: Column, text: str) -> str:
     if grouped and mark in (None, grouped):
         return grouped
     if mark is None:
-        own, seen = "," if "," in column.cells[doubtful[0]] else ".", set(_marks(around))
-        usual = own == "." or column.table.delimiter == ";"
-        mark = own if (own in seen and (usual or len(seen) == 1)) or (usual and not seen) else ""
+        written, seen = "," if "," in column.cells[doubtful[0]] else ".", set(_marks(around))
+        usual = written == "." or column.table.delimiter == ";"
+        mark = written if (written in seen and (usual or len(seen) == 1)) or (usual and not seen) else ""
     for row in doubtful:
         if not mark or mark not in column.cells[row]:
             raise column.fault(

@@ -38,7 +38,9 @@ class ColumnReader:
 
     def runs(self, entries: dict[str, dict[str, Any]]) -> dict[str | None, Data]:
         across = {
-            name: runs_across(self.signals, own["column"]) for name, own in entries.items() if RUN in own["column"]
+            name: runs_across(self.signals, entry["column"])
+            for name, entry in entries.items()
+            if RUN in entry["column"]
         }
         shared = self.chosen({name: entry for name, entry in entries.items() if name not in across})
         taken = {*shared.values(), *(index for found in across.values() for index in found.values())}
@@ -49,10 +51,10 @@ class ColumnReader:
             return self.by_label(data)
         runs: dict[str | None, Data] = {}
         for run in dict.fromkeys(run for found in across.values() for run in found):
-            own = data
+            of_run = data
             for name in (name for name, found in across.items() if run in found):
-                own = self.with_column(own, name, across[name][run], entries[name])
-            labelled = self.by_label(own)
+                of_run = self.with_column(of_run, name, across[name][run], entries[name])
+            labelled = self.by_label(of_run)
             runs |= {f"{label} {run}" if len(labelled) > 1 else run: part for label, part in labelled.items()}
         return runs
 
@@ -75,11 +77,11 @@ class ColumnReader:
             )
         chosen |= {_claimant(headings[index], names): index for index, names in claims.items()}
         for name, index in chosen.items() if self.signals.long else ():
-            spellings = [own for own in headings if own.casefold() == headings[index].casefold()]
+            spellings = [spelling for spelling in headings if spelling.casefold() == headings[index].casefold()]
             if any(
-                own not in (entry["column"] for entry in entries.values())
-                for own in spellings
-                if own != headings[index]
+                spelling not in (entry["column"] for entry in entries.values())
+                for spelling in spellings
+                if spelling != headings[index]
             ):
                 raise InputError(f"the signal of {name} is spelled {' and '.join(map(repr, spellings))}. Keep to one.")
         return chosen

@@ -1,8 +1,9 @@
 """Read one table of data for a model: for each run in it, the times and the columns of sensors and inputs."""
 
+import os
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from bioreactor_jax.io.tables.table import Table, matching, split_unit
 from bioreactor_jax.io.tables.table_file import chosen_table, read_tables
 from bioreactor_jax.io.tables.times import Times, read_times
 from bioreactor_jax.model.model import Model
+
+if TYPE_CHECKING:
+    import pandas
 
 # The keys of a [[data]] table, with the kinds of value that they take.
 OPTIONS: dict[str, Any] = {
@@ -53,7 +57,9 @@ def checked_options(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def read_data(source: Any, model: Model, options: dict[str, Any]) -> dict[str | None, Data]:
+def read_data(
+    source: "str | os.PathLike | pandas.DataFrame", model: Model, options: dict[str, Any]
+) -> dict[str | None, Data]:
     """By run, or under None if the table names no runs. `source` is a Path, a DataFrame, or a mapping of columns."""
     label = str(source) if isinstance(source, Path) else "the table"
     with located(label):

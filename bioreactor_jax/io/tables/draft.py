@@ -55,7 +55,7 @@ def inspected(path: Path, options: dict[str, Any]) -> Inspection:
         options["sheet"] = tables[0].sheet
     if sum(table.sheet == tables[0].sheet for table in tables) > 1:
         options.setdefault("block", 1)
-    table = chosen_table([own for own in tables if own.sheet == tables[0].sheet], options, lambda _: True)
+    table = chosen_table([other for other in tables if other.sheet == tables[0].sheet], options, lambda _: True)
     times = read_times(table, options)
     signals = signals_of(table, options, times.used, [])
     indices = [i for i, heading in enumerate(signals.headings) if heading and (signals.long or i not in signals.used)]
@@ -101,7 +101,7 @@ def experiment_text(found: Inspection, file: str, model: Model | None) -> str:
     if len(wells) > 5:
         columns = [
             Signal(RUN, wells[0].unit, wells[0].values),
-            *(own for own in columns if not WELL.fullmatch(own.heading)),
+            *(signal for signal in columns if not WELL.fullmatch(signal.heading)),
         ]
     taken: set[str] = set()
     for column in columns:
@@ -112,12 +112,12 @@ def experiment_text(found: Inspection, file: str, model: Model | None) -> str:
 def _pairing(column: Signal, model: Model | None, taken: set[str]) -> str:
     stem = "wells" if column.heading == RUN else split_unit(column.heading)[0]
     known = [] if model is None else [*model.sensors, *model.inputs]
-    own = stem if stem in known else next((name for name in known if folded(name) == folded(stem)), None)
-    name = own or re.sub(r"\W+", "_", stem).strip("_") or "column"
-    entry: Any = column.heading
-    usable, remark = name not in taken and (model is None or own is not None), ""
-    if model is not None and own is not None:
-        wanted = model.sensor_unit(own) if own in model.sensors else model.unit(own)
+    matched = stem if stem in known else next((name for name in known if folded(name) == folded(stem)), None)
+    name = matched or re.sub(r"\W+", "_", stem).strip("_") or "column"
+    entry: str | dict[str, object] = column.heading
+    usable, remark = name not in taken and (model is None or matched is not None), ""
+    if model is not None and matched is not None:
+        wanted = model.sensor_unit(matched) if matched in model.sensors else model.unit(matched)
         factor = units.conversion(column.unit, wanted) if column.unit and wanted else 1
         if factor not in (1, None):
             usable &= factor == factor

@@ -9,12 +9,16 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.storage import files
+
+if TYPE_CHECKING:
+    import pandas
+    from xlrd.sheet import Cell
 
 MAX_CELLS = 10**8
 MAX_COLUMNS = 2**14
@@ -73,11 +77,11 @@ def _gathered(rows: Rows, **facts: Any) -> Grid:
     lengths: list[int] = []
     width, remaining = 1, _without_repeated_gaps(rows)
     while chunk := list(islice(remaining, _CHUNK_ROWS)):
-        numbers, own = zip(*chunk, strict=True)
+        numbers, row_cells = zip(*chunk, strict=True)
         lines += numbers
-        lengths += map(len, own)
-        flat += chain.from_iterable(own)
-        width = max(width, *map(len, own))
+        lengths += map(len, row_cells)
+        flat += chain.from_iterable(row_cells)
+        width = max(width, *map(len, row_cells))
         _check_size(len(lines), width, width * len(lines))
     cells = np.full((len(lines), width), "", object)
     cells[np.arange(width) < np.array(lengths, int)[:, None]] = np.array(flat, object)
@@ -114,13 +118,13 @@ def _on_one_line(cell: str, delimiter: str, line: int) -> str:
     return cell.replace("\n", " ")
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     if isinstance(value, float):
         return Stored(value)
     return "" if value is None else str(value).replace("\n", " ").strip()
 
 
-def from_frame(frame: Any) -> Grid:
+def from_frame(frame: "pandas.DataFrame") -> Grid:
     rows = chain([frame.columns], frame.astype(object).where(frame.notna(), None).to_numpy())
     return _gathered((line, list(map(_spelled, row))) for line, row in enumerate(rows))
 
@@ -185,7 +189,7 @@ def _old_sheets(content: bytes) -> Iterator[tuple[str, Iterable]]:
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True, formatting_info=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: "Cell") -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             style = book.format_map[book.xf_list[cell.xf_index].format_key].format_str.lower()
             if cell.value < 1 or "[h" in style or "[m" in style:

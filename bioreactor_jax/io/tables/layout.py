@@ -80,8 +80,8 @@ class _Layout:
         trailing = trailing if skipped and skipped[-1] == row - 1 else 0
         if trailing == row - header - 1:
             return row, []
-        footer = next((own for own in range(row - trailing, row) if self.opens_a_footer(own, time)), row)
-        return footer, [own for own in skipped if own < footer]
+        footer = next((line for line in range(row - trailing, row) if self.opens_a_footer(line, time)), row)
+        return footer, [line for line in skipped if line < footer]
 
     def opens_a_section(self, row: int, time: int) -> bool:
         """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
@@ -195,7 +195,7 @@ def _continues(first: Table, second: Table) -> bool:
     """A logger repeats its header after a pause. A title, or a clock that starts again, marks another run."""
     if second.title or (first.headings, first.units) != (second.headings, second.units):
         return False
-    before, after = (own[~missing(own)] for own in (first.cells[:, first.time], second.cells[:, second.time]))
+    before, after = (cells[~missing(cells)] for cells in (first.cells[:, first.time], second.cells[:, second.time]))
     try:
         return float(after[0].replace(",", ".")) > float(before[-1].replace(",", "."))
     except (ValueError, IndexError):

@@ -32,7 +32,7 @@ class Signals:
     long: tuple[np.ndarray, np.ndarray, int, int | None] | None  # Each row's signal and slot; the values; the units.
     used: set[int]  # The columns that only arrange the others.
 
-    def column(self, index: int) -> tuple[Column, Any]:
+    def column(self, index: int) -> tuple[Column, np.ndarray | slice]:
         """A signal's cells, and their slots."""
         if self.long is None:
             return self.table.column(index), slice(None)

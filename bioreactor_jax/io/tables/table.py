@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -65,10 +64,10 @@ class Column:
     lines: np.ndarray
     table: "Table"
 
-    def __getitem__(self, rows: Any) -> "Column":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Column":
         return replace(self, cells=self.cells[rows], lines=self.lines[rows])
 
-    def fault(self, row: Any, message: str) -> InputError:
+    def fault(self, row: int | np.integer, message: str) -> InputError:
         return InputError(f"row {self.lines[row]}, column '{self.heading}': {message}")
 
 

@@ -1,8 +1,9 @@
 """Open a file or a DataFrame, and choose one of the tables in it."""
 
+import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.io.tables import grid
@@ -10,6 +11,9 @@ from bioreactor_jax.io.tables.grid import Grid
 from bioreactor_jax.io.tables.layout import tables_in
 from bioreactor_jax.io.tables.table import Table, folded, matching
 from bioreactor_jax.storage import files
+
+if TYPE_CHECKING:
+    import pandas
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "elapsed time", "t", "date")
 HEADER_SEARCH_ROWS = 5000
@@ -21,7 +25,9 @@ class NoTimeColumn(InputError):
         self.headings = headings
 
 
-def read_tables(source: Any, options: dict[str, Any], expected: Iterable[str] = ()) -> list[Table]:
+def read_tables(
+    source: "str | os.PathLike | pandas.DataFrame", options: dict[str, Any], expected: Iterable[str] = ()
+) -> list[Table]:
     """Every table in a Path, a DataFrame or a mapping of columns. The `expected` names tell code pages apart."""
     names = [options["time"]] if "time" in options else TIME_NAMES
     if not isinstance(source, Path):
@@ -78,7 +84,7 @@ def _picked(kind: str, choice: int | str, items: list, titles: list[str]) -> Any
     return found[0]
 
 
-def _with_time(frame: Any, names: Sequence[str]) -> Any:
+def _with_time(frame: "pandas.DataFrame", names: Sequence[str]) -> "pandas.DataFrame":
     import pandas
 
     if not isinstance(frame, pandas.DataFrame):
@@ -110,7 +116,7 @@ def _delimiter(text: str, names: Sequence[str]) -> str:
 
 
 def _found(grids: list[Grid], names: Sequence[str]) -> list[Table]:
-    if tables := [table for own in grids for table in tables_in(own, names)]:
+    if tables := [table for grid in grids for table in tables_in(grid, names)]:
         return tables
     headings = max(map(_widest, grids), key=len, default=[])
     if len(headings) > 1 and (named := next((name for name in names if matching(headings, name)), None)):

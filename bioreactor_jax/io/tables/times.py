@@ -4,13 +4,16 @@ import datetime
 import re
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.tables import cells
 from bioreactor_jax.io.tables.table import Column, Table, folded, missing, split_unit
+
+if TYPE_CHECKING:
+    import pandas
 
 TIMELIKE = re.compile(r"time|date|zeit|datum|temps|tiempo|hour|\b(ts|age|days?|minutes)\b", re.IGNORECASE)
 
@@ -162,7 +165,7 @@ def _day_comes_first(column: Column, days: np.ndarray, codes: np.ndarray) -> boo
     return True
 
 
-def _timestamps(column: Column, day_first: bool | None) -> Any:
+def _timestamps(column: Column, day_first: bool | None) -> "pandas.DatetimeIndex":
     """With a zone if the cells give one. A date with no time of day is midnight."""
     import pandas
 
