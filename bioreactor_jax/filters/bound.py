@@ -96,7 +96,9 @@ class _Bound:
 
             def step(number: jax.Array, carry: tuple) -> tuple:
                 time, fork = start + number * length, stream.fork(Purpose.WIENER, number)
-                moved = EulerMaruyama(2 * length).integrate(model, tuple(carry[0]), time, time + length, fork)[0]
+                moved = EulerMaruyama(2 * length).integrate(
+                    model, dynamics.arranged(model, carry[0]), time, time + length, fork
+                )[0]
                 return jnp.stack(moved), _through_step(model, carry[1], carry[0], time, length)
 
             return loops.fori_loop(0, count, step, carry), Health.fresh(())

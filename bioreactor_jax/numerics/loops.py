@@ -21,12 +21,11 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.numerics.derivatives import derivative_only, is_real, may_reverse, scale_of
 from bioreactor_jax.numerics.linear_maps import Arrays, linear_map
-from bioreactor_jax.numerics.trees import PyTree, select
+from bioreactor_jax.numerics.store import FEWEST_KEPT, Store
+from bioreactor_jax.numerics.trees import PyTree, nan_where, select
 
 T = TypeVar("T")
 
-# The store holds as many states as fit in these bytes, within the limits.
-STORE_BYTES, FEWEST_KEPT, MOST_KEPT = 2**17, 12, 1024
 # The size of a probe, as a share of each input.
 PROBE = 1e-2
 # The name of what a loop gave, for a policy of `jax.checkpoint`.
@@ -89,10 +88,9 @@ def _loop(
     def lifted(function: Callable, *arguments: PyTree) -> tuple[Callable, PyTree]:
         traced, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
         found.update({id(constant): constant for constant in traced.consts})
-        program, places = (
-            dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0],
-            [list(found).index(id(constant)) for constant in traced.consts],
-        )
+        # What a replay leaves unused, such as the judging of errors, may not be reversible.
+        program = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
+        places = [list(found).index(id(constant)) for constant in traced.consts]
 
         def run(inputs: Arrays, *given: PyTree) -> PyTree:
             results = jaxpr_as_fun(ClosedJaxpr(program, [inputs[place] for place in places]))(*jax.tree.leaves(given))
@@ -200,43 +198,8 @@ def _probe(values: Arrays) -> Arrays:
     return [scale_of(value) * share.astype(value.dtype) for value, share in zip(values, shares, strict=True)]
 
 
-class _Store(NamedTuple):
-    """A stack of states, each with the number of steps that led to it."""
-
-    states: PyTree
-    numbers: Array
-    top: Array
-
-    @classmethod
-    def of(cls, first: PyTree, fewest: int) -> "_Store":
-        size = int(np.clip(STORE_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(first)), fewest, MOST_KEPT))
-        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), first)
-        return cls(states, jnp.zeros(size, np.int32), jnp.zeros((), np.int32))
-
-    @property
-    def free(self) -> Array:
-        """One place is scratch, which spares a branch around each write."""
-        return len(self.numbers) - 2 - self.top
-
-    def last(self) -> tuple[PyTree, Array]:
-        index = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-        return jax.tree.map(lambda leaf: index(leaf, self.top), (self.states, self.numbers))
-
-    def pushed(self, state: PyTree, number: Array, wanted: Array) -> "_Store":
-        write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
-        states, numbers = jax.tree.map(lambda all_, one: write(all_, one, self.top + 1), self[:2], (state, number))
-        return _Store(states, numbers, self.top + wanted)
-
-    def spacing(self, steps: Array) -> Array:
-        """Between the states to keep, so that `steps` are computed again as few times as may be."""
-        passes = np.arange(1, 17, dtype=np.int32)
-        parts = jnp.maximum(self.free // passes, 1) + 1
-        enough = (parts.astype(np.float32) ** passes.astype(np.float32) >= steps) | (passes == passes[-1])
-        return jnp.maximum(-(-steps // parts[jnp.argmax(enough)]), 1)
-
-
 class _Sweep(NamedTuple):
-    store: _Store
+    store: Store
     end: Array  # The steps from this one on are reversed. It is negative until their number is known.
     later: PyTree  # The state at `end`, if the body is to be told of it.
     adjoint: Arrays
@@ -284,11 +247,11 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
         (state, start), searching = sweep.store.last(), sweep.end < 0
         spacing, size = sweep.store.spacing(sweep.end - start), len(sweep.store.numbers)
 
-        def going(now: tuple[PyTree, Array, _Store]) -> Array:
+        def going(now: tuple[PyTree, Array, Store]) -> Array:
             short = now[1] < sweep.end - 1
             return jnp.where(searching, loop.going(inputs, now[0][0]), short) if open_ended else short
 
-        def step(now: tuple[PyTree, Array, _Store]) -> tuple[PyTree, Array, _Store]:
+        def step(now: tuple[PyTree, Array, Store]) -> tuple[PyTree, Array, Store]:
             state, number, store = body(now[0]), now[1] + 1, now[2]
             gap = number - store.last()[1]
             wanted = (number == sweep.end - 1) | ((gap == spacing) & (store.free > 1))
@@ -303,7 +266,10 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
             return sweep._replace(store=store)
         store = store._replace(top=store.top - (searching & (store.last()[1] == number) & (number > 0)))
         end, later = select(searching, (number, state[0]), (sweep.end, sweep.later))
-        return sweep._replace(store=store, end=end, later=later)
+        # These steps may fail where those of the result did not.
+        pairs = zip(_reals(state[0]), adjoint, strict=True)
+        lost = searching & jnp.stack([(jnp.isnan(value) & (weight != 0)).any() for value, weight in pairs]).any()
+        return sweep._replace(store=store, end=end, later=later, gradient=nan_where(lost, sweep.gradient))
 
     def reversed_step(sweep: _Sweep) -> _Sweep:
         state = sweep.store.last()[0][0]
@@ -317,7 +283,7 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
         return while_loop(lambda now: now.store.last()[1] == now.end - 1, reversed_step, advanced(sweep))
 
     first = begin()
-    store, zeros = _Store.of(first, FEWEST_KEPT * (3 if open_ended else 1)), list(map(jnp.zeros_like, values))
+    store, zeros = Store.of(first, FEWEST_KEPT * (3 if open_ended else 1)), list(map(jnp.zeros_like, values))
     sweep = _Sweep(store, count, first[0] if open_ended else None, adjoint, zeros)
     sweep = while_loop(lambda now: now.end != 0, a_pass, sweep)
     function, arguments = _of_reals(loop.begin, inputs, moved)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bioreactor_jax.numerics import loops
+from bioreactor_jax.numerics import loops, store
 
 # So many numbers that the store holds its fewest states.
 POINT = np.linspace(0.3, 0.7, 2000)
@@ -63,7 +63,7 @@ def test_the_second_derivative_of_a_twin_within_a_scan():
 
 def test_memory_is_that_of_a_few_states():
     needed = gradient.lower(POINT, 10**9, "counted").compile().memory_analysis().temp_size_in_bytes
-    assert needed < 3 * loops.FEWEST_KEPT * POINT.nbytes
+    assert needed < 3 * store.FEWEST_KEPT * POINT.nbytes
 
 
 @pytest.mark.slow

@@ -30,6 +30,17 @@ def test_at_a_steady_state_where_the_state_alone_allows_any_step(solver):
     assert slope(model, lambda own: bj.simulate(own, [3.0]).mean["y"][0]) == pytest.approx(1 - np.exp(-3), 1e-5)
 
 
+def test_a_derivative_whose_own_steps_run_out_is_undefined():
+    model = bj.Model(variables={"y": 1}, derivatives={"y": "gain - y"}, **GAIN)
+
+    def answer(net):
+        return bj.simulate(model.set(net=net), [3.0], max_steps=3).mean["y"][0]
+
+    assert answer(ONES) == 1
+    assert np.isnan(jax.grad(answer)(ONES)).all()
+    assert np.isnan(jax.jvp(answer, (ONES,), (ONES,))[1])
+
+
 def test_a_branch_that_is_undefined_where_it_is_not_taken():
     model = bj.Model(variables={"y": 0}, derivatives={"y": "where(t > 2, log(gain * (t - 1)), 0)"}, **GAIN)
     assert slope(model, lambda own: bj.simulate(own, [5.0]).mean["y"][0]) == pytest.approx(3, 1e-6)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.numerics import rows
-from bioreactor_jax.numerics.derivatives import with_stand_ins
+from bioreactor_jax.numerics.derivatives import may_reverse, with_stand_ins
 from bioreactor_jax.numerics.loops import adaptive_loop
 from bioreactor_jax.numerics.trees import PyTree, real_type, select
 from bioreactor_jax.results.health import Health, Status
@@ -78,11 +78,15 @@ def adapt(
         if trial.elapsed is not None:
             last, length = last & (trial.elapsed >= length), trial.elapsed
         state = select(accepted, trial.state, now.state)
+        running = now.running & ~(accepted & last) & finite(state)
+        if probed and later is None and may_reverse():  # The steps of a derivative may run out by themselves.
+            factor = jnp.where(running & (now.attempts + 1 >= max_steps), np.nan, 1)
+            state = jax.tree.map(lambda leaf: leaf * factor, state)
         return Progress(
             jnp.where(accepted, now.time + length, now.time),
             lax.stop_gradient(trial.next_step),
             state,
-            now.running & ~(accepted & last) & finite(state),
+            running,
             now.clipped + (accepted & trial.clipped),
             now.steps + accepted,
             now.attempts + 1,
