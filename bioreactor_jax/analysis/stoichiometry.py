@@ -18,6 +18,7 @@ from bioreactor_jax.model.scheme import Reaction
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.numerics.ranks import independent_rows
+from bioreactor_jax.numerics.shared import Shared
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.results.base import Named
 
@@ -26,9 +27,15 @@ from bioreactor_jax.results.base import Named
 def generic(structure: Structure) -> Model:
     """The model with arbitrary numbers, between which there is no chance relation."""
     titles = [title for title, table, key in slots(structure.declaration) if table.get(key) is NUMBER]
-    return Model.tree_unflatten(
-        (structure, titles, False), list(np.random.default_rng(0).uniform(0.2, 0.9, len(titles)))
-    )
+    generator = np.random.default_rng(0)
+
+    def arbitrary(form: jax.ShapeDtypeStruct) -> jax.Array:
+        return (generator.uniform(-1, 1, form.shape) / np.sqrt(max(form.shape[-1:], default=1))).astype(form.dtype)  # type: ignore[return-value]
+
+    values = dict(zip(titles, generator.uniform(0.2, 0.9, len(titles)), strict=True))
+    layouts = structure.weights | {title: shared.layout for title, shared in structure.closures.items()}
+    values |= {title: Shared(tuple(map(arbitrary, layout.arrays)), layout) for title, layout in layouts.items()}
+    return Model.tree_unflatten((structure, tuple(values)), list(values.values()))
 
 
 def at_start(model: Model) -> Scope:

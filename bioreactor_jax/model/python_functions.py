@@ -1,8 +1,9 @@
 """A user's Python function, known by what it computes and not by its name."""
 
 import contextlib
+import enum
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.shared import Layout, Shared, is_shared
 from bioreactor_jax.numerics.trees import PyTree, is_traced, real_type
 
-_TELLING_SETTINGS = ("y", "axes", "axis", "start_indices", "limit_indices", "permutation", "dimension_numbers")
+# The settings of an operation that say nothing of what it computes.
+_LABELS = ("name", "inline", "keep_unused", "donated_invars")
 
 
 class PythonFunction:
@@ -89,6 +91,11 @@ class PythonFunction:
         """Of its operations and of all the numbers that they use."""
         return hashlib.sha256(repr(list(_listed(self.program))).encode()).hexdigest()
 
+    @cached_property
+    def form(self) -> Hashable:
+        """The same for functions that can stand in for each other. A digest cannot see a derivative or a callback."""
+        return self.digest, id(self.function) if _holds_code(self.program) else None
+
     def anew(self) -> "PythonFunction":
         return PythonFunction(self.function, self.names, self.layouts)
 
@@ -123,6 +130,21 @@ def inner_programs(settings: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
     return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
 
 
+def _is_plain(setting: object) -> bool:
+    """Whether it is written the same in every process."""
+    return (
+        all(map(_is_plain, setting))
+        if isinstance(setting, tuple)
+        else isinstance(setting, int | float | str | np.number | np.dtype | enum.Enum | None)
+    )
+
+
+def _holds_code(closed: ClosedJaxpr | Jaxpr) -> bool:
+    steps = getattr(closed, "jaxpr", closed).eqns
+    opaque = any("custom" in step.primitive.name or "callback" in step.primitive.name for step in steps)
+    return opaque or any(_holds_code(inner) for step in steps for inner in inner_programs(step.params))
+
+
 def _content(value: Any) -> object:
     if is_traced(value):
         return id(value)
@@ -140,7 +162,7 @@ def _listed(closed: ClosedJaxpr | Jaxpr) -> Iterator[object]:
 
     yield [_content(value) for value in getattr(closed, "consts", ())]
     for equation in program.eqns:
-        settings = [equation.params[key] for key in _TELLING_SETTINGS if key in equation.params]
+        settings = [item for item in sorted(equation.params.items()) if item[0] not in _LABELS and _is_plain(item[1])]
         yield equation.primitive.name, list(map(operand, equation.invars)), settings
         for inner in inner_programs(equation.params):
             yield from _listed(inner)

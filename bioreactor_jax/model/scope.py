@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -117,10 +118,18 @@ class Scope:
         if not risky:
             return self(branch)
         bound = {title: self.bindings[title] for title in leaves if title in self.bindings}
-        gated = {
-            title: value if is_shared(value) else jnp.where(taken, value, lax.stop_gradient(value))
-            for title, value in bound.items()
-        }
+        paths, networked = jnp.asarray(taken), any(map(is_shared, bound.values()))
+
+        def gate(value: Any) -> Any:
+            if is_shared(value):
+                return jax.tree.map(lambda leaf: jnp.where(paths.any(), leaf, lax.stop_gradient(leaf)), value)
+            unused = lax.stop_gradient(value)
+            if networked and paths.size > 1:  # All paths share the weights, so those that are cut off copy another.
+                shape = jnp.broadcast_shapes(paths.shape, jnp.shape(value))
+                unused = jnp.broadcast_to(unused, shape).ravel()[jnp.broadcast_to(paths, shape).argmax()]
+            return jnp.where(paths, value, unused)
+
+        gated = {title: gate(value) for title, value in bound.items()}
         return Scope(self.definitions, gated, self.moving, self.xp, self.flows, self.held)(branch)
 
     def _hoisted(self, product: Expression) -> Any:

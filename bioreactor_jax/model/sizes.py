@@ -1,6 +1,6 @@
 """How large each state is, and how large its random jumps are, in whatever units the model is written."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,12 +37,16 @@ def _or_else(sizes: Array, others: ArrayLike) -> Array:
 
 
 def typical_sizes(model: Model) -> State:
+    """For tolerances, on which no result depends, and so with no derivative."""
+    return sizes_with_slopes(lax.stop_gradient(model))
+
+
+def sizes_with_slopes(model: Model) -> State:
     """A size for each state, from which tolerances near zero and the tuning of observers are taken.
 
     It is the initial value. For a state that starts at zero it is its initial sd, or its feed, or what the scheme
     would make of the scarcest species that it reacts with; failing those, the smallest of the others, and at most one.
     """
-    model = lax.stop_gradient(model)
     structure, initial = model.structure, dynamics.initial_state(model)
     scope, species = dynamics.evaluate(model, initial, 0.0), structure.declaration["species"]
     feeds = scope.rows([name(f"{title}.feed") if "feed" in species.get(title, ()) else ZERO for title in model.states])
@@ -59,6 +63,11 @@ def typical_sizes(model: Model) -> State:
     return sizes
 
 
+def _if_known(operation: Callable[[Array, Array], Array], sizes: Array, yields: Array) -> Array:
+    known = (sizes < np.inf) & (yields < np.inf)
+    return jnp.where(known, operation(jnp.where(known, sizes, 1), jnp.where(known, yields, 1)), np.inf)
+
+
 def _through_scheme(model: Model, scope: Scope, sizes: Array) -> Array:
     lines = [
         reaction.net for reaction in (*model.structure.reactions, *model.structure.transfers) if len(reaction.net) > 1
@@ -70,10 +79,10 @@ def _through_scheme(model: Model, scope: Scope, sizes: Array) -> Array:
     yields = _table(scope.rows([amount for line in lines for amount in line.values()]))
 
     def widened(_: int, sizes: Array) -> Array:
-        extents = rows.least(
-            jnp.where(yields < np.inf, rows.picked(sizes, states) / yields, np.inf), numbers, len(lines)
+        extents = rows.least(_if_known(jnp.divide, rows.picked(sizes, states), yields), numbers, len(lines))
+        return _or_else(
+            sizes, rows.least(_if_known(jnp.multiply, rows.picked(extents, numbers), yields), states, len(sizes))
         )
-        return _or_else(sizes, rows.least(rows.picked(extents, numbers) * yields, states, len(sizes)))
 
     sizes = jnp.broadcast_to(sizes, (len(sizes), max(sizes.shape[1], yields.shape[1])))
     return lax.fori_loop(0, min(REACH, len(lines)), widened, sizes)

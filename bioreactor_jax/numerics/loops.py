@@ -7,7 +7,7 @@ the nearest state in it (Griewank 1992), so memory does not grow with the number
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,14 @@ from jax.typing import ArrayLike
 from bioreactor_jax.numerics.derivatives import derivative_only, is_real, may_reverse, scale_of
 from bioreactor_jax.numerics.linear_maps import Arrays, linear_map
 from bioreactor_jax.numerics.store import FEWEST_KEPT, Store
-from bioreactor_jax.numerics.trees import PyTree, nan_where, select
+from bioreactor_jax.numerics.trees import PyTree, nan_where, real_type, select
 
 T = TypeVar("T")
 
 # The size of a probe, as a share of each input.
 PROBE = 1e-2
+# After so many steps, a probe that has all but died is taken for dead. A fast mode would else keep the steps short.
+PATIENCE = 300
 # The name of what a loop gave, for a policy of `jax.checkpoint`.
 RESULT = "result of a loop"
 
@@ -236,11 +238,25 @@ def _on_demand_slopes(function: Callable, primals: tuple, tangents: tuple) -> tu
     return result, linear_map(pushed, pulled, primals[0], [tangents[0][index] for index in moved], result)
 
 
+def _without(flags: Arrays, arrays: Arrays) -> Arrays:
+    return [jnp.where(flag, 0, array) for flag, array in zip(flags, arrays, strict=True)]
+
+
 def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_loop: Callable) -> Arrays:
     *inputs, count = point
     values, open_ended = [inputs[index] for index in moved], loop.replay is not None
-    plain = (lambda: (loop.begin(inputs), ())), (lambda now: (loop.body(inputs, now[0]), ()))
+    plain: tuple[Callable, ...] = (lambda: (loop.begin(inputs), [])), (lambda now: (loop.body(inputs, now[0]), []))
     begin, body = _with_tangents(loop, inputs, moved, _probe(values)) if loop.probed else plain
+    first = begin()
+
+    def spent(pair: tuple[PyTree, Any], number: Array) -> Arrays:
+        """Where a value is zero and its probe has died, as for a species that has run out. The steps may be too long
+        for that mode, so its adjoint, which no longer counts, could overflow."""
+        share = jnp.where(number > PATIENCE, jnp.finfo(real_type()).eps ** 0.5, 0)
+        triples = zip(_reals(pair[0]), pair[1], first[1], strict=True)
+        return [
+            (value == 0) & (start != 0) & (jnp.abs(probe) <= share * jnp.abs(start)) for value, probe, start in triples
+        ]
 
     def advanced(sweep: _Sweep) -> _Sweep:
         """With the state before the last step that is still to be reversed on top of the store."""
@@ -253,6 +269,7 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
 
         def step(now: tuple[PyTree, Array, Store]) -> tuple[PyTree, Array, Store]:
             state, number, store = body(now[0]), now[1] + 1, now[2]
+            state = (state[0], _without(spent(state, number), state[1])) if loop.probed else state
             gap = number - store.last()[1]
             wanted = (number == sweep.end - 1) | ((gap == spacing) & (store.free > 1))
             if open_ended:  # With no end in sight, the states that are kept lie ever further apart.
@@ -265,26 +282,26 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
         if not open_ended:
             return sweep._replace(store=store)
         store = store._replace(top=store.top - (searching & (store.last()[1] == number) & (number > 0)))
-        end, later = select(searching, (number, state[0]), (sweep.end, sweep.later))
+        end, later = select(searching, (number, state), (sweep.end, sweep.later))
         # These steps may fail where those of the result did not.
         pairs = zip(_reals(state[0]), adjoint, strict=True)
         lost = searching & jnp.stack([(jnp.isnan(value) & (weight != 0)).any() for value, weight in pairs]).any()
         return sweep._replace(store=store, end=end, later=later, gradient=nan_where(lost, sweep.gradient))
 
     def reversed_step(sweep: _Sweep) -> _Sweep:
-        state = sweep.store.last()[0][0]
-        function, arguments = _of_reals(loop.replay or loop.body, inputs, moved, state, *[sweep.later] * open_ended)
-        gained, adjoint = jax.vjp(function, *arguments, has_aux=True)[1](sweep.adjoint)
+        pair, later = sweep.store.last()[0], [sweep.later[0]] if open_ended else []
+        adjoint = _without(spent(sweep.later, sweep.end), sweep.adjoint) if loop.probed else sweep.adjoint
+        function, arguments = _of_reals(loop.replay or loop.body, inputs, moved, pair[0], *later)
+        gained, adjoint = jax.vjp(function, *arguments, has_aux=True)[1](adjoint)
         store = sweep.store._replace(top=jnp.maximum(sweep.store.top - 1, 0))
         gradient = list(map(jnp.add, sweep.gradient, gained))
-        return _Sweep(store, sweep.end - 1, state if open_ended else None, adjoint, gradient)
+        return _Sweep(store, sweep.end - 1, pair if open_ended else None, adjoint, gradient)
 
     def a_pass(sweep: _Sweep) -> _Sweep:
         return while_loop(lambda now: now.store.last()[1] == now.end - 1, reversed_step, advanced(sweep))
 
-    first = begin()
     store, zeros = Store.of(first, FEWEST_KEPT * (3 if open_ended else 1)), list(map(jnp.zeros_like, values))
-    sweep = _Sweep(store, count, first[0] if open_ended else None, adjoint, zeros)
+    sweep = _Sweep(store, count, first if open_ended else None, adjoint, zeros)
     sweep = while_loop(lambda now: now.end != 0, a_pass, sweep)
     function, arguments = _of_reals(loop.begin, inputs, moved)
     return list(map(jnp.add, sweep.gradient, jax.vjp(function, *arguments, has_aux=True)[1](sweep.adjoint)[0]))

@@ -4,29 +4,28 @@ from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.analysis.observability import readings_at
 from bioreactor_jax.analysis.stoichiometry import biomasses, yield_matrix
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.sizes import typical_sizes
+from bioreactor_jax.model.sizes import sizes_with_slopes
 
 ASSUMED_NOISE = 0.02
 
 
 def nonzero_size(values: ArrayLike) -> jax.Array:
-    return lax.stop_gradient(jnp.where(values == 0, 1, jnp.abs(values)))
+    return jnp.where(values == 0, 1, jnp.abs(values))
 
 
 def state_sizes(model: Model) -> jax.Array:
-    return jnp.stack(typical_sizes(model))
+    return jnp.stack(sizes_with_slopes(model))
 
 
 def sensor_sds(model: Model) -> jax.Array:
     """At the typical state. A sensor that declares no noise counts as good to 2%."""
-    laws = sensors.predict(lax.stop_gradient(model), typical_sizes(model), 0.0)
+    laws = sensors.predict(model, sizes_with_slopes(model), 0.0)
     sizes = [nonzero_size(jnp.nan_to_num(law.value)) for law in laws]
     declared = [
         law.sd_at(size) * (size if law.logarithmic else 1) if sensors.has_noise_level(sensor) else 0
@@ -38,7 +37,7 @@ def sensor_sds(model: Model) -> jax.Array:
 def process_speed(model: Model, also: Collection[str] = ()) -> jax.Array:
     """The larger of the dilution rate and the turnover of the biomasses and the states `also`, at the typical state."""
     structure, sizes = model.structure, state_sizes(model)
-    scope = dynamics.evaluate(lax.stop_gradient(model), tuple(sizes), 0.0)
+    scope = dynamics.evaluate(model, tuple(sizes), 0.0)
     rates = jnp.asarray([scope(reaction.rate) for reaction in structure.reactions], sizes.dtype)
     turnover = jnp.abs(yield_matrix(structure, scope) * rates).sum(1) / sizes
     living = [structure.states.index(title) for title in (*biomasses(structure), *sorted(also))]
@@ -51,6 +50,6 @@ def tracking_speed(model: Model, columns: list[int]) -> jax.Array:
 
     M is taken as the square of the process's own speed, and the noise as a share of the signal.
     """
-    sizes = nonzero_size(jnp.nan_to_num(readings_at(lax.stop_gradient(model), state_sizes(model), 0.0)))
+    sizes = nonzero_size(jnp.nan_to_num(readings_at(model, state_sizes(model), 0.0)))
     noise = (sensor_sds(model) / sizes)[jnp.array(columns)].min()
     return 2 * process_speed(model) / jnp.sqrt(jnp.clip(noise, 1e-3, 0.2))

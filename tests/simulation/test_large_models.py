@@ -56,6 +56,15 @@ def test_arrays_give_what_unrolling_gives(name, monkeypatch):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-12), *answers)
 
 
+def test_functions_that_differ_only_in_a_setting_are_not_taken_for_one():
+    def power(count):
+        return lambda k: jax.lax.fori_loop(0, count, lambda _, value: value * k, 1.0)
+
+    rates = {f"y{index}": power(1 + index % 3) for index in range(18)}
+    model = bj.Model(variables=dict.fromkeys(rates, 0), parameters={"k": 2}, derivatives=rates)
+    np.testing.assert_array_equal(bj.core.drift(model, np.zeros(18), 0), [2, 4, 8] * 6)
+
+
 def test_a_program_does_not_grow_with_the_model():
     def length(species):
         model, x = network(species), np.ones((7, species))

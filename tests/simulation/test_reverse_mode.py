@@ -36,9 +36,42 @@ def test_a_derivative_whose_own_steps_run_out_is_undefined():
     def answer(net):
         return bj.simulate(model.set(net=net), [3.0], max_steps=3).mean["y"][0]
 
-    assert answer(ONES) == 1
+    assert answer(ONES) == pytest.approx(1)
     assert np.isnan(jax.grad(answer)(ONES)).all()
     assert np.isnan(jax.jvp(answer, (ONES,), (ONES,))[1])
+
+
+@pytest.mark.parametrize("x64, half", [(True, 1e-9), (False, 1e-2), (False, 1e-4)])
+def test_long_after_a_substrate_has_run_out(x64, half):
+    with jax.enable_x64(x64):
+        model = one_reaction("S -> X", "gain * S / (S + K)", {"S": 1, "X": 0}, {"K": half}, **GAIN)
+        found = slope(model, lambda own: bj.simulate(own, [0.5, 5.0, 50.0]).mean["X"][1:].sum())
+    assert abs(found) < (1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("start", [2.0, np.array([2.0, 2.25, 1.2])], ids=["one path", "three"])
+def test_weights_in_a_branch_that_is_not_taken(start):
+    tables = {"weights": {"net": ONES}, "expressions": {"rate": lambda S, net: jnp.mean(net) * jnp.log(S - 1)}}
+    model = bj.Model(variables={"S": start, "P": 0}, derivatives={"S": -1, "P": "where(S > 1.5, rate, 0)"}, **tables)
+    above = np.maximum(start - 1, 0.5)
+    right = np.sum(above * np.log(above) - above - 0.5 * np.log(0.5) + 0.5)
+    assert slope(model, lambda own: bj.simulate(own, [3.0], quantiles=()).final["P"].sum()) == pytest.approx(
+        right, 1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")
+@pytest.mark.parametrize("observer", [bj.observers.kalman, bj.observers.luenberger])
+def test_the_default_tuning_of_an_observer_moves_with_the_model(observer):
+    tables = {"weights": {"net": np.ones(2)}, "sensors": {"Y": {"sd": 0.1}}, "reactor": {"dilution": 0.3}}
+    model = one_reaction("X -> Y", lambda X, net: jnp.mean(net) * X, {"X": 1, "Y": 0}, **tables)
+    run = bj.Experiment(np.arange(1, 9) / 4, {"Y": np.linspace(0.2, 0.5, 8)})
+
+    @jax.jit
+    def estimated(scale):
+        return bj.estimate(model.set({"X.initial": scale}, net=scale * np.ones(2)), run, observer()).mean["X"][-1]
+
+    assert jax.grad(estimated)(1.0) == pytest.approx(float(estimated(1.0001) - estimated(0.9999)) / 2e-4, 1e-4)
 
 
 def test_a_branch_that_is_undefined_where_it_is_not_taken():
