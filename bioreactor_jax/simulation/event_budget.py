@@ -1,11 +1,14 @@
 """Refuse, before it starts, an exact simulation that could not finish."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.expression import ONE, call
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import random_parts
+from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.terms import may_be_negative
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Stream
@@ -19,23 +22,30 @@ from bioreactor_jax.simulation.steppers.methods import choose_stepper
 # Either takes over ten minutes on two cores. In float32, time cannot resolve more events than the third.
 MOST_PER_PATH, MOST_IN_ALL, MOST_IN_FLOAT32 = 3e8, 1e11, 1e6
 
+_counting_models: WeakKeyDictionary[Structure, Model] = WeakKeyDictionary()
+
+
+def _with_counter(model: Model, counter: str) -> Model:
+    declaration, structure = model.declaration(), model.structure
+    intensities = [
+        (call("abs", channel.rate) if may_be_negative(channel.rate, structure) else channel.rate)
+        * (channel.size or ONE)
+        for channel in random_parts(sized_channels(structure))
+    ]
+    declaration["variables"][counter], declaration["derivatives"][counter] = 1.0, total(intensities)
+    return Model(**declaration)
+
 
 def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     """The number of events is foreseen by integrating the total intensity along the ODE."""
     if is_traced(model, knots) or is_compiling():
         return
     model = model.bind({title: np.mean(value) for title, value in model.varied.items()})
-    declaration, counter = model.declaration(), model.unused_name("events")
-    declaration["variables"][counter] = 1.0
-    channels = random_parts(sized_channels(model.structure))
-    declaration["derivatives"][counter] = total(
-        [
-            (call("abs", channel.rate) if may_be_negative(channel.rate, model.structure) else channel.rate)
-            * (channel.size or ONE)
-            for channel in channels
-        ]
-    )
-    counting = Model(**declaration)
+    counter = model.unused_name("events")
+    if model.structure not in _counting_models:
+        _counting_models[model.structure] = _with_counter(model, counter)
+    counting = _counting_models[model.structure]
+    counting = counting.bind({title: value for title, value in model.values.items() if title in counting.values})
     stepper = choose_stepper("ode", rtol=1e-3, max_steps=20_000).suited_to(counting)
     rows = np.arange(len(knots.time))
     expected = np.asarray(
