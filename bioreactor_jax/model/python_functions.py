@@ -68,10 +68,15 @@ class PythonFunction:
             self._reduced[title, size] = False
             with contextlib.suppress(IndexError, TypeError, ValueError):
                 program = self._traced({title: (size,)}).jaxpr
-                array = program.invars[self.input_names.index(title)]
-                # Joining it to other numbers, as in max(hstack([S, k])), is how one number is used too.
-                users = [step for step in program.eqns if any(operand is array for operand in step.invars)]
-                self._reduced[title, size] = any(step.primitive.name != "concatenate" for step in users)
+                copies = [program.invars[self.input_names.index(title)]]
+                for step in program.eqns:
+                    if not any(operand is copy for operand in step.invars for copy in copies):
+                        continue
+                    if step.params.get("name") == "atleast_1d":
+                        copies += step.outvars
+                    # Joining it to other numbers, as in max(hstack([S, k])), is how one number is used too.
+                    elif step.primitive.name != "concatenate":
+                        self._reduced[title, size] = True
         return self._reduced[title, size]
 
     @property
