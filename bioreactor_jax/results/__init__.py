@@ -1,0 +1,1 @@
+"""What algorithms return, and the questions that those answer."""
