@@ -16,7 +16,7 @@ from bioreactor_jax.identification.averaging import averaged
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.problem import Problem, build_problem
-from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader
+from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader, check_scoring
 from bioreactor_jax.identification.result import Fit, Starts
 from bioreactor_jax.identification.search import minimise, with_scales_for_zeros
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
@@ -97,8 +97,7 @@ def fit(
         Show a progress bar.
     """
     _warn_of_float32()
-    if estimator is not None and (rtol is not None or atol is not None):
-        raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
+    check_scoring(estimator, rtol, atol)
     if estimator is not None and solver is not None:
         model = Model(**model.declaration() | {"solver": solver})  # type: ignore[arg-type]
     runs, models, timelines, weighted = checked_runs(model, experiments)
@@ -118,8 +117,6 @@ def fit(
         stepper = choose_stepper("ode", solver=solver, rtol=rtol, atol=atol, max_steps=max_steps)
         reader = OdeReader(stepper.suited_to(model), loss, rtol is not None)
     else:
-        if not estimator.probabilistic:
-            raise InputError("an observer gives no likelihood to fit. Use a filter, such as filters.ukf().")
         for applied, run, timeline in zip(models, runs, timelines, strict=True):
             if isinstance(estimator.prepared(applied, run, timeline.knots), Bank):
                 raise InputError("fit takes a single filter. Fit each rival model apart, and use `compare`.")

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bioreactor_jax.errors import InputError, warn_of
+from bioreactor_jax.errors import warn_of
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.job import prepare
 from bioreactor_jax.identification.fitting import checked_runs, listed_runs
 from bioreactor_jax.identification.problem import stacked_runs
-from bioreactor_jax.identification.readers import AlongFilter, AlongOde, scoring_solver
+from bioreactor_jax.identification.readers import AlongFilter, AlongOde, check_scoring, scoring_solver
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
@@ -66,18 +66,15 @@ def log_likelihood(
     rtol, atol
         The ODE's tolerances, as in `simulate`. By default `rtol` is 1e-9 in float64.
     """
+    check_scoring(estimator, rtol, atol)
     if estimator is None:
         runs, models, timelines, _ = checked_runs(model, experiments)
         for applied, run in zip(models, runs, strict=True):
             check_noise_levels(applied, run.measured)
         task = _Scoring(AlongOde(scoring_solver(model, rtol, atol), "squared", 1))
         walks, knots = [(task, applied) for applied in models], [timeline.knots for timeline in timelines]
-    elif rtol is not None or atol is not None:
-        raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
     else:
         jobs = [prepare(model, run, estimator, _key_of(key, n), ()) for n, run in enumerate(listed_runs(experiments))]
-        if not estimator.probabilistic:
-            raise InputError("an observer gives no likelihood. Use a filter, such as filters.ukf().")
         walks = [(_Scoring(AlongFilter(job.task.estimator, job.task.stream)), job.model) for job in jobs]
         knots = [job.knots for job in jobs]
     total = jnp.zeros(())

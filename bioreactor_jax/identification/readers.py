@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.dynamics import State
@@ -40,6 +41,13 @@ class Readings(NamedTuple):
     difference: jax.Array
     sd: jax.Array
     log_likelihood: jax.Array
+
+
+def check_scoring(estimator: Estimator | None, rtol: float | None, atol: GivenAbsolute) -> None:
+    if estimator is not None and not estimator.probabilistic:
+        raise InputError("an observer gives no likelihood. Use a filter, such as filters.ukf().")
+    if estimator is not None and (rtol is not None or atol is not None):
+        raise InputError("a filter has tolerances of its own. Give rtol and atol to it, as in filters.ukf(rtol=1e-6).")
 
 
 def scoring_solver(model: Model, rtol: float | None, atol: GivenAbsolute, max_steps: int | None = None) -> Stepper:

@@ -67,7 +67,8 @@ def scope_of(model: Model, bindings: Mapping[str, Any], xp: ModuleType = jnp, *p
     for switch in itertools.chain(*structure.switches):
         if switch.node is not None and (mode := model.loose.get(switch.key)) is not None:
             held[switch.node] = mode if switch.kind in ROUNDINGS else operations(jnp)[switch.kind](mode, 0)
-    values = Values({**model.loose, **bindings}, (*packs, *model.packs))
+    loose = {title: value for title, value in model.loose.items() if not any(title in pack.places for pack in packs)}
+    values = Values({**loose, **bindings}, (*packs, *model.packs))
     kind = GroupedScope if structure.large and xp is jnp else Scope
     return kind(structure.definitions, values, structure.moving, xp, structure.flow_names, held)
 

@@ -28,9 +28,8 @@ class GroupedScope(Scope):
     bindings: Values
 
     def rows(self, formulas: Sequence[Expression]) -> Rows:
-        distinct = {formula: number for number, formula in enumerate(dict.fromkeys(formulas))}
         groups, form, parts, alone = defaultdict(list), self._forms(), [], []
-        for formula in distinct:
+        for formula in dict.fromkeys(formulas):
             groups[None if self._is_leaf(self._unfolded(formula)) else form(formula)].append(formula)
         for key, group in groups.items():
             if key is None or len(group) >= FEWEST_IN_GROUP:
@@ -78,22 +77,18 @@ class GroupedScope(Scope):
 
     def _gathered(self, column: Column) -> Rows:
         """Of leaves."""
-        sources: dict[int | bool, dict[int, Any]] = defaultdict(dict)
+        packed: dict[int, dict[int, int]] = defaultdict(dict)
+        loose: dict[bool, dict[int, Any]] = defaultdict(dict)  # Numbers are kept apart, and so are stacked in NumPy.
         for number, leaf in enumerate(map(self._unfolded, column)):
-            if place := self.bindings.place(leaf.value) if leaf.value not in self.definitions else None:
-                sources[place[0]][number] = place[1]
+            if leaf.value not in self.definitions and (place := self.bindings.place(leaf.value)):
+                packed[place[0]][number] = place[1]
             else:
-                sources[-1 if leaf.operator == "number" else -2][number] = self(leaf)
-        parts = []
-        for source, entries in sources.items():
-            found = list(entries.values())
-            parts.append(
-                (
-                    list(entries),
-                    rows.stacked(found) if source < 0 else rows.picked(self.bindings.packs[source].rows, found),
-                )
-            )
-        return rows.assembled(parts)
+                loose[leaf.operator == "number"][number] = self(leaf)
+        packs = self.bindings.packs
+        return rows.assembled(
+            [(list(found), rows.picked(packs[pack].rows, found.values())) for pack, found in packed.items()]
+            + [(list(found), rows.stacked(list(found.values()))) for found in loose.values()]
+        )
 
     def _together(self, group: Column) -> Rows:
         slots: dict[str, Rows] = {}

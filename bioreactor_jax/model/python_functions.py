@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.numerics.shared import Layout, Shared, is_shared
 from bioreactor_jax.numerics.trees import PyTree, is_traced, real_type
+from bioreactor_jax.numerics.vectorising import for_each_path
 
 # The settings of an operation that say nothing of what it computes.
 _LABELS = ("name", "inline", "keep_unused", "donated_invars")
@@ -115,12 +116,8 @@ class PythonFunction:
             for constant in program.consts
         ]
 
-        def run(*arguments: PyTree) -> jax.Array:
-            return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*jax.tree.leaves(arguments))[0]
-
-        whole = {index for index, value in enumerate(values) if is_shared(value)}
         given = [value if is_shared(value) else jnp.asarray(value, real_type()) for value in values]
-        return jnp.asarray(jnp.vectorize(run, excluded=whole)(*given) if len(whole) < len(given) else run(*given))
+        return for_each_path(ClosedJaxpr(program.jaxpr, constants), jax.tree.leaves(given))
 
     def __hash__(self) -> int:
         return hash(self.names)
