@@ -1,10 +1,11 @@
 """python -m benchmarks.reading [--rounds N] [--no-filter]
 
-How the time and memory of reading grow from 1e5 to 1e6 rows, and the memory of a filter from a day to a month of
+The time and memory of reading a million rows, in turns with pandas, and the memory of a filter from a day to a month of
 readings a minute. Each peak of memory is that of a process of its own.
 """
 
 import argparse
+import functools
 import multiprocessing
 import re
 import tempfile
@@ -18,7 +19,7 @@ import pandas
 
 import bioreactor_jax as bj
 
-SIZES = (100_000, 1_000_000)
+ROWS = 1_000_000
 DAYS = (1, 30)
 PARTICLES = 2000
 MODEL = bj.Model(
@@ -82,19 +83,18 @@ def _seconds(work: Callable[[Path], Any], path: Path) -> float:
     return time.perf_counter() - start
 
 
-def compare_sizes(form: str, folder: Path, rounds: int) -> None:
-    paths = [folder / f"{rows}.csv" for rows in (100, *SIZES)]
-    for path in paths:
+def compare_with_pandas(form: str, folder: Path, rounds: int) -> str:
+    """A row of the table. pandas is told the delimiter and the decimal mark, and leaves timestamps as text."""
+    small, large = (folder / f"{rows}.csv" for rows in (100, ROWS))
+    for path in (small, large):
         FORMS[form](table := _readings(int(path.stem)), path)
         if not np.isclose(_read(path), table[["X"] if FORMS[form] is _long else ["X", "S"]].sum(axis=None)):
             raise SystemExit(f"{form}: {path.stem} rows were misread.")
-    seconds = np.array([[_seconds(_read, path) for path in paths[1:]] for _ in range(rounds)])
-    idle, *peaks = (peak(_read, path) for path in paths)
-    print(f"\n{form}")
-    for rows, own, memory in zip(SIZES, np.median(seconds, axis=0), peaks, strict=True):
-        print(f"  {rows:9,} rows {own:6.2f} s {memory - idle:6.0f} MiB more than for 100 rows")
-    ratios = seconds[:, 1] / seconds[:, 0]
-    print(f"  ten times the rows take {np.median(ratios):.1f} times as long ({ratios.min():.1f} to {ratios.max():.1f})")
+    peer = functools.partial(pandas.read_csv, **{"sep": ";", "decimal": ","} if FORMS[form] is _stamped else {})
+    ours, theirs = np.transpose([[_seconds(work, large) for work in (_read, peer)] for _ in range(rounds)])
+    ratios, memory = ours / theirs, peak(_read, large) - peak(_read, small)
+    spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+    return f"| {form} | {np.median(ours):.2f} | {np.median(theirs):.2f} | {spread} | {memory:.0f} |"
 
 
 def compare_lengths(folder: Path) -> None:
@@ -106,11 +106,12 @@ def compare_lengths(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Time and memory of reading long files.")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--no-filter", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
+        print("| CSV file | Ours (s) | pandas (s) | Ours over pandas | Memory (MiB) |\n|---|---|---|---|---|")
         for name in FORMS:
-            compare_sizes(name, Path(scratch), options.rounds)
+            print(compare_with_pandas(name, Path(scratch), options.rounds), flush=True)
         if not options.no_filter:
             compare_lengths(Path(scratch))

@@ -62,7 +62,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
         raise InputError(f"the file is not text in {encoding}.") from None
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding '{encoding}'.") from None
-    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _mostly_utf8(content: bytes) -> str:

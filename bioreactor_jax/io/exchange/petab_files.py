@@ -105,12 +105,12 @@ def _rows(table: Table, kind: str) -> list[Row]:
         if heading in columns:
             raise InputError(f"two columns are called '{heading}'.")
         if not heading:
-            if (stray := column.cells != "").any():
+            if (stray := column.cells.filled).any():
                 raise InputError(
                     f"row {table.lines[stray.argmax()]} has a cell in column {index + 1}, which has no heading."
                 )
             continue
-        texts = np.where(np.isin(column.cells, ["nan", "NaN", "NA", "#N/A"]), "", column.cells)
+        texts = np.array(["" if cell in ("nan", "NaN", "NA", "#N/A") else cell for cell in column.cells], object)
         if heading in _NUMBERS or (kind == "condition" and heading not in ("conditionId", "conditionName")):
             numeric = np.array([cells.is_number(cell) for cell in column.cells], bool)
             texts[numeric] = list(map(repr, cells.numbers(column[numeric]).tolist()))

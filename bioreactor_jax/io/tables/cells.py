@@ -1,15 +1,17 @@
 """Turn the text of a column into numbers, and refuse whatever could be read in two ways."""
 
+import io
 import re
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from bioreactor_jax.io.tables.grid import Stored
+from bioreactor_jax.io.tables.spans import Cells, Stored, encoded
 from bioreactor_jax.io.tables.table import Column, missing
 
 _EVIDENCE_CELLS = 5000
+_LONG_COLUMN = 50_000  # In bytes. From here on, pandas is worth its call.
 _NUMBER = r"[-+]?(?:[0-9]++{0}?[0-9]*+|{0}[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _PLAIN = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
 _GROUPED = {
@@ -35,18 +37,18 @@ def _marks(cells: Iterable[str]) -> Iterable[str]:
             yield "." if point else ","
 
 
-def _decimal_mark(column: Column, text: str) -> str:
+def _decimal_mark(column: Column, text: bytes) -> str:
     """`1,234` has a decimal comma if other numbers do. It is a thousand only beside the likes of `1,234.5`."""
     marked = (cell for cell in column.cells if ("," in cell or "." in cell) and not isinstance(cell, Stored))
-    if "," not in text and "." not in text:
+    if b"," not in text and b"." not in text:
         return "."
     mark = next(iter(_marks(marked)), None)
-    if mark and ",."[mark == ","] not in text:
+    if mark and b",."[mark == ","] not in text:
         return mark
     doubtful = [row for row, cell in enumerate(column.cells) if _DOUBTFUL.fullmatch(cell) and type(cell) is not Stored]
     if not doubtful:
         return mark or "."
-    around = dict.fromkeys([*column.cells[:_EVIDENCE_CELLS], *column.table.cells.flat[:_EVIDENCE_CELLS]])
+    around = dict.fromkeys([*column.cells[:_EVIDENCE_CELLS], *column.table.first_cells(_EVIDENCE_CELLS)])
     grouped = next(iter(_marks(cell for cell in around if "," in cell and "." in cell)), None)
     if grouped and mark in (None, grouped):
         return grouped
@@ -67,10 +69,12 @@ def _decimal_mark(column: Column, text: str) -> str:
 def numbers(column: Column, decimal: str | None = None) -> np.ndarray:
     """With NaN for what is missing."""
     given = ~missing(column.cells)
-    values, column = np.full(len(given), np.nan), column[given]
-    text = "\n".join(column.cells)
-    if "−" in text:
-        column.cells = np.array([cell.replace("−", "-") if "−" in cell else cell for cell in column.cells], object)
+    values, column = np.full(len(given), np.nan), column if given.all() else column[given]
+    text = column.cells.lines()
+    if not text.isascii() and encoded("−") in text:
+        signed = [cell.replace("−", "-") if "−" in cell else cell for cell in column.cells]
+        column = replace(column, cells=Cells.of(signed))
+        text = column.cells.lines()
     mark = decimal or _decimal_mark(column, text)
     found = _all_at_once(text, mark)
     if found is None:
@@ -86,13 +90,23 @@ def numbers(column: Column, decimal: str | None = None) -> np.ndarray:
     return values
 
 
-def _all_at_once(text: str, mark: str) -> np.ndarray | None:
-    if re.search(rf"[^-+0-9eE\n{mark}]", text):
+def _all_at_once(text: bytes, mark: str) -> np.ndarray | None:
+    if text.translate(None, f"-+0123456789eE \n{mark}".encode()):
         return None
+    text = text.replace(b",", b".")
     try:
-        return np.array(text.replace(",", ".").split("\n"), float)
+        return np.array(text.split(b"\n")[:-1], float) if len(text) < _LONG_COLUMN else _parsed(text)
     except ValueError:
         return None
+
+
+def _parsed(text: bytes) -> np.ndarray:
+    import pandas
+
+    # Before 3.1, the default parser misses the last digit.
+    older = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+    exact: dict = {"float_precision": "round_trip"} if older else {}
+    return pandas.read_csv(io.BytesIO(text), header=None, dtype=float, na_filter=False, **exact)[0].to_numpy()
 
 
 def _number(cell: str, mark: str) -> float:
@@ -103,10 +117,10 @@ def _number(cell: str, mark: str) -> float:
 
 def readings(column: Column, decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, and which of them are detection limits, written as `<0.05`."""
-    text, below = "".join(column.cells), np.zeros(len(column.cells), bool)
-    if any(sign in text for sign in _BELOW):
+    first, below = column.cells.bytes_at(0).tobytes(), np.zeros(len(column.cells), bool)
+    if any(encoded(sign)[0] in first for sign in _BELOW):
         limits = [re.fullmatch(r"(?:<=?|≤)\s*([.,]?\d.*)", cell) for cell in column.cells]
         below = np.array(list(map(bool, limits)))
-        column = replace(column, cells=column.cells.copy())
-        column.cells[below] = [limit[1] for limit in limits if limit]
+        texts = [limit[1] if limit else cell for limit, cell in zip(limits, column.cells, strict=True)]
+        column = replace(column, cells=Cells.of(texts))
     return numbers(column, decimal), below

@@ -9,11 +9,12 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.spans import Cells, Stored, decoded, encoded
 from bioreactor_jax.storage import files
 
 if TYPE_CHECKING:
@@ -27,20 +28,16 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*+(?:[eE][-+]?\d+)?")
 
 _CHUNK_ROWS = 256  # So few lists are alive at once that the garbage collector stays idle.
+_CHUNK_BYTES = 2**18
+_IS_SPACE = np.array([code < 128 and chr(code).isspace() for code in range(256)])
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 Rows = Iterable[tuple[int, list[str]]]
 
 
-class Stored(str):
-    """A number that was stored as one, so that its point is a decimal point whatever the text around it uses."""
-
-    __slots__ = ()
-
-
 @dataclass
 class Grid:
-    cells: np.ndarray  # Of str, without outer spaces.
+    cells: Cells  # Without outer spaces.
     lines: np.ndarray  # Where each row stands in the file.
     lengths: np.ndarray  # Of the rows, before they were padded.
     delimiter: str = ""  # Empty for a worksheet or a DataFrame.
@@ -71,27 +68,94 @@ def _without_repeated_gaps(rows: Rows) -> Iterator[tuple[int, list[str]]]:
             yield row
 
 
-def _gathered(rows: Rows, **facts: Any) -> Grid:
-    flat: list[str] = []
-    lines: list[int] = []
-    lengths: list[int] = []
-    width, remaining = 1, _without_repeated_gaps(rows)
+class _Chunk(NamedTuple):
+    cells: Cells  # Of one row after another.
+    lines: np.ndarray
+    lengths: np.ndarray
+
+
+def _chunks(rows: Rows) -> Iterator[_Chunk]:
+    remaining = _without_repeated_gaps(rows)
     while chunk := list(islice(remaining, _CHUNK_ROWS)):
-        numbers, row_cells = zip(*chunk, strict=True)
-        lines += numbers
-        lengths += map(len, row_cells)
-        flat += chain.from_iterable(row_cells)
-        width = max(width, *map(len, row_cells))
-        _check_size(len(lines), width, width * len(lines))
-    cells = np.full((len(lines), width), "", object)
-    cells[np.arange(width) < np.array(lengths, int)[:, None]] = np.array(flat, object)
-    return Grid(cells, np.array(lines, int), np.array(lengths, int), **facts)
+        numbers, cells = zip(*chunk, strict=True)
+        yield _Chunk(Cells.of(list(chain.from_iterable(cells))), np.array(numbers), np.array(list(map(len, cells))))
+
+
+def _gathered(chunks: Iterable[_Chunk], **facts: Any) -> Grid:
+    parts, rows, width = [_Chunk(Cells.of([""])[:0], np.zeros(0, int), np.zeros(0, int))], 0, 1
+    for chunk in chunks:
+        parts.append(chunk)
+        rows, width = rows + len(chunk.lines), int(chunk.lengths.max(initial=width))
+        _check_size(rows, width, width * rows)
+    cells, *numbers = zip(*parts, strict=True)
+    lines, lengths = map(np.concatenate, numbers)
+    flat = Cells.joined(cells)
+    if len(flat) < rows * width:
+        places = (np.cumsum(lengths) - lengths)[:, None] + np.arange(width)
+        padding = np.arange(width) >= lengths[:, None]
+        flat = Cells.joined([flat, Cells.of([""])])[np.where(padding, -1, places)]
+    return Grid(flat.reshape(rows, width), lines, lengths, **facts)
 
 
 def from_text(text: str, delimiter: str, most_rows: int | None = None) -> Grid:
-    _check_size(text.count("\n") if most_rows is None else 0, 0, 0)
-    rows = islice(_split(text, delimiter), most_rows)
-    return _gathered(rows, delimiter=delimiter, ends_abruptly=not text.endswith("\n"))
+    if most_rows is None and delimiter != " ":
+        chunks = _text_chunks(text, delimiter)
+    else:
+        _check_size(text.count("\n") if most_rows is None else 0, 0, 0)
+        chunks = _chunks(islice(_split(text, delimiter), most_rows))
+    return _gathered(chunks, delimiter=delimiter, ends_abruptly=not text.endswith("\n"))
+
+
+def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
+    """Below the last quotation mark, many lines are split at once."""
+    start = text.find("\n", text.rfind('"') + 1) + 1 or len(text)
+    _check_size(text.count("\n", 0, start), 0, 0)
+    line, follows, filled = text.count("\n", 0, start) + (not text.endswith("\n", 0, start)), False, False
+
+    def head() -> Rows:
+        nonlocal follows, filled
+        for row in _split(text, delimiter):
+            if follows := row[0] > line:  # Else a quotation mark was left open, and took in all the rest.
+                return
+            filled = any(row[1])
+            yield row
+
+    yield from _chunks(head())
+    content, start = encoded(text[start:] + "\n" * (not text.endswith("\n"))) if follows else b"", 0
+    while start < len(content):
+        end = content.find(b"\n", start + _CHUNK_BYTES) + 1 or len(content)
+        cells, lines, lengths = chunk = _split_plain(content, start, end, delimiter, line + 1)
+        _check_size(lines[-1], 0, 0)
+        flags = np.logical_or.reduceat(cells.filled, np.cumsum(lengths) - lengths)
+        kept, filled, start, line = flags | np.append(filled, flags[:-1]), flags[-1], end, lines[-1]
+        yield chunk if kept.all() else _Chunk(cells[kept.repeat(lengths)], lines[kept], lengths[kept])
+
+
+def _split_plain(content: bytes, start: int, end: int, delimiter: str, first_line: int) -> _Chunk:
+    """Whole lines, with no quotation marks."""
+    codes = np.frombuffer(content, np.uint8, end - start, start)
+    ends = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n"))).astype(np.int32)
+    starts, last = np.append(np.int32(0), ends[:-1] + 1), np.flatnonzero(codes[ends] == ord("\n"))
+    if (too_long := ends - starts > csv.field_size_limit()).any():
+        row = first_line + np.searchsorted(last, too_long.argmax())
+        raise InputError(f"row {row} cannot be split into cells: one has over {csv.field_size_limit():,} characters.")
+    if np.count_nonzero(codes.view(np.int8) <= ord(" ")) > (len(ends) if delimiter == "\t" else len(last)):
+        _strip(codes, starts, ends)
+    return _Chunk(
+        Cells(content, starts + start, ends + start), first_line + np.arange(len(last)), np.diff(last, prepend=-1)
+    )
+
+
+def _strip(codes: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> None:
+    """Move the ends of each cell inward, past any kind of space."""
+    if ((ends > starts) & (_IS_SPACE[codes[starts]] | _IS_SPACE[codes[ends - 1]])).any():
+        solid = np.concatenate([[-1], np.flatnonzero(~_IS_SPACE[codes]), [len(codes)]])
+        starts[:] = np.minimum(solid[np.searchsorted(solid, starts)], ends)
+        ends[:] = np.maximum(solid[np.searchsorted(solid, ends) - 1] + 1, starts)
+    for cell in np.flatnonzero((ends > starts) & ((codes[starts] | codes[ends - 1]) > 127)):
+        text = decoded(codes[starts[cell] : ends[cell]].tobytes())
+        starts[cell] = ends[cell] - len(encoded(text.lstrip()))
+        ends[cell] = starts[cell] + len(encoded(text.strip()))
 
 
 def _split(text: str, delimiter: str) -> Rows:
@@ -126,7 +190,7 @@ def _spelled(value: object) -> str:
 
 def from_frame(frame: "pandas.DataFrame") -> Grid:
     rows = chain([frame.columns], frame.astype(object).where(frame.notna(), None).to_numpy())
-    return _gathered((line, list(map(_spelled, row))) for line, row in enumerate(rows))
+    return _gathered(_chunks((line, list(map(_spelled, row))) for line, row in enumerate(rows)))
 
 
 def is_workbook(content: bytes) -> bool:
@@ -140,7 +204,7 @@ def from_workbook(content: bytes) -> list[Grid]:
             zipped = content.startswith(_ZIP)
             notes, grids, spent = _checked_archive(content) if zipped else [], list[Grid](), [0, 0]
             for name, rows in _new_sheets(content) if zipped else _old_sheets(content):
-                grids.append(_gathered(enumerate(_trimmed(rows, spent), 1), sheet=name, notes=notes))
+                grids.append(_gathered(_chunks(enumerate(_trimmed(rows, spent), 1)), sheet=name, notes=notes))
                 _check_size(0, 0, sum(grid.cells.size for grid in grids))
             return grids
     except (InputError, MemoryError):

@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 
 from bioreactor_jax.io.tables.grid import NUMERIC, Grid
-from bioreactor_jax.io.tables.table import MISSING, Table, folded, is_comment, matching, missing, split_unit
+from bioreactor_jax.io.tables.spans import Cells
+from bioreactor_jax.io.tables.table import MISSING, Table, flagged, folded, is_comment, matching, missing, split_unit
 from bioreactor_jax.io.tables.units import is_unit
 
 _TIMED = re.compile(
@@ -32,7 +33,7 @@ def tables_in(grid: Grid, time_names: Sequence[str]) -> list[Table]:
 class _Layout:
     def __init__(self, grid: Grid, time_names: Sequence[str]) -> None:
         self.grid, self.names, self.count = grid, time_names, len(grid.lines)
-        self.timed = cache(lambda index: np.fromiter(map(bool, map(_TIMED.match, grid.cells[:, index])), bool))
+        self.timed = cache(lambda index: flagged(_TIMED.match, grid.cells[:, index], True))
         self.untimed = cache(lambda index: np.flatnonzero(~self.timed(index)))
         words = (re.escape(word) for name in time_names for word in folded(name).split()[:1])
         self.mentions = re.compile("|".join(words))
@@ -54,7 +55,7 @@ class _Layout:
     def tables(self) -> Iterator[Table]:
         row, previous_end = 0, 0
         while row < self.count:
-            if (time := self.time_column(row)) is None:
+            if self.grid.lengths[row] < 2 or (time := self.time_column(row)) is None:
                 row += 1
                 continue
             end, skipped = self.extent(row, time)
@@ -124,7 +125,7 @@ class _Layout:
         table = Table(
             headings + padding,
             units + padding,
-            grid.cells[rows, :width],
+            grid.cells[slice(header + 1, end) if kept.all() else rows, :width],
             grid.lines[rows],
             int(grid.lines[header]),
             time,
@@ -163,7 +164,7 @@ def _drop_cut_cell(table: Table, index: int) -> None:
         table.notes.append(
             f"The file ends within row {table.lines[-1]}, so its last cell, '{cell[:40]}', was left out."
         )
-    table.cells[-1, index] = ""
+    table.cells.clear((-1, index))
     if index <= table.time:
         table.cells, table.lines = table.cells[:-1], table.lines[:-1]
 
@@ -171,18 +172,18 @@ def _drop_cut_cell(table: Table, index: int) -> None:
 def _align(table: Table, lengths: np.ndarray, named: int) -> None:
     """Deal with rows that are longer than the header, which is harmless unless the cells have slipped."""
     beyond = table.cells[: len(lengths), named:]
-    numeric = np.array([_has_numbers(row) for row in beyond.tolist()] if (beyond != "").any() else [False])
+    numeric = np.array([_has_numbers(row) for row in beyond.tolist()] if beyond.filled.any() else [False])
     slipped, remedy = None, "Name every column"
     if table.delimiter == " " and (lengths != named).any():
         slipped, remedy = lengths != named, "Spaces cannot mark an empty cell: write NA, or save the file with commas"
     elif not numeric.any():
         return
-    elif table.delimiter == "," and (np.ptp(lengths) or not any("." in cell for cell in table.cells[:100].flat)):
+    elif table.delimiter == "," and (np.ptp(lengths) or not any("." in cell for cell in table.cells[:100].reshape(-1))):
         slipped = numeric
         remedy += "; and if the numbers have decimal commas, quote them or save the file with semicolons"
     elif len(lengths) > 1 and all(cell == str(row) for row, cell in enumerate(table.cells[:, 0], 1)):
         slipped, remedy = numeric, remedy + ", since the first may only number the rows"
-    elif beyond.shape[1] == 1 and numeric.all() and (table.cells[:, named - 1] == "").all():
+    elif beyond.shape[1] == 1 and numeric.all() and not table.cells[:, named - 1].filled.any():
         for labels in (table.headings, table.units):
             labels[named - 1 :] = "", labels[named - 1]
         table.notes.append(f"'{table.headings[named]}' stands over empty cells, so it was read from the next column.")
@@ -210,7 +211,7 @@ def _joined(parts: list[Table]) -> Table:
     ]
     return replace(
         parts[0],
-        cells=np.concatenate([part.cells for part in parts]),
+        cells=Cells.joined([part.cells for part in parts]),
         lines=np.concatenate([part.lines for part in parts]),
         notes=[*dict.fromkeys(notes), f"The header comes again in row {parts[1].header_line}, and the table goes on."],
         fault=next((part.fault for part in parts if part.fault), ""),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.spans import first_places, paired
 from bioreactor_jax.io.tables.table import Column, Table, folded, matching, missing, split_unit
 
 RUN = "{run}"
@@ -44,7 +45,7 @@ class Signals:
             (given := self.table.column(units)[rows[~missing(self.table.cells[rows, units])]]).cells
         ):
             unit = given.cells[0]
-            if (other := given.cells != unit).any():
+            if (other := ~given.cells.equal(unit)).any():
                 raise given.fault(other.argmax(), f"'{self.headings[index]}' is in {unit} above. Keep to one unit.")
         return replace(column, unit=unit), slots[rows]
 
@@ -52,7 +53,7 @@ class Signals:
         table, wide = self.table, self.long is None
         names = [] if wide else [name for index, name in enumerate(self.headings) if index not in taken]
         for index in sorted(set(range(len(table.headings))) - self.used - (taken if wide else set())):
-            if table.headings[index] or (table.cells[:, index] != "").any():
+            if table.headings[index] or table.cells[:, index].filled.any():
                 names.append(table.headings[index] or f"number {index + 1}")
         return names
 
@@ -75,13 +76,13 @@ def signals_of(table: Table, options: dict[str, Any], timing: set[int], reserved
         if options.keys() & {"signal_column", "value_column"}:
             raise InputError("a long table needs both `signal_column` and `value_column`.")
         return Signals(table, table.headings, run_columns, runs, rows, None, timing | set(run_columns))
-    if (nameless := (table.cells[:, signal] == "") & ~missing(table.cells[:, value])).any():
+    if (nameless := ~table.cells[:, signal].filled & ~missing(table.cells[:, value])).any():
         raise table.column(signal).fault(nameless.argmax(), "the row has a value but names no signal.")
-    codes, headings = pandas.factorize(table.cells[:, signal])
-    keys = pandas.DataFrame({index: pandas.factorize(table.cells[:, index])[0] for index in (*timing, *run_columns)})
-    keys["replicate"] = keys.assign(signal=codes).groupby([*keys, "signal"], sort=False).cumcount()
-    slots = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    rows, units = np.unique(slots, return_index=True)[1], _named(table, ("unit", "units"), free)
+    codes, headings = table.cells[:, signal].factorised()
+    slots = paired(*(table.cells[:, index].factorised()[0] for index in (*timing, *run_columns)))
+    if (alike := paired(slots, codes)).max() + 1 < len(alike):  # Each replicate has a slot of its own.
+        slots = paired(slots, pandas.Series(alike).groupby(alike, sort=False).cumcount().to_numpy())
+    rows, units = first_places(slots), _named(table, ("unit", "units"), free)
     used = timing | {*run_columns, signal, value} | ({units} if units is not None else set())
     return Signals(
         table,
@@ -104,7 +105,7 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
             [] if named is False else [table.require(name) for name in ([named] if isinstance(named, str) else named)]
         )
     found = [index for index in free if _RUN_HEADING.fullmatch(folded(table.headings[index]))]
-    counts = {index: len(set(table.cells[:, index]) - {""}) for index in found}
+    counts = {index: len(set(table.cells[:, index].factorised()[1]) - {""}) for index in found}
     # A label that never repeats numbers the samples.
     found = [index for index in found if 0 < counts[index] < len(table.lines)]
     grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
@@ -113,17 +114,19 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
 
 
 def _labels_share_a_time(table: Table, index: int) -> bool:
-    pairs = {(time, label) for time, label in table.cells[:, [table.time, index]].tolist() if label}
+    pairs = {
+        (time, label) for time, label in zip(table.cells[:, table.time], table.cells[:, index], strict=True) if label
+    }
     return len(pairs) > len({time for time, _ in pairs})
 
 
 def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
     if not columns:
         return None
-    cells = table.cells[:, columns]
+    labels = [texts[codes] for codes, texts in (table.cells[:, index].factorised() for index in columns)]
     if len(columns) == 1:
-        return cells[:, 0]
-    return np.array([" ".join(row) if all(row) else "" for row in cells.tolist()], object)
+        return labels[0]
+    return np.array([" ".join(row) if all(row) else "" for row in zip(*labels, strict=True)], object)
 
 
 def runs_across(signals: Signals, pattern: str) -> dict[str, int]:

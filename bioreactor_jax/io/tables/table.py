@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.io.tables.spans import Cells
 from bioreactor_jax.io.tables.units import is_unit
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "–", "—", "#n/a", "#nv"])
@@ -52,15 +53,26 @@ def is_comment(first_cell: str) -> bool:
     return first_cell.startswith("#") and not re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", first_cell.upper())
 
 
-def missing(cells: np.ndarray) -> np.ndarray:
-    return np.fromiter(map(MISSING.__contains__, map(str.casefold, cells)), bool, len(cells))
+def flagged(test: Callable[[str], object], cells: Cells, of_digits: bool) -> np.ndarray:
+    """`test` of each cell. It is not called for one that starts as 1 or -1 does, which counts as `of_digits`."""
+    first, filled = cells.bytes_at(0), cells.filled
+    if len(signed := np.flatnonzero(first == ord("-"))):
+        first[signed] = cells[signed].bytes_at(1) * (cells.ends[signed] > cells.starts[signed] + 1)
+    flags = np.where(filled, of_digits, bool(test("")))
+    others = np.flatnonzero(filled & (first - np.uint8(ord("0")) > 9))
+    flags[others] = list(map(bool, map(test, cells[others].tolist())))
+    return flags
+
+
+def missing(cells: Cells) -> np.ndarray:
+    return flagged(lambda cell: cell.casefold() in MISSING, cells, False)
 
 
 @dataclass
 class Column:
     heading: str
     unit: str
-    cells: np.ndarray
+    cells: Cells
     lines: np.ndarray
     table: "Table"
 
@@ -75,7 +87,7 @@ class Column:
 class Table:
     headings: list[str]
     units: list[str]
-    cells: np.ndarray
+    cells: Cells
     lines: np.ndarray  # Where each row stands in the file.
     header_line: int
     time: int  # The index of the time column.
@@ -93,6 +105,10 @@ class Table:
         if (index := self.find(name)) is None:
             raise unknown("column", name, filter(None, self.headings))
         return index
+
+    def first_cells(self, count: int) -> list[str]:
+        """Row by row."""
+        return self.cells[: -(-count // self.cells.shape[1])].reshape(-1)[:count].tolist()
 
     def column(self, index: int) -> Column:
         return Column(self.headings[index], self.units[index], self.cells[:, index], self.lines, self)

@@ -61,7 +61,7 @@ def chosen_table(tables: list[Table], options: dict[str, Any], is_useful: Callab
     if table.fault:
         raise InputError(table.fault)
     for text in options.get("missing", ()):
-        table.cells[table.cells == text] = ""
+        table.cells.clear(table.cells.equal(text))
     return table
 
 
@@ -102,12 +102,14 @@ def _delimiter(text: str, names: Sequence[str]) -> str:
     """The first with which the top of the file holds a table."""
     tried, faults = [], []
     for delimiter in grid.DELIMITERS:
+        if delimiter not in text and delimiter != " " and '"' not in text:
+            continue
         try:
             tried.append(top := grid.from_text(text, delimiter, HEADER_SEARCH_ROWS))
         except InputError as fault:
             faults.append(fault)
             continue
-        if any(((table.cells != "").sum(axis=1) > 1).any() for table in tables_in(top, names)):
+        if any((table.cells.filled.sum(axis=1) > 1).any() for table in tables_in(top, names)):
             return delimiter
     if faults:
         raise faults[0]

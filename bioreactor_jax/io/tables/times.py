@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,8 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.tables import cells
-from bioreactor_jax.io.tables.table import Column, Table, folded, missing, split_unit
+from bioreactor_jax.io.tables.spans import Cells
+from bioreactor_jax.io.tables.table import MISSING, Column, Table, folded, missing, split_unit
 
 if TYPE_CHECKING:
     import pandas
@@ -36,8 +38,8 @@ class Times:
     elapsed: bool = False  # Written as hh:mm, which could be the time of day.
 
 
-def _first(cells: np.ndarray) -> str:
-    return next((cell for row, cell in enumerate(cells) if not missing(cells[row : row + 1])[0]), "")
+def _first(cells: Cells) -> str:
+    return next((cell for cell in cells if cell.casefold() not in MISSING), "")
 
 
 def _is_bare(cell: str) -> bool:
@@ -71,7 +73,8 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
     if date not in (None, index):
         days, timeless = table.column(date).cells, missing(column.cells)
         joined = [f"{day.removesuffix(_MIDNIGHT)} {clock}" for day, clock in zip(days, column.cells, strict=True)]
-        column = replace(column, cells=np.where(timeless, "", np.array(joined, object)))
+        column = replace(column, cells=Cells.of(joined))
+        column.cells.clear(timeless)
         return Times(_timestamps(column, options.get("day_first")), "", {index, date})
     if _ELAPSED.fullmatch(first):
         return Times(_elapsed_seconds(column, unit), "s", {index}, elapsed=True)
@@ -125,11 +128,12 @@ def _numbers(column: Column, unit: str, decimal: str | None) -> np.ndarray:
 def _elapsed_seconds(column: Column, unit: str) -> np.ndarray:
     in_minutes = re.fullmatch(r"m+(in\w*)?(:s+(ec)?)?", unit.casefold()) is not None
     seconds = np.full(len(column.cells), np.nan)
-    for row in np.flatnonzero(~missing(column.cells)):
-        if not (match := _ELAPSED.fullmatch(column.cells[row])) or (match[6] and not match[5] and not in_minutes):
+    rows = np.flatnonzero(~missing(column.cells))
+    for row, cell in zip(rows, column.cells[rows], strict=True):
+        if not (match := _ELAPSED.fullmatch(cell)) or (match[6] and not match[5] and not in_minutes):
             raise column.fault(
                 row,
-                f"'{column.cells[row][:60]}' is not of the form hh:mm or hh:mm:ss. For mm:ss, set time_unit = \"min\".",
+                f"'{cell[:60]}' is not of the form hh:mm or hh:mm:ss. For mm:ss, set time_unit = \"min\".",
             )
         days, first, second, third = (int(part or 0) for part in match.group(2, 3, 4, 5))
         whole = first * 60 + second if in_minutes and not match[5] else first * 3600 + second * 60 + third
@@ -149,7 +153,7 @@ def _date(text: str, day_first: bool) -> datetime.datetime | None:
     return None
 
 
-def _day_comes_first(column: Column, days: np.ndarray, codes: np.ndarray) -> bool:
+def _day_comes_first(column: Column, days: Sequence[str], codes: np.ndarray) -> bool:
     found = [(code, date) for code, day in enumerate(days) if (date := _YEAR_LAST.fullmatch(_WEEKDAY.sub("", day)))]
     for _, date in found:
         # In 21-02-01 the year may come first as well.
@@ -165,15 +169,24 @@ def _day_comes_first(column: Column, days: np.ndarray, codes: np.ndarray) -> boo
     return True
 
 
+def _days_and_clocks(cells: Cells) -> tuple[tuple[np.ndarray, Sequence[str]], ...]:
+    """For both, each cell's number among the distinct spellings, and those. They repeat, so each is read once."""
+    import pandas
+
+    (head_codes, heads), (tail_codes, tails) = (part.factorised() for part in cells.partition(":"))
+    parts = np.array(_DAY_AND_CLOCK.findall("\n".join(heads)), object)
+    (day_codes, days), (hour_codes, hours) = map(pandas.factorize, parts.T)
+    clock_codes, pairs = pandas.factorize(hour_codes[head_codes] * len(tails) + tail_codes)
+    return (day_codes[head_codes], days), (clock_codes, hours[pairs // len(tails)] + tails[pairs % len(tails)])
+
+
 def _timestamps(column: Column, day_first: bool | None) -> "pandas.DatetimeIndex":
     """With a zone if the cells give one. A date with no time of day is midnight."""
     import pandas
 
     given = ~missing(column.cells)
     column = column[given]
-    parts = np.array(_DAY_AND_CLOCK.findall("\n".join(column.cells)), object)
-    # Days and times of day repeat, so each spelling is read once.
-    (day_codes, days), (clock_codes, clocks) = map(pandas.factorize, parts.T)
+    (day_codes, days), (clock_codes, clocks) = _days_and_clocks(column.cells)
     day_first = _day_comes_first(column, days, day_codes) if day_first is None else day_first
     dates = list(takewhile(bool, (_date(day, day_first) for day in days)))
     midnights = np.array(dates + [None] * (len(days) - len(dates)), "datetime64[us]")
