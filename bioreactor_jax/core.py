@@ -1,7 +1,7 @@
 """A model's equations and single steps, as pure functions of arrays, for algorithms of your own.
 
 A state `x` has the shape (..., states), in the order of `model.states`. Its leading axes are a batch, against which
-the time, the step and any arrays among the parameters broadcast. A species below zero counts as zero.
+the time, the step and any vectors among the parameters broadcast. A species below zero counts as zero.
 Inputs take their values from `model.set`. Events and schedules belong to a timeline, and are not applied here.
 """
 

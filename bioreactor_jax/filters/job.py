@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator, StepInfo
@@ -18,7 +19,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
 from bioreactor_jax.model.timeline import Knot, build_timeline, distinct_rows
 from bioreactor_jax.numerics.random import Key, Stream
-from bioreactor_jax.numerics.trees import PyTree, record, static, take
+from bioreactor_jax.numerics.trees import PyTree, namespace, record, static, take
 from bioreactor_jax.results.base import Named, by_name, named_summary
 
 Drifting = Iterable[str] | Mapping[str, Mapping[str, Any]]
@@ -32,7 +33,14 @@ class Filtering:
     smoothing: bool = static(default=False)
     lag: int | None = static(default=None)
 
-    scores = True
+    scores = noisy = True
+
+    @property
+    def is_small(self) -> bool:
+        return self.estimator.is_small
+
+    def trimmed(self, outputs: StepInfo, count: int) -> StepInfo:
+        return outputs._replace(summary=outputs.summary.first(count))
 
     def begin(self, model: Model, first: Knot) -> PyTree:
         return self.estimator.begin(model, first, self.stream)
@@ -46,7 +54,9 @@ class Filtering:
             outputs = outputs._replace(summary=summary, effective_size=sizes, trace=None)
         rows, sample_rows = self.rows
         sampled, readings = take((outputs, knots.readings), sample_rows)
-        surprise = (jnp.where(sampled.used, readings, sampled.predicted) - sampled.predicted) / sampled.predicted_sd
+        xp = namespace(sampled)
+        with np.errstate(all="ignore"):
+            surprise = (xp.where(sampled.used, readings, sampled.predicted) - sampled.predicted) / sampled.predicted_sd
         return Estimate(
             model=None,  # type: ignore[arg-type]
             experiment=None,  # type: ignore[arg-type]
@@ -56,7 +66,7 @@ class Filtering:
             log_likelihood=outputs.log_likelihood.sum(),
             predicted=by_name(model.sensors, sampled.predicted.T),
             predicted_sd=by_name(model.sensors, sampled.predicted_sd.T),
-            innovations=by_name(model.sensors, jnp.where(sampled.used, surprise, jnp.nan).T),
+            innovations=by_name(model.sensors, xp.where(sampled.used, surprise, jnp.nan).T),
             effective_size=sampled.effective_size,
             probabilities=take(outputs.probabilities or Named(), rows),
             lost=outputs.lost,

@@ -58,6 +58,10 @@ class GaussianFilter(Estimator):
     def rule(self) -> Rule:
         return self.solver.rule
 
+    @property
+    def is_small(self) -> bool:  # type: ignore[override]
+        return self.rule.kind != "gauss-hermite"
+
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "GaussianFilter":
         check_names(self.solver.atol, model)
         check_step_count(self.solver.dt, knots.time)

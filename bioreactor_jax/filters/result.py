@@ -98,7 +98,7 @@ class Estimate(Trajectories):
                 messages.append(
                     f"{skipped} reading(s) of '{sensor}' were skipped: relative noise says nothing of a zero."
                 )
-        if (lost := float(np.max(self.lost))) > 0:
+        if (lost := float(np.asarray(self.lost).max())) > 0:
             messages.append(
                 f"Paths with up to {100 * lost:.2g}% of the weight failed, and were dropped: {self._reason}."
             )

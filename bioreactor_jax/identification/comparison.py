@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
 from bioreactor_jax.errors import InputError, NumericalError, unknown, warn_of
 from bioreactor_jax.identification.fitting import checked_runs
 from bioreactor_jax.identification.prediction import with_fitted_values
-from bioreactor_jax.identification.problem import Problem, build_problem
+from bioreactor_jax.identification.problem import build_problem
 from bioreactor_jax.identification.readers import OdeReader, scoring_solver
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.small_fits import scores_as_it_stands
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -46,15 +46,12 @@ def evaluate(
     nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
     reader = OdeReader(scoring_solver(model, rtol, atol, max_steps))
     problem = build_problem(nothing, models, timelines, reader, False)
-    [residuals], [log_likelihood], health = jax.device_get(_scores(problem, np.zeros((1, 0))))
+    [residuals], [log_likelihood], health = scores_as_it_stands(problem)
     if not np.isfinite(residuals).all():
         raise NumericalError(f"the model could not be solved: {causes(health.status) or 'a prediction is not finite'}.")
     warn_of(step_warnings(health, "the scored run(s)"))
     each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
     return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
-
-
-_scores = jax.jit(Problem.scores)
 
 
 def split(experiment: Experiment, share: float = 0.5, *, by: str = "time") -> tuple[Experiment, Experiment]:

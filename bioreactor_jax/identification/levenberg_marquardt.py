@@ -1,17 +1,21 @@
 """Levenberg-Marquardt within bounds, for many starts in lockstep."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
+from bioreactor_jax.identification.small_fits import interpreted_misfit
 from bioreactor_jax.numerics.blocks import block_for, over_blocks
 from bioreactor_jax.numerics.compiler import outermost_jit
-from bioreactor_jax.numerics.trees import as_real, namespace, on_host, real_type, select
+from bioreactor_jax.numerics.trees import as_real, namespace, on_host, real_type
+
+T = TypeVar("T")
 
 STARTS_PER_BLOCK = 16
 # No step changes a value by more than the factor e^this, which keeps trials out of overflow and off plateaus.
@@ -52,7 +56,14 @@ def begin(problem: Problem, points: jax.Array | np.ndarray, damping: float = 1e-
 
 def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual") -> Search:
     rtol, tolerance = _ACCURACY[real_type().name][accuracy]
-    return on_host(iterate(problem.with_rtol(rtol), search, np.int32(until), as_real(tolerance)))
+    problem, limits = problem.with_rtol(rtol), (np.int32(until), as_real(tolerance))
+    if (misfit_at := interpreted_misfit(problem, search.point)) is None:
+        return on_host(iterate(problem, search, *limits))
+    search = jax.device_get(search)
+    with np.errstate(all="ignore"):
+        while _active(search, until).any():
+            search = _step(misfit_at, search, *limits)
+    return search
 
 
 @outermost_jit
@@ -61,66 +72,76 @@ def iterate(problem: Problem, search: Search, until: jax.Array | int, tolerance:
 
     def one_block(shared: tuple, search: Search, _: object) -> Search:
         problem, until, tolerance = shared
-
-        def active(search: Search) -> jax.Array:
-            return search.running & (search.iterations < until)
-
-        def step(search: Search) -> Search:
-            proposal = jax.vmap(_propose)(search)
-            # A start that is done is solved at NaN, which takes no steps.
-            misfit = problem(jnp.where(active(search)[:, None], proposal[0], jnp.nan))
-            judged = jax.vmap(_judge, (0, 0, 0, None))(search, proposal, misfit, tolerance)
-            return jax.vmap(select)(active(search), judged, search)
-
-        return lax.while_loop(lambda search: active(search).any(), step, search)
+        return lax.while_loop(
+            lambda now: _active(now, until).any(), lambda now: _step(problem, now, until, tolerance), search
+        )
 
     count = len(search.point)
     block = block_for(count, STARTS_PER_BLOCK if problem.in_lockstep else 1)
     return over_blocks(one_block, (problem, until, tolerance), search, count, block)
 
 
+def _active(search: Search, until: ArrayLike) -> Any:
+    return search.running & (search.iterations < until)
+
+
+def _step(misfit_at: Callable[[Any], Misfit], search: Search, until: ArrayLike, tolerance: ArrayLike) -> Search:
+    """In a compiled loop, or on the host."""
+    active, proposal = _active(search, until), _propose(search)
+    # A start that is done is solved at NaN, which takes no steps.
+    misfit = misfit_at(_by_start(active, proposal[0], np.nan))
+    return _by_start(active, _judge(search, proposal, misfit, tolerance), search)
+
+
+def _by_start(flags: Any, chosen: T, other: Any) -> T:
+    xp = namespace(flags, chosen)
+    return jax.tree.map(lambda a, b: xp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
 def free_system(
     point: jax.Array | np.ndarray, misfit: Misfit, low: jax.Array | np.ndarray, high: jax.Array | np.ndarray
 ) -> tuple[jax.Array | np.ndarray, jax.Array | np.ndarray]:
     """Half the gradient and the Gauss-Newton curvature, without the unknowns that press against a bound."""
-    weighted, gradient = misfit.root_information, misfit.gradient
+    gradient = misfit.gradient
     free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
-    return gradient * free, (weighted * free).T @ (weighted * free)
+    weighted = misfit.root_information * free[..., None, :]
+    return gradient * free, weighted.mT @ weighted
 
 
-def _propose(search: Search) -> tuple[jax.Array, ...]:
+def _propose(search: Search) -> tuple[Any, ...]:
     """The trial point, its damping, the gain expected from it, and the gain expected with no damping."""
     gradient, curvature = free_system(search.point, search.misfit, search.low, search.high)
-    precision = jnp.finfo(gradient.dtype)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
-    top = values[-1] + precision.tiny**0.5
-    values, along = jnp.maximum(values, precision.eps * top), gradient @ vectors
-    dampings = search.damping * 2.0 ** np.arange(100, dtype=gradient.dtype)
-    steps = -(along / (values + dampings[:, None] * top)) @ vectors.T
-    allowed = LONGEST_STEP * jnp.maximum(1, 0.1 * jnp.abs(search.point))
-    chosen = jnp.argmax(jnp.all(jnp.abs(steps) <= allowed, 1).at[-1].set(True))
-    trial = jnp.clip(search.point + steps[chosen], search.low, search.high)
+    xp, precision = namespace(search), np.finfo(real_type())
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(curvature), curvature, 0))
+    top = values[:, -1:] + precision.tiny**0.5
+    values, along = xp.maximum(values, precision.eps * top), (gradient[:, None] @ vectors)[:, 0]
+    dampings = search.damping[:, None] * 2.0 ** np.arange(100, dtype=real_type())
+    steps = -(along[:, None] / (values[:, None] + (dampings * top)[..., None])) @ vectors.mT
+    allowed = LONGEST_STEP * xp.maximum(1, 0.1 * abs(search.point))
+    chosen = np.arange(len(steps)), ((abs(steps) <= allowed[:, None]).all(2) | (np.arange(100) == 99)).argmax(1)
+    trial = xp.clip(search.point + steps[chosen], search.low, search.high)
     step = trial - search.point
-    return trial, dampings[chosen], -step @ (2 * gradient + curvature @ step), jnp.sum(along**2 / values)
+    expected = -(step * (2 * gradient + (curvature @ step[..., None])[..., 0])).sum(1)
+    return trial, dampings[chosen], expected, (along**2 / values).sum(1)
 
 
-def _judge(search: Search, proposal: tuple, misfit: Misfit, tolerance: jax.Array | float) -> Search:
-    trial, damping, expected, attainable = proposal
+def _judge(search: Search, proposal: tuple, misfit: Misfit, tolerance: Any) -> Search:
+    (trial, damping, expected, attainable), xp = proposal, namespace(search, misfit)
     first = search.iterations == 0
     gain = misfit.gain_over(search.misfit)
     accepted = misfit.usable & (gain > 0)
-    factor = jnp.where(accepted, jnp.clip(1 - (2 * gain / expected - 1) ** 3, 0.1, 2), 6)
+    factor = xp.where(accepted, xp.clip(1 - (2 * gain / expected - 1) ** 3, 0.1, 2), 6)
     negligible = tolerance * search.misfit.chi2
-    idle = jnp.where(accepted, (search.idle + 1) * (gain <= negligible), search.idle)
+    idle = xp.where(accepted, (search.idle + 1) * (gain <= negligible), search.idle)
     lost_in_noise = ~accepted & (expected > 0) & (expected <= 100 * negligible)
-    stood_still = jnp.max(jnp.abs(trial - search.point)) <= tolerance * 100
-    point, misfit_kept = select(first | accepted, (trial, misfit), (search.point, search.misfit))
+    stood_still = abs(trial - search.point).max(1) <= tolerance * 100
+    point, misfit_kept = _by_start(first | accepted, (trial, misfit), (search.point, search.misfit))
     return search._replace(
         point=point,
         misfit=misfit_kept,
-        damping=jnp.where(first, search.damping, jnp.maximum(damping * factor, 1e-18)),
+        damping=xp.where(first, search.damping, xp.maximum(damping * factor, 1e-18)),
         iterations=search.iterations + 1,
-        idle=jnp.where(first, 0, idle),
+        idle=xp.where(first, 0, idle),
         converged=~first & ((attainable <= negligible) | (idle >= 3) | lost_in_noise | stood_still),
         failed=first & ~misfit.usable,
     )

@@ -10,6 +10,7 @@ from bioreactor_jax.errors import BioreactorWarning, warn_of
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.outline import FEWEST
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
 from bioreactor_jax.results.diagnosis import step_warnings
@@ -35,6 +36,11 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -
     """
     run = experiment or fit.experiments[0]
     values, steps = _nudged(fit)
+    # With spare paths, one program serves several numbers of fitted values.
+    values = {
+        label: np.pad(paths, (0, -len(steps) % FEWEST if len(steps) else FEWEST), "edge")
+        for label, paths in values.items()
+    }
     model = run.applied_to(fit.model).set({title: values[label] for title, label in taken_over(fit, run).items()})
     model, readings = _with_sensors_reported(model)
     times = run.times if times is None else times
@@ -105,7 +111,7 @@ def _linearised(fit: Fit, run: Experiment, times: Any, paths: dict[str, Any], st
     from scipy.special import ndtri
 
     stacked = np.array([np.asarray(values) for values in paths.values()])
-    best, slopes = stacked[:, 0], (stacked[:, 1:] - stacked[:, :1]) / steps[:, None]
+    best, slopes = stacked[:, 0], (stacked[:, 1 : 1 + len(steps)] - stacked[:, :1]) / steps[:, None]
     covariance = fit.covariance[: len(steps), : len(steps)]
     sd = np.sqrt(np.abs(np.einsum("qit,ij,qjt->qt", slopes, covariance, slopes)))
     signed = dict(zip(fit.model.states, fit.model.structure.signed, strict=True))

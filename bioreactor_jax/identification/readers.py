@@ -61,9 +61,12 @@ class OdeReader:
     stepper: Any
     loss: str = static(default="squared")
     keeps_rtol: bool = static(default=False)  # Else a search tightens it as it closes in.
+    padded: bool = static(default=False)  # Whether to stop at the knots that only fill up a timeline.
 
     def __call__(self, model: Model, knots: Knot, count: int, call_number: jax.Array | int) -> tuple[Readings, Health]:
-        return walk(AlongOde(self.stepper, self.loss, count), model, knots)
+        return walk(
+            AlongOde(self.stepper, self.loss, count), model, knots, knots.number[-1] + 1 if self.padded else None
+        )
 
 
 @record
@@ -92,11 +95,12 @@ class AlongOde:
         )
         difference = difference * jnp.sqrt(LOSSES[self.loss]((difference / sd) ** 2))
         mask = knot.mask[:, None]
-        output = (jnp.where(mask, difference, 0), jnp.where(mask, sd, 1), jnp.where(mask, density, 0))
+        output = (jnp.where(mask, difference, 0), sd, jnp.where(mask, density, 0))
         return (apply_event(model, state, knot), health), output
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple[Readings, Health]:
         difference, sd, density = outputs
+        sd = jnp.where(knots.mask[..., None], sd, 1)
         difference, sd = (part.reshape(-1, self.count).T for part in (difference, sd))
         return Readings(difference, sd, density.sum((0, 1))), carry[1]
 

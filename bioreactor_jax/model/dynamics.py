@@ -179,7 +179,7 @@ def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None
             scope.rows([channel.rate for channel in channels]),
             scope.rows([channel.size or ONE for channel in channels]),
         )
-        return rows.each(lambda rate, size: jnp.abs(rate) * (1 / size), rates, sizes)
+        return rows.each(lambda rate, size: abs(rate) * (1 / size), rates, sizes)
 
     levels, spread = _given(model.structure.diffusion), jump_matrix(model, scope, wide)
     alone = jump_matrix(model, scope, narrow).mapped(lambda amount: amount**2).scaled(variances(narrow))
@@ -191,6 +191,14 @@ def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None
     return Noise(
         rows.joined(variances(wide), merged), Sparse(amounts, places, (len(model.states), len(wide) + len(numbers)))
     )
+
+
+def covariance_entries(model: Model, scope: Scope) -> Rows:
+    """The rate at which the noise adds to the covariance of the states, row by row."""
+    if recorded := model.structure.findings.get("covariance_entries"):
+        return scope.rows(recorded)
+    variances, directions = noise_sources(model, scope)
+    return (directions.scaled(variances) @ directions.T).entries()
 
 
 def quantities(model: Model, state: State, time: ArrayLike) -> Array:

@@ -16,7 +16,7 @@ class Expression:
 
     operator: str
     arguments: tuple["Expression", ...] = ()
-    value: float | str | Callable | None = None
+    value: float | str | Callable | tuple | None = None
 
     @cached_property
     def _hash(self) -> int:
@@ -61,6 +61,15 @@ class Expression:
 
     def __truediv__(self, other: "Expression") -> "Expression":
         return call("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> "Expression":
+        return number(other) / self
+
+    def __pow__(self, exponent: float) -> "Expression":
+        return call("power", self, number(exponent))
+
+    def __abs__(self) -> "Expression":
+        return call("abs", self)
 
     def __neg__(self) -> "Expression":
         return number(-self.value) if isinstance(self.value, float) else call("negative", self)

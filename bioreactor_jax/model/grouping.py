@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,25 @@ from bioreactor_jax.model.values import Values
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.shared import is_shared
+from bioreactor_jax.numerics.tape import play
+from bioreactor_jax.numerics.trees import real_type
 
 FEWEST_IN_GROUP = 3
 # A sum of more terms than this is a group too.
 LONGEST_SUM = 16
 
 Column = tuple[Expression, ...]
+
+
+TAPES = "tapes."  # The value that holds the numbers and the tapes of a stand-in.
+
+
+class Playing(NamedTuple):
+    """The value of a "tape" node, whose arguments are its inputs. A "result" node picks a row of what it gives."""
+
+    tape: int
+    registers: int
+    results: int
 
 
 class GroupedScope(Scope):
@@ -41,6 +54,12 @@ class GroupedScope(Scope):
         return rows.picked(rows.joined(*(values for _, values in parts)), map(places.__getitem__, formulas))
 
     def _compute(self, node: Expression) -> Any:
+        if isinstance(node.value, Playing):
+            numbers, *tapes = self.bindings[TAPES].arrays
+            inputs = jnp.asarray(self._gathered(node.arguments), real_type())
+            return play(tapes[node.value.tape], numbers, inputs, *node.value[1:])
+        if node.operator == "result":
+            return self(node.arguments[0])[int(node.value)]  # type: ignore[arg-type]
         if node.operator == "add" and len(terms := _addends(node)) > LONGEST_SUM:
             return rows.folded(jnp.add, self.rows(terms))
         return super()._compute(node)
@@ -51,7 +70,7 @@ class GroupedScope(Scope):
         return node
 
     def _is_leaf(self, node: Expression) -> bool:
-        return node.operator in ("name", "number") or node in self.held
+        return node.operator in ("name", "number", "result") or node in self.held
 
     def _forms(self) -> Any:
         """A function that gives the same number to formulas which differ only in their leaves."""
@@ -77,16 +96,21 @@ class GroupedScope(Scope):
 
     def _gathered(self, column: Column) -> Rows:
         """Of leaves."""
-        packed: dict[int, dict[int, int]] = defaultdict(dict)
+        packed: dict[int | Expression, dict[int, int]] = defaultdict(dict)
         loose: dict[bool, dict[int, Any]] = defaultdict(dict)  # Numbers are kept apart, and so are stacked in NumPy.
         for number, leaf in enumerate(map(self._unfolded, column)):
-            if leaf.value not in self.definitions and (place := self.bindings.place(leaf.value)):
+            if leaf.operator == "result":
+                packed[leaf.arguments[0]][number] = int(leaf.value)  # type: ignore[arg-type]
+            elif leaf.value not in self.definitions and (place := self.bindings.place(leaf.value)):
                 packed[place[0]][number] = place[1]
             else:
                 loose[leaf.operator == "number"][number] = self(leaf)
-        packs = self.bindings.packs
+
+        def whole(pack: int | Expression) -> Rows:
+            return self.bindings.packs[pack].rows if isinstance(pack, int) else self(pack)
+
         return rows.assembled(
-            [(list(found), rows.picked(packs[pack].rows, found.values())) for pack, found in packed.items()]
+            [(list(found), rows.picked(whole(pack), found.values())) for pack, found in packed.items()]
             + [(list(found), rows.stacked(list(found.values()))) for found in loose.values()]
         )
 

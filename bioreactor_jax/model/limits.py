@@ -1,6 +1,7 @@
 """Refuse a model or a request that is too large, before any time or memory is spent on it."""
 
 import contextlib
+import functools
 import graphlib
 import math
 import os
@@ -61,6 +62,7 @@ def _depth(node: Expression, depths: Mapping[str, int]) -> int:
     return 1 + max((_depth(argument, depths) for argument in node.arguments), default=0)
 
 
+@functools.cache
 def machine_bytes() -> float:
     """The memory of this machine or container, or infinity where the system does not say."""
     sizes = [math.inf]

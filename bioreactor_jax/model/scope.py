@@ -34,6 +34,14 @@ _ALWAYS_FINITE = {
 }
 
 
+def may_be_vast(divisor: Expression) -> bool:
+    return any(inner.operator in ("exp", "cosh") for inner in divisor.nodes())
+
+
+def may_vanish(divisor: Expression, moving: Set[str], flows: Set[str]) -> bool:
+    return bool(divisor.names & moving or divisor.names & flows)
+
+
 class Scope:
     """The values of formulas, given `bindings` for some names and `definitions` for the rest.
 
@@ -95,13 +103,9 @@ class Scope:
             given = zip(law.arguments, node.arguments, strict=True)
             moving = {title for title, argument in given if argument.names & self.moving}
             return Scope({}, dict(zip(law.arguments, values, strict=True)), moving, self.xp)(parse_formula(law.formula))
-        if (
-            node.operator == "divide"
-            and self.xp is jnp
-            and any(inner.operator in ("exp", "cosh") for inner in node.arguments[1].nodes())
-        ):
+        if node.operator == "divide" and self.xp is jnp and may_be_vast(node.arguments[1]):
             values[1] = safe.divisor(values[1])
-        if node.operator == "divide" and any(node.arguments[1].names & titles for titles in (self.moving, self.flows)):
+        if node.operator == "divide" and may_vanish(node.arguments[1], self.moving, self.flows):
             return safe.ratio(values[0], values[1], self.xp)
         return operations(self.xp)[node.operator](*values)
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.expression import ONE, ZERO, name
+from bioreactor_jax.model.expression import ONE, ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scheme import Channel
 from bioreactor_jax.model.scope import Scope
@@ -48,8 +48,8 @@ def sizes_with_slopes(model: Model) -> State:
     would make of the scarcest species that it reacts with; failing those, the smallest of the others, and at most one.
     """
     structure, initial = model.structure, dynamics.initial_state(model)
-    scope, species = dynamics.evaluate(model, initial, 0.0), structure.declaration["species"]
-    feeds = scope.rows([name(f"{title}.feed") if "feed" in species.get(title, ()) else ZERO for title in model.states])
+    scope = dynamics.evaluate(model, initial, 0.0)
+    feeds = scope.rows([structure.feeds.get(title, ZERO) for title in model.states])
     table = _or_else(_table(initial), _or_else(_table(dynamics.settings(model, scope, "sd")), _table(feeds)))
     table = _through_scheme(model, scope, table)
     sizes = _as_state(model, _or_else(table, jnp.minimum(table.min(0), 1)))

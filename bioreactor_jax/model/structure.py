@@ -51,6 +51,9 @@ class Sensor(NamedTuple):
 class Structure:
     """All of a model that is not a number. Equal structures share their compiled code."""
 
+    # What an outline was told, by the name of the function that would work it out from the channels.
+    findings: Mapping[str, Any] = {}
+
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
         self.functions: list[PythonFunction] = []
@@ -87,6 +90,7 @@ class Structure:
             for title, entry in declaration["species"].items()
             if "composition" in entry
         }
+        self.feeds = {title: feed for title in declaration["species"] if (feed := self._slot(f"{title}.feed"))}
         self.dilution = self._dilution()
         self.filling = name(VOLUME) / name(f"{VOLUME}.initial") if "volume" in declaration["reactor"] else ONE
         flows = tuple(flow_channels(declaration, self.dilution or ZERO, self._slot, self._supply))
@@ -122,7 +126,7 @@ class Structure:
         finder = Finder(self.definitions, self.moving, self.timed, dict(zip(self.states, self.signed, strict=True)))
         self.switches = finder.find(self.reachable([*self.motion(), *conditions]), conditions)
         self.switching = Switching.of(self, finder)
-        self._key = _frozen(self.declaration), tuple(function.digest for function in self.functions)
+        self._key: Hashable = frozen(self.declaration), tuple(function.digest for function in self.functions)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -291,9 +295,9 @@ def _in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:
         raise InputError(f"circular formula: {' -> '.join(reversed(error.args[1]))}. Each needs the next.") from None
 
 
-def _frozen(value: Any) -> Hashable:
+def frozen(value: Any) -> Hashable:
     if isinstance(value, Mapping):
-        return tuple((key, _frozen(inner)) for key, inner in value.items())
+        return tuple((key, frozen(inner)) for key, inner in value.items())
     if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
+        return tuple(map(frozen, value))
     return value if value.__hash__ else id(value)

@@ -1,14 +1,28 @@
 """What the way in which a balance is written says about the state near zero."""
 
 import functools
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
+from typing import TypeVar
 
 from bioreactor_jax.model.expression import ZERO, Expression, call, name
 from bioreactor_jax.model.functions import LAWS
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import parse_formula
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.model.switches import is_negated
+from bioreactor_jax.numerics.rows import Rows
+
+T = TypeVar("T")
+
+
+def _finding(analysis: Callable[[Structure], T]) -> Callable[[Structure], T]:
+    @functools.lru_cache(maxsize=256)
+    @functools.wraps(analysis)
+    def found(structure: Structure) -> T:
+        return structure.findings[analysis.__name__] if analysis.__name__ in structure.findings else analysis(structure)
+
+    return found
 
 
 def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression], smoothly: bool = False) -> bool:
@@ -57,7 +71,7 @@ def balances(structure: Structure) -> tuple[tuple[Expression, ...], ...]:
     return tuple(map(tuple, terms))
 
 
-@functools.lru_cache(maxsize=256)
+@_finding
 def regrowing(structure: Structure) -> tuple[bool, ...]:
     """For each state, whether it may be made from itself, so that even the least of it can come to matter."""
 
@@ -80,7 +94,7 @@ def cancelling(structure: Structure) -> tuple[bool, ...]:
     return tuple(any(differs(title, term) for term in terms) for title, terms in pairs)
 
 
-@functools.lru_cache(maxsize=256)
+@_finding
 def fading_at_switch(structure: Structure) -> tuple[str, ...]:
     """The species that may run out with no speed, as under a rate of half order, where something then jumps."""
 
@@ -109,6 +123,22 @@ def fading_at_switch(structure: Structure) -> tuple[str, ...]:
 
     pairs = zip(structure.states, balances(structure), strict=True)
     return tuple(title for title, terms in pairs if fades(title, terms) and jumps(title))
+
+
+@_finding
+def noise_count(structure: Structure) -> int:
+    """How many independent normals the process noise adds."""
+    alone = {channel.jump[0][0] for channel in structure.noisy_channels if len(channel.jump) == 1}
+    alone |= {index for index, level in enumerate(structure.diffusion) if level != ZERO}
+    return min(len(alone) + sum(len(channel.jump) > 1 for channel in structure.noisy_channels), len(structure.states))
+
+
+def gross_drift(model: Model, scope: Scope) -> Rows:
+    """For each state whose drift may cancel, the size of its terms. Else zero."""
+    if recorded := model.structure.findings.get("gross_drift"):
+        return scope.rows(recorded)
+    pairs = zip(balances(model.structure), cancelling(model.structure), strict=True)
+    return scope.rows([magnitude(balance, scope) if cancels else ZERO for balance, cancels in pairs])
 
 
 def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Expression:

@@ -91,7 +91,12 @@ def is_leader() -> bool:
 
 
 def mesh() -> Mesh:
-    return Mesh(np.array(jax.devices() if _joined else jax.local_devices()), (AXIS,))
+    return _mesh_of(*jax.devices() if _joined else jax.local_devices())
+
+
+@functools.cache
+def _mesh_of(*devices: jax.Device) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
 
 
 def on_last_axis(rank: int) -> PartitionSpec:

@@ -25,6 +25,12 @@ _OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Where each core is a device, handing half of a loop to another thread only costs time. This is no flag of the
 # process, since the user's own arrays need those threads.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# These halve the time to compile, and may double the time to run.
+_QUICKLY = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _FLAGS = {
     **_OPTIONS,
     # A loop over so few bytes is bound by dispatch, and is compiled to one kernel.
@@ -36,8 +42,16 @@ _FLAGS = {
 }
 
 
+_tuned_in_time = False
+
+
 def _plain() -> bool:
     return os.environ.get("BIOREACTOR_PLAIN_XLA", "0") != "0"
+
+
+def joins_small_loops() -> bool:
+    """Whether a loop over a few numbers becomes one kernel. Else each of its operations is dispatched apart."""
+    return _tuned_in_time and tuned_for_cpu()
 
 
 def tuned_for_cpu() -> bool:
@@ -117,13 +131,15 @@ def tune_process() -> None:
     XLA reads its variable once. It is made to do so here and the variable is put back, since a child process with
     another version of JAX would abort at a flag that it does not know.
     """
+    global _tuned_in_time
     if _plain() or not _knows_options():
         return
     given = os.environ.get("XLA_FLAGS")
     missing = [f"--{name}={value}" for name, value in _FLAGS.items() if name not in (given or "")]
     os.environ["XLA_FLAGS"] = " ".join([*missing, given or ""]).strip()
     try:
-        get_compile_options(num_replicas=1, num_partitions=1)
+        options = get_compile_options(num_replicas=1, num_partitions=1)
+        _tuned_in_time = b"xla_cpu_small_while_loop_byte_threshold" in options.SerializeAsString()
     finally:
         if given is None:
             del os.environ["XLA_FLAGS"]
@@ -136,15 +152,19 @@ def _knows_options() -> bool:
     return jax.__version_info__ < (0, 13)
 
 
-def outermost_jit(function: Callable[..., T], **settings: Any) -> Callable[..., T]:
-    """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require."""
+def outermost_jit(function: Callable[..., T], quickly: bool = False, **settings: Any) -> Callable[..., T]:
+    """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require.
+
+    It may be compiled `quickly`, for a small job.
+    """
+    options = _OPTIONS | _QUICKLY if quickly and jax.__version_info__ < (0, 11) else _OPTIONS
     nested = jax.jit(function, **settings)
 
     def outermost(options: dict[str, Any] | None) -> Callable[..., T]:
         jitted = jax.jit(function, compiler_options=options, **settings)
         return together(jitted) if "static_argnums" in settings else kept(jitted, together(jitted))
 
-    plain, threaded, shared = map(outermost, (None, _OPTIONS, _OPTIONS | _ONE_THREAD))
+    plain, threaded, shared = map(outermost, (None, options, options | _ONE_THREAD))
 
     def call(*arguments: PyTree) -> T:
         if is_traced(arguments) or is_compiling():

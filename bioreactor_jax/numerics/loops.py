@@ -46,6 +46,28 @@ def fori_loop(start: ArrayLike, stop: ArrayLike, body: Callable[[Array, T], T], 
     return _loop(lambda: numbered, lambda now: now[0] < stop, lambda now: (now[0] + 1, body(*now)), count=count)[1]
 
 
+def scan_up_to(
+    count: ArrayLike, body: Callable[[T, PyTree], tuple[T, PyTree]], first: T, items: PyTree
+) -> tuple[T, PyTree]:
+    """`lax.scan` over the first `count` items, whose other outputs are zero. For forward mode only."""
+
+    def item(index: ArrayLike) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), items
+        )
+
+    def step(index: Array, now: tuple[T, PyTree]) -> tuple[T, PyTree]:
+        later, output = traced(now[0], item(index))
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+        return later, jax.tree.map(write, now[1], output)
+
+    traced, length = jax.jit(body, inline=True), len(jax.tree.leaves(items)[0])  # Traced once, for shapes and steps.
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), first)
+    form = traced.eval_shape(first, item(np.int32(0)))[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), form)
+    return lax.fori_loop(np.int32(0), count, step, (first, blank))
+
+
 def with_slopes_of(value: T, twin: Callable[[], T]) -> T:
     """`value`, with the derivatives of a `twin` that gives the same in loops that are cheaper to reverse."""
     if not may_reverse():

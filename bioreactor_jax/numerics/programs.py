@@ -27,6 +27,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from bioreactor_jax.numerics.trees import PyTree
 
+MOST_BYTES = 2**28
+
 _folder: Path | None = None
 _numbers = itertools.count()
 
@@ -80,21 +82,33 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def _pickled(value: object) -> bytes:
+class _Describer(_Pickler):
+    """Writes equal values alike, whatever parts they share and in whatever order a set holds its members."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True
+
+    def persistent_id(self, value: object) -> list[str] | None:
+        return sorted(map(repr, value)) if isinstance(value, frozenset) else None
+
+
+def _pickled(value: object, pickler: type[_Pickler] = _Pickler) -> bytes:
     content = io.BytesIO()
-    _Pickler(content).dump(value)
+    pickler(content).dump(value)
     return content.getvalue()
 
 
 def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> Callable | None:
     try:
-        path = folder / hashlib.sha256(_pickled(identity)).hexdigest()
-    except (pickle.PicklingError, AttributeError, TypeError):
+        path = folder / hashlib.sha256(_pickled(identity, _Describer)).hexdigest()
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None  # The structure holds a closure, such as an optimiser.
     # Whatever is wrong with a kept program, or with keeping one, costs time and nothing else.
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
+            path.touch()
             program, results, devices = pickle.loads(content[32:])
             if b"lapack" in program:
                 _start_lapack()
@@ -108,7 +122,16 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
         folder.mkdir(parents=True, exist_ok=True)
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(path)
+        trim(folder.parent, MOST_BYTES)
     return compiled
+
+
+def trim(programs: Path, most_bytes: int) -> None:
+    """Delete those that were used longest ago, of any version of the library."""
+    found = sorted(((path.stat(), path) for path in programs.glob("*/*")), key=lambda pair: -pair[0].st_mtime)
+    for (_, path), total in zip(found, itertools.accumulate(facts.st_size for facts, _ in found), strict=True):
+        if total > most_bytes:
+            path.unlink(missing_ok=True)
 
 
 def _compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:

@@ -23,8 +23,13 @@ def _sqrt_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
 
 
+def is_whole(exponent: object) -> bool:
+    """Whether it is known, and a power to it is worked out by multiplying."""
+    return isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
+
+
 def power(base: ArrayLike, exponent: Any, xp: ModuleType = jnp) -> Any:
-    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+    if is_whole(exponent):
         return xp.asarray(base) ** int(exponent)
     vanishes = (base == 0) & (exponent > 0)
     return xp.where(vanishes, base * (exponent == 1), xp.power(xp.where(vanishes, 1.0, base), exponent))

@@ -39,6 +39,11 @@ class Shared:
             arrays, Layout(tree, fixed, tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
         )
 
+    @classmethod
+    def on_host(cls, *arrays: np.ndarray) -> "Shared":
+        """For the library's own arrays, which stay in NumPy until a program takes them."""
+        return cls(arrays, Layout(jax.tree.structure(arrays), (), ()))  # type: ignore[arg-type]
+
     def unpacked(self) -> PyTree:
         leaves: list[Any] = list(self.arrays)
         for index, leaf in self.layout.fixed:

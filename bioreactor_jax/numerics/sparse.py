@@ -70,9 +70,13 @@ class Sparse(NamedTuple):
             found[row] = jnp.where(chosen(column), value, found[row])
         return tuple(found)
 
-    def dense(self) -> Array:
-        """With the shape (rows, columns, *paths)."""
+    def entries(self) -> Rows:
+        """Row by row, with the zeros."""
         table = np.full(self.shape, len(self.places), np.int32)
         table[self.row_numbers, self.column_numbers] = np.arange(len(self.places))
-        entries = jnp.asarray(rows.stacked(rows.picked(rows.joined(self.values, (0.0,)), table.ravel().tolist())))
+        return rows.picked(rows.joined(self.values, (0.0,)), table.ravel().tolist())
+
+    def dense(self) -> Array:
+        """With the shape (rows, columns, *paths)."""
+        entries = jnp.asarray(rows.stacked(self.entries()))
         return entries.reshape(*self.shape, *entries.shape[1:])

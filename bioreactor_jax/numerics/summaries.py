@@ -22,6 +22,10 @@ class Summary(NamedTuple):
     sd: jax.Array
     quantiles: jax.Array
 
+    def first(self, count: int) -> "Summary":
+        """Of so many quantities, where time is the first axis."""
+        return Summary(*(part[:, :count] for part in self))
+
 
 def moments(values: jax.Array, weights: jax.Array, axes: Axes = ()) -> tuple[jax.Array, jax.Array]:
     """Mean and variance along the last axis. The weights sum to one; a value of weight zero may be NaN."""

@@ -1,16 +1,23 @@
 """Pytree records, and helpers for values that may or may not be traced."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
 PyTree = Any
+
+_ON_HOST = np.ndarray, np.generic, int, float
+with jax.ensure_compile_time_eval():
+    _OUTERMOST = get_opaque_trace_state()
 
 
 def static(**options: Any) -> Any:
@@ -40,7 +47,25 @@ def is_traced(*trees: PyTree) -> bool:
 
 def is_compiling() -> bool:
     """Whether this runs inside `jax.jit` or a JAX loop, where even known values give traced results."""
-    return is_traced(jax.device_put(np.False_))
+    return get_opaque_trace_state() != _OUTERMOST and is_traced(jax.device_put(np.False_))
+
+
+def remembering_passes(check: Callable[..., None]) -> Callable[..., None]:
+    """For a costly check of small pytrees, which is then not repeated for numbers that have passed it."""
+    passed: dict[Hashable, None] = {}
+
+    @functools.wraps(check)
+    def remembering(*arguments: PyTree) -> None:
+        leaves, tree = jax.tree.flatten(arguments)
+        if is_compiling() or not all(isinstance(leaf, _ON_HOST) and np.size(leaf) <= 1024 for leaf in leaves):
+            return check(*arguments)
+        if (key := (tree, real_type(), *(np.asarray(leaf).tobytes() for leaf in leaves))) not in passed:
+            check(*arguments)
+            if len(passed) >= 64:
+                passed.clear()
+            passed[key] = None
+
+    return remembering
 
 
 def on_host(tree: T) -> T:

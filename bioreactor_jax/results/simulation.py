@@ -39,6 +39,10 @@ class Simulation(Trajectories):
     health: Health
     survivors: jax.Array
     method: str = static(default="")
+    _certain: bool = static(default=False)  # Whether it is one path for which nothing was drawn.
+
+    def _of(self, answer: answers.Answer) -> answers.Answer:
+        return answer._replace(error=0.0) if self._certain else answer
 
     def sample(self, formula: object, time: float | None = None) -> np.ndarray:
         """A name or a formula on each path that has not failed: at the last time, or with `keep_paths` at any."""
@@ -64,12 +68,12 @@ class Simulation(Trajectories):
 
     def average(self, formula: object, time: float | None = None) -> answers.Answer:
         """The mean of a name or a formula, with its Monte Carlo error."""
-        return answers.mean(self.sample(formula, time))
+        return self._of(answers.mean(self.sample(formula, time)))
 
     def probability(self, condition: object, time: float | None = None) -> answers.Answer:
         """That a condition such as "X < 0.01" holds at a time. For "at any time", see `first_passage`."""
         sample = self.sample(condition, time)
-        return answers.share(np.count_nonzero(sample), len(sample))
+        return self._of(answers.share(np.count_nonzero(sample), len(sample)))
 
     def quantile(self, formula: object, level: float, time: float | None = None) -> answers.Answer:
         """A quantile of a name or a formula, with its Monte Carlo error."""
@@ -84,7 +88,7 @@ class Simulation(Trajectories):
         if name not in self.passage_times:
             raise unknown("watched condition", name, self.passage_times)
         times = np.asarray(self.passage_times[name])
-        return answers.passage(times[~np.isnan(times)])
+        return answers.Passage(*map(self._of, answers.passage(times[~np.isnan(times)])))
 
     @property
     def failure(self) -> str | None:
@@ -95,7 +99,7 @@ class Simulation(Trajectories):
 
     @property
     def warnings(self) -> list[str]:
-        health = jax.device_get(self.health)
+        health = jax.tree.map(np.asarray, self.health)
         messages = step_warnings(health, f"{np.count_nonzero(health.clipped)} path(s)")
         if failed := np.count_nonzero(health.status):
             messages.append(
@@ -109,8 +113,9 @@ class Simulation(Trajectories):
                 f"The explicit solver took {health.steps.max():.0f} steps. The result is accurate, but the model is "
                 "probably stiff: solver='stiff' (--solver stiff) may be much faster."
             )
-        alive = np.asarray(self.survivors) > 0
-        if undefined := [name for name, mean in self.mean.items() if not np.isfinite(np.asarray(mean)[alive]).all()]:
+        finite = np.isfinite(list(map(np.asarray, self.mean.values()))) | (np.asarray(self.survivors) == 0)
+        if not finite.all():
+            undefined = [name for name, row in zip(self.mean, finite, strict=True) if not row.all()]
             messages.append(f"Not finite at some times: {', '.join(undefined)}.")
         return messages
 

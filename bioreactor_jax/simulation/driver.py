@@ -10,15 +10,19 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.timeline import Knot, padded
+from bioreactor_jax.model.outline import interpreter
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.cluster import collected
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import forward_mode, in_best_mode, may_reverse
-from bioreactor_jax.numerics.loops import RESULT
+from bioreactor_jax.numerics.loops import RESULT, scan_up_to
+from bioreactor_jax.numerics.tape import doubled
 from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, take
 from bioreactor_jax.progress import progress_bar
 
 PROGRESS_UPDATES = 50
+# A small job has at most so many knots, and takes so many in one piece.
+MOST_INTERPRETED, INTERPRETED_PIECE = 2048, 256
 FEWEST_REVERSED, MOST_FORWARD, SHORT_CARRY = 5, 32, 4096
 # A reverse pass keeps the carry at each knot, and what its loops gave. The rest of a visit is computed again.
 _KEEPING = jax.checkpoint_policies.save_only_these_names(RESULT)
@@ -28,6 +32,8 @@ class Task(Protocol):
     """A pytree that says what to do along a timeline. Its `rows`, if it has any, say which knots `finish` reports.
 
     If it `scores`, what is differentiated of its result is as a rule one number, the likelihood.
+    If it `is_small`, a short timeline is walked with the model's formulas on tapes. It then says whether it is `noisy`,
+    and gives its outputs `trimmed` to a number of quantities.
     """
 
     def begin(self, model: Model, first: Knot) -> PyTree:
@@ -53,9 +59,16 @@ def _walk(task: Task, model: Model, knots: Knot) -> PyTree:
 
 
 @forward_mode()
-def walk(task: Task, model: Model, knots: Knot) -> PyTree:
-    """Run a task from beginning to end, within a compiled program that differentiates it in forward mode at most."""
-    return _walk(task, model.packed(), knots)
+def walk(task: Task, model: Model, knots: Knot, count: jax.Array | None = None) -> PyTree:
+    """Run a task from beginning to end, within a compiled program that differentiates it in forward mode at most.
+
+    Beyond a `count` of knots, the outputs are zero.
+    """
+    model = model.packed()
+    if count is None:
+        return _walk(task, model, knots)
+    carry = task.begin(model, take(knots, 0))
+    return task.finish(model, *scan_up_to(count, functools.partial(task.visit, model), carry, knots), knots)
 
 
 def _prefers_reverse(inputs: int, task: Task, model: Model, knots: Knot) -> bool:
@@ -76,9 +89,13 @@ _compiled_walk = outermost_jit(in_best_mode(_walk, _prefers_reverse))
 def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> PyTree:
     """`walk`, compiled and differentiable. A label for `progress` shows a bar, unless something is traced."""
     model, count = model.packed(), len(knots.time)
-    if is_traced(task, model, knots) or is_compiling() or not (progress or model.structure.large):
+    if is_traced(task, model, knots) or is_compiling():
         return (_compiled_walk if may_reverse() else walk)(task, model, knots)
-    carry, pieces, size = begin(task, model, knots), [], -(-count // PROGRESS_UPDATES) if progress else count
+    if not ((small := _stand_in(task, model, knots)) or progress or model.structure.large):
+        return _compiled_walk(task, model, knots)
+    size = -(-count // PROGRESS_UPDATES) if progress else count
+    size = min(max(size, 16), INTERPRETED_PIECE) if small else size
+    carry, pieces = begin(task, model, knots), []
     for _, later, outputs in in_pieces(task, model, carry, knots, 0, size, progress):
         carry = later
         pieces.append(outputs)
@@ -92,17 +109,27 @@ def in_pieces(
 
     A single knot is visited in place, which uses up the carry.
     """
-    task, count, filled = _without_rows(task), len(knots.time), jax.device_get(padded(knots, len(knots.time) + size))
+    small, count, knots = _stand_in(task, model, knots), len(knots.time), jax.device_get(knots)
+    bare, room = _without_rows(task), doubled(INTERPRETED_PIECE if small else 1, size)
     with progress_bar(label or "", count - first, label is not None) as done:
         for start in range(first, count, size):
-            if size == 1:
-                carry, outputs = _visit(carry, task, model, take(filled, start))
+            length = min(size, count - start)
+            if room == 1:
+                carry, outputs = _visit(carry, bare, model, take(knots, start))
                 outputs = jax.tree.map(lambda leaf: collected(leaf)[None], outputs)
             else:
-                positions = np.arange(start, start + size)
-                carry, outputs = _piece(task, model, carry, take(filled, positions), positions < count)
-            yield min(start + size, count), carry, take(jax.device_get(outputs), slice(count - start))
-            done(size)
+                piece = take(knots, np.minimum(np.arange(start, start + room), count - 1))
+                carry, outputs = _piece(bare, small or model, carry, piece, np.int32(length))
+            outputs = jax.tree.map(lambda leaf, length=length: np.asarray(leaf)[:length], outputs)
+            yield start + length, carry, bare.trimmed(outputs, len(model.structure.quantities)) if small else outputs
+            done(length)
+
+
+def _stand_in(task: Any, model: Model, knots: Knot) -> Model | None:
+    if not getattr(task, "is_small", False) or len(knots.time) > MOST_INTERPRETED:
+        return None
+    found = interpreter(model, model.varied, knots.inputs, task.noisy)
+    return found and found.stand_in(model, knots.inputs)
 
 
 def _without_rows(task: Any) -> Any:
@@ -111,7 +138,7 @@ def _without_rows(task: Any) -> Any:
 
 
 def begin(task: Task, model: Model, knots: Knot) -> PyTree:
-    return _begin(_without_rows(task), model, take(knots, 0))
+    return _begin(_without_rows(task), _stand_in(task, model, knots) or model, take(knots, 0))
 
 
 @outermost_jit
@@ -128,12 +155,8 @@ def _visit(carry: PyTree, task: Task, model: Model, knot: Knot) -> tuple[PyTree,
 
 @outermost_jit
 @forward_mode()
-def _piece(task: Task, model: Model, carry: PyTree, knots: Knot, real: jax.Array) -> tuple[PyTree, PyTree]:
-    def visit(carry: PyTree, item: tuple[Knot, jax.Array]) -> tuple[PyTree, PyTree]:
-        later, output = task.visit(model, carry, item[0])
-        return lax.cond(item[1], lambda: later, lambda: carry), output
-
-    return lax.scan(visit, carry, (knots, real))
+def _piece(task: Task, model: Model, carry: PyTree, knots: Knot, count: jax.Array) -> tuple[PyTree, PyTree]:
+    return scan_up_to(count, functools.partial(task.visit, model), carry, knots)
 
 
 def finish(task: Task, model: Model, carry: PyTree, outputs: PyTree, knots: Knot) -> PyTree:

@@ -146,7 +146,10 @@ def simulate(
     passages = {name: result.final[clock] for name, clock in clocks.items()}
     passages = Named((name, namespace(time).where(time < 0, np.inf, time)) for name, time in passages.items())
     label = stepper.solver if method == "ode" else method
-    result = dataclasses.replace(result, model=model, experiment=run, passage_times=passages, method=label)
+    certain = isinstance(task, Paths) and task.count is None
+    result = dataclasses.replace(
+        result, model=model, experiment=run, passage_times=passages, method=label, _certain=certain
+    )
     if is_traced(result) and isinstance(task, Paths) and task.draw:
         result = _without_counted_derivatives(result, method)
     result.announce()

@@ -21,8 +21,10 @@ from bioreactor_jax.results.health import Health
 from bioreactor_jax.results.simulation import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
 from bioreactor_jax.simulation.steppers.jumps import Jumps
+from bioreactor_jax.simulation.steppers.ode import OdeSolver
 from bioreactor_jax.simulation.steppers.stepper import Stepper, advance
 
+MOST_INTERPRETED_PATHS = 32
 # The state after a knot's event, that before it if there are events, and the health.
 Carry = tuple[State, State, Health]
 
@@ -77,6 +79,16 @@ class Paths:
     levels: tuple[float, ...] = static()
     keep: bool = static()
     given: dict[str, Any] | None = None  # States to start from, in place of the initial law.
+
+    noisy = False
+
+    @property
+    def is_small(self) -> bool:
+        return isinstance(self.stepper, OdeSolver) and (self.count or 1) <= MOST_INTERPRETED_PATHS
+
+    def trimmed(self, outputs: tuple, count: int) -> tuple:
+        summary, alive, kept = outputs
+        return summary.first(count), alive, kept[:, :count] if self.keep else None
 
     def begin(self, model: Model, first: Knot) -> Carry:
         model, shape = first.before(model), () if self.count is None else (self.count,)

@@ -18,7 +18,7 @@ from tests.invariance.agreement import (
 )
 from tests.invariance.reactors import HORIZON, MODEL_EVENTS, THRESHOLDS, generate, reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import ALL_AT_ONCE, LARGE, PLAIN, STIFF, Writing
+from tests.invariance.writing import ALL_AT_ONCE, COMPILED, LARGE, PLAIN, STIFF, Writing
 
 # A test of the innovations fails by chance now and then, though the readings are drawn from the filter's own law.
 # Observers start from the truth here, so it does no harm that an error of the start would fade slowly.
@@ -59,7 +59,7 @@ def test_the_extended_filter_is_the_kalman_filter(grid, units):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed, writing", list(enumerate([STIFF, PLAIN, LARGE])), ids=str)
+@pytest.mark.parametrize("seed, writing", list(enumerate([STIFF, PLAIN, LARGE, COMPILED])), ids=str)
 def test_the_unscented_filter_is_the_kalman_filter(seed, writing):
     reactor = generate(seed, without=" ".join([*THRESHOLDS, "crash"]), always="linear")
     for units, grid in [(0, "scattered"), (1 + seed, "one gap"), (5, "in step")]:

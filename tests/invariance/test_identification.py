@@ -8,7 +8,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import FIRST_DERIVATIVE, ODE, assert_solution, assert_within, ode_error, slow
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import ALL_AT_ONCE, PLAIN, STIFF, Writing
+from tests.invariance.writing import ALL_AT_ONCE, COMPILED, PLAIN, STIFF, Writing
 
 FREE = ("mu_max", "substrate_cost", "X.initial")
 REWRITTEN = Writing(shuffled=True, functions=True)
@@ -64,7 +64,9 @@ def fitted(reactor, writing, times, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed, writing, options", [(0, PLAIN, {}), (1, REWRITTEN, {"progress": True}), (2, STIFF, {})], ids=str
+    "seed, writing, options",
+    [(0, PLAIN, {}), (1, REWRITTEN, {"progress": True}), (2, STIFF, {}), (0, COMPILED, {})],
+    ids=str,
 )
 def test_a_fit_finds_the_truth_and_predicts_it(seed, writing, options):
     reactor = generate(seed, without="crash")

@@ -6,7 +6,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import assert_solution
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import GRIDS, output_times
-from tests.invariance.writing import ALL_AT_ONCE, LARGE, OTHER_WAYS, PLAIN
+from tests.invariance.writing import ALL_AT_ONCE, COMPILED, LARGE, OTHER_WAYS, PLAIN
 
 BRIEF = reactor_with("continuous", "bolus harvest pulses band daylight")
 WIDE_RANGING = reactor_with("fed-batch", "crash empty lagged turbidostat schedule additions")
@@ -32,6 +32,11 @@ def test_states_that_start_at_zero_or_fall_far_in_any_units(units):
 @pytest.mark.parametrize("units", range(6))
 def test_a_steady_start_in_any_units(units):
     check(SETTLED, PLAIN.in_units(units))
+
+
+@pytest.mark.parametrize("units", [0, 5])
+def test_formulas_that_are_compiled_in(units):
+    check(WIDE_RANGING, COMPILED.in_units(units))
 
 
 def test_functions_with_closures_in_another_order():

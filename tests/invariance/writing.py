@@ -29,6 +29,7 @@ class Writing:
     solver: str = "explicit"
     large: bool = False  # Beside copies of its species, so that it runs on arrays and its formulas in groups.
     weights: bool = False  # Growth times the mean of an array of ones, which is long enough for reverse mode.
+    compiled: bool = False  # With weights that nothing reads, so that even a small job plays no tape.
 
     def in_units(self, seed):
         """Seed 0 keeps the plain units, 1 to 4 are the corners, and the rest give each dimension its own."""
@@ -74,6 +75,8 @@ class Writing:
         if self.weights:
             tables |= {"weights": {"net": np.ones(40)}, "expressions": {"gain": mean_of_weights}}
             tables["reactions"]["growth"]["rate"] += " * gain"
+        if self.compiled:
+            tables["weights"] = {"idle": np.ones(1)}
         if self.large:
             add_copies(tables, reactor.species)
         if self.one_size:
@@ -109,7 +112,7 @@ class Writing:
         return bj.simulate(self.model(reactor), experiment=self.experiment(reactor, times), quantiles=(), **options)
 
     def __str__(self):
-        ways = ("shuffled", "literals", "functions", "one_size", "large", "weights")
+        ways = ("shuffled", "literals", "functions", "one_size", "large", "weights", "compiled")
         return "+".join([self.solver, *(way for way in ways if getattr(self, way))])
 
 
@@ -118,7 +121,8 @@ STIFF = Writing(solver="stiff")
 ONE_SIZE = Writing(one_size=True)
 LARGE = Writing(large=True)
 WEIGHTS = Writing(weights=True)
-OTHER_WAYS = (LARGE, Writing(shuffled=True), Writing(literals=True), Writing(functions=True), STIFF)
+COMPILED = Writing(compiled=True)
+OTHER_WAYS = (LARGE, COMPILED, Writing(shuffled=True), Writing(literals=True), Writing(functions=True), STIFF)
 ALL_AT_ONCE = Writing(shuffled=True, literals=True, functions=True)
 
 

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.dynamics import State, lower_limits
-from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import matrices, rows
 from bioreactor_jax.numerics.gaussian import LINEARISATION, Belief, Rule, Transform
@@ -28,16 +27,8 @@ NOISE_TOLERANCE = 1e-3
 
 
 def covariance_rate(model: Model, state: State, time: ArrayLike) -> Array:
-    variances, directions = dynamics.noise_sources(model, dynamics.evaluate(model, state, time))
-    return (directions.scaled(variances) @ directions.T).dense().astype(real_type())
-
-
-def noise_count(model: Model) -> int:
-    """How many independent normals the process noise adds."""
-    structure = model.structure
-    alone = {channel.jump[0][0] for channel in structure.noisy_channels if len(channel.jump) == 1}
-    alone |= {index for index, level in enumerate(structure.diffusion) if level != ZERO}
-    return min(len(alone) + sum(len(channel.jump) > 1 for channel in structure.noisy_channels), len(model.states))
+    entries = dynamics.covariance_entries(model, dynamics.evaluate(model, state, time))
+    return jnp.asarray(rows.stacked(entries), real_type()).reshape(len(model.states), -1)
 
 
 class Packed(NamedTuple):

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, modes, triggers
+from bioreactor_jax.model import dynamics, modes, terms, triggers
 from bioreactor_jax.model.dynamics import State, Time, lower_limits
 from bioreactor_jax.model.expression import name
 from bioreactor_jax.model.model import Model
@@ -25,7 +25,6 @@ from bioreactor_jax.simulation.gaussian.moment_flows import (
     Packed,
     StiffMoments,
     covariance_rate,
-    noise_count,
 )
 from bioreactor_jax.simulation.gaussian.saltation import Saltation
 from bioreactor_jax.simulation.solving.flow import Crossing, follow
@@ -141,7 +140,14 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Time, end:
         belief, clipped = with_mean_clipped(model, belief)
         if solver.dt is None or stiff:
             packed = Packed.of(belief)
-            settings = (solver.rule, packed, noise_count(model), solver.max_steps, solver.rtol, solver.atol)
+            settings = (
+                solver.rule,
+                packed,
+                terms.noise_count(model.structure),
+                solver.max_steps,
+                solver.rtol,
+                solver.atol,
+            )
             flow, longest = (StiffMoments if stiff else Moments)(*settings), np.inf if solver.dt is None else solver.dt
             values, health = follow(flow, inside, packed.flat(), start, end, solver.max_steps, longest)
             belief = flow.parts(values).belief()
@@ -155,7 +161,7 @@ def _cross(solver: MomentSolver, model: Model, belief: Belief, start: Time, end:
 
 
 def _euler_steps(solver: MomentSolver, model: Model, belief: Belief, start: Time, end: Time) -> tuple[Belief, Health]:
-    (count, length), noises = equal_steps(start, end, solver.dt), noise_count(model)
+    (count, length), noises = equal_steps(start, end, solver.dt), terms.noise_count(model.structure)
     thresholds = model.structure.switches.thresholds
     model, _ = without_threshold_derivatives(model, (belief.mean,), "a Gaussian filter with a dt", "Leave out dt.")
 

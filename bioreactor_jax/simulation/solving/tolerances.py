@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.model import dynamics, terms
 from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sizes import typical_sizes
 from bioreactor_jax.numerics import rows
@@ -79,10 +78,7 @@ class Floors(NamedTuple):
 
 def rounding_of_drift(model: Model, state: State, time: ArrayLike) -> ArrayLike:
     """For each state, the size of the terms whose difference is its drift. No step resolves what rounding leaves."""
-    cancelling = terms.cancelling(model.structure)
-    if not any(cancelling):
+    if not (model.structure.findings or any(terms.cancelling(model.structure))):
         return 0.0
-    scope = dynamics.evaluate(*lax.stop_gradient((model, state, time)))
-    pairs = zip(terms.balances(model.structure), cancelling, strict=True)
-    gross = scope.rows([terms.magnitude(balance, scope) if cancels else ZERO for balance, cancels in pairs])
+    gross = terms.gross_drift(model, dynamics.evaluate(*lax.stop_gradient((model, state, time))))
     return jnp.nan_to_num(rows.stacked(rows.like(gross, state[0])), posinf=0)
