@@ -23,6 +23,7 @@ check: .venv/.test
 bench: .venv/.core peers
 	$(BIN)/python -m benchmarks --write
 	$(BIN)/python -m benchmarks.scaling --write
+	$(BIN)/python -m benchmarks.first_answer --write
 
 peers: $(PEERS:%=.peers/%/.ready)
 

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -46,13 +47,28 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
         return 4.5 * np.tile(ours[len(ours) // 2 :], 2) * np.sqrt(1 / paths + 1 / (peer.paths or paths))
     if particles := workload.arguments.get("particles"):
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
-    return {"unscented": 1e-3, "fit": 1e-2, "ode": 1e-5, "network": 1e-4}[workload.task]
+    return {"unscented": 1e-3, "fit": 1e-2, "plate": 1e-2, "ode": 1e-5, "network": 1e-4}[workload.task]
 
 
 def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> None:
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     if ours.shape != theirs.shape or not np.all(np.abs(theirs - ours) <= _tolerance(workload, peer, ours)):
         raise SystemExit(f"{workload.title}: {peer.name} gives {theirs}, but {OURS} gives {ours}.")
+
+
+def whole_processes(workload: Workload) -> np.ndarray:
+    """The seconds from the start of a process to its first answer, (contenders, rounds). Ours comes first."""
+
+    def once(peer: Peer) -> tuple[float, Any]:
+        start = time.perf_counter()
+        with _started(workload, peer) as worker:
+            statistics = _run_once(peer.name, worker)["statistics"]
+            return time.perf_counter() - start, statistics
+
+    rounds = [list(map(once, (Peer(OURS), *workload.peers))) for _ in range(workload.rounds)]
+    for peer, (_, statistics) in zip(workload.peers, rounds[0][1:], strict=True):
+        check_agreement(workload, peer, rounds[0][0][1], statistics)
+    return np.transpose([[seconds for seconds, _ in calls] for calls in rounds])
 
 
 def measure(workload: Workload) -> dict[str, dict[str, Any]]:

@@ -175,3 +175,15 @@ def fit(starts: int) -> Callable:
     model = bj.Model(**_model().declaration() | {"sensors": dict.fromkeys(states, noise)})
     run = bj.Experiment(times=times, samples=dict(zip(states, readings, strict=True)))
     return lambda: bj.fit(model, run, list(FREE), starts=dict(zip(FREE, points.T, strict=True))).starts.chi2
+
+
+def plate(wells: int) -> Callable:
+    """The least sum of squares of each well, fitted one by one."""
+    model = bj.Model(
+        species={"X": 1},
+        parameters={"rate": 1, "capacity": 1},
+        reactions={"growth": {"equation": "-> X", "rate": "logistic(X, rate, capacity) * X"}},
+        sensors={"X": {"sd": problem.PLATE_SD}},
+    ).set(problem.PLATE_START)
+    runs = [bj.Experiment(problem.PLATE_TIMES, {"X": readings}) for readings in problem.plate_readings(wells)]
+    return lambda: [bj.fit(model, run, problem.PLATE_START).chi2 for run in runs]

@@ -173,3 +173,16 @@ def at_accuracy(gradient: Callable[[float], Sequence[tuple]], error: float) -> C
 def network_readings() -> np.ndarray:
     """Of the biomass."""
     return 5.2 / (1 + 25 * np.exp(-0.45 * NETWORK_TIMES))
+
+
+PLATE_TIMES, PLATE_SD, PLATE_START = np.linspace(0, 24, 97), 0.01, {"rate": 0.4, "capacity": 1.0, "X.initial": 0.05}
+
+
+def plate_readings(wells: int) -> np.ndarray:
+    """Logistic growth with other values in each well, (wells, times)."""
+    generator = np.random.RandomState(0)
+    rate, capacity, start = (list(PLATE_START.values()) * np.exp(0.3 * generator.standard_normal((wells, 3)))).T[
+        ..., None
+    ]
+    exact = capacity / (1 + (capacity / start - 1) * np.exp(-rate * PLATE_TIMES))
+    return exact + PLATE_SD * generator.standard_normal(exact.shape)

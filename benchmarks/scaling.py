@@ -1,12 +1,10 @@
 """python -m benchmarks.scaling [PART ...] [--write]: what large models, gradients and a loop of one's own cost."""
 
-import argparse
-
 import numpy as np
 
-from benchmarks import harness, tables
+from benchmarks import harness
 from benchmarks.harness import OURS
-from benchmarks.tables import markdown, rounded
+from benchmarks.tables import markdown, ratio, rounded, run_parts
 from benchmarks.workloads import COMPARED, Peer, Workload
 
 METHODS = {
@@ -19,11 +17,6 @@ METHODS = {
 }
 WEIGHTS = (50, 1000, 10_000)
 GRADIENT = Peer("gradient", changes={"gradient": True})
-
-
-def _ratio(top: list[float], bottom: list[float], limit: float | None = None) -> str:
-    low, median, high = np.quantile(np.divide(top, bottom), [0.25, 0.5, 0.75])
-    return f"{rounded(median)} ({rounded(low)} to {rounded(high)})" + ", **missed**" * bool(limit and median > limit)
 
 
 def _seconds(own: dict) -> str:
@@ -40,7 +33,7 @@ def building() -> str:
     for title, method in METHODS.items():
         small, large = np.transpose([[first_call(species, method) for species in (10, 100)] for _ in range(2)])
         seconds = [np.median(small), np.median(large), first_call(500, method)]
-        rows.append([title, *map(rounded, seconds), _ratio(large, small, 3)])
+        rows.append([title, *map(rounded, seconds), ratio(large, small, 3)])
     return markdown(
         "Method | 10 species (s) | 100 species (s) | 500 species (s) | 100 over 10 (target: at most 3)", rows
     )
@@ -57,7 +50,7 @@ def gradients() -> str:
     for title, task, arguments, rounds, limit in cases:
         run, gradient = harness.measure(Workload(title, task, arguments, (GRADIENT,), rounds)).values()
         costs = [_seconds(run), _seconds(gradient), rounded(gradient["first"]), f"{gradient['bytes'] / 1e6:.0f}"]
-        rows.append([title, *costs, _ratio(gradient["seconds"], run["seconds"], limit), str(limit)])
+        rows.append([title, *costs, ratio(gradient["seconds"], run["seconds"], limit), str(limit)])
     return markdown("Likelihood | Run (s) | Gradient (s) | Its first call (s) | Memory (MB) | Runs | Target", rows)
 
 
@@ -66,27 +59,15 @@ def diffrax() -> str:
     for count in WEIGHTS:
         arguments = {"weights": count, "gradient": True, "error": 1e-7}
         ours, theirs = harness.measure(Workload("", "network", arguments, (Peer("diffrax"),), 41)).values()
-        rows.append([f"{count:,}", _seconds(ours), _seconds(theirs), _ratio(ours["seconds"], theirs["seconds"], 1)])
+        rows.append([f"{count:,}", _seconds(ours), _seconds(theirs), ratio(ours["seconds"], theirs["seconds"], 1)])
     return markdown("Weights | Ours (s) | diffrax (s) | Ours over diffrax (target: at most 1)", rows)
 
 
 def own_loop() -> str:
     workload = COMPARED["diffusion"]._replace(peers=(Peer("scan", changes={"own_scan": True}),), rounds=7)
     ours, scan = harness.measure(workload).values()
-    row = [_seconds(ours), _seconds(scan), _ratio(scan["seconds"], ours["seconds"], 2)]
+    row = [_seconds(ours), _seconds(scan), ratio(scan["seconds"], ours["seconds"], 2)]
     return markdown("`simulate` (s) | A `lax.scan` (s) | The scan over `simulate` (target: at most 2)", [row])
 
 
-PARTS = {part.__name__: part for part in (building, gradients, diffrax, own_loop)}
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-parser.add_argument("--write", action="store_true", help="put the tables in docs/performance.md")
-options = parser.parse_args()
-if unknown := set(options.parts) - set(PARTS):
-    parser.error(f"unknown part {', '.join(unknown)}")
-for name in options.parts or PARTS:
-    table = PARTS[name]()
-    print(table, end="\n\n", flush=True)
-    if options.write:
-        tables.fill_in(harness.ROOT / "docs" / "performance.md", {name: table})
+run_parts(__doc__, building, gradients, diffrax, own_loop)

@@ -1,15 +1,17 @@
 """Measurements as Markdown tables and a plot."""
 
+import argparse
 import os
 import platform
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from benchmarks.harness import OURS
+from benchmarks.harness import OURS, ROOT
 from benchmarks.workloads import COMPARED, ENLARGED, Peer, Workload
 
 
@@ -30,6 +32,12 @@ def _comparisons(name: str, measured: dict[str, Any]) -> Iterator[_Comparison]:
 
 def rounded(number: float, digits: int = 2) -> str:
     return f"{float(f'{number:.{digits}g}'):g}"
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike, limit: float | None = None) -> str:
+    """The median, with its quartiles."""
+    low, median, high = np.quantile(np.divide(top, bottom), [0.25, 0.5, 0.75])
+    return f"{rounded(median)} ({rounded(low)} to {rounded(high)})" + ", **missed**" * bool(limit and median > limit)
 
 
 def markdown(heads: str, rows: Iterable[Iterable[str]]) -> str:
@@ -117,3 +125,17 @@ def write_page(results: dict[str, Any], page: Path) -> None:
     parts = {"machine": machine()} | {table.__name__: table(results) for table in (compared, enlarged, waiting)}
     fill_in(page, parts)
     plot(results, page.with_suffix(".png"))
+
+
+def run_parts(description: str | None, *tables: Callable[[], str]) -> None:
+    """The command line of a benchmark whose functions each measure one table."""
+    parts, parser = {table.__name__: table for table in tables}, argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/performance.md")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {', '.join(unknown)}")
+    for name in options.parts or parts:
+        print(table := parts[name](), end="\n\n", flush=True)
+        if options.write:
+            fill_in(ROOT / "docs" / "performance.md", {name: table})

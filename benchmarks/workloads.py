@@ -47,7 +47,7 @@ COMPARED = {
     "diffusion": Workload(
         "Diffusion: 1e5 paths, 1000 steps",
         *_diffusion("digester", 100_000, 1000),
-        (Peer("C", 0.5), Peer("Numba", 2.5), Peer("diffrax", 10, paths=10_000)),
+        (Peer("C", 1), Peer("Numba", 2.5), Peer("diffrax", 10, paths=10_000)),
     ),
     "tau-leap-low": Workload(
         "Tau-leap, size 1e3: 1e4 paths, 200 leaps", *_leaps("whole yields", 10_000, 1e3), (Peer("Numba", 4),), 5
@@ -73,11 +73,16 @@ COMPARED = {
         "Unscented filter: 1000 readings", *_unscented(None), (Peer("dynamax", 1), Peer("FilterPy", 50)), 9
     ),
     "unscented-batch": Workload("Unscented filter: 1000 such runs", *_unscented(1000), (Peer("dynamax", 8),)),
-    "fit": Workload("Fit: 6 parameters, 200 readings, 32 starts", "fit", {"starts": 32}, (Peer("SciPy", 25),)),
-    "small-diffusion": Workload(
-        "Diffusion: 100 paths, 100 steps", *_diffusion("digester", 100, 100), (Peer("C"), *_NUMBA), 21
+    "fit": Workload(
+        "Fit: 6 parameters, 200 readings, 32 starts",
+        "fit",
+        {"starts": 32},
+        (Peer("libroadrunner", 5), Peer("CasADi", 5), Peer("SciPy", 25)),
     ),
-    "small-gillespie": Workload("Gillespie: 16 paths", *_events("whole yields", 16), _NUMBA, 9),
+    "small-diffusion": Workload(
+        "Diffusion: 100 paths, 100 steps", *_diffusion("digester", 100, 100), (Peer("C"), Peer("Numba", 1)), 21
+    ),
+    "small-gillespie": Workload("Gillespie: 16 paths", *_events("whole yields", 16), (Peer("Numba", 1),), 9),
     "chain-diffusion": Workload(
         "Food chain, diffusion: 1e5 paths, 200 steps", *_diffusion("food chain", 100_000, 200), _NUMBA
     ),
