@@ -96,7 +96,7 @@ def _standard_group(group: Group, unknowns: Unknowns) -> tuple[Group, tuple[str,
 
     def standard(run: Group) -> Group:
         by_title = dict(zip(unknowns.titles, run.positions, strict=True))
-        positions = np.array([by_title.get(title, -1) for title, _ in found.varying], np.int32)  # type: ignore[arg-type]
+        positions = np.array([by_title.get(title, -1) for title, _ in found.varying], np.int32)
         knots = padded(run.knots, doubled(FEWEST_KNOTS, length))
         return Group(found.stand_in(run.model, run.knots.inputs), knots, positions, run.number)
 

@@ -27,6 +27,17 @@ from bioreactor_jax.numerics.tape import assembled, doubled
 FEWEST, FEWEST_NUMBERS = 8, 128
 # A tape with more steps is too slow.
 MOST_STEPS = 1024
+_UNCHANGED = (
+    "states",
+    "signed",
+    "switches",
+    "switching",
+    "triggers",
+    "settling",
+    "resets",
+    "initial_order",
+    "starts_apart",
+)
 
 
 class Outline(Structure):
@@ -52,8 +63,8 @@ class Interpreter(NamedTuple):
     outline: Outline
     tapes: tuple[np.ndarray, ...]
     numbers: tuple[Expression, ...]
-    # The outline's name for each value that varies, in the outline's order. Spare places have None for the model's.
-    varying: tuple[tuple[str | None, str], ...]
+    # The outline's name for each value that varies, in the outline's order. A spare place has no name in the model.
+    varying: tuple[tuple[str, str], ...]
     kept: tuple[str, ...]  # The values that the outline reads by name.
 
     def stand_in(self, model: Model, scheduled: Iterable[str] = ()) -> Model:
@@ -62,7 +73,7 @@ class Interpreter(NamedTuple):
         numbers[: len(self.numbers)] = [values.get(leaf.value, leaf.value) for leaf in self.numbers]  # type: ignore[arg-type]
         spare = np.zeros(count if model.varied else ())
         loose = {title: values[title] for title in scheduled if title in values}
-        loose |= {new: spare if old is None else values[old] for old, new in self.varying}
+        loose |= {new: values[old] if old else spare for old, new in self.varying}
         packed = tuple(title for title in self.kept if title not in loose)
         pack = Pack(np.array([values[title] for title in packed], float), packed)
         return Model._assemble(self.outline, loose | {TAPES: Shared.on_host(numbers, *self.tapes)}, (pack,))
@@ -107,15 +118,24 @@ def _compiled_formulas(structure: Structure) -> list[Expression]:
     switches = [switch for group in structure.switches for switch in group]
     formulas = [part for switch in switches for part in (switch.gap, switch.size, switch.node)]
     formulas += [part for event in structure.triggers for part in (event.when, *dict(event.assignments).values())]
-    formulas += [part for sensor in structure.sensors for part in sensor[2:6]]
+    formulas += [
+        part for sensor in structure.sensors for part in (sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit)
+    ]
     formulas += [name(f"{title}.{key}") for title in structure.states for key in ("initial", "sd")]
     formulas += [formula for _, formula in (*structure.settling, *structure.resets)]
     formulas += [name("start.steady")] * bool(structure.declaration["start"])
-    return [*filter(None, formulas), *_lagged_signals(structure).values()]  # type: ignore[list-item]
+    return [*filter(None, formulas), *_lagged_signals(structure).values()]
 
 
 def _lagged_signals(structure: Structure) -> dict[str, Expression]:
     return {title: signal for title, signal in structure.signals.items() if f"{title}_lagged" in structure.states}
+
+
+def _standard_names(varying: Sequence[str], read: set[str]) -> list[tuple[str, str]]:
+    """What only the tapes read loses its name, so that other values can take its place."""
+    named = sorted(read.intersection(varying))
+    titles = _padded([*named, *(title for title in varying if title not in read)], "") if varying else []
+    return [(title, title if title in named else f"varying.{place}") for place, title in enumerate(titles)]
 
 
 @functools.lru_cache(maxsize=256)
@@ -135,18 +155,11 @@ def _interpreter(
         return None
     compiled = [formula for recording in recordings.values() for formula in recording.compiled]
     read = structure.reads([*_compiled_formulas(structure), *compiled, *map(name, by_name)])
-    unnamed = [title for title in varying if title not in read]
-    names = [(title, title) for title in sorted(read.intersection(varying))]
-    names += (
-        [(title, f"varying.{place}") for place, title in enumerate(_padded(names + unnamed, None)[len(names) :])]
-        if varying
-        else []
-    )  # type: ignore[operator]
-
+    names = _standard_names(varying, read)
+    given = [(title, title) for title in by_name] + [pair for pair in names if pair[1] not in by_name]
     tapes, numbers, results = list[np.ndarray](), dict[Expression, int](), {}
     for title, recording in recordings.items():
-        given = [(source, source) for source in by_name] + [pair for pair in names if pair[1] not in by_name]
-        old, new = ([*(name(pair[side] or "") for pair in given), *recording.compiled] for side in (0, 1))
+        old, new = ([*(name(pair[side]) for pair in given), *recording.compiled] for side in (0, 1))
         steps, places = recording.numbered(old, numbers)
         tape, registers = assembled(steps, len(old), places)
         played = Expression("tape", tuple(new), Playing(len(tapes), registers, len(places)))
@@ -170,19 +183,8 @@ def _outline(structure: Structure, read: set[str], results: dict[str, list[Expre
     reported = {f"reported.{place}": formula for place, formula in enumerate(results["reported"])}
     findings = {"gross_drift": results["gross"], "covariance_entries": results["covariance"]}
     analyses = [terms.regrowing, terms.fading_at_switch, *[terms.noise_count] * noisy]
-    kept = (
-        "states",
-        "signed",
-        "switches",
-        "switching",
-        "triggers",
-        "settling",
-        "resets",
-        "initial_order",
-        "starts_apart",
-    )
     return Outline(
-        {title: getattr(structure, title) for title in kept}
+        {title: getattr(structure, title) for title in _UNCHANGED}
         | {title: getattr(structure, title) & read for title in ("moving", "timed", "flow_names")}
         | dict.fromkeys(("channels", "transfers", "functions"), ())
         | {

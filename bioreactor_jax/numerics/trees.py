@@ -59,7 +59,9 @@ def remembering_passes(check: Callable[..., None]) -> Callable[..., None]:
         leaves, tree = jax.tree.flatten(arguments)
         if is_compiling() or not all(isinstance(leaf, _ON_HOST) and np.size(leaf) <= 1024 for leaf in leaves):
             return check(*arguments)
-        if (key := (tree, real_type(), *(np.asarray(leaf).tobytes() for leaf in leaves))) not in passed:
+        if (
+            key := (tree, real_type(), *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves))
+        ) not in passed:
             check(*arguments)
             if len(passed) >= 64:
                 passed.clear()
