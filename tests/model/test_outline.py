@@ -15,15 +15,17 @@ from bioreactor_jax.model.outline import interpreter
 from bioreactor_jax.model.sizes import typical_sizes
 
 NUMBERS = {"a": 0.4, "b": 1.5, "c": 3.0}
+QUICK_FORMULAS = [
+    "a * S / (S + X)",
+    "-log10(b + S) * sqrt(X) - tanh(a * t) + log(c)",
+    "(b + S)^-3 + X^5 + S^0 + S^b + b^S",
+]
 FORMULAS = [
     *(
         f"{title}({', '.join(['S', 'a', 'b', 'c'][: len(law.arguments)])})"
         for title, law in LAWS.items()
         if title not in ("blackman", "levenspiel", "tamiya")
     ),
-    "a * S / (S + X)",
-    "-log10(b + S) * sqrt(X) - tanh(a * t) + log(c)",
-    "(b + S)^-3 + X^5 + S^0 + S^b + b^S",
     "(-b - X)^c",
     "1 / (1 + exp(800 * S))",
     "min(a, b, c) * max(a, b) * abs(a - c) * X",
@@ -66,7 +68,11 @@ def evaluated(model, title, point):
 played = jax.jit(evaluated, static_argnums=1)
 
 
-@pytest.mark.parametrize("formula", FORMULAS, ids=lambda formula: formula if isinstance(formula, str) else "function")
+@pytest.mark.parametrize(
+    "formula",
+    [*QUICK_FORMULAS, *(pytest.param(formula, marks=pytest.mark.slow) for formula in FORMULAS)],
+    ids=lambda formula: formula if isinstance(formula, str) else "function",
+)
 def test_a_tape_gives_the_values_and_slopes_of_the_compiled_formula(formula):
     model = culture(formula, "b S -> X + 0.1 P")
     for point in np.array([[0.7, 1.3, 0.2, 2, 0.4], [0, 0, 0, 0, 0.4]]):
