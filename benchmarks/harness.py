@@ -52,8 +52,8 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
 
 def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> None:
     ours, theirs = np.asarray(ours), np.asarray(theirs)
-    if workload.task == "fit":  # The answer is that of the best start. Finite differences may stall at another.
-        ours, theirs = ours.min(), theirs.min()
+    if peer.name == "libroadrunner":  # Its finite differences may stall at a start. Each of ours must reach its best.
+        theirs = np.full_like(theirs, theirs.min())
     if ours.shape != theirs.shape or not np.all(np.abs(theirs - ours) <= _tolerance(workload, peer, ours)):
         raise SystemExit(f"{workload.title}: {peer.name} gives {theirs}, but {OURS} gives {ours}.")
 
