@@ -66,7 +66,6 @@ def log_likelihood(
     rtol, atol
         The ODE's tolerances, as in `simulate`. By default `rtol` is 1e-9 in float64.
     """
-    check_scoring(estimator, rtol, atol)
     if estimator is None:
         runs, models, timelines, _ = checked_runs(model, experiments)
         for applied, run in zip(models, runs, strict=True):
@@ -75,6 +74,7 @@ def log_likelihood(
         walks, knots = [(task, applied) for applied in models], [timeline.knots for timeline in timelines]
     else:
         jobs = [prepare(model, run, estimator, _key_of(key, n), ()) for n, run in enumerate(listed_runs(experiments))]
+        check_scoring(estimator, rtol, atol)
         walks = [(_Scoring(AlongFilter(job.task.estimator, job.task.stream)), job.model) for job in jobs]
         knots = [job.knots for job in jobs]
     total = jnp.zeros(())

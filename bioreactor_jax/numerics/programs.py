@@ -108,7 +108,8 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            path.touch()
+            with contextlib.suppress(OSError):  # A cache may be read-only.
+                path.touch()
             program, results, devices = pickle.loads(content[32:])
             if b"lapack" in program:
                 _start_lapack()

@@ -65,3 +65,9 @@ def test_a_model_that_cannot_be_solved_gives_nan_and_says_why():
 def test_what_has_no_likelihood_is_refused(model, options, message):
     with pytest.raises(bj.InputError, match=message):
         bj.log_likelihood(model, RUNS, **options)
+
+
+def test_what_is_no_estimator_is_refused_by_name():
+    model = bj.Model(species={"X": 1}, sensors={"X": {"sd": 1}})
+    with pytest.raises(bj.InputError, match="expected an estimator"):
+        bj.log_likelihood(model, bj.Experiment([1], {"X": [1]}), "ukf")
