@@ -17,6 +17,8 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import Knot
+from bioreactor_jax.numerics.blocks import over_items
+from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import PyTree, is_traced, record, take
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -71,15 +73,19 @@ def log_likelihood(
         for applied, run in zip(models, runs, strict=True):
             check_noise_levels(applied, run.measured)
         task = _Scoring(AlongOde(scoring_solver(model, rtol, atol), "squared", 1))
-        walks, knots = [(task, applied) for applied in models], [timeline.knots for timeline in timelines]
+        walks, knots = [(task, applied.packed()) for applied in models], [timeline.knots for timeline in timelines]
     else:
         jobs = [prepare(model, run, estimator, _key_of(key, n), ()) for n, run in enumerate(listed_runs(experiments))]
         check_scoring(estimator, rtol, atol)
-        walks = [(_Scoring(AlongFilter(job.task.estimator, job.task.stream)), job.model) for job in jobs]
+        walks = [(_Scoring(AlongFilter(job.task.estimator, job.task.stream)), job.model.packed()) for job in jobs]
         knots = [job.knots for job in jobs]
     total = jnp.zeros(())
     for members, walk, along in stacked_runs(walks, knots):
-        values, health = _walk(take(walk, 0), take(along, 0)) if len(members) == 1 else jax.vmap(_walk)(walk, along)
+        if len(members) == 1:
+            values, health = _walk(take(walk, 0), take(along, 0))
+        else:
+            stiff = model.structure.declaration["solver"] == "stiff"
+            values, health = (_walk_in_turns if stiff else jax.vmap(_walk))(walk, along)
         total += values.sum()
         if not is_traced(health):
             warn_of(step_warnings(health, "the scored run(s)"))
@@ -89,6 +95,12 @@ def log_likelihood(
 
 def _walk(walk: tuple[_Scoring, Model], knots: Knot) -> tuple[Array, Health]:
     return drive(*walk, knots)
+
+
+@outermost_jit
+def _walk_in_turns(walks: tuple[_Scoring, Model], knots: Knot) -> tuple[Array, Health]:
+    """An implicit step is too costly to take in lockstep with runs that need more of them."""
+    return over_items(lambda _, run, __: _walk(*run), None, (walks, knots))
 
 
 def _key_of(key: Key | None, run: int) -> Key | Stream | None:

@@ -58,18 +58,20 @@ def slopes(model: Model, formulas: Sequence[Expression], state: State, time: Tim
     return Sparse(entries, places, (len(formulas), len(state)))
 
 
+def drift_slopes(model: Model, state: State, time: Time) -> Sparse:
+    """The Jacobian of the drift. Its terms are differentiated apart, since each reads few states."""
+    owned = [(index, term) for index, balance in enumerate(terms.balances(model.structure)) for term in balance]
+    of_terms = slopes(model, [term for _, term in owned], state, time)
+    return Sparse.summing(of_terms.values, [(owned[k][0], j) for k, j in of_terms.places], (len(state),) * 2)
+
+
 def time_scales(model: Model, state: State, time: Time) -> tuple[Array, Array]:
     """The rate of the fastest mode of the drift, and the fastest rate at which a state feeds its own growth.
 
     The first is the root of the sum of |J_ij J_ji|. It does not depend on the units of the states, and it
     bounds the eigenvalues of the Jacobian J where those are real.
     """
-    model, state, time = lax.stop_gradient((model, state, time))
-    owned = [(index, term) for index, balance in enumerate(terms.balances(model.structure)) for term in balance]
-    of_terms = slopes(model, [term for _, term in owned], state, time)
-    entries, places, _ = Sparse.summing(
-        of_terms.values, [(owned[k][0], j) for k, j in of_terms.places], (len(state),) * 2
-    )
+    entries, places, _ = drift_slopes(*lax.stop_gradient((model, state, time)))
     numbers, zero = {place: number for number, place in enumerate(places)}, jnp.zeros_like(state[0])
     diagonal = rows.flagged(entries, (i == j for i, j in places))
     below = [(i, j) for i, j in places if i > j and (j, i) in numbers]

@@ -25,21 +25,21 @@ def ensemble(model, **options):
     return bj.simulate(model, [1.0], **{"method": "sde", "paths": 200_000, "key": 0, "quantiles": ()} | options)
 
 
-@pytest.mark.parametrize(("scheme", "expected"), [("explicit", 5), ("implicit", 4)])
-def test_ode_steps_have_their_order(scheme, expected):
+@pytest.mark.parametrize("scheme", ["explicit", "implicit"])
+def test_ode_steps_are_of_order_five(scheme):
     @jax.jit
     def step(state, time, length):
         if scheme == "implicit":
-            return rosenbrock(lambda y, t: (y * jnp.cos(t), ()), state, jnp.ones(1), time, length)[0]
+            return rosenbrock(lambda y, t: (y * jnp.cos(t), y < 0), state, jnp.ones(1), time, length)[0]
         return dormand_prince(lambda y, t: (y * jnp.cos(t), ()), state, state * jnp.cos(time), time, length).state
 
     errors = []
-    for length in STEPS * (2 if scheme == "explicit" else 0.25):  # Near 0.17, the implicit error changes its sign.
+    for length in STEPS * (2 if scheme == "explicit" else 0.25):
         state = np.ones(1)
         for time in np.arange(round(2 / length)) * length:
             state = step(state, time, length)
         errors.append(state[0] - np.exp(np.sin(2)))
-    assert order(STEPS, errors) == pytest.approx(expected, abs=0.3)
+    assert order(STEPS, errors) == pytest.approx(5, abs=0.3)
 
 
 @pytest.mark.parametrize("options", [{}, {"sampler": "weak"}, {"method": "tau-leap"}])

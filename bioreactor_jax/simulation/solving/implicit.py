@@ -1,4 +1,4 @@
-"""A linearly implicit step for stiff models: RODAS, the L-stable Rosenbrock 4(3) method of Hairer and Wanner.
+"""A linearly implicit step for stiff models: Rodas5P, the L-stable Rosenbrock 5(4) method of Steinebach (2023).
 
 It needs one Jacobian and no Newton iteration, so that a large model compiles quickly.
 """
@@ -8,60 +8,70 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
 
 from bioreactor_jax.model.dynamics import Time
+from bioreactor_jax.numerics.linear_systems import solver_for
 
-_DIAGONAL = 0.25
-_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
-_TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.03620000000000023, 0, 0, 0])
-_LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+_DIAGONAL = 0.21193756319429014
+_NODES = [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1, 1]
+_TIME_WEIGHTS = [_DIAGONAL, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069]
+_LAST = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
 _STATE_WEIGHTS = [
     [],
-    [1.544],
-    [0.9466785280815826, 0.2557011698983284],
-    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    [3.0],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
     _LAST,
     [*_LAST, 1],
     [*_LAST, 1, 1],
+    [*_LAST, 1, 1, 1],
 ]
 _SLOPE_WEIGHTS = [
     [],
-    [-5.6688],
-    [-2.430093356833875, -0.2063599157091915],
-    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
-    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
-    [],
-]
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627],
+    [0, 0, 0, 0, 0, 0, 0, 1],  # The error.
+]  # fmt: skip
+# The last only reads the slope at the new state, which spares compiling the drift once more.
+_STAGES = len(_NODES)
 
 
-def rosenbrock(slope_at: Callable, state: jax.Array, size: jax.Array, time: Time, length: Time) -> tuple:
+def rosenbrock(
+    slope_at: Callable, state: Array, size: Array, time: Time, length: Time, jacobian: Array | None = None
+) -> tuple:
     """The new state of one path, its error, and what `slope_at(state, time)` gives there: the slope, and flags.
 
-    Last comes the increment, before it was rounded into the state.
-    The step works in units of `size`, and of its own length.
+    Last comes the increment, before it was rounded into the state. The `jacobian` of the slope has a last column for
+    the time. The step works in units of `size`, and of its own length.
     """
-
-    def scaled(point: jax.Array) -> tuple[jax.Array, tuple]:
-        slope, flags = slope_at(state + point[:-1] * size, time + point[-1] * length)
-        return slope * length / size, (slope, flags)
-
     count, kind = len(state), state.dtype
-    jacobian = jax.jacfwd(scaled, has_aux=True)(jnp.zeros(count + 1, kind))[0]
-    factors = lu_factor(jnp.eye(count, dtype=kind) / _DIAGONAL - jacobian[:, :-1])
+    if jacobian is None:
+        jacobian = jax.jacfwd(lambda point: slope_at(point[:-1], point[-1])[0])(jnp.append(state, time))
+    scaled = jacobian * jnp.append(size, length) * (length / size)[:, None]
+    solve, with_time = solver_for(jnp.eye(count, dtype=kind) / _DIAGONAL - scaled[:, :-1]), scaled[:, -1]
 
-    def stage(moves: jax.Array, row: tuple) -> tuple[jax.Array, tuple]:
-        number, node, of_time, of_state, of_slope = row
-        slope, plain = scaled(jnp.append(of_state @ moves, node))
-        return moves.at[number].set(lu_solve(factors, slope + of_slope @ moves + of_time * jacobian[:, -1])), plain
+    def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+        (number, node, of_time, weights), sums = row, carry[0]
+        shift, earlier = lax.dynamic_index_in_dim(sums, number, keepdims=False)
+        slope, flags = slope_at(state + shift * size, time + node * length)
+        move = solve(slope * (length / size) + earlier + of_time * with_time)
+        return (sums + weights[..., None] * move, slope, flags), None
 
-    # A seventh stage only reads the slope at the new state, which spares compiling the drift once more.
-    of_state, of_slope = (
-        np.array([np.pad(row, (0, 7 - len(row))) for row in table], kind) for table in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)
-    )
-    rows = (np.arange(7, dtype=np.int32), _NODES.astype(kind), _TIME_WEIGHTS.astype(kind), of_state, of_slope)
-    moves, (slopes, flags) = lax.scan(stage, jnp.zeros((7, count), kind), rows)
-    increment = (of_state[-1] @ moves) * size
-    return state + increment, moves[5] * size, slopes[-1], jax.tree.map(lambda flag: flag[-1], flags), increment
+    def filled(row: list) -> np.ndarray:
+        return np.pad(np.array(row, kind), (0, _STAGES - len(row)))
+
+    weights = np.array([list(map(filled, table)) for table in (_STATE_WEIGHTS, _SLOPE_WEIGHTS)]).T
+    rows = (np.arange(_STAGES, dtype=np.uint32), filled(_NODES), filled(_TIME_WEIGHTS), weights)
+    first = (jnp.zeros((_STAGES, 2, count), kind), state, jnp.zeros(count, bool))
+    sums, slope, flags = lax.scan(stage, first, rows)[0]
+    increment, error = sums[-1] * size
+    return state + increment, error, slope, flags, increment

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import unknown
-from bioreactor_jax.model import dynamics, triggers
+from bioreactor_jax.model import dynamics, jacobians, triggers
 from bioreactor_jax.model.dynamics import State, Time, lower_limits
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rows
@@ -91,6 +92,12 @@ class Path(Flow):
         return Move(step.state, step.slope, jnp.where(newly_held & ~held, np.inf, step.error), step.increment, held)
 
 
+def _sparse_jacobian(model: Model, slope_at: Callable, state: Array, time: Array) -> Array:
+    _, with_time, stuck = jax.jvp(functools.partial(slope_at, state), (time,), (jnp.ones_like(time),), has_aux=True)
+    slopes = jnp.where(stuck[:, None], 0, jacobians.drift_slopes(model, state, time).dense())
+    return jnp.concatenate([slopes, with_time[:, None]], 1)
+
+
 class StiffPath(Path):
     needs_slope = False
 
@@ -101,9 +108,12 @@ class StiffPath(Path):
             # The Jacobian needs a continuous drift, so which species are held is settled at the start of the step.
             holding = state <= lower_limits(model, state)
             size = lax.stop_gradient(jnp.abs(state) + jnp.where(state == 0, 1e3, 1) * floor)
-            return rosenbrock(
-                lambda y, t: held_drift(model.bind(path_values), y, t, holding), state, size, time, length
+            own = model.bind(path_values)
+            slope_at = functools.partial(held_drift, own, holding=holding)
+            jacobian = (
+                _sparse_jacobian(own, slope_at, state, time) if own.structure.large and own.structure.channels else None
             )
+            return rosenbrock(slope_at, state, size, time, length, jacobian)
 
         paths = one_path if values.ndim == 1 else jax.vmap(one_path, -1, -1)
         new, error, slope, stuck, increment = paths(varied, values, floor, time, length)
