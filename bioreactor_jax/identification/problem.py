@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from bioreactor_jax.filters.particles import ParticleFilter
 from bioreactor_jax.identification.misfit import Misfit
@@ -16,7 +15,6 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, Timeline, padded
 from bioreactor_jax.numerics.derivatives import along_directions
-from bioreactor_jax.numerics.loops import scan_up_to
 from bioreactor_jax.numerics.trees import PyTree, as_real, namespace, real_type, record, static, take
 from bioreactor_jax.results.health import Health
 
@@ -41,9 +39,6 @@ class Problem:
         jax.Array | np.ndarray, ...
     ]  # For each experiment, where its (samples, sensors) stand among the readings.
     by_likelihood: bool = static()
-    counts: tuple[jax.Array | np.ndarray, ...] | None = (
-        None  # Of the runs in each group, if the others only fill it up.
-    )
 
     @property
     def mask(self) -> jax.Array | np.ndarray:
@@ -86,11 +81,8 @@ class Problem:
     def _each(self, function: Callable[[Group], PyTree]) -> PyTree:
         """Join what `function` gives for each experiment along the axis after the points."""
         parts = []
-        for number, group in enumerate(self.groups):
-            if self.counts is not None:
-                each = scan_up_to(self.counts[number], lambda _, run: (None, function(run)), None, group)[1]
-                parts.append(jax.tree.map(lambda leaf: lax.collapse(jnp.moveaxis(leaf, 0, 1), 1, 3), each))
-            elif len(group.positions) == 1:
+        for group in self.groups:
+            if len(group.positions) == 1:
                 parts.append(function(take(group, 0)))
             else:
                 parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(function)(group)))
@@ -105,7 +97,7 @@ class Problem:
             return -readings.difference / readings.sd, readings.log_likelihood[:, None], health
 
         residuals, densities, health = self._each(of_one)
-        return jnp.where(self.mask, residuals, 0), densities.sum(1), jax.vmap(Health.overall)(health)
+        return jnp.where(self.mask, residuals, 0), densities.sum(1), health.overall(1)
 
     def __call__(self, points: jax.Array, call_number: jax.Array | int = 0) -> Misfit:
         """`points` has the shape (points, unknowns). An experiment is differentiated for its own unknowns only."""
@@ -130,8 +122,7 @@ class Problem:
         joined = self._each(of_one)
         score = joined.score.sum(1) if self.by_likelihood else None
         return joined._replace(
-            sd=jnp.where(self.mask, joined.sd, 1),
-            health=jax.vmap(Health.overall)(joined.health),
+            health=joined.health.overall(1),
             log_likelihood=joined.log_likelihood.sum(1),
             score=score,
         )

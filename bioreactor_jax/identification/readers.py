@@ -12,10 +12,11 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator
-from bioreactor_jax.model import dynamics, sensors
+from bioreactor_jax.model import sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
+from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.trees import PyTree, nan_where, real_type, record, static
@@ -86,13 +87,11 @@ class AlongOde:
         health = health._replace(status=jnp.where(spent, np.int32(Status.TOO_MANY_STEPS), health.status))
         state = nan_where(spent, state)
         # A stand-in for a missing reading keeps the derivatives of every kind of noise finite.
-        pairs = zip(
-            sensors.predict(knot.at(model), state, knot.time), jnp.where(knot.mask, knot.readings, 1), strict=True
-        )
-        rows = [(*law.misfit(reading), law.log_density(reading)) for law, reading in pairs]
-        difference, sd, density = (
-            jnp.stack([dynamics.like(part, state[0]) for part in column]) for column in zip(*rows, strict=True)
-        )
+        readings, parts = jnp.where(knot.mask, knot.readings, 1)[:, None], []
+        for numbers, law in sensors.predict_alike(knot.at(model), state, knot.time):
+            own = rows.picked(readings, numbers)
+            parts.append([(numbers, rows.like(part, state[0])) for part in (*law.misfit(own), law.log_density(own))])
+        difference, sd, density = map(rows.assembled, zip(*parts, strict=True))
         difference = difference * jnp.sqrt(LOSSES[self.loss]((difference / sd) ** 2))
         mask = knot.mask[:, None]
         output = (jnp.where(mask, difference, 0), sd, jnp.where(mask, density, 0))

@@ -1,7 +1,8 @@
 """What the sensors would read, and how likely a reading is."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.structure import Sensor
-from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics import rows, safe
 from bioreactor_jax.numerics.rows import total
 from bioreactor_jax.numerics.trees import is_traced, record, static
 
@@ -127,6 +128,17 @@ def _law(sensor: Sensor, scope: Scope, state: State) -> Prediction:
 def predict(model: Model, state: State, time: Time) -> list[Prediction]:
     scope = evaluate(model, state, time)
     return [_law(sensor, scope, state) for sensor in model.structure.sensors]
+
+
+def predict_alike(model: Model, state: State, time: Time) -> Iterator[tuple[list[int], Prediction]]:
+    """The numbers of the sensors whose noise has one form, and their laws on a first axis. These compile as one."""
+    scope, template, alike = evaluate(model, state, time), jnp.asarray(state[0]), defaultdict(list)
+    for number, sensor in enumerate(model.structure.sensors):
+        alike[sensor.logarithmic, *(formula is None for formula in _formulas(sensor))].append(number)
+    for (logarithmic, *_), numbers in alike.items():
+        columns = zip(*(_formulas(model.structure.sensors[number]) for number in numbers), strict=True)
+        parts = (column[0] and rows.like(rows.stacked(scope.rows(column)), template) for column in columns)
+        yield numbers, Prediction(*parts, logarithmic)  # type: ignore[arg-type, call-arg]
 
 
 def joint_log_density(laws: Sequence[Prediction], readings: jax.Array, present: jax.Array) -> jax.Array:

@@ -39,9 +39,10 @@ class Health(NamedTuple):
             later.log_probability if self.log_probability is None else self.log_probability + later.log_probability,
         )
 
-    def overall(self) -> "Health":
-        """One record for all paths."""
-        return Health(self.status.max(), self.clipped.sum(dtype=np.int32), self.coarseness.max(), self.steps.max())
+    def overall(self, axis: int | None = None) -> "Health":
+        """One record for all paths, or for those along an axis."""
+        status, coarseness, steps = (part.max(axis) for part in (self.status, self.coarseness, self.steps))
+        return Health(status, self.clipped.sum(axis, np.int32), coarseness, steps)
 
     def checked(self, finite: jax.Array) -> "Health":
         """With the status of a path that is not `finite`, unless it has failed already."""
