@@ -47,6 +47,8 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
         return 4.5 * np.tile(ours[len(ours) // 2 :], 2) * np.sqrt(1 / paths + 1 / (peer.paths or paths))
     if particles := workload.arguments.get("particles"):
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
+    if workload.task == "published":
+        return 10 * workload.arguments["error"] * np.linalg.norm(ours)
     return {"unscented": 1e-3, "fit": 1e-2, "plate": 1e-2, "ode": 1e-5, "network": 1e-4}[workload.task]
 
 

@@ -126,6 +126,19 @@ def network(weights: int, gradient: bool = False, error: float | None = None) ->
     return problem.at_accuracy(functools.partial(jax.jit(jax.grad(log_likelihood)), layers), error)
 
 
+def published(name: str, error: float) -> Callable:
+    """The likelihood of a PEtab problem, and its gradient in the logarithms of all that is estimated."""
+    model, runs, free, _ = bj.load_petab(problem.petab_file(name))
+    model = bj.Model(**model.declaration() | {"solver": "stiff"})
+
+    def log_likelihood(logarithms: jax.Array, rtol: float) -> jax.Array:
+        return bj.log_likelihood(model.set(dict(zip(free, jnp.exp(logarithms), strict=True))), runs, rtol=rtol)
+
+    scored = jax.jit(lambda *arguments: jnp.hstack(jax.value_and_grad(log_likelihood)(*arguments)))
+    point = problem.displaced(np.array([model[title] for title in free]))
+    return problem.scored_within(lambda rtol: np.asarray(scored(point, float(rtol))), error)
+
+
 def building(species: int, method: str) -> Callable:
     """From the declaration to the first answer."""
     times = np.arange(1, 6) / 5

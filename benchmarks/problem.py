@@ -1,7 +1,9 @@
 """The models and the data of the workloads, in NumPy alone, so that every contender can import them."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,18 +158,30 @@ def network_growth(substrate: Any, biomass: Any, layers: Sequence[tuple], xp: An
     return 0.5 * substrate / (2 + substrate) * biomass * (1 + network_output(substrate, biomass, layers, xp) / 2)
 
 
+def _loosest(gradient: Callable[[float], np.ndarray], error: float, finest: int) -> float:
+    """Of a ladder of tolerances from 10^finest up, the last up to which the gradient is off by at most `error`."""
+    exact, chosen = gradient(10.0 ** (finest - 1)), 10.0**finest
+    for rtol in 10 ** np.arange(finest, -2, 0.25):
+        if not np.linalg.norm(gradient(rtol) - exact) <= error * np.linalg.norm(exact):
+            break
+        chosen = rtol
+    return chosen
+
+
 def at_accuracy(gradient: Callable[[float], Sequence[tuple]], error: float) -> Callable:
-    """At the loosest of a ladder of tolerances from which on the gradient is off by at most `error`, in norm."""
+    """For the gradient in the layers of a network."""
 
     def flat(rtol: float) -> np.ndarray:
         return np.concatenate([np.ravel(part) for layer in gradient(rtol) for part in layer])
 
-    exact, chosen = flat(1e-13), 1e-12
-    for rtol in 10 ** np.arange(-12, -2, 0.25):
-        if np.linalg.norm(flat(rtol) - exact) > error * np.linalg.norm(exact):
-            break
-        chosen = rtol
-    return lambda: flat(chosen)[:50] / np.linalg.norm(exact)
+    chosen, size = _loosest(flat, error, -12), np.linalg.norm(flat(1e-13))
+    return lambda: flat(chosen)[:50] / size
+
+
+def scored_within(scored: Callable[[float], np.ndarray], error: float) -> Callable:
+    """For a likelihood that is followed by its gradient."""
+    chosen = _loosest(lambda rtol: scored(rtol)[1:], error, -9)
+    return lambda: scored(chosen)
 
 
 def network_readings() -> np.ndarray:
@@ -186,3 +200,15 @@ def plate_readings(wells: int) -> np.ndarray:
     ]
     exact = capacity / (1 + (capacity / start - 1) * np.exp(-rate * PLATE_TIMES))
     return exact + PLATE_SD * generator.standard_normal(exact.shape)
+
+
+def petab_file(name: str) -> Path:
+    data = Path(os.environ.get("BIOREACTOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (path := data / "petab_benchmarks" / name / f"{name}.yaml").exists():
+        raise SystemExit(f"{path} is missing. Set BIOREACTOR_DATA to the folder of the published data sets.")
+    return path
+
+
+def displaced(values: np.ndarray) -> np.ndarray:
+    """Logarithms near those of the best fit, at which the gradient would vanish."""
+    return np.log(values) + 0.1 * np.cos(np.arange(len(values)))

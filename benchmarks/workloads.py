@@ -41,6 +41,11 @@ def _unscented(runs: int | None) -> tuple[str, dict]:
     return "unscented", {"runs": runs, "readings": 1000}
 
 
+def _published(title: str, name: str) -> Workload:
+    arguments = {"name": name, "error": 1e-6}
+    return Workload(f"Likelihood and gradient: {title}", "published", arguments, (Peer("AMICI", 1),), 7)
+
+
 _NUMBA = (Peer("Numba"),)
 
 COMPARED = {
@@ -79,6 +84,10 @@ COMPARED = {
         {"starts": 32},
         (Peer("libroadrunner", 5), Peer("CasADi", 5), Peer("SciPy", 25)),
     ),
+    "boehm": _published("Boehm, 8 states, 9 parameters", "Boehm_JProteomeRes2014"),
+    "fiedler": _published("Fiedler, 6 states, 22 parameters", "Fiedler_BMCSystBiol2016"),
+    "brannmark": _published("Brannmark, 9 states, 22 parameters", "Brannmark_JBC2010"),
+    "salazar-cavazos": _published("Salazar-Cavazos, 75 states, 6 parameters", "SalazarCavazos_MBoC2020"),
     "small-diffusion": Workload(
         "Diffusion: 100 paths, 100 steps", *_diffusion("digester", 100, 100), (Peer("C"), Peer("Numba", 1)), 21
     ),
