@@ -1,18 +1,12 @@
 """python -m benchmarks.first_answer [PART ...] [--write]: what an edit costs, and an answer from nothing."""
 
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.problem import readings
 from benchmarks.tables import markdown, ratio, rounded, run_parts
+from benchmarks.waiting import scratch_project
 from benchmarks.workloads import Peer, Workload
 
 ROUNDS = 3
@@ -29,16 +23,11 @@ LAWS = (f"haldane(S1, mu1_max, Ks1, {level}) * inhibition(S2, 900)^{level}" for 
 def edits() -> str:
     original = (harness.ROOT / "bioreactor_jax" / "catalog" / "am2.toml").read_text("utf-8")
     assert LAW in original
-    with tempfile.TemporaryDirectory() as folder:
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": str(harness.ROOT)}
+    with scratch_project() as (folder, timed):
 
         def seconds(command: str, model: str = original, rows: int = 20) -> float:
-            Path(folder, "model.toml").write_text(model, "utf-8")
-            table = np.column_stack([0.1 * np.arange(1, rows + 1), readings(rows)])
-            np.savetxt(Path(folder, "run.csv"), table, "%.5g", ",", header="time,S1,S2", comments="")
-            start, arguments = time.perf_counter(), [sys.executable, "-m", "bioreactor_jax", *command.split()]
-            subprocess.run([*arguments, "--no-report"], cwd=folder, env=settings, capture_output=True, check=True)
-            return time.perf_counter() - start
+            (folder / "model.toml").write_text(model, "utf-8")
+            return timed("-m", "bioreactor_jax", *command.split(), "--no-report", rows=rows)
 
         def one_round(command: str, number: int) -> list[float]:
             decay = f'[reactions]\ndecay = {{ equation = "X1 -> {number + 2} S1", rate = "1e-3 * X1" }}'

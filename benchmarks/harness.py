@@ -1,5 +1,6 @@
 """Time contenders in turns, each in a process of its own, so that a change in the machine's load falls on all."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -60,6 +61,11 @@ def check_agreement(workload: Workload, peer: Peer, ours: Any, theirs: Any) -> N
         raise SystemExit(f"{workload.title}: {peer.name} gives {theirs}, but {OURS} gives {ours}.")
 
 
+def compile_bytecode() -> None:
+    """As pip has done for every peer. An editable install has none where Python may not write it."""
+    compileall.compile_dir(ROOT / OURS, quiet=1)
+
+
 def whole_processes(workload: Workload) -> np.ndarray:
     """The seconds from the start of a process to its first answer, (contenders, rounds). Ours comes first."""
 
@@ -69,6 +75,7 @@ def whole_processes(workload: Workload) -> np.ndarray:
             statistics = _run_once(peer.name, worker)["statistics"]
             return time.perf_counter() - start, statistics
 
+    compile_bytecode()
     rounds = [list(map(once, (Peer(OURS), *workload.peers))) for _ in range(workload.rounds)]
     for peer, (_, statistics) in zip(workload.peers, rounds[0][1:], strict=True):
         check_agreement(workload, peer, rounds[0][0][1], statistics)

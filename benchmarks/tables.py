@@ -45,10 +45,10 @@ def markdown(heads: str, rows: Iterable[Iterable[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _costs(own: dict[str, Any]) -> list[str]:
+def _costs(name: str, own: dict[str, Any]) -> list[str]:
     return [
         rounded(np.median(own["seconds"]), 3),
-        f"{own['first']:.1f}",
+        "" if COMPARED[name].task == "published" else f"{own['first']:.1f}",  # Finding its tolerance has compiled it.
         f"{own['cores']:.1f}",
         f"{own['bytes'] / 1e6:.0f}",
     ]
@@ -57,13 +57,13 @@ def _costs(own: dict[str, Any]) -> list[str]:
 def compared(results: dict[str, Any]) -> str:
     rows = []
     for name in filter(results.__contains__, COMPARED):
-        rows.append([f"**{COMPARED[name].title}**", *_costs(results[name][OURS]), "", ""])
+        rows.append([f"**{COMPARED[name].title}**", *_costs(name, results[name][OURS]), "", ""])
         for _, peer, theirs, ratios in _comparisons(name, results[name]):
             median = np.median(ratios)
             ratio = f"{rounded(median)} ({rounded(ratios.min())} to {rounded(ratios.max())})"
             target = "" if peer.target is None else f"{peer.target:g}" + (", **missed**" * bool(median < peer.target))
             label = f"{peer.name}, on {peer.paths:,} paths" if peer.paths else peer.name
-            rows.append([label, *_costs(theirs), ratio + (", **slower**" * bool(median < 1)), target])
+            rows.append([label, *_costs(name, theirs), ratio + (", **slower**" * bool(median < 1)), target])
     return markdown(
         "Ours, then each peer | Time (s) | First call (s) | Cores | Memory (MB) | Times as fast | Target", rows
     )

@@ -13,7 +13,7 @@ from bioreactor_jax.model.expression import TIME, Expression
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.numerics.trees import is_traced, remembering_passes
+from bioreactor_jax.numerics.trees import is_traced, remembering
 
 _NOT_NEGATIVE = ("sd", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "dilution", "inflow", "outflow")
 _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees_of_freedom")
@@ -41,7 +41,7 @@ def check_single(model: Model, task: str) -> None:
         raise InputError(f"{task} takes one value of each parameter, but {title} is an array. Use jax.vmap.")
 
 
-@remembering_passes
+@remembering
 def check_start(model: Model) -> None:
     """Check the model at its initial state. Traced numbers cannot be checked, and show up in a status instead."""
     if is_traced(model):

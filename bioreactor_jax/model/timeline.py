@@ -16,7 +16,7 @@ from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rows
-from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, take
+from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, remembering, take
 
 # Each rounds the state once, by up to 6e-8.
 MOST_KNOTS_IN_FLOAT32 = 20_000
@@ -56,6 +56,7 @@ def _holding(model: Model, inputs: dict[str, Any]) -> Model:
     return model.bind({title: xp.where(xp.isnan(u), model.values.get(title, np.nan), u) for title, u in inputs.items()})
 
 
+@remembering
 def build_timeline(model: Model, run: Experiment) -> Timeline:
     """At equal times, inputs switch first, then samples are taken, then events follow in the order given.
 

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from bioreactor_jax.numerics.cluster import mesh, together
 from bioreactor_jax.numerics.programs import kept
-from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, select
+from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, real_type, select
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ _OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Where each core is a device, handing half of a loop to another thread only costs time. This is no flag of the
 # process, since the user's own arrays need those threads.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# These halve the time to compile, and may double the time to run.
+# These halve the time to compile, and may double the time to run. They can undo the compensated sums of float32.
 _QUICKLY = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -169,7 +169,7 @@ def outermost_jit(function: Callable[..., T], quickly: bool = False, **settings:
     def call(*arguments: PyTree) -> T:
         if is_traced(arguments) or is_compiling():
             return nested(*arguments)
-        if not (tuned_for_cpu() and _knows_options()):
+        if not (tuned_for_cpu() and _knows_options()) or (quickly and real_type() == np.float32):
             return plain(*arguments)
         return (shared if mesh().size > 1 else threaded)(*arguments)
 

@@ -50,24 +50,27 @@ def is_compiling() -> bool:
     return get_opaque_trace_state() != _OUTERMOST and is_traced(jax.device_put(np.False_))
 
 
-def remembering_passes(check: Callable[..., None]) -> Callable[..., None]:
-    """For a costly check of small pytrees, which is then not repeated for numbers that have passed it."""
-    passed: dict[Hashable, None] = {}
+def remembering(function: Callable[..., T]) -> Callable[..., T]:
+    """For a costly function of small pytrees, which is then not repeated for numbers that it has lately seen."""
+    known: dict[Hashable, T] = {}
 
-    @functools.wraps(check)
-    def remembering(*arguments: PyTree) -> None:
+    @functools.wraps(function)
+    def remembered(*arguments: PyTree) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        if is_compiling() or not all(isinstance(leaf, _ON_HOST) and np.size(leaf) <= 1024 for leaf in leaves):
-            return check(*arguments)
-        if (
-            key := (tree, real_type(), *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves))
-        ) not in passed:
-            check(*arguments)
-            if len(passed) >= 64:
-                passed.clear()
-            passed[key] = None
+        if is_compiling() or not all(isinstance(leaf, _ON_HOST) for leaf in leaves):
+            return function(*arguments)
+        arrays = list(map(np.asarray, leaves))
+        if sum(array.size for array in arrays) > 4096:
+            return function(*arguments)
+        key = tree, real_type(), *((array.shape, array.tobytes()) for array in arrays)
+        try:
+            return known[key]
+        except KeyError:
+            if len(known) >= 64:
+                known.clear()
+        return known.setdefault(key, function(*arguments))
 
-    return remembering
+    return remembered
 
 
 def on_host(tree: T) -> T:

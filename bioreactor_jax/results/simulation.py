@@ -1,6 +1,6 @@
 """The result of a simulation, and the questions that it answers."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from bioreactor_jax.results import answers
 from bioreactor_jax.results.base import Named, Trajectories, by_name, checked_levels, named_summary
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
+
+Found = TypeVar("Found", answers.Answer, answers.Density)
 
 # More explicit steps than this, beyond a few for each time, are the mark of a stiff model.
 MANY_STEPS = 20_000
@@ -41,8 +43,8 @@ class Simulation(Trajectories):
     method: str = static(default="")
     _certain: bool = static(default=False)  # Whether it is one path for which nothing was drawn.
 
-    def _of(self, answer: answers.Answer) -> answers.Answer:
-        return answer._replace(error=0.0) if self._certain else answer
+    def _of(self, answer: Found) -> Found:
+        return answer._replace(error=np.zeros_like(answer.error)[()]) if self._certain else answer
 
     def sample(self, formula: object, time: float | None = None) -> np.ndarray:
         """A name or a formula on each path that has not failed: at the last time, or with `keep_paths` at any."""
@@ -77,11 +79,11 @@ class Simulation(Trajectories):
 
     def quantile(self, formula: object, level: float, time: float | None = None) -> answers.Answer:
         """A quantile of a name or a formula, with its Monte Carlo error."""
-        return answers.quantile(self.sample(formula, time), *checked_levels([level]))
+        return self._of(answers.quantile(self.sample(formula, time), *checked_levels([level])))
 
     def density(self, formula: object, time: float | None = None, bins: Any = None) -> answers.Density:
         """The density of a name or a formula, as a histogram with Monte Carlo errors."""
-        return answers.density(self.sample(formula, time), bins)
+        return self._of(answers.density(self.sample(formula, time), bins))
 
     def first_passage(self, name: str) -> answers.Passage:
         """About a condition that `simulate` was told to `watch`. `mean[name]` is its probability by each time."""

@@ -110,7 +110,9 @@ def in_pieces(
     A single knot is visited in place, which uses up the carry.
     """
     small, count, knots = _stand_in(task, model, knots), len(knots.time), jax.device_get(knots)
-    bare, room = _without_rows(task), doubled(INTERPRETED_PIECE if small else 1, size)
+    # Room to spare saves compiling for more rows, but is costly where each knot keeps all paths.
+    keeps = getattr(task, "keep", False) or getattr(task, "smoothing", False)
+    bare, room = _without_rows(task), size if keeps and not small else doubled(INTERPRETED_PIECE if small else 1, size)
     with progress_bar(label or "", count - first, label is not None) as done:
         for start in range(first, count, size):
             length = min(size, count - start)

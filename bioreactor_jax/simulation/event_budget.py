@@ -13,7 +13,7 @@ from bioreactor_jax.model.terms import may_be_negative
 from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.rows import total
-from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type, remembering_passes
+from bioreactor_jax.numerics.trees import is_compiling, is_traced, real_type, remembering
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.steppers.jumps import sized_channels
@@ -36,7 +36,7 @@ def _with_counter(model: Model, counter: str) -> Model:
     return Model(**declaration)
 
 
-@remembering_passes
+@remembering
 def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
     """The number of events is foreseen by integrating the total intensity along the ODE."""
     if is_traced(model, knots) or is_compiling():

@@ -9,6 +9,7 @@ import numpy as np
 
 from bioreactor_jax.io.tables.spans import Cells, Stored, encoded
 from bioreactor_jax.io.tables.table import Column, missing
+from bioreactor_jax.io.tables.threads import in_threads
 
 _EVIDENCE_CELLS = 5000
 _LONG_COLUMN = 50_000  # In bytes. From here on, pandas is worth its call.
@@ -37,13 +38,13 @@ def _marks(cells: Iterable[str]) -> Iterable[str]:
             yield "." if point else ","
 
 
-def _decimal_mark(column: Column, text: bytes) -> str:
+def _decimal_mark(column: Column, texts: list[bytes]) -> str:
     """`1,234` has a decimal comma if other numbers do. It is a thousand only beside the likes of `1,234.5`."""
     marked = (cell for cell in column.cells if ("," in cell or "." in cell) and not isinstance(cell, Stored))
-    if b"," not in text and b"." not in text:
+    if not (present := {mark for mark in ".," if any(encoded(mark) in text for text in texts)}):
         return "."
     mark = next(iter(_marks(marked)), None)
-    if mark and b",."[mark == ","] not in text:
+    if mark and present == {mark}:
         return mark
     doubtful = [row for row, cell in enumerate(column.cells) if _DOUBTFUL.fullmatch(cell) and type(cell) is not Stored]
     if not doubtful:
@@ -70,15 +71,18 @@ def numbers(column: Column, decimal: str | None = None) -> np.ndarray:
     """With NaN for what is missing."""
     given = ~missing(column.cells)
     values, column = np.full(len(given), np.nan), column if given.all() else column[given]
-    text = column.cells.lines()
-    if not text.isascii() and encoded("−") in text:
+    texts = list(in_threads(Cells.lines, column.cells.parts))
+    if any(not text.isascii() and encoded("−") in text for text in texts):
         signed = [cell.replace("−", "-") if "−" in cell else cell for cell in column.cells]
         column = replace(column, cells=Cells.of(signed))
-        text = column.cells.lines()
-    mark = decimal or _decimal_mark(column, text)
-    found = _all_at_once(text, mark)
-    if found is None:
-        found = np.array([_number(cell, mark) for cell in column.cells], float)
+        texts = list(map(Cells.lines, column.cells.parts))
+    mark = decimal or _decimal_mark(column, texts)
+
+    def parsed(part: tuple[Cells, bytes]) -> np.ndarray:
+        at_once = _all_at_once(part[1], mark)
+        return np.array([_number(cell, mark) for cell in part[0]], float) if at_once is None else at_once
+
+    found = np.concatenate(list(in_threads(parsed, list(zip(column.cells.parts, texts, strict=True)))))
     if (unread := ~np.isfinite(found)).any():
         cell = column.cells[unread.argmax()][:60]
         if is_number(cell) and not _reads_with(cell, mark):

@@ -15,6 +15,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.tables.spans import Cells, Stored, decoded, encoded
+from bioreactor_jax.io.tables.threads import in_threads
 from bioreactor_jax.storage import files
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*+(?:[eE][-+]?\d+)?")
 
 _CHUNK_ROWS = 256  # So few lists are alive at once that the garbage collector stays idle.
-_CHUNK_BYTES = 2**18
+_CHUNK_BYTES = 2**19
 _IS_SPACE = np.array([code < 128 and chr(code).isspace() for code in range(256)])
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -121,17 +122,21 @@ def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
             yield row
 
     yield from _chunks(head())
-    content, start = encoded(text[start:] + "\n" * (not text.endswith("\n"))) if follows else b"", 0
+    content, stretches = encoded(text[start:] + "\n" * (not text.endswith("\n"))) if follows else b"", []
+    start, line = 0, line + 1
     while start < len(content):
         end = content.find(b"\n", start + _CHUNK_BYTES) + 1 or len(content)
-        cells, lines, lengths = chunk = _split_plain(content, start, end, delimiter, line + 1)
+        stretches.append((start, end, line))
+        start, line = end, line + np.count_nonzero(np.frombuffer(content, np.uint8, end - start, start) == ord("\n"))
+    for chunk in in_threads(lambda stretch: _split_plain(content, delimiter, *stretch), stretches):
+        cells, lines, lengths = chunk
         _check_size(lines[-1], 0, 0)
         flags = np.logical_or.reduceat(cells.filled, np.cumsum(lengths) - lengths)
-        kept, filled, start, line = flags | np.append(filled, flags[:-1]), flags[-1], end, lines[-1]
+        kept, filled = flags | np.append(filled, flags[:-1]), flags[-1]
         yield chunk if kept.all() else _Chunk(cells[kept.repeat(lengths)], lines[kept], lengths[kept])
 
 
-def _split_plain(content: bytes, start: int, end: int, delimiter: str, first_line: int) -> _Chunk:
+def _split_plain(content: bytes, delimiter: str, start: int, end: int, first_line: int) -> _Chunk:
     """Whole lines, with no quotation marks."""
     codes = np.frombuffer(content, np.uint8, end - start, start)
     ends = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n"))).astype(np.int32)

@@ -78,8 +78,8 @@ def signals_of(table: Table, options: dict[str, Any], timing: set[int], reserved
         return Signals(table, table.headings, run_columns, runs, rows, None, timing | set(run_columns))
     if (nameless := ~table.cells[:, signal].filled & ~missing(table.cells[:, value])).any():
         raise table.column(signal).fault(nameless.argmax(), "the row has a value but names no signal.")
-    codes, headings = table.cells[:, signal].factorised()
-    slots = paired(*(table.cells[:, index].factorised()[0] for index in (*timing, *run_columns)))
+    codes, headings = table.factorised(signal)
+    slots = paired(*(table.factorised(index)[0] for index in (*timing, *run_columns)))
     if (alike := paired(slots, codes)).max() + 1 < len(alike):  # Each replicate has a slot of its own.
         slots = paired(slots, pandas.Series(alike).groupby(alike, sort=False).cumcount().to_numpy())
     rows, units = first_places(slots), _named(table, ("unit", "units"), free)
@@ -105,7 +105,7 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
             [] if named is False else [table.require(name) for name in ([named] if isinstance(named, str) else named)]
         )
     found = [index for index in free if _RUN_HEADING.fullmatch(folded(table.headings[index]))]
-    counts = {index: len(set(table.cells[:, index].factorised()[1]) - {""}) for index in found}
+    counts = {index: len(set(table.factorised(index)[1]) - {""}) for index in found}
     # A label that never repeats numbers the samples.
     found = [index for index in found if 0 < counts[index] < len(table.lines)]
     grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
@@ -123,7 +123,7 @@ def _labels_share_a_time(table: Table, index: int) -> bool:
 def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
     if not columns:
         return None
-    labels = [texts[codes] for codes, texts in (table.cells[:, index].factorised() for index in columns)]
+    labels = [texts[codes] for codes, texts in (table.factorised(index) for index in columns)]
     if len(columns) == 1:
         return labels[0]
     return np.array([" ".join(row) if all(row) else "" for row in zip(*labels, strict=True)], object)

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from bioreactor_jax.io.tables.threads import in_threads
+
 # From so many cells on, if each has fewer bytes than that, a column is worked on as one array.
 _AT_ONCE, _WIDEST = 1024, 48
+_IN_A_PART = 2**16  # These fit the processor's cache.
 
 
 class Stored(str):
@@ -130,6 +133,10 @@ class Cells:
         width = int((self.ends - self.starts).max()) if len(self) >= _AT_ONCE else None
         return width if width and width < _WIDEST else None
 
+    @property
+    def parts(self) -> list["Cells"]:
+        return [self[first : first + _IN_A_PART] for first in range(0, len(self) or 1, _IN_A_PART)]
+
     def lines(self) -> bytes:
         """Of a column: each cell on a line, perhaps with spaces after it."""
         if width := self._width:
@@ -144,8 +151,12 @@ class Cells:
 
         if not (width := self._width):
             return pandas.factorize(np.fromiter(self.tolist(), object, len(self)))
-        words = self._padded(width + -width % 8, "\n").view(np.uint64).T
-        codes = paired(*(pandas.factorize(word)[0] for word in words))
+        parts = in_threads(lambda part: part._padded(width + -width % 8, "\n").view(np.uint64), self.parts)
+        words = np.concatenate(list(parts)).T
+        changes = np.flatnonzero(np.append(True, (words[:, 1:] != words[:, :-1]).any(0)))  # Labels come in stretches.
+        codes = paired(*(pandas.factorize(word[changes])[0] for word in words)).repeat(
+            np.diff(changes, append=len(self))
+        )
         return codes, np.array(self[first_places(codes)].tolist(), object)
 
     def tolist(self) -> list:

@@ -97,6 +97,7 @@ class Table:
     encoding: str = ""
     notes: list[str] = field(default_factory=list)
     fault: str = ""  # Why it cannot be used, which matters only if it is chosen.
+    _factorised: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> int | None:
         return find(self.headings, name)
@@ -109,6 +110,11 @@ class Table:
     def first_cells(self, count: int) -> list[str]:
         """Row by row."""
         return self.cells[: -(-count // self.cells.shape[1])].reshape(-1)[:count].tolist()
+
+    def factorised(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        if index not in self._factorised:
+            self._factorised[index] = self.cells[:, index].factorised()
+        return self._factorised[index]
 
     def column(self, index: int) -> Column:
         return Column(self.headings[index], self.units[index], self.cells[:, index], self.lines, self)

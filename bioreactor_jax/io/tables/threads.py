@@ -1,0 +1,21 @@
+"""Work on the parts of a long table on several cores. NumPy and pandas release the interpreter's lock."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+Result = TypeVar("Result")
+# So many parts are begun at once, so that a refusal wastes little time and memory.
+_AHEAD = 16
+
+
+def in_threads(function: Callable[[T], Result], parts: Sequence[T]) -> Iterator[Result]:
+    """As `map`."""
+    if len(parts) < 2:
+        yield from map(function, parts)
+        return
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        for first in range(0, len(parts), _AHEAD):
+            yield from pool.map(function, parts[first : first + _AHEAD])
