@@ -97,7 +97,7 @@ def _standard_runs(problem: Problem, starts: int) -> list[_Run] | None:
             own = _standard_unknowns(unknowns, positions, tuple(title for _, title in found.varying))
             alone = Problem(own, (jax.tree.map(lambda leaf: leaf[None], standard),), reader, (), problem.by_likelihood)
             placing = positions[:, None] == np.arange(len(unknowns.labels))
-            runs.append(_Run(jax.device_put(alone), placing, slice(run.knots.mask.size)))
+            runs.append(_Run(alone, placing, slice(run.knots.mask.size)))
     return runs
 
 

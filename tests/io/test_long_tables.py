@@ -16,6 +16,12 @@ MODEL = bj.Model(time_unit="h", species={"X": 1, "S": 1}, sensors={"X": {"sd": 1
 ROWS = 6000
 
 
+@pytest.fixture
+def in_several_parts(monkeypatch):
+    monkeypatch.setattr(spans, "_IN_A_PART", 2900)
+    monkeypatch.setattr(grid, "_CHUNK_BYTES", 4096)
+
+
 @settings(max_examples=300, derandomize=True, deadline=None)
 @given(st.text(",;\t\n\n \xa0\x1f\x00µ−a1.", max_size=60), st.sampled_from(",;\t"), st.sampled_from(["", '"a\nb",c\n']))
 def test_lines_are_split_at_once_as_the_csv_module_splits_them(body, delimiter, head):
@@ -34,7 +40,7 @@ def test_lines_are_split_at_once_as_the_csv_module_splits_them(body, delimiter, 
         ]
 
 
-def test_labels_are_numbered_in_the_order_in_which_they_come():
+def test_labels_are_numbered_in_the_order_in_which_they_come(in_several_parts):
     texts = (
         np.random.default_rng(0).choice(["", "a", "a\0x", "µ", "reactor 11", "reactor 12", "reactor 1"], ROWS).tolist()
     )
@@ -44,7 +50,7 @@ def test_labels_are_numbered_in_the_order_in_which_they_come():
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "na_rep": " NA "}])
-def test_every_digit_of_a_long_column_is_kept(tmp_path, options):
+def test_every_digit_of_a_long_column_is_kept(tmp_path, in_several_parts, options):
     generator = np.random.default_rng(0)
     values = generator.normal(size=ROWS) * 10.0 ** generator.integers(-30, 30, ROWS)
     table = pandas.DataFrame({"time": np.arange(ROWS) / 60, "X": values, "S": np.where(values < 0, np.nan, 1.5)})
@@ -54,10 +60,17 @@ def test_every_digit_of_a_long_column_is_kept(tmp_path, options):
 
 
 @pytest.mark.parametrize("cell", ["1.2.3", "1-2", "1e", "12 5", "+", "e5", "1e999", "inf"])
-def test_a_bad_cell_far_down_is_named(tmp_path, cell):
+def test_a_bad_cell_far_down_is_named(tmp_path, in_several_parts, cell):
     lines = ["time,X", *(f"{row},{cell if row == 5000 else '1.23456789'}" for row in range(ROWS))]
     (tmp_path / "run.csv").write_text("\n".join(lines))
     with pytest.raises(bj.InputError, match="row 5002, column 'X'"):
+        bj.load_experiment(tmp_path / "run.csv", MODEL)
+
+
+def test_a_decimal_mark_counts_for_all_parts_of_a_column(tmp_path, in_several_parts):
+    lines = ["time;X", *(f"{row};{ {10: '0,5', 5000: '0.5'}.get(row, '2') }" for row in range(ROWS))]
+    (tmp_path / "run.csv").write_text("\n".join(lines))
+    with pytest.raises(bj.InputError, match=r"row 5002.*decimal mark"):
         bj.load_experiment(tmp_path / "run.csv", MODEL)
 
 

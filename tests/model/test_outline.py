@@ -1,6 +1,7 @@
 """Small jobs play their formulas from tapes: to the same numbers, and with no compilation after an edit."""
 
 import contextlib
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import bioreactor_jax as bj
+from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.outline import interpreter
@@ -152,12 +154,21 @@ def test_a_fit_compiles_nothing_after_an_edit_or_for_more_rows_runs_and_unknowns
     bj.identification.predict(bj.fit(culture(), edited_run(9), ["a", "b"]))
     truth = {"a": 0.4, "b": 1.5, "c": 3.0, "d": 0.05, "Ki": 7.0}
     with nothing_is_compiled():
-        runs = [edited_run(30), edited_run(12, 0.2), edited_run(41, 0.9)]
+        runs = [edited_run(30), edited_run(12, 0.2), edited_run(41, 0.9), *[edited_run(5, 0.3)] * 3]
         fit = bj.fit(EDITED.set({name: 1.2 * value for name, value in truth.items()}), runs, truth)
         curves = bj.identification.predict(fit)
     np.testing.assert_allclose([fit.values[name] for name in truth], list(truth.values()), rtol=1e-6)
     np.testing.assert_allclose(curves.sensors.mean["X"], runs[0].samples["X"], rtol=1e-6)
-    assert fit.readings == 166
+    assert fit.readings == 196
+
+
+@pytest.mark.slow
+def test_a_fit_that_takes_many_steps_goes_on_with_compiled_formulas(monkeypatch):
+    monkeypatch.setattr(levenberg_marquardt, "MOST_INTERPRETED_STEPS", 100)
+    monkeypatch.setattr(levenberg_marquardt, "iterate", compiled := mock.Mock(wraps=levenberg_marquardt.iterate))
+    fit = bj.fit(EDITED.set(a=0.6, b=1), [edited_run(30), edited_run(12, 0.2)], ["a", "b"])
+    assert compiled.call_args_list[0].args[1].iterations[0] > 0
+    np.testing.assert_allclose([fit.values["a"], fit.values["b"]], [0.4, 1.5], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")
@@ -176,4 +187,5 @@ def test_one_path_for_which_nothing_was_drawn_has_no_monte_carlo_error():
     result = bj.simulate(bj.Model(variables={"X": 1}, derivatives={"X": "-X"}), [2], watch={"halved": "X < 0.5"})
     passage = result.first_passage("halved")
     assert [answer.error for answer in (*passage, result.probability("X < 1"), result.average("X"))] == [0] * 5
+    assert result.quantile("X", 0.9).error == 0 and not result.density("X").error.any()
     assert passage.mean_time.value == pytest.approx(np.log(2))
