@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
-from bioreactor_jax.identification.small_fits import interpreted_misfit
+from bioreactor_jax.identification.small_fits import InterpretedMisfit
 from bioreactor_jax.numerics.blocks import block_for, over_blocks
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import as_real, namespace, on_host, real_type
@@ -18,8 +18,6 @@ from bioreactor_jax.numerics.trees import as_real, namespace, on_host, real_type
 T = TypeVar("T")
 
 STARTS_PER_BLOCK = 16
-# So many steps on tapes take about as long as compiling the formulas, after which they are several times as fast.
-MOST_INTERPRETED_STEPS = 50_000
 # No step changes a value by more than the factor e^this, which keeps trials out of overflow and off plateaus.
 LONGEST_STEP = 1.5
 # The solver's rtol, and the share of the cost that counts as no gain.
@@ -59,19 +57,14 @@ def begin(problem: Problem, points: jax.Array | np.ndarray, damping: float = 1e-
 def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual") -> Search:
     rtol, tolerance = _ACCURACY[real_type().name][accuracy]
     problem, limits = problem.with_rtol(rtol), (np.int32(until), as_real(tolerance))
-    if (misfit_at := interpreted_misfit(problem, search.point)) is not None:
+    if (misfit_at := InterpretedMisfit.of(problem, search.point)) is not None:
         search = jax.device_get(search)
         with np.errstate(all="ignore"):
-            while _active(search, until).any() and _steps_so_far(problem, search) < MOST_INTERPRETED_STEPS:
+            while _active(search, until).any() and misfit_at.pays:
                 search = _step(misfit_at, search, *limits)
         if not _active(search, until).any():
             return search
     return on_host(iterate(problem, search, *limits))
-
-
-def _steps_so_far(problem: Problem, search: Search) -> float:
-    """Of the solver, roughly."""
-    return float((search.iterations * search.misfit.health.steps).max()) * len(problem.places)
 
 
 @outermost_jit

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,8 @@ from bioreactor_jax.results.health import Health
 MOST_INTERPRETED = 2048
 MOST_STARTS = 4
 FEWEST_KNOTS = 128
+# So many operations times solver steps take about as long as compiling, after which they run several times as fast.
+MOST_WORK = 3e6
 
 _scores = outermost_jit(Problem.scores)
 _evaluated = outermost_jit(Problem.__call__, quickly=True)
@@ -32,12 +34,50 @@ class _Run(NamedTuple):
     problem: Problem
     placing: np.ndarray  # (its unknowns, those of the whole fit): whether the two are the same.
     readings: slice  # The others only fill it up.
+    operations: int = 0  # In its drift.
 
 
-def interpreted_misfit(problem: Problem, points: jax.Array | np.ndarray) -> Callable[[np.ndarray], Misfit] | None:
-    """`problem` as a function on the host, for as many points. None if it is better compiled as it is."""
-    runs = None if is_traced(points) else _standard_runs(problem, len(points))
-    return runs and functools.partial(_misfit_at, runs)  # type: ignore[return-value]
+class InterpretedMisfit(NamedTuple):
+    """A problem as a function on the host."""
+
+    runs: list[_Run]
+    work: list[float]  # One number: what has been played for problems of this form.
+
+    @classmethod
+    def of(cls, problem: Problem, points: jax.Array | np.ndarray) -> "InterpretedMisfit | None":
+        """For as many points. None if it is better compiled as it is."""
+        if is_traced(points) or (runs := _standard_runs(problem, len(points))) is None:
+            return None
+        leaves, tree = jax.tree.flatten(problem)
+        return cls(runs, _work_for(tree, len(points), *map(np.shape, leaves)))
+
+    @property
+    def pays(self) -> bool:
+        return self.work[0] < MOST_WORK
+
+    def __call__(self, points: np.ndarray) -> Misfit:
+        runs = self.runs
+        pending = [_evaluated(run.problem, points @ run.placing.T) for run in runs]
+        each = Misfit(*zip(*jax.tree.map(np.asarray, pending), strict=True))
+        self.work[0] += sum(run.operations * float(own.steps.max()) for run, own in zip(runs, each.health, strict=True))
+
+        def placed(slopes: Sequence[np.ndarray]) -> list[np.ndarray]:
+            return [part @ run.placing for part, run in zip(slopes, runs, strict=True)]
+
+        by_likelihood = runs[0].problem.by_likelihood
+        return Misfit(
+            _joined(runs, each.difference),
+            _joined(runs, each.sd),
+            _joined(runs, placed(each.jacobian)),  # type: ignore[arg-type]
+            _overall(each.health),
+            sum(each.log_likelihood),
+            *((sum(placed(each.score)), _joined(runs, placed(each.sd_jacobian))) if by_likelihood else ()),
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _work_for(*form: Hashable) -> list[float]:
+    return [0.0]
 
 
 def scores_as_it_stands(problem: Problem) -> tuple[np.ndarray, np.ndarray, Health]:
@@ -47,24 +87,6 @@ def scores_as_it_stands(problem: Problem) -> tuple[np.ndarray, np.ndarray, Healt
         *jax.device_get([_scores(run.problem, np.zeros((1, 0))) for run in runs]), strict=True
     )
     return _joined(runs, residuals), sum(densities), _overall(health)
-
-
-def _misfit_at(runs: Sequence[_Run], points: np.ndarray) -> Misfit:
-    pending = [_evaluated(run.problem, points @ run.placing.T) for run in runs]
-    each = Misfit(*zip(*jax.tree.map(np.asarray, pending), strict=True))
-
-    def placed(slopes: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [part @ run.placing for part, run in zip(slopes, runs, strict=True)]
-
-    by_likelihood = runs[0].problem.by_likelihood
-    return Misfit(
-        _joined(runs, each.difference),
-        _joined(runs, each.sd),
-        _joined(runs, placed(each.jacobian)),  # type: ignore[arg-type]
-        _overall(each.health),
-        sum(each.log_likelihood),
-        *((sum(placed(each.score)), _joined(runs, placed(each.sd_jacobian))) if by_likelihood else ()),
-    )
 
 
 def _joined(runs: Sequence[_Run], parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -97,7 +119,7 @@ def _standard_runs(problem: Problem, starts: int) -> list[_Run] | None:
             own = _standard_unknowns(unknowns, positions, tuple(title for _, title in found.varying))
             alone = Problem(own, (jax.tree.map(lambda leaf: leaf[None], standard),), reader, (), problem.by_likelihood)
             placing = positions[:, None] == np.arange(len(unknowns.labels))
-            runs.append(_Run(alone, placing, slice(run.knots.mask.size)))
+            runs.append(_Run(alone, placing, slice(run.knots.mask.size), found.operations))
     return runs
 
 

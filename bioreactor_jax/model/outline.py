@@ -67,6 +67,11 @@ class Interpreter(NamedTuple):
     varying: tuple[tuple[str, str], ...]
     kept: tuple[str, ...]  # The values that the outline reads by name.
 
+    @property
+    def operations(self) -> int:
+        """In the drift."""
+        return int(self.tapes[0][0, 0])
+
     def stand_in(self, model: Model, scheduled: Iterable[str] = ()) -> Model:
         values, count = model.values, max(map(np.size, model.varied.values()), default=1)
         numbers = np.zeros(doubled(FEWEST_NUMBERS, len(self.numbers)))

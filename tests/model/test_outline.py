@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import bioreactor_jax as bj
-from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification import levenberg_marquardt, small_fits
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.outline import interpreter
@@ -164,7 +164,7 @@ def test_a_fit_compiles_nothing_after_an_edit_or_for_more_rows_runs_and_unknowns
 
 @pytest.mark.slow
 def test_a_fit_that_takes_many_steps_goes_on_with_compiled_formulas(monkeypatch):
-    monkeypatch.setattr(levenberg_marquardt, "MOST_INTERPRETED_STEPS", 100)
+    monkeypatch.setattr(small_fits, "MOST_WORK", 1000)
     monkeypatch.setattr(levenberg_marquardt, "iterate", compiled := mock.Mock(wraps=levenberg_marquardt.iterate))
     fit = bj.fit(EDITED.set(a=0.6, b=1), [edited_run(30), edited_run(12, 0.2)], ["a", "b"])
     assert compiled.call_args_list[0].args[1].iterations[0] > 0
