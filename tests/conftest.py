@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def pytest_configure(config):
     if config.getoption("--quick-compiler") and jax.__version_info__ < (0, 11):  # XLA aborts at a flag that it lacks.
         os.environ["XLA_FLAGS"] = QUICK_COMPILER
     bj.configure(cores=2)
+    gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
     if config.getoption("--whole-surface"):
         config.pluginmanager.register(WholeSurface())
 

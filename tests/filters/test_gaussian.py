@@ -167,6 +167,7 @@ def test_knots_built_live():
         bj.filters.next_knot(LINEAR, knot, 1.0, {})
 
 
+@pytest.mark.slow
 def test_overconfidence_and_correlation_are_told():
     times = np.arange(1.0, 201)
     run = bj.measure(bj.simulate(LINEAR.set(k=0.05), times, method="sde", paths=1, key=0), key=1, sensors="y")

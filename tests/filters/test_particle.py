@@ -123,6 +123,7 @@ def test_a_sensor_needs_a_noise_level():
         bj.estimate(monod(sensors={"X": {}}), bj.Experiment([1], {"X": [1]}), FILTER, key=0)
 
 
+@pytest.mark.slow
 def test_no_particle_retraces_a_simulation_with_the_same_key():
     """A particle that is the true path explains sharp readings far better than the exact filter can."""
     plant, times = LINEAR.set({"c": 1, "y.sd": 1, "sensors.y.sd": 0.003}), np.arange(1.0, 6)

@@ -88,6 +88,7 @@ def test_what_the_data_cannot_determine_gets_an_open_interval():
     assert abs(fitted.values["mu_max"] - 0.4) < 4.5 * fitted.sd["mu_max"] < 0.1
 
 
+@pytest.mark.slow
 def test_relative_noise_does_not_bias_the_fit():
     """Minimising chi2 through its weights would give 2 (1 + 0.3^2), over 12 standard errors too high."""
     readings = 2 * (1 + 0.3 * np.random.default_rng(0).normal(size=2000))
@@ -112,6 +113,7 @@ def test_stopping_early_is_reported():
         bj.fit(DECAY, decay_run(), FREE, iterations=1, rescale=True)
 
 
+@pytest.mark.slow
 def test_fits_run_under_jit_and_vmap():
     runs = [decay_run(seed=seed) for seed in range(3)]
     rates = jax.jit(jax.vmap(lambda y: bj.fit(DECAY, bj.Experiment(TIMES, {"y": y}), FREE).values["k"]))

@@ -55,6 +55,7 @@ def random_scheme(species=5, reactions=2):
 @pytest.mark.filterwarnings("ignore:The sensors barely", "ignore:There is little")
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_on_random_schemes_errors_fade_with_dilution_and_bounds_hold(seed):
     random, times = np.random.default_rng(seed), np.arange(1.0, 11)
     model = random_scheme()

@@ -155,6 +155,7 @@ def test_a_bad_plan_is_named(settings, message):
         bj.design(decay(), "k", **{"times": [1.0]} | settings)
 
 
+@pytest.mark.slow
 def test_information_and_design_tell_of_clipping():
     with pytest.warns(bj.BioreactorWarning, match="below zero .* the experiment 'long'"):
         information(drain(), earlier := bj.Experiment([0.5, 2], name="long"), "r")

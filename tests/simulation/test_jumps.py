@@ -52,6 +52,7 @@ def test_birth_and_death_closed_forms_and_answers(method):
     assert density.value.sum() * np.diff(density.centres)[0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_first_passage_times_are_exact():
     result = ensemble(bj.Model(**IMMIGRATION).set(u=2), [30], "ssa", watch={"third": "X >= 3"})
     law, passage = stats.gamma(3, scale=0.5), result.first_passage("third")

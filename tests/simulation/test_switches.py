@@ -116,6 +116,7 @@ def test_equal_steps_that_do_not_resolve_a_pulse_say_so():
         bj.simulate(model, [10.0], method="sde", dt=0.1, **RANDOM)
 
 
+@slow
 def test_switches_within_python_functions_are_found():
     model = bj.Model(
         variables={"y": 0, "n": 0},
