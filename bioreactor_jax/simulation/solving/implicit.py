@@ -56,14 +56,14 @@ def rosenbrock(
     count, kind = len(state), state.dtype
     if jacobian is None:
         jacobian = jax.jacfwd(lambda point: slope_at(point[:-1], point[-1])[0])(jnp.append(state, time))
-    scaled = jacobian * jnp.append(size, length) * (length / size)[:, None]
+    scaled = jacobian * jnp.append(size, length) * length / size[:, None]
     solve, with_time = solver_for(jnp.eye(count, dtype=kind) / _DIAGONAL - scaled[:, :-1]), scaled[:, -1]
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
         (number, node, of_time, weights), sums = row, carry[0]
         shift, earlier = lax.dynamic_index_in_dim(sums, number, keepdims=False)
         slope, flags = slope_at(state + shift * size, time + node * length)
-        move = solve(slope * (length / size) + earlier + of_time * with_time)
+        move = solve(slope * length / size + earlier + of_time * with_time)
         return (sums + weights[..., None] * move, slope, flags), None
 
     def filled(row: list) -> np.ndarray:
