@@ -115,3 +115,23 @@ def test_a_start_from_the_steady_state_and_its_derivative():
     model = bj.Model(**lag().declaration() | {"start": {"before": {"u": 3}, "set": {"y": "y + 1"}}})
     value, slope = jax.value_and_grad(lambda k: bj.simulate(model.set(k=k), [0.0]).mean["y"][0])(2.0)
     np.testing.assert_allclose([value, slope], [2.5, -0.75], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bystanders", [0, 16])
+def test_the_gradient_of_a_stiff_likelihood_over_several_runs(bystanders):
+    """y follows k cos t within 1e-4 of a time unit. With bystanders, the Jacobian is sparse."""
+    idle = {f"z{number}": 1 for number in range(bystanders)}
+    model = bj.Model(
+        variables={"y": 0} | idle,
+        parameters={"k": 2, "fast": 1e4},
+        derivatives={"y": "fast * (k * cos(t) - y)"} | {name: f"y - {name}" for name in idle},
+        sensors={"y": {"sd": 0.5}},
+        solver="stiff",
+    )
+    times = [np.array([1.0, 2.5]), np.array([0.3]), np.array([0.7, 4, 9])]
+    runs, joined = [bj.Experiment(own, {"y": np.ones(len(own))}) for own in times], np.concatenate(times)
+    shape = 1e4 * (1e4 * np.cos(joined) + np.sin(joined)) / (1e8 + 1)
+    value, slope = jax.value_and_grad(lambda k: bj.log_likelihood(model.set(k=k), runs))(2.0)
+    assert value == pytest.approx(stats.norm.logpdf(1, 2 * shape, 0.5).sum(), rel=1e-8)
+    assert slope == pytest.approx((1 - 2 * shape) @ shape / 0.25, rel=1e-7)
