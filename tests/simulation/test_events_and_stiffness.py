@@ -5,6 +5,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import bioreactor_jax as bj
+from bioreactor_jax.simulation.steppers.methods import choose_stepper
 from tests.models import lag, monod
 
 HARVESTED = bj.Model(
@@ -135,3 +136,20 @@ def test_the_gradient_of_a_stiff_likelihood_over_several_runs(bystanders):
     value, slope = jax.value_and_grad(lambda k: bj.log_likelihood(model.set(k=k), runs))(2.0)
     assert value == pytest.approx(stats.norm.logpdf(1, 2 * shape, 0.5).sum(), rel=1e-8)
     assert slope == pytest.approx((1 - 2 * shape) @ shape / 0.25, rel=1e-7)
+
+
+@pytest.mark.parametrize("until", [1e3, 1e7])
+def test_the_stiff_solver_leaves_an_unstable_equilibrium(until):
+    """Just above the saddle of a chemostat with substrate inhibition."""
+    stable, saddle = sorted(np.roots([0.3 / 5, -0.3, 0.3]))
+    model = bj.Model(
+        reactor={"dilution": 0.3},
+        species={"X": (20 - saddle) / 2 * (1 + 1e-6), "S": {"initial": saddle, "feed": 20}},
+        reactions={"growth": {"equation": "2 S -> X", "rate": "haldane(S, 0.6, 1, 5) * X"}},
+    )
+    assert bj.simulate(model, [until], solver="stiff").mean["S"][0] == pytest.approx(stable, rel=1e-7)
+
+
+def test_the_stiff_solver_warns_of_float32():
+    with jax.enable_x64(False), pytest.warns(bj.BioreactorWarning, match="may stop changing too early"):
+        choose_stepper("ode", solver="stiff").suited_to(HARVESTED)

@@ -73,5 +73,19 @@ def rosenbrock(
     rows = (np.arange(_STAGES, dtype=np.uint32), filled(_NODES), filled(_TIME_WEIGHTS), weights)
     first = (jnp.zeros((_STAGES, 2, count), kind), state, jnp.zeros(count, bool))
     sums, slope, flags = lax.scan(stage, first, rows)[0]
-    increment, error = sums[-1] * size
+    early = sums[1, 0] / _STATE_WEIGHTS[1][0]
+    skipped = _skipped(*lax.stop_gradient((early, solve(early / _DIAGONAL + _DIAGONAL * with_time), sums[-1, 0])))
+    increment, error = sums[-1, 0] * size, (jnp.abs(sums[-1, 1]) + skipped) * size
     return state + increment, error, slope, flags, increment
+
+
+def _skipped(early: Array, slow: Array, whole: Array) -> Array:
+    """How far each state moves in modes that are much faster than the step.
+
+    The method damps such a mode and its error even if it should grow, and so would settle on an unstable equilibrium.
+    That move is made `early`, in the first stage, which otherwise makes a fifth of the `whole`. Another solve leaves
+    only its `slow` part.
+    """
+    early, slow, whole = map(jnp.abs, (early, slow, whole))
+    noise = 100 * jnp.finfo(early.dtype).eps
+    return jnp.where((slow < 0.5 * early) & (early > 0.6 * whole + noise), early, 0)

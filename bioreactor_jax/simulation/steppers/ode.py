@@ -10,20 +10,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.errors import unknown
+from bioreactor_jax.errors import unknown, warn_of
 from bioreactor_jax.model import dynamics, jacobians, triggers
 from bioreactor_jax.model.dynamics import State, Time, lower_limits
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.rows import largest
-from bioreactor_jax.numerics.trees import added_later, record, static
+from bioreactor_jax.numerics.trees import added_later, real_type, record, static
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.solving.flow import Crossing, Flow, Move, follow
 from bioreactor_jax.simulation.solving.implicit import rosenbrock
 from bioreactor_jax.simulation.solving.runge_kutta import dormand_prince
 from bioreactor_jax.simulation.solving.tolerances import Absolute
 from bioreactor_jax.simulation.steppers.stepper import Stepper
+
+STIFF_IN_FLOAT32 = (
+    "float32 loses a net rate that is below a millionth of the fast rates that make it up, so a stiff model may stop "
+    "changing too early. Call bioreactor_jax.configure() first for float64."
+)
 
 
 @record
@@ -39,7 +44,9 @@ class OdeSolver(Stepper):
 
     def suited_to(self, model: Model) -> "OdeSolver":
         check_names(self.atol, model)
-        return dataclasses.replace(self, solver=self.solver or model.structure.declaration["solver"] or "explicit")
+        solver = self.solver or model.structure.declaration["solver"] or "explicit"
+        warn_of([STIFF_IN_FLOAT32] * (solver == "stiff" and real_type() == np.float32))
+        return dataclasses.replace(self, solver=solver)
 
     def integrate(self, model: Model, state: State, start: Time, end: Time, stream: Stream) -> tuple[State, Health]:
         flow = (StiffPath if self.solver == "stiff" else Path)(self.rtol, self.atol)
