@@ -37,7 +37,8 @@ class _Run(NamedTuple):
     operations: int = 0  # In its drift.
 
 
-class InterpretedMisfit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class InterpretedMisfit:
     """A problem as a function on the host."""
 
     runs: list[_Run]
@@ -58,20 +59,21 @@ class InterpretedMisfit(NamedTuple):
     def __call__(self, points: np.ndarray) -> Misfit:
         runs = self.runs
         pending = [_evaluated(run.problem, points @ run.placing.T) for run in runs]
-        each = Misfit(*zip(*jax.tree.map(np.asarray, pending), strict=True))
-        self.work[0] += sum(run.operations * float(own.steps.max()) for run, own in zip(runs, each.health, strict=True))
+        by_field = zip(*jax.tree.map(np.asarray, pending), strict=True)
+        difference, sd, jacobian, health, log_likelihood, score, sd_jacobian, *_ = by_field
+        self.work[0] += sum(run.operations * float(own.steps.max()) for run, own in zip(runs, health, strict=True))
 
         def placed(slopes: Sequence[np.ndarray]) -> list[np.ndarray]:
             return [part @ run.placing for part, run in zip(slopes, runs, strict=True)]
 
         by_likelihood = runs[0].problem.by_likelihood
         return Misfit(
-            _joined(runs, each.difference),
-            _joined(runs, each.sd),
-            _joined(runs, placed(each.jacobian)),  # type: ignore[arg-type]
-            _overall(each.health),
-            sum(each.log_likelihood),
-            *((sum(placed(each.score)), _joined(runs, placed(each.sd_jacobian))) if by_likelihood else ()),
+            _joined(runs, difference),
+            _joined(runs, sd),
+            _joined(runs, placed(jacobian)),
+            _overall(health),
+            sum(log_likelihood),
+            *((sum(placed(score)), _joined(runs, placed(sd_jacobian))) if by_likelihood else ()),
         )
 
 
@@ -86,7 +88,7 @@ def scores_as_it_stands(problem: Problem) -> tuple[np.ndarray, np.ndarray, Healt
     residuals, densities, health = zip(
         *jax.device_get([_scores(run.problem, np.zeros((1, 0))) for run in runs]), strict=True
     )
-    return _joined(runs, residuals), sum(densities), _overall(health)
+    return _joined(runs, residuals), np.sum(densities, 0), _overall(health)
 
 
 def _joined(runs: Sequence[_Run], parts: Sequence[np.ndarray]) -> np.ndarray:

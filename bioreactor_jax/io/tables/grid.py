@@ -127,7 +127,8 @@ def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
     while start < len(content):
         end = content.find(b"\n", start + _CHUNK_BYTES) + 1 or len(content)
         stretches.append((start, end, line))
-        start, line = end, line + np.count_nonzero(np.frombuffer(content, np.uint8, end - start, start) == ord("\n"))
+        line += int(np.count_nonzero(np.frombuffer(content, np.uint8, end - start, start) == ord("\n")))
+        start = end
     for chunk in in_threads(lambda stretch: _split_plain(content, delimiter, *stretch), stretches):
         cells, lines, lengths = chunk
         _check_size(lines[-1], 0, 0)
