@@ -32,7 +32,8 @@ def edits() -> str:
         def one_round(command: str, number: int) -> list[float]:
             decay = f'[reactions]\ndecay = {{ equation = "X1 -> {number + 2} S1", rate = "1e-3 * X1" }}'
             variants = original, original.replace(LAW, next(LAWS)), original.replace("[reactions]", decay)
-            return [*(seconds(command, model) for model in variants), seconds(command, rows=27 + 7 * number)]
+            longer = [seconds(command, rows=27 + 7 * number)] if "run.csv" in command else []
+            return [*(seconds(command, model) for model in variants), *longer]
 
         rows = []
         for title, command in COMMANDS.items():
@@ -44,6 +45,7 @@ def edits() -> str:
                     rounded(first),
                     rounded(np.median(unchanged)),
                     *(ratio(part, unchanged, 1.3) for part in changed),
+                    *["reads no data"] * (len(changed) < 3),
                 ]
             )
     return markdown(
