@@ -138,10 +138,7 @@ def _search(model: Model, starts: int) -> _Search:
         len(model.states),
     )
     initial = np.array([scope[title] for title in model.states], float)
-    feeds = [
-        scope[f"{title}.feed"] if "feed" in model.structure.declaration["species"].get(title, ()) else 0
-        for title in model.states
-    ]
+    feeds = [scope(model.structure.feeds[title]) if title in model.structure.feeds else 0 for title in model.states]
     sizes = np.maximum(np.abs(initial), np.array(feeds, float))
     sizes = _balanced(model, np.where(sizes > 0, sizes, 1.0), np.flatnonzero(sizes == 0))
     near = sizes * generator.uniform(0.5, 1, (4 * count + 20, count)) * np.where(initial < 0, -1, 1)

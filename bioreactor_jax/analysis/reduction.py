@@ -84,6 +84,13 @@ def _supply(model: Model, title: str, fast: list[str]) -> Expression:
             for factor in (flow, tables["species"][title]["feed"])
         )
         total = total + (dilution if "dilution" in tables["reactor"] else dilution / name("V")) * feed
+    for entry in tables.get("feeds", {}).values():
+        if "rate" in entry and title in entry["contains"]:
+            flow, feed = (
+                as_expression(factor if isinstance(factor, str) else float(factor))
+                for factor in (entry["rate"], entry["contains"][title])
+            )
+            total = total + flow / name("V") * feed
     return total
 
 
@@ -109,7 +116,8 @@ def _drop(model: Model, tables: Declaration, fast: set[str]) -> None:
         gone |= {
             title for title, entry in tables["expressions"].items() if as_expression(entry["formula"]).names & gone
         }
-    for table in (tables["species"], tables["expressions"], tables["derivatives"], tables["noise"]["diffusion"]):
+    fed = [entry["contains"] for entry in tables.get("feeds", {}).values()]
+    for table in (tables["species"], tables["expressions"], tables["derivatives"], tables["noise"]["diffusion"], *fed):
         for title in gone & table.keys():
             del table[title]
     tables["transfers"] = {

@@ -104,8 +104,7 @@ def biomasses(structure: Structure) -> tuple[str, ...]:
 
 def leading_order(structure: Structure) -> list[int]:
     """The states, with those first that nothing feeds or strips, and of these the ones whose yields are numbers."""
-    fed = {title for title, entry in structure.declaration["species"].items() if "feed" in entry}
-    fed |= {title for transfer in structure.transfers for title in transfer.net}
+    fed = {*structure.feeds, *(title for transfer in structure.transfers for title in transfer.net)}
     rows = yield_formulas(structure, structure.reactions)
     named = [sum(bool(entry.names) for entry in row) / max(sum(entry != ZERO for entry in row), 1) for row in rows]
     return sorted(range(len(rows)), key=lambda index: (structure.states[index] in fed, named[index]))
@@ -158,25 +157,29 @@ def bounds(model: Model) -> Named:
         for index, line in enumerate(lines)
     ]
     varying = structure.moving | structure.timed
+    reactor = structure.declaration["reactor"]
     usable = [
         structure.extra_drift[index] == ZERO
         and not structure.signed[index]
-        and not {f"{title}.feed", f"{title}.washout"} & varying
-        for index, title in enumerate(entries)
+        and not {f"{title}.washout", f"{title}.retained", *structure.feeds.get(title, ZERO).names} & varying
+        and not ("evaporation" in reactor or ("volume" in reactor and "retained" in entry))  # These concentrate it.
+        for index, (title, entry) in enumerate(entries.items())
     ]
-    start, feed, washout = (
+    start, main_feed, washout, retained = (
         np.array([scope[f"{title}.{key}"] if key in entry else default for title, entry in entries.items()], float)
-        for key, default in (("initial", 0), ("feed", 0), ("washout", 1))
+        for key, default in (("initial", 0), ("feed", 0), ("washout", 1), ("retained", 0))
     )
+    named = [[scope(contents.get(title, ZERO)) for title in entries] for contents in structure.feed_contents.values()]
+    feeds, washout = np.array([main_feed, *named], float), washout - retained
     best = np.full(count, np.inf)
     # A weighted sum falls at the slowest washout among its species, so each is tried as that limit.
     for slowest in np.unique(washout) if not structure.triggers else ():
         allowed = [
             (0, None if eligible and rate >= slowest and (slowest > 0 or not fed) else 0)
-            for eligible, rate, fed in zip(usable, washout, feed, strict=True)
+            for eligible, rate, fed in zip(usable, washout, np.abs(feeds).sum(0), strict=True)
         ]
-        rows = np.vstack([yields.T, -yields.T[either], start, feed / (slowest or 1)])
-        system = np.c_[rows, np.r_[np.zeros(len(rows) - 2), -1, -1]]
+        rows = np.vstack([yields.T, -yields.T[either], start, feeds / (slowest or 1)])
+        system = np.c_[rows, np.where(np.arange(len(rows)) < len(rows) - 1 - len(feeds), 0, -1)]
         for index in (row for row in range(count) if allowed[row][1] is None):
             ranges = [*allowed[:index], (1, 1), *allowed[index + 1 :], (0, None)]
             if (answer := linprog(np.eye(count + 1)[-1], system, np.zeros(len(rows)), bounds=ranges)).success:

@@ -8,13 +8,14 @@ import numpy as np
 
 from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.fit import fit_content
+from bioreactor_jax.cli.fit_outputs import fit_content
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.validation import fit_errors
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.experiment import Experiment
@@ -73,7 +74,10 @@ def run(options: argparse.Namespace) -> None:
     verdict = f"After {FORECAST_DAYS} days of overload, {risk:.0%} of the paths have soured (S2 above {SOUR} mmol/L)."
 
     def sections(report: ModuleType) -> list:
-        values, *rest = report.fit_sections(fitted, fitted_curves(fitted))[:3]
+        from bioreactor_jax.report.fit_sections import fit_sections
+
+        curves = fitted_curves(fitted)
+        values, *rest = fit_sections(fitted, curves, fit_errors(fitted, curves), options.seed)[:3]
         true_values = ["simulated truth", *(plant[name] for name in FREE)]
         values.table = [[row[0], true, *row[1:]] for row, true in zip(values.table, true_values, strict=True)]
         change = ", ".join(f"{name} = {value}" for name, value in OVERLOAD.items())

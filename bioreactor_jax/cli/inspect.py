@@ -13,9 +13,11 @@ from bioreactor_jax.cli.options import assignments
 from bioreactor_jax.errors import InputError, located
 from bioreactor_jax.io.experiment_file import data_sources, load_experiments, split_run
 from bioreactor_jax.io.model_file import load_model
-from bioreactor_jax.io.tables.data_file import OPTIONS, checked_options
-from bioreactor_jax.io.tables.draft import Inspection, Signal, experiment_text, inspected
+from bioreactor_jax.io.tables.draft import experiment_text
+from bioreactor_jax.io.tables.entries import OPTIONS, checked_options
+from bioreactor_jax.io.tables.inspection import Inspection, Signal, inspected
 from bioreactor_jax.io.tables.table_file import listed_blocks
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.storage import files
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
@@ -36,18 +38,22 @@ def run(options: argparse.Namespace) -> None:
         if options.option or options.draft:
             raise InputError("--option and --draft are for a data file. Edit the experiment file itself.")
         for file, settings in data_sources(path):
-            _show(file, settings)
+            _show(file, settings, model)
         for experiment in load_experiments(options.data, model) if model else ():
             _print(repr(experiment), *(f"  note: {note}" for note in experiment.notes))
         return
     if options.draft and (os.path.lexists(options.draft) or options.draft.suffix.lower() != ".toml"):
         raise InputError(f"--draft needs the name of a new file that ends in .toml, not {options.draft}.")
-    found = _show(path, {key: _value(key, text) for key, text in assignments("--option", options.option).items()})
+    settings = {key: _value(key, text) for key, text in assignments("--option", options.option).items()}
+    found = _show(path, settings, model)
     folder = options.draft.parent if options.draft else Path()
     text = experiment_text(found, _seen_from(folder, path), model)
     if options.draft:
         files.write_text(options.draft, text)
         print(f"Wrote {options.draft}")
+        if model is not None:  # So that what is accepted here loads.
+            runs = load_experiments(options.draft, model)
+            _print(f"It loads as {len(runs)} run(s). The first is {runs[0]!r}")
     else:
         _print("A draft of an experiment file, which --draft FILE saves:", "", *text.splitlines())
 
@@ -75,9 +81,9 @@ def _print(*lines: str) -> None:
         print("".join(sign if sign.isprintable() else ascii(sign)[1:-1].replace("\\x", "\\u00") for sign in line))
 
 
-def _show(path: Path, settings: dict[str, Any]) -> Inspection:
+def _show(path: Path, settings: dict[str, Any], model: Model | None) -> Inspection:
     with located(path):
-        found = inspected(path, checked_options(settings))
+        found = inspected(path, checked_options(settings), bool(model and model.structure.declaration["start"]))
     _print(str(path), *(f"  {label:8}{text}" for label, text in _facts(found)), "")
     rows = [("column", "unit", "values", "first", "least", "most", ""), *map(_row, found.columns)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -92,7 +98,7 @@ def _facts(found: Inspection) -> Iterator[tuple[str, str]]:
     if len(sheets := dict.fromkeys(other.sheet for other in found.tables)) > 1:
         yield "sheets", f"{', '.join(sheets)}; choose with --option sheet=NAME"
     if len(blocks := [other for other in found.tables if other.sheet == table.sheet]) > 1:
-        yield "blocks", f"{listed_blocks(blocks)}; choose with --option block=NUMBER"
+        yield "blocks", f"{listed_blocks(blocks)}; choose with --option block=NAME"
     yield (
         "rows",
         f"{len(table.lines)}, from row {table.lines[0]} to {table.lines[-1]}; header in row {table.header_line}",
@@ -108,7 +114,7 @@ def _facts(found: Inspection) -> Iterator[tuple[str, str]]:
     if found.runs:
         listed = ", ".join(found.runs[:_MOST_LISTED]) + ", ..." * (len(found.runs) > _MOST_LISTED)
         columns = " and ".join(repr(table.headings[index]) for index in signals.run_columns)
-        yield "runs", f"{len(found.runs)} under {columns}: {listed}"
+        yield "runs", f"{len(found.runs)}{f' under {columns}' * bool(columns)}: {listed}"
     for note in found.notes:
         yield "note", note
 
@@ -116,5 +122,12 @@ def _facts(found: Inspection) -> Iterator[tuple[str, str]]:
 def _row(signal: Signal) -> tuple[str, ...]:
     values = signal.values
     figures = [f"{value:.6g}" for value in (values[0], values.min(), values.max())] if len(values) else [""] * 3
-    remark = signal.fault or f"{signal.below} below detection" * bool(signal.below)
-    return (signal.heading, signal.unit, "" if signal.fault else str(len(values)), *figures, remark)
+    beyond = ((signal.below, "below detection"), (signal.above, "above the range"))
+    remark = signal.fault or ", ".join(f"{count} {text}" for count, text in beyond if count)
+    return (
+        signal.heading + f" ({signal.other})" * (signal.other not in ("", signal.unit) and signal.repeated),
+        signal.unit,
+        "" if signal.fault else str(len(values)),
+        *figures,
+        remark,
+    )

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.errors import InputError, located
-from bioreactor_jax.io.experiment_file import load_experiment
+from bioreactor_jax.io.experiment_file import load_experiment, load_experiments
 from bioreactor_jax.io.model_file import load_model
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -151,11 +151,26 @@ def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> E
     return with_settings(load_experiment(path, model), path, model, options)
 
 
+def chosen_runs(paths: Sequence[str], model: Model, options: argparse.Namespace) -> list[Experiment]:
+    """All the runs of these files, each with a name of its own."""
+    found = [
+        (Path(path), with_settings(run, path, model, options))
+        for path in paths
+        for run in load_experiments(path, model)
+    ]
+    if len({run.name for _, run in found}) == len(found):
+        return [run for _, run in found]
+    return [
+        run.replace(name=f"{path.parent.name if run.name == path.stem else path.with_suffix('')}/{run.name}")
+        for path, run in found
+    ]
+
+
 def with_settings(run: Experiment, path: str, model: Model, options: argparse.Namespace) -> Experiment:
     """What the command line sets takes the place of what the experiment sets."""
     forced = set(map(model.resolve, settings(options)))
     of_run: dict[str, Any] = run.formulas | run.numbers
-    clashes = [name for name in (*of_run, *run.schedules) if model.resolve(name) in forced]
+    clashes = [name for name in (*of_run, *run.schedules, *run.per_sample) if model.resolve(name) in forced]
     if later := sorted({name for event in run.events for name in event.set} & forced):
         run = run.replace(notes=[*run.notes, f"Events in {Path(path).name} still change {', '.join(later)} later on."])
     if not clashes:
@@ -163,5 +178,6 @@ def with_settings(run: Experiment, path: str, model: Model, options: argparse.Na
     return run.replace(
         set={name: value for name, value in of_run.items() if name not in clashes},
         inputs={name: schedule for name, schedule in run.schedules.items() if name not in clashes},
+        per_sample={name: column for name, column in run.per_sample.items() if name not in clashes},
         notes=[*run.notes, f"--set replaces what {Path(path).name} gives for {', '.join(clashes)}."],
     )

@@ -14,10 +14,14 @@ import numpy as np
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.experiment_file import files_read_by
 from bioreactor_jax.io.result_files import json_text
+from bioreactor_jax.io.tables.table import Routine
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.numerics import cluster
 from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.storage import files
 from bioreactor_jax.version import VERSION
+
+MOST_LISTED = 12
 
 
 class Output:
@@ -59,7 +63,8 @@ class Output:
         header |= {"seed": self.options.seed, "settings": given, "warnings": warnings, "notes": notes}
         texts = {**texts, "result.json": json_text(header | dict(content))}
         print(f"{title}\n{summary}")
-        for label, messages in (("note", notes), ("warning", warnings)):
+        more = [f"and {len(notes) - MOST_LISTED} more, in result.json."] * (len(notes) > MOST_LISTED + 1)
+        for label, messages in (("note", [*notes[:MOST_LISTED], *more] if more else notes), ("warning", warnings)):
             for message in messages:
                 print(f"{label}: {message}", file=sys.stderr)
         for name, text in texts.items():
@@ -74,6 +79,21 @@ class Output:
                 self.folder / "report.html", page.render(title, facts, warnings, notes, sections(builders))
             )
             print(f"Report: {(self.folder / 'report.html').resolve()}")
+
+
+def listed_runs(runs: Sequence[Experiment]) -> str:
+    names = [run.name for run in runs]
+    return ", ".join(names) if len(names) <= MOST_LISTED else f"{len(names)} runs, from {names[0]} to {names[-1]}"
+
+
+def notes_of(runs: Sequence[Experiment]) -> list[str]:
+    """Each once, after the names of the runs that it is about, unless it is about all."""
+    owners: dict[str, list[Experiment]] = {}
+    for run in runs:
+        for note in run.notes:
+            owners.setdefault(note, []).append(run)
+    ordered = sorted(owners.items(), key=lambda pair: (isinstance(pair[0], Routine), -len(pair[1])))
+    return [note if len(own) == len(runs) else f"{listed_runs(own)}: {note}" for note, own in ordered]
 
 
 def final_state(result: Trajectories) -> dict[str, Any]:

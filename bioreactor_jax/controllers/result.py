@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.results import answers
 from bioreactor_jax.results.base import Named, Trajectories
@@ -91,4 +92,4 @@ class ClosedLoop(Trajectories):
             messages.append(
                 f"The sampling is {ratio:.2g} times too slow for this `speed`, so the loop will overshoot or swing."
             )
-        return messages
+        return messages + volume_warnings(self.model, [self.experiment])

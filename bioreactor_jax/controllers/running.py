@@ -95,7 +95,7 @@ def control(
         for title in set(wanted).difference(known):
             raise unknown(kind, title, known)
     knots, rows = build_timeline(plant, run)
-    if controller.input in knots.inputs or is_traced(rows):
+    if controller.input in (*knots.inputs, *run.schedules) or is_traced(rows):
         raise InputError(
             f"the experiment must not schedule {controller.input}, which the controller sets, and needs known times."
         )

@@ -8,10 +8,11 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.model.experiment import Experiment, Schedule
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model, Table
+from bioreactor_jax.model.schedules import Schedule, spliced
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
-from bioreactor_jax.numerics.trees import PyTree, is_traced, namespace
+from bioreactor_jax.numerics.trees import PyTree, is_traced
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS, simulate
 from bioreactor_jax.simulation.steppers.methods import checked_count
@@ -47,10 +48,7 @@ def forecast(
     schedules = {name: schedule for name, schedule in run.schedules.items() if name not in plan.formulas}
     for name, later in planned.items():
         earlier = schedules.get(name, Schedule(np.zeros(0), np.zeros(0)))
-        kept = np.flatnonzero(np.asarray(earlier.times) < (now if is_traced(later.times) else later.times[0]))
-        schedules[name] = Schedule(
-            *(namespace(a, b).concatenate([a[kept], b]) for a, b in zip(earlier, later, strict=True))
-        )
+        schedules[name] = spliced(earlier, later, now if is_traced(later.times) else later.times[0])
     future = run.replace(inputs=schedules, set=plan.formulas)
     future.events += plan.events
     stream = Stream.for_purpose(Purpose.FORECAST_PATHS, key)

@@ -104,7 +104,7 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Key | Stre
         raise InputError(f"{title} cannot both drift and follow a schedule.")
     check_single(applied, "estimate")
     check_noise_levels(applied, run.measured if estimator.probabilistic else ())
-    check_readings(applied, run.times, run.samples)
+    check_readings(applied, run)
     check_estimation(estimator, applied.structure)
     timeline = build_timeline(applied, run)
     estimator, stream = estimator.prepared(applied, run, timeline.knots), None if key is None else Stream.from_key(key)

@@ -152,8 +152,7 @@ class GaussianFilter(Estimator):
         law = law_at(belief.mean[:, 0])
         if self.log and law.absolute is None and law.relative is not None:
             law = dataclasses.replace(law, logarithmic=True)
-        censored = law.censored(reading)
-        reading = reading if law.limit is None else jnp.maximum(reading, law.limit)
+        censored, sign, reading = law.censored(reading), law.outward(reading), law.within_limits(reading)
         if law.logarithmic:
             present = present & (reading > 0) & (law.value > 0)
         reading = jnp.where(present, reading, law.value)
@@ -175,8 +174,9 @@ class GaussianFilter(Estimator):
             evidence = evidence._replace(noise=evidence.noise + residual)
         if law.logarithmic:
             evidence = evidence._replace(log_density=evidence.log_density - law.scaled(reading))
-        if law.limit is not None:
-            evidence = select(censored, laws.below_limit(surprise, variance, noise + residual), evidence)
+        if law.has_limits:
+            beyond = laws.below_limit(sign * surprise, variance, noise + residual)
+            evidence = select(censored, beyond._replace(score=sign * beyond.score), evidence)
         present = present & (variance + residual + noise > 0)
         evidence = evidence.only_if(present)
         updated = moments.with_mean_clipped(model, condition(belief, transform.slope, evidence))[0]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax.filters.diagnostics import diagnose
+from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.numerics.trees import PyTree, record, static
 from bioreactor_jax.results.base import Named, Trajectories
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -75,6 +76,7 @@ class Estimate(Trajectories):
     @property
     def warnings(self) -> list[str]:
         messages = step_warnings(jax.device_get(self.health), "the estimate") + self.estimator.cautions(self)
+        messages += volume_warnings(self.model, [self.experiment])
         if not self.estimator.probabilistic:
             return messages
         if len(self.collapses):
@@ -94,7 +96,7 @@ class Estimate(Trajectories):
                 messages.append(f"'{sensor}' is more than {OUTLIER:g} sd from its prediction at t = {times}.")
             messages += diagnosis.warnings(sensor)
             skipped = np.count_nonzero(~np.isnan(self.experiment.samples[sensor])) - diagnosis.readings
-            if skipped and laws[sensor].limit is None:
+            if skipped and laws[sensor].limit is None and laws[sensor].ceiling is None:
                 messages.append(
                     f"{skipped} reading(s) of '{sensor}' were skipped: relative noise says nothing of a zero."
                 )

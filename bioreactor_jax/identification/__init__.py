@@ -2,17 +2,21 @@
 
 from bioreactor_jax.identification.bootstrap import bootstrap
 from bioreactor_jax.identification.comparison import compare, evaluate, split
+from bioreactor_jax.identification.each import fit_each
 from bioreactor_jax.identification.for_estimation import for_estimation
 from bioreactor_jax.identification.posterior import posterior
 from bioreactor_jax.identification.prediction import predict
 from bioreactor_jax.identification.profiles import contour, profile
 from bioreactor_jax.identification.regression import regress, regress_in_stages
+from bioreactor_jax.identification.validation import assess, validate
 
 __all__ = [
+    "assess",
     "bootstrap",
     "compare",
     "contour",
     "evaluate",
+    "fit_each",
     "for_estimation",
     "posterior",
     "predict",
@@ -20,4 +24,5 @@ __all__ = [
     "regress",
     "regress_in_stages",
     "split",
+    "validate",
 ]

@@ -14,6 +14,7 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.small_fits import scores_as_it_stands
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -49,7 +50,7 @@ def evaluate(
     [residuals], [log_likelihood], health = scores_as_it_stands(problem)
     if not np.isfinite(residuals).all():
         raise NumericalError(f"the model could not be solved: {causes(health.status) or 'a prediction is not finite'}.")
-    warn_of(step_warnings(health, "the scored run(s)"))
+    warn_of(step_warnings(health, "the scored run(s)") + volume_warnings(model, runs))
     each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
     return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
 
@@ -65,13 +66,7 @@ def split(experiment: Experiment, share: float = 0.5, *, by: str = "time") -> tu
     first = rank < round(share * len(distinct)) if by == "time" else np.ceil((rank + 1) * share) > np.ceil(rank * share)
     if first.all() or not first.any():
         raise InputError(f"a share of {share} of {len(distinct)} sample time(s) leaves one part empty.")
-    calibration, validation = (
-        experiment.replace(
-            times=experiment.times[rows], samples={name: y[rows] for name, y in experiment.samples.items()}
-        )
-        for rows in (first, ~first)
-    )
-    return calibration, validation
+    return experiment.rows(first), experiment.rows(~first)
 
 
 def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experiment] | None = None) -> "pandas.DataFrame":

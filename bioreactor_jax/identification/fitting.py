@@ -152,13 +152,17 @@ def listed_runs(experiments: Experiment | Sequence[Experiment]) -> list[Experime
     return runs
 
 
+def distinct_runs(experiments: Experiment | Sequence[Experiment]) -> list[Experiment]:
+    runs = listed_runs(experiments)
+    counts = Counter(run.name for run in runs)
+    return [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
+
+
 def checked_runs(
     model: Model, experiments: Experiment | Sequence[Experiment]
 ) -> tuple[list[Experiment], list[Model], list[Timeline], bool]:
     """The runs with distinct names, the model and the timeline of each, and whether the sensors declare their noise."""
-    runs = listed_runs(experiments)
-    counts = Counter(run.name for run in runs)
-    runs = [run.replace(name=f"{run.name} {n}") if counts[run.name] > 1 else run for n, run in enumerate(runs, 1)]
+    runs = distinct_runs(experiments)
     pairs = [(run.applied_to(model), run) for run in runs]
     weighted = any(
         has_noise_level(s) for applied, run in pairs for s in applied.structure.sensors if s.name in run.measured
@@ -166,7 +170,7 @@ def checked_runs(
     timelines = []
     for applied, run in pairs:
         check_single(applied, "a fit")
-        check_readings(applied, run.times, run.samples)
+        check_readings(applied, run)
         check_noise_levels(applied, run.measured if weighted else ())
         if not run.measured:
             raise InputError(f"the experiment '{run.name}' has no readings to fit.")

@@ -56,7 +56,7 @@ def begin(problem: Problem, points: jax.Array | np.ndarray, damping: float = 1e-
 
 def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual") -> Search:
     rtol, tolerance = _ACCURACY[real_type().name][accuracy]
-    problem, limits = problem.with_rtol(rtol), (np.int32(until), as_real(tolerance))
+    problem, limits = problem.with_rtol(rtol).nameless(), (np.int32(until), as_real(tolerance))
     if (misfit_at := InterpretedMisfit.of(problem, search.point)) is not None:
         search = jax.device_get(search)
         with np.errstate(all="ignore"):

@@ -1,23 +1,26 @@
 """The fitted trajectories, with the bands that the uncertainty of the fitted values gives them."""
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning, warn_of
+from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Experiment, with_more_times
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
+from bioreactor_jax.model.sensors import has_noise_level
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
 from bioreactor_jax.results.diagnosis import step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
 
 NUDGE = 1e-4
-CURVE_POINTS = 150
+CURVE_POINTS = 200
 
 
 class Curves(NamedTuple):
@@ -27,32 +30,54 @@ class Curves(NamedTuple):
     sensors: Trajectories
 
 
-def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None) -> Curves:
-    """The fitted ODE, with linearised bands from the uncertainty of the fitted values. They hold no sensor noise.
+class Uncertainty(NamedTuple):
+    """Values for the paths of one simulation: the best, and then each in turn moved by its step."""
+
+    values: dict[str, np.ndarray]
+    steps: np.ndarray
+    covariance: np.ndarray
+
+
+CERTAIN = Uncertainty({}, np.zeros(0), np.zeros((0, 0)))
+
+
+def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *, noise: bool = False) -> Curves:
+    """The fitted ODE, with linearised bands from the uncertainty of the fitted values.
 
     `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
     over that run's fitted values, but for those that it has changed. There are no bands if the data leave some value
-    undetermined.
+    undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
     """
     run = experiment or fit.experiments[0]
     values, steps = _nudged(fit)
     # With spare paths, one program serves several numbers of fitted values.
-    values = {
-        label: np.pad(paths, (0, -len(steps) % FEWEST if len(steps) else FEWEST), "edge")
-        for label, paths in values.items()
-    }
-    model = run.applied_to(fit.model).set({title: values[label] for title, label in taken_over(fit, run).items()})
-    model, readings = _with_sensors_reported(model)
-    times = run.times if times is None else times
+    spare = (0, -len(steps) % FEWEST if len(steps) else FEWEST)
+    values = {title: np.pad(values[label], spare, "edge") for title, label in taken_over(fit, run).items()}
     stepper = getattr(fit.problem.reader, "stepper", None)
     settings: dict[str, Any] = {name: getattr(stepper, name, None) for name in ("solver", "atol")}
+    uncertainty = Uncertainty(values, steps, np.asarray(fit.covariance)[: len(steps), : len(steps)])
+    uncertainty = uncertainty if values else CERTAIN
+    return curves_of(fit.model, run, times, uncertainty, fit.noise_factor if noise else None, settings)
+
+
+def curves_of(
+    model: Model, run: Experiment, times: Any, uncertainty: Uncertainty, noise_factor: float | None, settings: dict
+) -> Curves:
+    """`noise_factor` multiplies the sensors' variances. Without one, the bands leave their noise out."""
+    reporting, names = with_sensors_reported(run.applied_to(model).set(uncertainty.values), noise_factor is not None)
     with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
-        result = simulate(model, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
-    warn_of(step_warnings(take(jax.device_get(result.health), 0), f"the prediction for '{run.name}'"))
+        result = simulate(reporting, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
+    health = jax.device_get(result.health)
+    warn_of(step_warnings(take(health, 0), f"the prediction for '{run.name}'"))
     assert result.paths is not None
-    states = {name: result.paths[name] for name in fit.model.structure.quantities}
-    sensors = {sensor: result.paths[name] for sensor, name in readings.items()}
-    return Curves(*(_linearised(fit, run, np.asarray(result.times), part, steps) for part in (states, sensors)))
+    paths, times = jax.device_get(result.paths), np.asarray(result.times)
+    sensed = {sensor: paths[names[sensor, "measures"]] for sensor in model.sensors}
+    states = {name: paths[name] for name in model.structure.quantities}
+    curves = Curves(*(_linearised(model, run, times, part, uncertainty) for part in (states, sensed)))
+    if noise_factor is None:
+        return curves
+    levels = {key: paths[name][0] for key, name in names.items()}
+    return curves._replace(sensors=_with_noise(curves.sensors, reporting, levels, noise_factor))
 
 
 def taken_over(fit: Fit, run: Experiment) -> dict[str, str]:
@@ -80,13 +105,40 @@ def with_fitted_values(fit: Fit, run: Experiment) -> Experiment:
     return run.replace(set=settings | {title: fit.values[label] for title, label in taken_over(fit, run).items()})
 
 
+def with_grids(runs: Sequence[Experiment]) -> list[Experiment]:
+    """Each with its own samples and then an even grid."""
+    points = max(len(run.times) for run in runs) + CURVE_POINTS  # One length compiles once.
+    return [with_more_times(run, np.linspace(0, np.max(run.times), points - len(run.times))) for run in runs]
+
+
 def fitted_curves(fit: Fit) -> list[Curves]:
-    """For each experiment, at its own sample times and then on an even grid."""
-    points = max(len(run.times) for run in fit.experiments) + CURVE_POINTS  # One length compiles once.
-    grids = [
-        np.append(run.times, np.linspace(0, np.max(run.times), points - len(run.times))) for run in fit.experiments
-    ]
-    return [predict(fit, times, run) for times, run in zip(grids, fit.experiments, strict=True)]
+    """For each experiment, at its own samples and then on an even grid."""
+    return [predict(fit, None, run) for run in with_grids(fit.experiments)]
+
+
+def filter_predictions(fit: Fit) -> list[tuple[Named, Named]]:
+    """For each experiment of a fit by a filter: its prediction of each reading from those before, and the sd."""
+    parts, (difference, sd, *_) = [], fit.misfit
+    for run, place in zip(fit.experiments, fit.problem.places, strict=True):
+        used = (difference[place] != 0) | (sd[place] != 1)
+        shifts, sds = (by_name(fit.model.sensors, np.where(used, own[place], np.nan).T) for own in (difference, sd))
+        parts.append((Named((name, readings + shifts[name]) for name, readings in run.samples.items()), sds))
+    return parts
+
+
+def sample_paths(fit: Fit, count: int, key: int) -> list[tuple[np.ndarray, Named] | None]:
+    """For each experiment, times and what the sensors measure along paths of the fitted diffusion. None if all fail."""
+    found: list[tuple[np.ndarray, Named] | None] = []
+    for run in fit.experiments:
+        model, names = with_sensors_reported(run.applied_to(fit.model))
+        times, settings = np.linspace(0, np.max(run.times), CURVE_POINTS), {"paths": count, "key": key, "quantiles": ()}
+        try:
+            with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
+                paths = simulate(model, times, experiment=run, method="sde", keep_paths=True, **settings).paths  # type: ignore[arg-type]
+        except NumericalError:
+            paths = None
+        found.append(paths and (times, Named((name, paths[names[name, "measures"]]) for name in model.sensors)))  # type: ignore[arg-type]
+    return found
 
 
 def _nudged(fit: Fit) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -99,24 +151,44 @@ def _nudged(fit: Fit) -> tuple[dict[str, np.ndarray], np.ndarray]:
     return dict(zip(fit.values, np.vstack([best, best + np.diag(steps)]).T, strict=True)), steps
 
 
-def _with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
-    declaration = model.declaration()
-    names = {sensor: model.unused_name(f"reading_{index}") for index, sensor in enumerate(model.sensors)}
+def with_sensors_reported(model: Model, levels: bool = False) -> tuple[Model, dict[tuple[str, str], str]]:
+    """With an expression for what each sensor measures, and perhaps for its noise. Also their names."""
+    declaration, names = model.declaration(), dict[tuple[str, str], str]()
     for sensor in model.structure.sensors:
-        declaration["expressions"][names[sensor.name]] = sensor.measures
+        for key in ("measures", *("sd", "relative_sd", "freedom") * levels):
+            if (formula := getattr(sensor, key)) is not None:
+                names[sensor.name, key] = model.unused_name(f"reading_{len(names)}")
+                declaration["expressions"][names[sensor.name, key]] = formula
     return Model(**declaration), names
 
 
-def _linearised(fit: Fit, run: Experiment, times: Any, paths: dict[str, Any], steps: np.ndarray) -> Trajectories:
+def _linearised(
+    model: Model, run: Experiment, times: Any, paths: dict[str, Any], uncertainty: Uncertainty
+) -> Trajectories:
     from scipy.special import ndtri
 
+    _, steps, covariance = uncertainty
     stacked = np.array([np.asarray(values) for values in paths.values()])
     best, slopes = stacked[:, 0], (stacked[:, 1 : 1 + len(steps)] - stacked[:, :1]) / steps[:, None]
-    covariance = fit.covariance[: len(steps), : len(steps)]
     sd = np.sqrt(np.abs(np.einsum("qit,ij,qjt->qt", slopes, covariance, slopes)))
-    signed = dict(zip(fit.model.states, fit.model.structure.signed, strict=True))
+    signed = dict(zip(model.states, model.structure.signed, strict=True))
     lowest = np.array([[-np.inf if signed.get(name, True) else 0] for name in paths])
     bands = Named((level, by_name(paths, np.maximum(best + ndtri(level) * sd, lowest))) for level in BANDS)
-    return Trajectories(
-        fit.model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0
-    )
+    return Trajectories(model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0)
+
+
+def _with_noise(sensed: Trajectories, model: Model, levels: dict[tuple[str, str], Any], factor: float) -> Trajectories:
+    """A sensor that declares no level has an sd of one, if that has been rescaled."""
+    from scipy.special import ndtri, stdtrit
+
+    sds, bands = Named(), Named((level, Named()) for level in BANDS)
+    for sensor in model.structure.sensors:
+        name, mean = sensor.name, sensed.mean[sensor.name]
+        absolute = levels.get((name, "sd"), float(not has_noise_level(sensor) and factor != 1))
+        noise = np.sqrt(factor) * np.hypot(absolute, levels.get((name, "relative_sd"), 0) * mean)
+        sds[name] = np.hypot(sensed.sd[name], noise)
+        for level in BANDS:
+            deviate = ndtri(level) if sensor.freedom is None else stdtrit(levels[name, "freedom"], level)
+            reach = np.sign(level - 0.5) * np.hypot(ndtri(level) * sensed.sd[name], deviate * noise)
+            bands[level][name] = mean * np.exp(reach / np.where(mean, mean, 1)) if sensor.logarithmic else mean + reach
+    return dataclasses.replace(sensed, sd=sds, quantiles=bands, uncertain=any(map(np.any, sds.values())))

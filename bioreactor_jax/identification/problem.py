@@ -61,6 +61,11 @@ class Problem:
         stepper = dataclasses.replace(self.reader.stepper, rtol=as_real(rtol))  # type: ignore[type-var]
         return dataclasses.replace(self, reader=dataclasses.replace(self.reader, stepper=stepper))
 
+    def nameless(self) -> "Problem":
+        """Without what only the result needs, so that other runs of the same form share its program."""
+        unknowns = dataclasses.replace(self.unknowns, labels=("",) * len(self.unknowns.labels))
+        return dataclasses.replace(self, unknowns=unknowns, places=(np.zeros(0, int),) * len(self.places))
+
     def blank(self, count: int) -> Misfit:
         """A misfit of the right shape."""
         readings, unknowns, real = self.mask.size, len(self.unknowns.labels), real_type()

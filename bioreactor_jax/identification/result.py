@@ -9,6 +9,7 @@ from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named, Result, by_name
@@ -159,7 +160,7 @@ class Fit(Result):
 
     @property
     def warnings(self) -> list[str]:
-        messages = step_warnings(self.misfit.health, "the best fit")
+        messages = step_warnings(self.misfit.health, "the best fit") + volume_warnings(self.model, self.experiments)
         if not self.converged:
             remedy = "use more particles" if self.problem.random else "try more starts"
             messages.append(f"The optimiser stopped short of a minimum. Raise the iterations, or {remedy}.")

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.io.tables import plate
 from bioreactor_jax.io.tables.assembly import assemble
-from bioreactor_jax.io.tables.columns import Data
+from bioreactor_jax.io.tables.data import Data, Runs
 from bioreactor_jax.io.tables.data_file import read_data
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -17,9 +19,7 @@ from bioreactor_jax.storage import files
 if TYPE_CHECKING:
     import pandas
 
-KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events")
-
-Runs = dict[str | None, Data]
+KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events", "labels", "plate")
 
 
 def load_experiment(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> Experiment:
@@ -53,13 +53,21 @@ def _load(
         with located(path):
             tables = checked_table(files.parse_toml(files.read_description(path)) | options, KEYS)
             sources = [_data_source(path, entry) for entry in _listed(tables, "data")]
-            data = [read_data(file, model, settings) for file, settings in sources]
+            data = [runs for file, settings in sources for runs in read_data(file, model, settings)]
     else:
         tables = {key: options.pop(key) for key in KEYS if key in options and key != "data"}
-        data = [read_data(source if path is None else path, model, options)]
+        tables["set"] = flattened(checked_table(tables.get("set", {})), whole="column")
+        columns = {name: tables["set"].pop(name) for name, own in list(tables["set"].items()) if isinstance(own, dict)}
+        data = read_data(source if path is None else path, model, options | ({"set": columns} if columns else {}))
     with located(path) if path else contextlib.nullcontext():
         _check_run_names(data)
-        runs = _chosen_runs(data, tables.get("run"), model)
+        runs, wells = _chosen_runs(data, tables.get("run")), None
+        if "plate" in tables:
+            with located("[plate]"):
+                described = path if path and path.suffix.lower() == ".toml" else Path("experiment.toml")
+                wells, of_map = _plate(*_data_source(described, tables["plate"]), _chosen_runs(data, None), model)
+            data += of_map
+            runs = [run for run in runs if "run" in tables or plate.well_name(str(run)) not in wells.blank_wells]
         if single and len(runs) > 1:
             raise InputError(
                 f"there are {len(runs)} runs: {', '.join(map(str, runs[:12]))}{', ...' * (len(runs) > 12)}. Choose one "
@@ -70,10 +78,43 @@ def _load(
         several = any(len(by_run) > 1 for by_run in data)
         name = str(tables.get("name", "run" if path is None else path.stem))
         keeps_name = not several or ("name" in tables and len(runs) == 1)
-        return [
-            assemble(tables | {"name": name if keeps_name else run}, *_parts(run, data, len(runs), model), model)
-            for run in runs
-        ]
+
+        def assembled(run: str | None) -> Experiment:
+            return assemble(tables | {"name": name if keeps_name else run}, *_parts(run, data, len(runs)), model)
+
+        if wells is None:
+            return list(map(assembled, runs))
+        every = {plate.well_name(str(run)): run for run in _chosen_runs(data, None)}
+        blanks = {well: assembled(run) for well, run in every.items() if well in wells.blank_wells}
+        return [_on_plate(assembled(run), plate.well_name(str(run)), wells, blanks) for run in runs]
+
+
+def _plate(file: Path, options: dict[str, Any], runs: list[str | None], model: Model) -> tuple[plate.Plate, list[Runs]]:
+    """The map, and what it sets for each run."""
+    wells = plate.read_plate(file, checked_table(options, plate.KEYS))
+    names = {plate.well_name(run): run for run in runs if run is not None}
+    if names.keys().isdisjoint(wells.labels):
+        raise InputError(
+            f"{file.name} has wells such as '{next(iter(wells.labels), '')}', and the data have none of them."
+        )
+    if "set" not in options:
+        return wells, []
+    if wells.run_column is None:
+        raise InputError("`set` needs a map with a row for each well.")
+    settings = {key: options[key] for key in (*plate.READING_KEYS, "set") if key in options}
+    layers = read_data(file, model, settings | {"time": False, "columns": {}, "run_column": wells.run_column})
+    return wells, [
+        {names.get(plate.well_name(str(run)), run): replace(part, unused=[]) for run, part in layer.items()}
+        for layer in layers
+    ]
+
+
+def _on_plate(run: Experiment, well: str, wells: plate.Plate, blanks: dict[str, Experiment]) -> Experiment:
+    if well not in wells.labels:
+        lacking = "labels and no blank" if wells.blanks else "labels"
+        return run.replace(notes=[f"{wells.file} does not list this well, so it has no {lacking}.", *run.notes])
+    run = run.replace(labels=run.labels | wells.labels[well])
+    return plate.less_blanks(run, wells.blanks[well], blanks) if well in wells.blanks else run
 
 
 def split_run(path: Path) -> tuple[Path, str]:
@@ -88,8 +129,12 @@ def split_run(path: Path) -> tuple[Path, str]:
 def _check_run_names(data: list[Runs]) -> None:
     """Files with different columns and no run in common most likely call the same runs by different names."""
     labelled = [(by_run, next(iter(by_run.values()))) for by_run in data if by_run and None not in by_run]
+
+    def read(part: Data) -> set[tuple[str, str]]:
+        return {(entry.role, entry.name) for entry in part.columns}
+
     for by_run, first in labelled:
-        others = [other for other, part in labelled if part.columns.keys() != first.columns.keys()]
+        others = [other for other, part in labelled if part.label != first.label and read(part) != read(first)]
         if others and all(by_run.keys().isdisjoint(other) for other in others):
             raise InputError(
                 f"{Path(first.label).name} has runs such as '{next(iter(by_run))}', and shares none with another file, "
@@ -97,9 +142,9 @@ def _check_run_names(data: list[Runs]) -> None:
             )
 
 
-def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None]:
+def _chosen_runs(data: list[Runs], wanted: Any) -> list[str | None]:
     """The runs that have readings."""
-    measured = [by_run for by_run in data if any(part.columns.keys() & model.sensors for part in by_run.values())]
+    measured = [by_run for by_run in data if any(part.readings for part in by_run.values())]
     found = list(dict.fromkeys(run for by_run in measured or data for run in by_run if run is not None))
     found = found or list(dict.fromkeys(run for by_run in data for run in by_run if run is not None))
     if wanted is None:
@@ -113,15 +158,16 @@ def _chosen_runs(data: list[Runs], wanted: Any, model: Model) -> list[str | None
     return list(dict.fromkeys(chosen))
 
 
-def _parts(run: str | None, data: list[Runs], count: int, model: Model) -> tuple[list[Data], list[str]]:
+def _parts(run: str | None, data: list[Runs], count: int) -> tuple[list[Data], list[str]]:
     """What each file holds of a run. One that names no runs counts for all."""
     parts, notes = [], []
     for by_run in data:
         name = Path(next(iter(by_run.values())).label).name if by_run else "A file"
         if (part := by_run.get(run) or by_run.get(None)) is None:
-            notes.append(f"{name} has no rows of the run {run}.")
+            others = (other[run] for other in data if run in other)
+            notes += [f"{name} has no rows of the run {run}."] * all(other.file != name for other in others)
             continue
-        if None in by_run and count > 1 and part.columns.keys() & model.sensors:
+        if None in by_run and count > 1 and part.readings:
             notes.append(f"{name} names no runs, so its readings count once in each of the {count}.")
         parts.append(part)
     return parts, notes
@@ -132,13 +178,13 @@ def files_read_by(path: Path) -> list[Path]:
     path = split_run(path)[0]
     if path.suffix.lower() != ".toml":
         return [path]
-    return [path, *(file for file, _ in data_sources(path))]
+    return [path, *(file for key in ("data", "plate") for file, _ in data_sources(path, key))]
 
 
-def data_sources(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+def data_sources(path: Path, key: str = "data") -> list[tuple[Path, dict[str, Any]]]:
     """Each data file of an experiment file, with its settings."""
     with located(path):
-        return [_data_source(path, entry) for entry in _listed(files.parse_toml(files.read_description(path)), "data")]
+        return [_data_source(path, entry) for entry in _listed(files.parse_toml(files.read_description(path)), key)]
 
 
 def _listed(tables: dict[str, Any], key: str) -> list:
@@ -151,7 +197,9 @@ def _listed(tables: dict[str, Any], key: str) -> list:
 def _data_source(path: Path, entry: object) -> tuple[Path, dict[str, Any]]:
     options = checked_table(entry)
     if not isinstance(options.get("file"), str):
-        raise InputError("each [[data]] needs a `file`.")
+        raise InputError("each [[data]], and a [plate], needs a `file`.")
+    for key in options.keys() & {"set", "per_sample"}:
+        options[key] = flattened(checked_table(options[key]), whole="column")
     return files.beside(path, options.pop("file")), options
 
 

@@ -8,14 +8,14 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics
-from bioreactor_jax.model.declaration import VOLUME, slots
+from bioreactor_jax.model.declaration import FLOWS, VOLUME, slots
 from bioreactor_jax.model.expression import TIME, Expression
 from bioreactor_jax.model.functions import LAWS
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import is_traced, remembering
 
-_NOT_NEGATIVE = ("sd", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "dilution", "inflow", "outflow")
+_NOT_NEGATIVE = ("sd", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "rate", *FLOWS)
 _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees_of_freedom")
 
 
@@ -76,9 +76,8 @@ def check_flows(model: Model, times: Array | np.ndarray) -> None:
     structure = model.structure
     if is_traced(model, times):
         return
-    for title in sorted(
-        (structure.timed - structure.moving) & {f"reactor.{key}" for key in ("dilution", "inflow", "outflow")}
-    ):
+    flows = {f"reactor.{key}" for key in FLOWS} | {f"feeds.{feed}.rate" for feed in structure.feed_contents}
+    for title in sorted((structure.timed - structure.moving) & flows):
         with np.errstate(all="ignore"):
             flow = dynamics.scope_of(model, {TIME: times}, np)[title]
         if not is_traced(flow) and np.any(negative := np.asarray(flow) < -1e-12 * np.max(np.abs(flow))):
@@ -96,7 +95,11 @@ def _check_settings(model: Model, scope: Scope) -> None:
         if key not in table or title.startswith("noise.diffusion."):
             continue
         label = f"{title} = {table[key]}" if isinstance(table[key], str) else title
-        if key in _POSITIVE or ".sizes." in title:
+        if title.startswith("feeds.") and title.endswith(f".contains.{key}"):
+            _require(label, scope[title], lambda v, free=signed[key]: free | (v >= 0), "zero or more")
+        elif key == "retained":
+            _require(label, scope[title], lambda v: (v >= 0) & (v <= 1), "a share between 0 and 1")
+        elif key in _POSITIVE or ".sizes." in title:
             _require(label, scope[title], lambda v: v > 0, "above zero")
         elif key in _NOT_NEGATIVE or (key == "feed" and not signed[title.removesuffix(".feed")]):
             _require(label, scope[title], lambda v: v >= 0, "zero or more")

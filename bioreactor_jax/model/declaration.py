@@ -19,7 +19,7 @@ SOLVERS = ("explicit", "stiff")
 _LABELS = ("unit", "description")
 
 _SENSOR_SETTINGS = (
-    *("sd", "relative_sd", "degrees_of_freedom", "detection_limit"),
+    *("sd", "relative_sd", "degrees_of_freedom", "detection_limit", "upper_limit"),
     *("lag", "lag_initial", "bias_sd", "bias_time", "bias_initial_sd"),
 )
 _SENSOR_NOISES = ("normal", "log-normal", "student-t")
@@ -29,7 +29,7 @@ _SENSOR_NOISES = ("normal", "log-normal", "student-t")
 _ENTRIES = {
     "species": (
         "initial",
-        ("initial", "sd", "feed", "washout", "inflow_size", "outflow_size"),
+        ("initial", "sd", "feed", "washout", "retained", "inflow_size", "outflow_size"),
         ("signed", "bounds", "prior", "composition"),
     ),
     "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "prior", "report")),
@@ -38,6 +38,7 @@ _ENTRIES = {
     "expressions": ("formula", (), ("formula", "report")),
     "reactions": (None, ("size",), ("equation", "rate", "sizes")),
     "transfers": (None, ("size",), ("equation", "rate")),
+    "feeds": (None, ("rate",), ("contains",)),
     "events": (None, (), ("when", "set", "at_start", "in_turn", "persistent")),
     "sensors": ("measures", _SENSOR_SETTINGS, ("measures", "noise")),
 }
@@ -46,9 +47,10 @@ _REQUIRED = {
     "transfers": ("equation", "rate"),
     "events": ("when", "set"),
     "sensors": (),
+    "feeds": (),
 }
 _SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
-_FLOWS = ("dilution", "inflow", "outflow")
+FLOWS = ("dilution", "inflow", "outflow", "bleed", "evaporation")
 _CHOICES = {"channels": ("coupled", "split"), "flows": ("split", "coupled")}
 KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise", "start")
 _PRIORS = {"normal": ("mean", "sd"), "log-normal": ("median", "sd"), "uniform": (), "log-uniform": ()}
@@ -73,6 +75,9 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
     if not state_entries(declaration):
         raise InputError("the model has no species. Give each one with its initial value under [species].")
     check_names(declaration)
+    _check_feeds(declaration)
+    if not declaration["feeds"]:  # The checkpoints of a model with none know it without the key.
+        del declaration["feeds"]
     with located("[derivatives]"):
         declaration["derivatives"] = _by_state(declaration, tables.get("derivatives", {}))
     with located("[noise]"):
@@ -93,16 +98,19 @@ def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
     """(name, table, key) for every place that can be set by name, whether it is filled or not."""
     for section, (_, keys, _) in _ENTRIES.items():
         prefix = "" if section in ("species", "variables", "parameters", "inputs") else f"{section}."
-        for title, entry in declaration[section].items():
+        for title, entry in declaration.get(section, {}).items():
             for key in keys:
                 yield title if key == "value" else f"{prefix}{title}.{key}", entry, key
     for title, entry in declaration["reactions"].items():
         for species in entry.get("sizes", ()):
             yield f"reactions.{title}.sizes.{species}", entry["sizes"], species
+    for title, entry in declaration.get("feeds", {}).items():
+        for species in entry["contains"]:
+            yield f"feeds.{title}.contains.{species}", entry["contains"], species
     if "volume" in declaration["reactor"]:
         for key in ("initial", "sd"):
             yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
-    for key in _FLOWS:
+    for key in FLOWS:
         yield f"reactor.{key}", declaration["reactor"], key
     if declaration["start"]:
         yield "start.steady", declaration["start"], "steady"
@@ -130,7 +138,11 @@ def _entry(section: str, entry: object) -> dict:
     for key in entry.keys() & _SWITCHES:
         if not isinstance(entry[key], bool):
             raise InputError(f"{key} must be true or false, got {entry[key]!r}.")
-    for key in entry.keys() & {"sizes", "set", "composition"}:
+    if section == "feeds":
+        entry.setdefault("contains", {})
+    if entry.keys() >= {"washout", "retained"}:
+        raise InputError("give either `washout` or `retained`, not both.")
+    for key in entry.keys() & {"sizes", "set", "composition", "contains"}:
         entry[key] = checked_table(entry[key])
     if "bounds" in entry:
         entry["bounds"] = checked_bounds(entry["bounds"])
@@ -196,10 +208,10 @@ def checked_bounds(bounds: Any) -> list[float]:
 
 
 def _reactor(table: object) -> dict:
-    reactor = checked_table(table, (*_FLOWS, "volume"))
+    reactor = checked_table(table, (*FLOWS, "volume"))
     if "volume" not in reactor:
-        if reactor.keys() & {"inflow", "outflow"}:
-            raise InputError("an inflow or outflow needs the initial `volume`.")
+        if reactor.keys() - {"dilution"}:
+            raise InputError("an inflow or outflow needs the initial `volume`, and so do a bleed and evaporation.")
         return reactor
     if "dilution" in reactor:
         raise InputError("give either `dilution` (continuous) or `volume` and `inflow` (fed-batch), not both.")
@@ -207,6 +219,15 @@ def _reactor(table: object) -> dict:
         _entry("species", reactor["volume"]), ("initial", "sd", "bounds", "prior", *_LABELS)
     )
     return reactor
+
+
+def _check_feeds(declaration: Declaration) -> None:
+    for title, entry in declaration["feeds"].items():
+        with located(f"[feeds] {title}"):
+            if "volume" not in declaration["reactor"]:
+                raise InputError("a feed needs a reactor with a `volume`.")
+            for species in entry["contains"].keys() - declaration["species"].keys():
+                raise unknown("species", species, declaration["species"])
 
 
 def _by_state(declaration: Declaration, table: object) -> dict:

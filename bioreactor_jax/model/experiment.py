@@ -1,6 +1,6 @@
 """One run of the reactor: what was done to it and what was measured."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +9,15 @@ import numpy as np
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.checks import check_start
 from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.model.expression import name as named
 from bioreactor_jax.model.model import Model, Table, checked_number, is_formula
-from bioreactor_jax.numerics.trees import as_real, is_traced, namespace
+from bioreactor_jax.model.schedules import Ramp, Schedule, numbers, schedule_of, with_ramps
+from bioreactor_jax.numerics.trees import is_traced, namespace, take
 
-
-class Schedule(NamedTuple):
-    """An input that takes each value from its time on."""
-
-    times: Any
-    values: Any
+# For a limit that only some readings have. float32 holds it.
+NO_LIMIT = 1e37
+_PER_SAMPLE = {"sd": 0.0, "relative_sd": 0.0, "detection_limit": -NO_LIMIT, "upper_limit": NO_LIMIT}
+FEED = "feeds."  # In a dose, before the name of the feed that it is taken from.
 
 
 class Event(NamedTuple):
@@ -41,14 +41,22 @@ class Experiment:
     samples : {sensor: array (samples,)}
         NaN is a missing value.
     inputs : {input: number, formula in t, or [[time, value], ...]}
-        A value is held from its time on. Before the first, the model's own value holds.
+        A value is held from its time on. Before the first, the model's own value holds. With
+        `{"values": [[time, value], ...], "between": "linear"}` it goes straight from each to the next.
     events : list of tables
-        Each has a `time`, and any of `withdraw` (a volume), `dose` (its `volume`, and the concentration of
-        each species in it), `add` and `set` (by species). A sample at the same time precedes the event.
+        Each has a `time`, and any of `withdraw` (a volume), `dose` (its `volume`, and the name of a `feed` or
+        the concentration of each species in it), `add` and `set` (by species). A sample at the same time precedes it.
     set : {name: number or formula}
         What differs from the model in this run, such as "X.initial".
     name, notes
         A label, and remarks to repeat beside results.
+    after : array (samples,) of bool
+        The samples that follow the events of their time.
+    per_sample : {name: array (samples,)}
+        Values that hold for one sample alone: a sensor's noise or limits, such as "sensors.X.sd", or an input that
+        only sensors read, such as a dilution. NaN stands for the model's own.
+    labels : {heading: text}
+        What the run is, such as its strain. Reports group runs by these.
     """
 
     name: str
@@ -57,6 +65,9 @@ class Experiment:
     samples: dict[str, Any]
     schedules: dict[str, Schedule]
     events: tuple[Event, ...]
+    after: Any
+    per_sample: dict[str, Any]
+    labels: dict[str, str]
 
     def __init__(
         self,
@@ -68,23 +79,29 @@ class Experiment:
         set: Table = None,
         name: str = "run",
         notes: Sequence[str] = (),
+        after: Any = None,
+        per_sample: Table = None,
+        labels: Table = None,
     ) -> None:
         self.name, self.notes = name, tuple(notes)
         self.times = checked_times(times)
         self.samples = {title: self._readings(title, column) for title, column in checked_table(samples or {}).items()}
+        self.after = None if after is None else self._readings("after", after) > 0
+        self.per_sample = {key: self._readings(key, column) for key, column in checked_table(per_sample or {}).items()}
+        self.labels = {str(heading): str(text) for heading, text in checked_table(labels or {}).items()}
         self.schedules = {}
         settings = checked_table(set or {})
         for title, value in checked_table(inputs or {}).items():
-            if is_formula(value) or not (isinstance(value, list | tuple) or np.ndim(value)):
+            if is_formula(value) or not (isinstance(value, list | tuple | Mapping) or np.ndim(value)):
                 settings[title] = value
             else:
-                self.schedules[title] = _schedule(title, value)
+                self.schedules[title] = schedule_of(title, value)
         self.formulas = {title: value for title, value in settings.items() if is_formula(value)}
         self.numbers = {title: checked_number(title, v) for title, v in settings.items() if not is_formula(v)}
         self.events = tuple(_event(position, table) for position, table in enumerate(events, 1))
 
     def _readings(self, title: str, column: Any) -> Any:
-        readings = _numbers(f"the samples of '{title}'", column)
+        readings = numbers(f"the samples of '{title}'", column)
         if readings.shape != self.times.shape:
             raise InputError(f"'{title}' has the shape {readings.shape}, but there are {len(self.times)} times.")
         if not is_traced(readings) and np.isinf(readings).any():
@@ -97,11 +114,18 @@ class Experiment:
         return tuple(title for title, y in self.samples.items() if is_traced(y) or not np.isnan(y).all())
 
     def replace(self, **changes: Any) -> "Experiment":
-        """A copy with some of the constructor's arguments replaced."""
+        """A copy with some of the constructor's arguments replaced. Other times with no samples start afresh."""
         events = [{**event._asdict(), "withdraw": event.withdraw.get(VOLUME)} for event in self.events]
         arguments = {"times": self.times, "samples": self.samples, "inputs": self.schedules, "events": events}
         arguments |= {"set": self.formulas | self.numbers, "name": self.name, "notes": self.notes}
+        if "times" not in changes or changes.get("samples", self.samples):
+            arguments |= {"after": self.after, "per_sample": self.per_sample}
+        arguments["labels"] = self.labels
         return Experiment(**arguments | changes)
+
+    def rows(self, index: Any) -> "Experiment":
+        """A copy with some of the samples, chosen as from an array."""
+        return _with_columns(self, take(self.times, index), lambda column: take(column, index))
 
     def applied_to(self, model: Model) -> Model:
         """The model with this run's settings, after checking that the two belong together."""
@@ -114,17 +138,19 @@ class Experiment:
                 _check_event(event, model)
             for title, schedule in self.schedules.items():
                 _check_schedule(model, title, schedule)
-        return model
+                if isinstance(schedule, Ramp) and any(title in event.set for event in self.events):
+                    raise InputError(f"an event cannot set {title}, which goes in straight lines. Add to its values.")
+            return with_ramps(_ready_for_per_sample(model, self), self.schedules)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        children = (self.times, self.samples, self.schedules, self.numbers, self.events)
-        return children, (self.name, self.notes, tuple(self.formulas.items()))
+        children = (self.times, self.samples, self.schedules, self.numbers, self.events, self.after, self.per_sample)
+        return children, (self.name, self.notes, tuple(self.formulas.items()), tuple(self.labels.items()))
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: tuple) -> "Experiment":
         run = object.__new__(cls)
-        run.name, run.notes, run.formulas = static[0], static[1], dict(static[2])
-        run.times, run.samples, run.schedules, run.numbers, run.events = children
+        run.name, run.notes, run.formulas, run.labels = static[0], static[1], dict(static[2]), dict(static[3])
+        run.times, run.samples, run.schedules, run.numbers, run.events, run.after, run.per_sample = children
         return run
 
     def __repr__(self) -> str:
@@ -134,38 +160,62 @@ class Experiment:
         )
 
 
-def _numbers(label: str, values: Any) -> Any:
-    try:
-        return as_real(values)
-    except (TypeError, ValueError):
-        raise InputError(f"{label} must be numbers.") from None
+def with_more_times(run: Experiment, times: Any) -> Experiment:
+    """With rows that have no readings, after its own."""
+
+    def longer(column: Any) -> Any:
+        return namespace(column).concatenate([column, np.full(len(times), np.nan)])
+
+    return _with_columns(run, namespace(run.times, times).concatenate([run.times, times]), longer)
+
+
+def _with_columns(run: Experiment, times: Any, changed: Callable[[Any], Any]) -> Experiment:
+    samples, per_sample = ({key: changed(own) for key, own in table.items()} for table in (run.samples, run.per_sample))
+    after = None if run.after is None else changed(run.after)
+    return run.replace(times=times, samples=samples, after=after, per_sample=per_sample)
+
+
+def _ready_for_per_sample(model: Model, run: Experiment) -> Model:
+    """With a value for each setting that only the samples give."""
+    structure, lacking = model.structure, {}
+    settings = {f"sensors.{sensor}.{key}": (sensor, key) for sensor in model.sensors for key in _PER_SAMPLE}
+    for title, column in run.per_sample.items():
+        if title not in settings:
+            if title not in structure.sources:
+                raise unknown("value for each sample", title, (*settings, *structure.sources))
+            if title in drivers(model):
+                raise InputError(f"{title} acts on the process, so it cannot have a value for each sample.")
+            continue
+        (sensor, key), entry = settings[title], structure.declaration["sensors"][settings[title][0]]
+        given = None if is_traced(column, run.samples) else ~np.isnan(column)
+        if key.endswith("sd") and given is not None and (column[given] < 0).any():
+            raise InputError(f"{title} cannot be negative.")
+        if key in entry:
+            continue
+        lacking[title] = _PER_SAMPLE[key]
+        if key.endswith("sd") and not entry.keys() & {"sd", "relative_sd"}:
+            if given is not None and (~given & ~np.isnan(run.samples.get(sensor, np.nan))).any():
+                raise InputError(f"some readings of '{sensor}' have no sd. Give the sensor an `sd` for those.")
+            lacking[title] = 1.0 if given is None or not given.any() else np.median(column[given])
+    return model.set(lacking) if lacking else model
+
+
+def drivers(model: Model) -> set[str]:
+    """The names on which the state depends."""
+    structure = model.structure
+    formulas = [*structure.motion(), *structure.feeds.values(), *(named(f"{title}.initial") for title in model.states)]
+    formulas += [part for event in structure.triggers for part in (event.when, *dict(event.assignments).values())]
+    return structure.reads([*formulas, *(formula for _, formula in (*structure.settling, *structure.resets))])
 
 
 def checked_times(times: Any) -> Any:
-    times = _numbers("times", times)
+    times = numbers("times", times)
     times = times[None] if times.ndim == 0 else times
     if times.ndim != 1:
         raise InputError(f"times must be a list of numbers, got the shape {times.shape}.")
     if not is_traced(times) and not (valid := np.isfinite(times) & (times >= 0)).all():
         raise InputError(f"times count from zero and must be finite, got {times[~valid][0]}.")
     return times
-
-
-def _schedule(title: str, rows: Any) -> Schedule:
-    if isinstance(rows, Schedule):
-        return rows
-    if isinstance(rows, list | tuple) and all(isinstance(row, list | tuple) and len(row) == 2 for row in rows):
-        # Apart, so that known times stay known beside traced values.
-        times, values = (_numbers(f"the schedule of '{title}'", [row[k] for row in rows]) for k in (0, 1))
-    else:
-        table = _numbers(f"the schedule of '{title}'", rows)
-        times, values = table.T if table.shape[1:] == (2,) else (np.zeros(0), np.zeros(0))
-    if times.ndim != 1 or values.ndim != 1 or not len(times):
-        raise InputError(f"the input '{title}' must be a number, a formula, or a list of [time, value].")
-    if not all(is_traced(column) or np.isfinite(column).all() for column in (times, values)):
-        raise InputError(f"the schedule of '{title}' has a time or value that is not finite.")
-    order = namespace(times).argsort(times, stable=True)
-    return Schedule(times[order], namespace(order, values).asarray(values)[order])
 
 
 def _check_schedule(model: Model, title: str, schedule: Schedule) -> None:
@@ -182,6 +232,8 @@ def _event(position: int, table: object) -> Event:
             raise InputError("'time' is missing.")
         if table.get("withdraw") is not None:
             table["withdraw"] = {VOLUME: table["withdraw"]}
+        if isinstance(feed := checked_table(table.get("dose") or {}).get("feed"), str):
+            table["dose"] = {key: value for key, value in table["dose"].items() if key != "feed"} | {FEED + feed: 1}
         withdraw, dose, add, assign = (
             {title: _scalar(title, value) for title, value in checked_table(table.get(key) or {}).items()}
             for key in Event._fields[1:]
@@ -204,12 +256,17 @@ def _check_event(event: Event, model: Model) -> None:
     if (event.withdraw or event.dose) and "volume" not in model.structure.declaration["reactor"]:
         raise InputError("a withdrawal or a dose needs a reactor with a `volume`.")
     species = tuple(model.structure.declaration["species"])
-    numbers = model.structure.sources
-    for table, known in ((event.dose, ("volume", *species)), (event.add, model.states)):
+    sources, feeds = model.structure.sources, model.structure.feed_contents
+    for feed in {title.removeprefix(FEED) for title in event.dose if title.startswith(FEED)} - feeds.keys():
+        raise unknown("feed", feed, feeds)
+    for table, known in (
+        (event.dose, ("volume", *species, *(FEED + feed for feed in feeds))),
+        (event.add, model.states),
+    ):
         for title in table.keys() - known:
             raise unknown("species", title, known)
     for title, value in event.set.items():
-        if title not in model.states + numbers:
-            raise unknown("species or input", title, model.states + numbers)
+        if title not in model.states + sources:
+            raise unknown("species or input", title, model.states + sources)
         if not is_traced(value) and value < 0:
             check_start(model.set({f"{title}.initial" if title in model.states else title: value}))

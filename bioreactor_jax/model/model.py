@@ -65,6 +65,7 @@ class Model:
         time_unit: str = "",
         solver: str = "",
         weights: Table = None,
+        feeds: Table = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "weights") and value is not None}
         declaration = normalise(given)
@@ -161,7 +162,7 @@ class Model:
         if name in self.values:
             return name
         known = [title for title, _, _ in slots(self.structure.declaration)]
-        for title in (name, f"sensors.{name}", f"reactions.{name}", f"transfers.{name}"):
+        for title in (name, f"sensors.{name}", f"reactions.{name}", f"transfers.{name}", f"feeds.{name}"):
             if title in known:
                 return title
         if name in self.states:

@@ -30,6 +30,7 @@ MOST_STEPS = 1024
 _UNCHANGED = (
     "states",
     "signed",
+    "feed_contents",
     "switches",
     "switching",
     "triggers",
@@ -123,9 +124,8 @@ def _compiled_formulas(structure: Structure) -> list[Expression]:
     switches = [switch for group in structure.switches for switch in group]
     formulas = [part for switch in switches for part in (switch.gap, switch.size, switch.node)]
     formulas += [part for event in structure.triggers for part in (event.when, *dict(event.assignments).values())]
-    formulas += [
-        part for sensor in structure.sensors for part in (sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit)
-    ]
+    formulas += [part for sensor in structure.sensors for part in sensor.levels]
+    formulas += [content for contents in structure.feed_contents.values() for content in contents.values()]
     formulas += [name(f"{title}.{key}") for title in structure.states for key in ("initial", "sd")]
     formulas += [formula for _, formula in (*structure.settling, *structure.resets)]
     formulas += [name("start.steady")] * bool(structure.declaration["start"])

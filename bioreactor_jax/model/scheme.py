@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from bioreactor_jax.model.declaration import VOLUME, Declaration
-from bioreactor_jax.model.expression import ONE, ZERO, Expression, name, number
+from bioreactor_jax.model.declaration import Declaration
+from bioreactor_jax.model.expression import ONE, ZERO, Expression, number
 from bioreactor_jax.model.parser import Side
 
 # Gives the formula for a setting of the model, or None if it is not set.
@@ -61,30 +61,6 @@ def reaction_channels(
                 yield Channel(label, amount * reaction.rate, ((index, ONE),), own_size)
         elif jump:
             yield Channel(label, reaction.rate, jump, size)
-
-
-def flow_channels(
-    declaration: Declaration, dilution: Expression, setting: Setting, supply: Callable[[Expression], Expression]
-) -> Iterator[Channel]:
-    """`supply` gives the dilution rate times a feed. In a fed-batch only what leaves the tank is lost at random."""
-    species, size = list(declaration["species"]), setting("noise.size")
-    feeds = {title: feed for title in species if (feed := setting(f"{title}.feed"))}
-    carried = {title: (setting(f"{title}.washout") or ONE) * name(title) for title in species}
-    leaving = None
-    if "volume" in declaration["reactor"]:
-        leaving = ZERO if (outflow := setting("reactor.outflow")) is None else outflow / name(VOLUME)
-    if declaration["noise"].get("flows") == "coupled":
-        for kind, parts, sign, random in (("inflow", feeds, ONE, None), ("outflow", carried, -ONE, leaving)):
-            if jump := tuple((species.index(title), sign * amount) for title, amount in parts.items()):
-                yield Channel(f"the {kind}", dilution, jump, size, random)
-        return
-    for title, feed in feeds.items():
-        own_size = setting(f"{title}.inflow_size") or size
-        yield Channel(f"the inflow of {title}", supply(feed), ((species.index(title), ONE),), own_size)
-    for index, (title, amount) in enumerate(carried.items()):
-        random = leaving if leaving is None or leaving == ZERO else leaving * amount
-        own_size = setting(f"{title}.outflow_size") or size
-        yield Channel(f"the outflow of {title}", dilution * amount, ((index, -ONE),), own_size, random)
 
 
 def random_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.dynamics import State, Time, evaluate, initial_state, like
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
@@ -29,7 +30,7 @@ class Prediction:
     """The law of one sensor's reading, given the state: value + sd * noise, or value * exp(sd * noise).
 
     The noise is Student's t if there is a `freedom`, else standard normal. A reading at or below `limit` says
-    only that it was that low.
+    only that it was that low, and one at or above `ceiling` that it was that high.
     """
 
     value: jax.Array
@@ -37,6 +38,7 @@ class Prediction:
     relative: Any
     freedom: Any
     limit: Any
+    ceiling: Any
     logarithmic: bool = static()
 
     def sd_at(self, value: ArrayLike) -> jax.Array:
@@ -57,11 +59,26 @@ class Prediction:
         """On the scale on which the noise is added."""
         return jnp.log(jnp.maximum(value, jnp.finfo(self.value.dtype).tiny)) if self.logarithmic else value
 
+    @property
+    def has_limits(self) -> bool:
+        return self.limit is not None or self.ceiling is not None
+
+    def too_high(self, reading: ArrayLike) -> Any:
+        return False if self.ceiling is None else reading >= self.ceiling
+
     def censored(self, reading: ArrayLike) -> Any:
-        return False if self.limit is None else reading <= self.limit
+        return (False if self.limit is None else reading <= self.limit) | self.too_high(reading)
+
+    def outward(self, reading: ArrayLike) -> Any:
+        """The sign that turns a reading above the ceiling into one below a limit."""
+        return 1.0 if self.ceiling is None else jnp.where(self.too_high(reading), -1.0, 1.0)
+
+    def within_limits(self, reading: Any) -> Any:
+        reading = reading if self.limit is None else jnp.maximum(reading, self.limit)
+        return reading if self.ceiling is None else jnp.minimum(reading, self.ceiling)
 
     def _score(self, reading: ArrayLike) -> jax.Array:
-        reading = reading if self.limit is None else jnp.maximum(reading, self.limit)
+        reading = self.within_limits(reading)
         return (self.scaled(reading) - self.scaled(self.value)) / self.spread(reading)
 
     def _log_below(self, score: jax.Array) -> jax.Array:
@@ -77,20 +94,23 @@ class Prediction:
         density = standard - jnp.log(self.spread(reading)) - (self.scaled(reading) if self.logarithmic else 0)
         # A reading that was certain, as zero is for purely relative noise on nothing, adds no likelihood.
         density = jnp.where((self.sd_at(self.value) == 0) & (reading == self.value), 0, density)
-        return density if self.limit is None else jnp.where(self.censored(reading), self._log_below(score), density)
+        if not self.has_limits:
+            return density
+        return jnp.where(self.censored(reading), self._log_below(self.outward(reading) * score), density)
 
     def misfit(self, reading: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """A difference and an sd whose ratio, squared, is -2 log-likelihood less a constant."""
         sd = self.spread(reading)
-        if self.freedom is None and self.limit is None:
+        if self.freedom is None and not self.has_limits:
             return self.scaled(self.value) - self.scaled(reading), sd
         score = self._score(reading)
         deviate = -score
         if self.freedom is not None:
             ratio = jnp.maximum(score**2 / self.freedom, 1e-12)
             deviate = deviate * jnp.sqrt((1 + 1 / self.freedom) * jnp.log1p(ratio) / ratio)
-        if self.limit is not None:
-            deviate = jnp.where(self.censored(reading), safe.sqrt(-2 * self._log_below(score)), deviate)
+        if self.has_limits:
+            sign = self.outward(reading)
+            deviate = jnp.where(self.censored(reading), sign * safe.sqrt(-2 * self._log_below(sign * score)), deviate)
         return deviate * sd, sd
 
     def moments(self) -> tuple[jax.Array, jax.Array]:
@@ -112,12 +132,11 @@ class Prediction:
             else jax.random.t(key, self.freedom, shape, dtype)
         )
         noise = factor * noise * self.sd_at(self.value)
-        reading = self.value * jnp.exp(noise) if self.logarithmic else self.value + noise
-        return reading if self.limit is None else jnp.maximum(reading, self.limit)
+        return self.within_limits(self.value * jnp.exp(noise) if self.logarithmic else self.value + noise)
 
 
 def _formulas(sensor: Sensor) -> tuple[Expression | None, ...]:
-    return sensor.measures, sensor.sd, sensor.relative_sd, sensor.freedom, sensor.limit
+    return sensor.measures, *sensor.levels
 
 
 def _law(sensor: Sensor, scope: Scope, state: State) -> Prediction:
@@ -193,11 +212,39 @@ def check_first_readings(model: Model, times: jax.Array | np.ndarray, samples: M
                     )
 
 
-def check_readings(model: Model, times: jax.Array | np.ndarray, samples: Mapping[str, Any]) -> None:
+def limits_of_readings(model: Model, run: Experiment, sensor: str) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper limit for each row of a run, to which `model` has been applied. A formula counts as none."""
+
+    def for_each_row(key: str, default: float) -> np.ndarray:
+        title = f"sensors.{sensor}.{key}"
+        own = np.asarray(run.per_sample.get(title, np.full(len(run.times), np.nan)))
+        shared = model.values.get(title, default)
+        return np.where(np.isnan(own), default if is_traced(shared) else shared, own)
+
+    return for_each_row("detection_limit", -np.inf), for_each_row("upper_limit", np.inf)
+
+
+def exact_readings(model: Model, run: Experiment, sensor: str) -> np.ndarray:
+    """With NaN for those that say only that they were beyond a limit."""
+    readings, (low, high) = np.asarray(run.samples[sensor]), limits_of_readings(model, run, sensor)
+    return np.where((readings > low) & (readings < high), readings, np.nan)
+
+
+def check_readings(model: Model, run: Experiment) -> None:
     for sensor in model.structure.sensors:
-        readings = samples.get(sensor.name, np.zeros(0))
-        if sensor.logarithmic and sensor.limit is None and not is_traced(times, readings) and (readings <= 0).any():
+        if (
+            not sensor.logarithmic
+            or sensor.name not in run.samples
+            or is_traced(run.times, run.samples, run.per_sample)
+        ):
+            continue
+        limit = model.values.get(f"sensors.{sensor.name}.detection_limit")
+        if sensor.limit is not None and (limit is None or is_traced(limit)):
+            continue
+        if (
+            impossible := np.maximum(run.samples[sensor.name], limits_of_readings(model, run, sensor.name)[0]) <= 0
+        ).any():
             raise InputError(
-                f"the log-normal sensor '{sensor.name}' reads zero or less at t = {times[np.argmax(readings <= 0)]:g}. "
+                f"the log-normal sensor '{sensor.name}' reads zero or less at t = {run.times[impossible.argmax()]:g}. "
                 "Give it a detection_limit, or normal noise."
             )

@@ -2,16 +2,16 @@
 
 import graphlib
 import math
-from collections import Counter
 from collections.abc import Container, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
+from bioreactor_jax.model.flows import Flows
 from bioreactor_jax.model.parser import as_expression, parse_equation
 from bioreactor_jax.model.python_functions import PythonFunction
-from bioreactor_jax.model.scheme import Channel, Reaction, flow_channels, random_parts, reaction_channels
+from bioreactor_jax.model.scheme import Channel, Reaction, random_parts, reaction_channels
 from bioreactor_jax.model.sensor_states import with_sensor_states
 from bioreactor_jax.model.switches import Finder
 from bioreactor_jax.model.switching import Switching
@@ -45,7 +45,12 @@ class Sensor(NamedTuple):
     relative_sd: Expression | None
     freedom: Expression | None
     limit: Expression | None
+    ceiling: Expression | None
     logarithmic: bool
+
+    @property
+    def levels(self) -> tuple[Expression | None, ...]:
+        return self.sd, self.relative_sd, self.freedom, self.limit, self.ceiling
 
 
 class Structure:
@@ -90,15 +95,16 @@ class Structure:
             for title, entry in declaration["species"].items()
             if "composition" in entry
         }
-        self.feeds = {title: feed for title in declaration["species"] if (feed := self._slot(f"{title}.feed"))}
-        self.dilution = self._dilution()
-        self.filling = name(VOLUME) / name(f"{VOLUME}.initial") if "volume" in declaration["reactor"] else ONE
-        flows = tuple(flow_channels(declaration, self.dilution or ZERO, self._slot, self._supply))
-        self.flows = () if self.dilution is None else flows
+        flows = Flows(declaration, self._slot, self._unfolded)
+        self.feeds, self.feed_contents, self.dilution = flows.concentrations, flows.contents, flows.dilution
+        self.volume_change = flows.volume_change
+        self.filling = name(VOLUME) / name(f"{VOLUME}.initial") if flows.has_volume else ONE
+        flowing = tuple(flows.channels())
+        self.flows = flowing if flows.change_concentrations else ()
         channels = (
             *reaction_channels(declaration, "reactions", self.reactions, self._slot),
             *reaction_channels(declaration, "transfers", self.transfers, self._slot),
-            *(flows if self._slot("reactor.outflow") else self.flows),
+            *(self.flows if flows.volume_change == ZERO else flowing),
         )
         self.channels = tuple(map(self._growing_with_volume, channels))
         self.noisy_channels = random_parts(self.channels)
@@ -120,8 +126,7 @@ class Structure:
         start_order = _in_order({title: formula.names for title, formula in self.definitions.items()} | starts)
         self.initial_order = tuple(title for title in start_order if title in starts)
         self.starts_apart = not self.moving & set().union(*starts.values())  # No initial formula reads a state.
-        flow_rates = filter(None, map(self._slot, ("reactor.inflow", "reactor.dilution")))
-        self.flow_names = self._dependents(self.reads(flow_rates), order)
+        self.flow_names = self._dependents(self.reads([flows.inflow, flows.outflow]), order)
         conditions = [trigger.when for trigger in self.triggers]
         finder = Finder(self.definitions, self.moving, self.timed, dict(zip(self.states, self.signed, strict=True)))
         self.switches = finder.find(self.reachable([*self.motion(), *conditions]), conditions)
@@ -233,32 +238,11 @@ class Structure:
                 self._known(coefficient)
             return Reaction(title, reactants, products, self._read("rate", entry["rate"]))
 
-    def _dilution(self) -> Expression | None:
-        inflow = self._slot("reactor.inflow")
-        dilution = self._slot("reactor.dilution") if inflow is None else inflow / name(VOLUME)
-        for species in self.declaration["species"]:
-            if dilution is None and self._slot(f"{species}.feed"):
-                raise InputError(f"[species] {species} has a feed, but [reactor] gives no `dilution` or `inflow`.")
-        return dilution
-
     def _unfolded(self, formula: Expression) -> Expression:
         """Through the names of expressions and settings. A parameter or input may still be given a schedule."""
         while formula.value in self.definitions and formula.value not in self.sources:
             formula = self.definitions[str(formula.value)]
         return formula
-
-    def _addends(self, formula: Expression) -> Counter[Expression]:
-        formula = self._unfolded(formula)
-        return (
-            sum(map(self._addends, formula.arguments), Counter()) if formula.operator == "add" else Counter([formula])
-        )
-
-    def _supply(self, feed: Expression) -> Expression:
-        """A mixture such as 500 F / (F + G) is not divided by the flow that multiplies it, which may be zero."""
-        flow, mixture = self._slot("reactor.inflow") or self._slot("reactor.dilution") or ZERO, self._unfolded(feed)
-        if mixture.operator != "divide" or self._addends(mixture.arguments[1]) != self._addends(flow):
-            return (self.dilution or ZERO) * feed
-        return mixture.arguments[0] if self.filling == ONE else mixture.arguments[0] / name(VOLUME)
 
     def _growing_with_volume(self, channel: Channel) -> Channel:
         """A size belongs to the initial volume of a fed-batch, unless it is written as a formula in the volume."""
@@ -278,14 +262,13 @@ class Structure:
 
     def _extra_drift(self, state: str) -> Expression:
         drift = self._read(f"[derivatives] {state}", self._tables["derivatives"].get(state, 0))
-        if state == VOLUME and "volume" in self.declaration["reactor"]:
-            drift = drift + (self._slot("reactor.inflow") or ZERO) - (self._slot("reactor.outflow") or ZERO)
-        return drift
+        return drift + self.volume_change if state == VOLUME else drift
 
     def _sensor(self, title: str, entry: dict) -> Sensor:
-        keys = ("sd", "relative_sd", "degrees_of_freedom", "detection_limit")
-        sd, relative_sd, freedom, limit = (self._slot(f"sensors.{title}.{key}") for key in keys)
-        return Sensor(title, entry["measures"], sd, relative_sd, freedom, limit, entry.get("noise") == "log-normal")
+        keys = ("sd", "relative_sd", "degrees_of_freedom", "detection_limit", "upper_limit")
+        sd, relative_sd, freedom, limit, ceiling = (self._slot(f"sensors.{title}.{key}") for key in keys)
+        logarithmic = entry.get("noise") == "log-normal"
+        return Sensor(title, entry["measures"], sd, relative_sd, freedom, limit, ceiling, logarithmic)
 
 
 def _in_order(needs: Mapping[str, Iterable[str]]) -> list[str]:

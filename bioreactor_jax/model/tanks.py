@@ -14,7 +14,7 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.scheme import Reaction
 from bioreactor_jax.model.spelling import spelled, spelled_equation
 
-_OF_THE_FLOW = ("feed", "washout", "inflow_size", "outflow_size")
+_OF_THE_FLOW = ("feed", "washout", "retained", "inflow_size", "outflow_size")
 _NO_FORMULAS = ("unit", "description", "noise", "law")
 
 
@@ -123,11 +123,18 @@ def _copy_tank(model: Model, tables: dict, tank: str, reacts: bool) -> None:
         }
 
 
+def _passing(entry: dict) -> Any:
+    """The share of a species' concentration that an outflow has."""
+    if "retained" in entry:
+        return spelled(ONE - as_expression(_as_given(entry["retained"])))
+    return entry.get("washout", 1)
+
+
 def _flow_transfers(species: dict, volumes: dict[str, Expression], flow: dict, number: int) -> dict:
     origin, target, rate = flow.get("from"), flow.get("to"), as_expression(flow.get("rate"))
     if origin == target:
         raise InputError("a flow needs `from`, `to` or both, and they must differ.")
-    shares = {title: entry.get("washout", 1) if origin else entry.get("feed", 0) for title, entry in species.items()}
+    shares = {title: _passing(entry) if origin else entry.get("feed", 0) for title, entry in species.items()}
     if "carries" in flow:
         carried = checked_table(flow["carries"], species)
         shares = (

@@ -12,14 +12,16 @@ from bioreactor_jax.errors import InputError, warn_of
 from bioreactor_jax.model import triggers
 from bioreactor_jax.model.checks import batch_size, check_flows, check_start
 from bioreactor_jax.model.declaration import VOLUME
-from bioreactor_jax.model.dynamics import State
-from bioreactor_jax.model.experiment import Event, Experiment
+from bioreactor_jax.model.dynamics import State, evaluate
+from bioreactor_jax.model.experiment import FEED, Event, Experiment, with_more_times
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.schedules import in_steps
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, remembering, take
 
 # Each rounds the state once, by up to 6e-8.
 MOST_KNOTS_IN_FLOAT32 = 20_000
+ROUNDING = 1e-13  # Of a time, such as 1.1 days in hours.
 
 
 class Knot(NamedTuple):
@@ -58,28 +60,26 @@ def _holding(model: Model, inputs: dict[str, Any]) -> Model:
 
 @remembering
 def build_timeline(model: Model, run: Experiment) -> Timeline:
-    """At equal times, inputs switch first, then samples are taken, then events follow in the order given.
+    """At equal times, inputs switch first, then samples are taken, then events follow in the order given, and
+    last come the samples that are marked as after them.
 
     The model is checked under these inputs. Times may be traced, so that results can be differentiated by them.
     """
     if not len(run.times):
         raise InputError(f"there are no sample times in '{run.name}'.")
-    groups = [
-        *(schedule.times for schedule in run.schedules.values()),
-        run.times,
-        as_real([e.time for e in run.events]),
-    ]
-    xp = namespace(groups)
+    schedules = in_steps(run.schedules)
+    groups = [*(schedule.times for schedule in schedules.values()), run.times, as_real([e.time for e in run.events])]
+    xp = namespace(groups, run.after)
     moments = xp.concatenate(groups)
-    order = xp.argsort(moments, stable=True)
-    times = xp.where(moments[order] < 0, 0, moments[order])
+    ranks = [np.full(len(group), max(number - len(schedules) + 1, 0)) for number, group in enumerate(groups)]
+    ranks[-2] = ranks[-2] if run.after is None else ranks[-2] + 2 * run.after
+    order, times = _in_order(xp.where(moments < 0, 0, moments), moments, xp.concatenate(ranks))
     edges = np.cumsum([0, *map(len, groups)])
     member = [(order >= low) & (order < high) for low, high in itertools.pairwise(edges)]
     position = [xp.where(inside, order - low, -1) for inside, low in zip(member, edges, strict=False)]
 
     scheduled = {
-        title: _pick(schedule.values, at)
-        for (title, schedule), at in zip(run.schedules.items(), position, strict=False)
+        title: _pick(schedule.values, at) for (title, schedule), at in zip(schedules.items(), position, strict=False)
     }
     inputs, first_inputs = {}, {}
     for title in sorted({*scheduled, *(title for event in run.events for title in event.set)}.difference(model.states)):
@@ -98,15 +98,23 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
     kept: Any = slice(None)
     if xp is np:
         # A switch needs no knot of its own where another follows at once, and nothing matters after the last sample.
-        wanted = member[-2] | member[-1] | np.append(np.diff(times) > 0, True)
-        kept = np.flatnonzero(wanted[: np.flatnonzero(member[-2])[-1] + 1])
+        needed = member[-2] | member[-1]
+        kept = np.flatnonzero((needed | np.append(np.diff(times) > 0, True))[: np.flatnonzero(member[-2])[-1] + 1])
+        if not is_traced(inputs):  # A log repeats its values.
+            changes = [np.append(True, u[kept[1:]] != u[kept[:-1]]) & ~np.isnan(u[kept]) for u in inputs.values()]
+            kept = kept[np.any([needed[kept], *changes], 0)]
     times, inputs, readings, event, sample = take((times, inputs, readings, event, position[-2]), kept)
+    held = {title: namespace(u).concatenate([first_inputs[title], u[:-1]]) for title, u in inputs.items()}
+    for title, column in run.per_sample.items():
+        own, otherwise = _pick(column, sample), held.setdefault(title, np.full(len(times), np.nan))
+        either = namespace(own, inputs)
+        inputs[title] = either.where(either.isnan(own), inputs.get(title, otherwise), own)
     mask = ~namespace(readings).isnan(readings)
     knots = Knot(
         number=np.arange(len(times), dtype=np.int32),
         start=xp.concatenate([xp.zeros(1), times[:-1]]),
         time=times,
-        held={title: namespace(u).concatenate([first_inputs[title], u[:-1]]) for title, u in inputs.items()},
+        held=held,
         inputs=inputs,
         sampled=sample >= 0,
         readings=namespace(readings).where(mask, readings, 0),
@@ -122,11 +130,23 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
     return Timeline(knots, xp.argsort(sample)[-len(run.times) :].astype(np.int32))
 
 
+def _in_order(times: Any, moments: Any, ranks: Any) -> tuple[Any, Any]:
+    """The order by time, rank and moment, and the times in it. Those that differ by rounding alone become one."""
+    xp = namespace(times, ranks)
+    order = xp.argsort(moments, stable=True)
+    ordered = times[order]
+    fresh = xp.concatenate([np.ones(1, bool), xp.diff(ordered) > ROUNDING * ordered[1:]])
+    order = order[xp.argsort(4 * xp.cumsum(fresh) + xp.asarray(ranks)[order], stable=True)]
+    common = ordered[latest(fresh)]
+    return order, common if xp is np else times[order] + jax.lax.stop_gradient(common - times[order])
+
+
 def timeline_from(start: float, model: Model, run: Experiment) -> Timeline:
     """The part of the timeline that follows a sample at `start`."""
     if is_traced(start, run.times) or not 0 <= start <= run.times.min(initial=np.inf):
         raise InputError(f"the times must be known numbers, and none may lie before the start at t = {start:g}.")
-    knots, rows = build_timeline(model, run.replace(times=np.append(start, run.times)))
+    begun = with_more_times(run, np.array([start])).rows(np.arange(-1, len(run.times)))
+    knots, rows = build_timeline(model, begun)
     if is_traced(rows):
         raise InputError("a later start needs known times for all inputs and events.")
     return Timeline(take(knots, slice(rows[0] + 1, None)), rows[1:] - rows[0] - 1)
@@ -149,9 +169,7 @@ def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[
     columns: dict[str, dict[str, Any]] = {}
     for kind in Event._fields[1:]:
         tables = [getattr(event, kind) for event in events]
-        for title in {title for table in tables for title in table}.intersection(
-            [*model.states, *["volume"] * (kind == "dose")]
-        ):
+        for title in {title for table in tables for title in table if kind != "set" or title in model.states}:
             columns.setdefault(kind, {})[title] = _pick(as_real([table.get(title, np.nan) for table in tables]), index)
     return columns
 
@@ -182,8 +200,12 @@ def dosed(model: Model, state: State, knot: Knot) -> State:
     if "dose" in knot.event:
         named[VOLUME] = named[VOLUME] + amount("dose", "volume")
         share = amount("dose", "volume") / named[VOLUME]
+        feeds = {FEED + feed: contents for feed, contents in model.structure.feed_contents.items()}
+        feeds = {key: contents for key, contents in feeds.items() if key in knot.event["dose"]}
+        scope = evaluate(knot.at(model), state, knot.time) if feeds else None
         for title in model.structure.declaration["species"]:
-            named[title] = named[title] + share * (amount("dose", title) - named[title])
+            fed = [amount("dose", key) * scope(own[title]) for key, own in feeds.items() if scope and title in own]
+            named[title] = named[title] + share * (sum(fed, amount("dose", title)) - named[title])
     for title in knot.event.get("add", {}):
         named[title] = named[title] + amount("add", title)
     for title, value in knot.event.get("set", {}).items():

@@ -18,6 +18,7 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.model import dynamics, sensors
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import Time
+from bioreactor_jax.model.experiment import FEED, Experiment
 from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.parser import as_expression
@@ -25,7 +26,7 @@ from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.summaries import Summary
 from bioreactor_jax.numerics.trees import as_real, is_traced, record, static
 from bioreactor_jax.observers.asymptotic import Asymptotic, Gains
-from bioreactor_jax.observers.observer import after_event, common_settings, detection_limits
+from bioreactor_jax.observers.observer import Observer, after_event, common_settings, detection_limits
 
 DEVIATIONS = 3.0
 
@@ -79,6 +80,20 @@ class Interval(Asymptotic):
         for title, (low, high) in self.inputs if not is_traced(model) else ():
             if not at_start(model)(high - low) >= 0:
                 raise InputError(f"the lower bound of {title} lies above the upper.")
+
+    def prepared(self, model: Model, run: Experiment, knots: Knot) -> Observer:
+        ready = super().prepared(model, run, knots)
+        for title in ready.used(model):
+            if any(key.startswith(f"sensors.{title}.") for key in run.per_sample):
+                raise InputError(f"bounds need one noise level and limit for '{title}', not one for each sample.")
+            if not is_traced(run) and np.any(run.samples[title] >= sensors.limits_of_readings(model, run, title)[1]):
+                raise InputError(f"'{title}' has readings above its upper_limit, which bound nothing from above.")
+        dosed = [
+            own for feed, own in model.structure.feed_contents.items() if FEED + feed in knots.event.get("dose", ())
+        ]
+        for title in model.structure.reads(part for own in dosed for part in own.values()) & dict(self.inputs).keys():
+            raise InputError(f"bounds need exact doses, but the feed that they are taken from depends on {title}.")
+        return ready
 
     def _noise(self, model: Model, signal: jax.Array) -> jax.Array:
         laws = sensors.predict(model, dynamics.initial_state(model), 0.0)

@@ -79,6 +79,11 @@ class Observer(Estimator):
             raise InputError(f"the observer is to use the sensor '{title}', which has no readings.")
         ready = dataclasses.replace(self, sensors=chosen_sensors(model.structure, self.sensors or run.measured))
         check_step_count(self.dt, knots.time)
+        for title in run.per_sample.keys() & model.structure.sources:
+            raise InputError(
+                f"an observer follows a signal between readings, so {title} cannot differ from sample to sample. "
+                "Correct the readings for it, or use a filter."
+            )
         ready._checked(take(knots, 0).before(model))
         return ready
 
@@ -139,7 +144,9 @@ class Observer(Estimator):
                 f"Not used, having a lag, or being no sum of states or of rates: the sensor(s) {', '.join(bent)}."
             )
         for title in used:
-            limit = model.values.get(f"sensors.{title}.detection_limit", -np.inf)
+            limit, ceiling = sensor_laws.limits_of_readings(model, run, title)
+            if censored := np.count_nonzero(run.samples[title] >= ceiling):
+                messages.append(f"{censored} reading(s) of '{title}' are above its range, and count as they stand.")
             if censored := np.count_nonzero(run.samples[title] <= limit):
                 messages.append(f"{censored} reading(s) of '{title}' are below detection, and count as half the limit.")
             last = np.max(np.asarray(run.times)[~np.isnan(run.samples[title])])
@@ -163,7 +170,8 @@ def _uncensored(model: Model, knots: Knot) -> Knot:
     """A reading at or below a detection limit stands for half of it."""
     if all(sensor.limit is None for sensor in model.structure.sensors):
         return knots
-    limits = detection_limits(model)
+    own = [knots.inputs.get(f"sensors.{title}.detection_limit", knots.time * np.nan) for title in model.sensors]
+    limits = jnp.where(jnp.isnan(jnp.stack(own, -1)), detection_limits(model), jnp.stack(own, -1))
     return knots._replace(readings=jnp.where(knots.mask & (knots.readings <= limits), limits / 2, knots.readings))
 
 

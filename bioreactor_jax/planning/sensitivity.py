@@ -62,9 +62,9 @@ class Sensing:
 
 
 def _weight(law: sensors.Prediction) -> jax.Array:
-    """What a reading knows of its own mean. One that is expected below the detection limit counts for nothing."""
+    """What a reading knows of its own mean. One that is expected beyond a limit counts for nothing."""
     variance = law.sd_at(law.value) ** 2
-    seen = (variance > 0) if law.limit is None else (variance > 0) & (law.value > law.limit)
+    seen = (variance > 0) & ~jnp.asarray(law.censored(law.value))
     return jnp.where(seen, 1 if law.freedom is None else (law.freedom + 1) / (law.freedom + 3), 0) / jnp.where(
         seen, variance, 1
     )

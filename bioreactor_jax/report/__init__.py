@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def _figure(result: Result) -> "Figure":
-    from bioreactor_jax.report.plots import plot_result  # Matplotlib is slow to import.
+    from bioreactor_jax.report.figures import plot_result  # Matplotlib is slow to import.
 
     return plot_result(result)
 

@@ -1,7 +1,7 @@
 """Figures of results."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,7 @@ from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.chains import Posterior
-from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.profiles import Profile
-from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.results.base import Trajectories
@@ -49,12 +47,13 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
     with matplotlib.rc_context(_STYLE):
-        height, many = 2.4 * rows + 0.4, count > 12
+        height, many = (2.4 if columns < 4 else 2) * rows + 0.4, count > 12
         figure = new(
-            figsize=(max(3.4 * columns, 9 if columns > 1 else 6.5), height), layout=None if many else "constrained"
+            figsize=(min(max(3.4 * columns, 9 if columns > 1 else 6.5), 12.5), height),
+            layout=None if many else "constrained",
         )
         if many:  # Solving for the layout would take longer than the work that it shows.
-            figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
+            figure.subplots_adjust(0.06, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield figure, axes
         entries = {label: line for one in axes for line, label in zip(*one.get_legend_handles_labels(), strict=True)}
@@ -92,7 +91,7 @@ def draw_points(
     axes.plot(times, values, "o", color=ORANGE, markersize=size, markeredgewidth=0, label=label)
 
 
-def _draw_scores(axes: "Axes", times: Array | np.ndarray, scores: Array | np.ndarray) -> None:
+def draw_scores(axes: "Axes", times: Array | np.ndarray, scores: Array | np.ndarray) -> None:
     axes.axhspan(-2, 2, color=GREY, alpha=0.1, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
     draw_points(axes, times, scores, None)
@@ -130,7 +129,7 @@ def innovations_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
             left.plot(times, mean, color=BLUE, linewidth=1, label="predicted before the reading")
             draw_points(left, run.times, run.samples[sensor])
             label_axes(left, model, sensor, model.sensor_unit(sensor))
-            _draw_scores(right, run.times, result.innovations[sensor])
+            draw_scores(right, run.times, result.innovations[sensor])
             label_axes(right, model, f"{sensor}: innovation", "sd")
         if sized:
             grid[-1].plot(times, np.asarray(result.effective_size)[order], color=GREY, linewidth=1)
@@ -139,30 +138,16 @@ def innovations_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
     return figure
 
 
-def _measured(fit: Fit) -> list[tuple[int, str, str]]:
-    """(experiment, sensor, title) for each panel."""
-    several = len(fit.experiments) > 1
-    found = [
-        (i, s, f"{run.name}: {s}" if several else s) for i, run in enumerate(fit.experiments) for s in run.measured
-    ]
-    return found[:MOST_PANELS]
-
-
-def fit_figure(fit: Fit, curves: Sequence[Curves], new: NewFigure = Figure) -> Figure:
-    with panels(len(_measured(fit)), new) as (figure, grid):
-        for axes, (index, sensor, title) in zip(grid, _measured(fit), strict=True):
-            draw_trajectory(axes, curves[index].sensors, sensor, "fit")
-            draw_points(axes, fit.experiments[index].times, fit.experiments[index].samples[sensor])
-            label_axes(axes, fit.model, title, fit.model.sensor_unit(sensor))
-    return figure
-
-
-def residuals_figure(fit: Fit, new: NewFigure = Figure) -> Figure:
-    scale = np.sqrt(fit.chi2 / fit.degrees_of_freedom) if fit.rescaled and fit.chi2 > 0 else 1
-    with panels(len(_measured(fit)), new) as (figure, grid):
-        for axes, (index, sensor, title) in zip(grid, _measured(fit), strict=True):
-            _draw_scores(axes, fit.experiments[index].times, fit.residuals[index][sensor] / scale)
-            label_axes(axes, fit.model, title, "sd")
+def signals_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
+    """The readings that an observer follows, with the straight lines that it takes between them."""
+    run, used = result.experiment, result.estimator.used(result.model)
+    with panels(len(used), new) as (figure, grid):
+        for axes, sensor in zip(grid, used, strict=True):
+            rows = np.argsort(run.times, kind="stable")
+            rows = rows[~np.isnan(run.samples[sensor])[rows]]
+            axes.plot(run.times[rows], run.samples[sensor][rows], color=GREY, linewidth=0.8)
+            draw_points(axes, run.times, run.samples[sensor])
+            label_axes(axes, result.model, sensor, result.model.sensor_unit(sensor))
     return figure
 
 
@@ -223,14 +208,3 @@ def diagram_figure(diagram: Diagram, new: NewFigure = Figure) -> Figure:
         figure.legend(patches, diagram.labels, loc="outside right center", title="what can live")
         axes.set(xlabel=across, ylabel=up)
     return figure
-
-
-def plot_result(result: Any) -> Figure:
-    """Through pyplot, so that a notebook or `pyplot.show()` displays it."""
-    from matplotlib import pyplot
-
-    if isinstance(result, Posterior):
-        return posterior_figure(result, pyplot.figure)
-    if isinstance(result, Fit):
-        return fit_figure(result, fitted_curves(result), pyplot.figure)
-    return (design_figure if isinstance(result, Design) else states_figure)(result, pyplot.figure)

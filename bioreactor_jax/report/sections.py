@@ -1,25 +1,29 @@
 """What the report says about each kind of result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from bioreactor_jax.analysis.equilibria import Diagram
+from bioreactor_jax.analysis.specific_rates import SpecificRates
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.identification.prediction import Curves
-from bioreactor_jax.identification.profiles import Profile
-from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.io.model_file import model_text
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import Design
-from bioreactor_jax.report import plots
+from bioreactor_jax.report import plots, run_plots
 from bioreactor_jax.report.page import Section
 from bioreactor_jax.results.base import Trajectories
 
 
 def model_section(model: Model) -> Section:
     return Section("Model", model.structure.declaration["description"], listing=model_text(model))
+
+
+def input_sections(model: Model, runs: Sequence[Experiment]) -> list[Section]:
+    figure = run_plots.inputs_figure(model, runs, max(np.max(run.times) for run in runs))
+    return [] if figure is None else [Section("Inputs and events", figure=figure)]
 
 
 def final_values(result: Trajectories) -> Section:
@@ -35,7 +39,8 @@ def final_values(result: Trajectories) -> Section:
 
 def simulation_sections(result: Trajectories) -> list[Section]:
     text = "The mean over paths, and the band that holds 90% of them at each time." if result.uncertain else ""
-    return [Section("Trajectories", text, plots.states_figure(result)), final_values(result)]
+    inputs = input_sections(result.model, [result.experiment])
+    return [Section("Trajectories", text, plots.states_figure(result)), *inputs, final_values(result)]
 
 
 def estimate_sections(result: Estimate) -> list[Section]:
@@ -54,46 +59,23 @@ def estimate_sections(result: Estimate) -> list[Section]:
         header = ["sensor", "readings", "mean", "RMS", "p (size)", "autocorrelation", "p (whiteness)"]
         rows = [[name, row.readings, *np.round(row[1:], 3)] for name, row in result.diagnostics.items()]
         sections.append(Section("Predictions and innovations", text, plots.innovations_figure(result), [header, *rows]))
-    return [*sections, final_values(result)]
+    if not result.estimator.probabilistic and result.experiment.measured:
+        sections.append(Section("The signal", "What the observer was given.", plots.signals_figure(result)))
+    return [*sections, *input_sections(result.model, [result.experiment]), final_values(result)]
 
 
-def parameter_section(fit: Fit) -> Section:
-    source = "the scatter of the residuals" if fit.rescaled else "the model's noise levels"
-    rows = [[name, row.value, row.sd, *row.interval, fit.unit(name)] for name, row in fit.parameters.items()]
-    header = ["", "value", "standard error", "95% from", "to", "unit"]
-    return Section(
-        "Fitted values", f"Errors and intervals are linearised, and rest on {source}.", table=[header, *rows]
+def rates_sections(results: Sequence[SpecificRates]) -> list[Section]:
+    text = (
+        "Each rate is for the interval between two samples, corrected for feeds, outflows and samples. Uptake is "
+        "negative. A bar is one standard error, from the sensors' noise; neighbours share a reading, and so err in "
+        "opposite directions."
     )
-
-
-def fit_sections(fit: Fit, curves: Sequence[Curves]) -> list[Section]:
-    banded = "The band is the uncertainty of the curve that comes from the fitted values, without sensor noise."
-    sections = [
-        parameter_section(fit),
-        Section("Data and fit", banded if curves[0].sensors.uncertain else "", plots.fit_figure(fit, curves)),
-        Section(
-            "Residuals",
-            "Reading less fit. A good model leaves about 95% in the grey band, with no pattern in time.",
-            plots.residuals_figure(fit),
-        ),
+    rows = [[own.experiment.name, *row] for own in results for row in own.to_dataframe().to_numpy().tolist()]
+    return [
+        Section("Specific rates", text, run_plots.rates_figure(results)),
+        *input_sections(results[0].model, [own.experiment for own in results]),
+        Section("Values", table=[["run", "quantity", "from", "to", "value", "standard error", "unit"], *rows]),
     ]
-    if 1 < len(fit.values) <= 15:
-        rows = [[name, *row] for name, row in zip(fit.values, fit.correlation.round(2), strict=True)]
-        text = "Near 1 or -1, the data determine only a combination of the two values."
-        sections.append(Section("Correlations", text, table=[["", *fit.values], *rows]))
-    if len(fit.starts.chi2) > 1:
-        reached = np.count_nonzero(fit.starts.cost <= np.nanmin(fit.starts.cost) + 0.01 * fit.noise_factor + 1e-9)
-        sections.append(Section("Starts", f"{reached} of {len(fit.starts.chi2)} starts reached the best fit."))
-    return sections
-
-
-def profile_section(profiles: Mapping[str, Profile]) -> Section:
-    rows = [
-        [name, *("open" if unbounded else end for end, unbounded in zip(row.interval, row.open, strict=True))]
-        for name, row in profiles.items()
-    ]
-    text = "Each value is held in turn and the others fitted again. Below the line lies the 95% interval."
-    return Section("Profile likelihoods", text, plots.profiles_figure(profiles), [["", "95% from", "to"], *rows])
 
 
 def finding_section(title: str, lines: Sequence[str], diagram: Diagram | None) -> Section:

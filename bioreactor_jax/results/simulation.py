@@ -7,6 +7,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.dynamics import State, scope_of
+from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.timeline import Knot, build_timeline
@@ -119,7 +120,7 @@ class Simulation(Trajectories):
         if not finite.all():
             undefined = [name for name, row in zip(self.mean, finite, strict=True) if not row.all()]
             messages.append(f"Not finite at some times: {', '.join(undefined)}.")
-        return messages
+        return messages + volume_warnings(self.model, [self.experiment])
 
 
 def _knot_at(result: Simulation, index: int) -> Knot:

@@ -100,8 +100,8 @@ def simulate(
     """
     if times is None and experiment is None:
         raise InputError("simulate needs `times`, or an `experiment` whose sample times it can use.")
-    times = experiment.times if experiment and times is None else times
-    run = experiment.replace(times=times, samples={}) if experiment else Experiment(times)
+    others = {} if times is None or (experiment and times is experiment.times) else {"times": times}
+    run = experiment.replace(samples={}, **others) if experiment else Experiment(times)
     model = run.applied_to(model)
     model, clocks = _watching(model, watch or {})
     stepper: Any = choose_stepper(method, dt, rtol=rtol, atol=atol, solver=solver, sampler=sampler, max_steps=max_steps)

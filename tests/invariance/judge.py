@@ -66,6 +66,7 @@ class Course:
             "delay": [numbers["delay"]],
             "crash": [numbers["kill_time"]],
             "schedule": [numbers["change_time"]],
+            "ramp": [numbers["change_time"]],
             "additions": [numbers["addition_time"]],
         }
         moments = [(time, name) for name in self.has & times.keys() for time in times[name]]
@@ -86,8 +87,9 @@ class Course:
         channels, smooth = [], {}
         if "delay" not in has or within >= numbers["delay"]:
             channels.append((growth, {X: 1, S: -numbers["substrate_cost"]}))
+        making = np.interp(time, [0, numbers["change_time"]], [1, numbers["change"]]) if "ramp" in has else change
         if self.above.get("switch", True):
-            channels.append((change * numbers["production"] * state[X], {P: 1, X: -numbers["biomass_cost"]}))
+            channels.append((making * numbers["production"] * state[X], {P: 1, X: -numbers["biomass_cost"]}))
         if "stiff" in has:
             channels += [(numbers["binding"] * state[P], {P: -1, Q: 1}), (numbers["release"] * state[Q], {P: 1, Q: -1})]
         if "crash" in has:
@@ -97,7 +99,16 @@ class Course:
             channels.append((numbers["pulse_rate"], {S: 1}))
         if "spike" in has and abs(within - numbers["spike_time"]) < numbers["spike_width"]:
             channels.append((numbers["pulse_rate"], {S: 1}))
-        if self.reactor.flow != "batch":
+        if "perfusion" in has:
+            swelling = change * numbers["F"] + numbers["side_flow"] - numbers["drain"] - numbers["bleed"]
+            swelling -= numbers["evaporation"]
+            smooth = {index: -swelling * state[index] / state[V] for index in range(V)} | {V: swelling}
+            supply = change * numbers["F"] * numbers["S_in"] + numbers["side_flow"] * numbers["S_side"]
+            channels.append((supply / state[V], {S: 1}))
+            for index in range(V):
+                leaving = numbers["drain"] * (1 - numbers["held_back"] * (index == X)) + numbers["bleed"]
+                channels.append((leaving * state[index] / state[V], {index: -1}))
+        elif self.reactor.flow != "batch":
             entering = leaving = change * numbers["D"]
             if self.reactor.flow == "fed-batch":
                 entering, leaving = change * numbers["F"] / state[V], numbers["drain"] / state[V]
@@ -151,7 +162,10 @@ class Course:
         elif happening == "dose":
             left = state[V] - numbers["withdrawal"]
             state[:V] *= left
-            state[S] += numbers["dose_volume"] * self.reactor.numbers["S_in"]  # Not what a controller has set.
+            fed = self.reactor.numbers[
+                "S_side" if "perfusion" in self.has else "S_in"
+            ]  # Not what a controller has set.
+            state[S] += numbers["dose_volume"] * fed
             state[V] = left + numbers["dose_volume"]
             state[:V] /= state[V]
         return state

@@ -27,6 +27,8 @@ FEATURES = {
     "wiener": "additive noise on S",
     "linear": "growth of first order in S, which makes the Kalman filter exact",
     "steady": "a start from the steady state",
+    "perfusion": "in a fed-batch: a second feed, from which any dose is taken; evaporation; retained X; a bleed",
+    "ramp": "a production rate that goes straight from one value to another",
 }
 THRESHOLDS = frozenset({"turbidostat", "band", "switch"})
 MODEL_EVENTS = frozenset({"turbidostat", "band", "bolus", "harvest"})
@@ -92,6 +94,11 @@ NUMBERS = {
     "release": between(100, 200, t=-1),
     "bound_per_free": between(1, 1, Q=1, P=-1),
     "agitation": between(2e-3, 5e-3, S=1, t=-0.5),
+    "side_flow": between(0.005, 0.01, V=1, t=-1),
+    "S_side": between(40, 60, S=1),
+    "evaporation": between(0.005, 0.01, V=1, t=-1),
+    "bleed": between(0.002, 0.005, V=1, t=-1),
+    "held_back": between(0.6, 0.95),
 }
 
 
@@ -137,5 +144,5 @@ def generate(seed, without="", always=""):
     """The flows take turns, and each feature that is not ruled out has an even chance."""
     chances = np.random.default_rng([seed, 1]).random(len(FEATURES))
     chosen = {name for name, chance in zip(FEATURES, chances, strict=True) if chance < 0.5}
-    features = chosen - {"linear", "steady", *without.split()} | set(always.split())
+    features = chosen - {"linear", "steady", "perfusion", "ramp", *without.split()} | set(always.split())
     return reactor_with(FLOWS[seed % len(FLOWS)], " ".join(features)).seeded(seed)

@@ -96,10 +96,14 @@ class Writing:
         if "schedule" in reactor.features:
             for name in ("production", *{"batch": "", "fed-batch": "F", "continuous": "D"}[reactor.flow]):
                 inputs[name] = [[numbers["change_time"], numbers["change"] * numbers[name]]]
+        if "ramp" in reactor.features:
+            points = [[0, numbers["production"]], [numbers["change_time"], numbers["change"] * numbers["production"]]]
+            inputs["production"] = {"values": points, "between": "linear"}
         if "additions" in reactor.features:
             events.append({"time": numbers["addition_time"], "add": {"S": numbers["addition"]}})
             if reactor.flow == "fed-batch":
-                dose = {"volume": numbers["dose_volume"], "S": numbers["S_in"]}
+                contents = {"feed": "side"} if "perfusion" in reactor.features else {"S": numbers["S_in"]}
+                dose = {"volume": numbers["dose_volume"], **contents}
                 events.append({"time": numbers["dose_time"], "withdraw": numbers["withdrawal"], "dose": dose})
         samples = {name: column * self.unit(name) for name, column in (readings or {}).items()}
         if self.shuffled:
@@ -222,6 +226,10 @@ def declared(reactor, numbers, formula):
         tables["reactor"] = {"dilution": formula("D")}
     if reactor.flow == "fed-batch":
         tables["reactor"] = {"volume": numbers["volume"], "inflow": formula("F"), "outflow": formula("drain")}
+    if "perfusion" in has:
+        tables["reactor"] |= {"evaporation": formula("evaporation"), "bleed": formula("bleed")}
+        tables["feeds"] = {"side": {"rate": formula("side_flow"), "contains": {"S": formula("S_side")}}}
+        species["X"]["retained"] = formula("held_back")
     if "steady" in has:
         tables["start"] = {"steady": True}
     else:

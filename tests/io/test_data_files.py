@@ -151,7 +151,7 @@ def test_workbooks_frames_and_arrays(tmp_path):
         ("Datum,time,X\n01.02.2021,10:00,1\n", 'date = "Datum"'),
         ("date,hours,X\n2021-02-01,5,1\n", "no column called 'time'"),
         ("age,T,X\n0,30,1\n", "either 'T' or 'age'"),
-        ("time (h),X,time (min),S\n1,1,5,2\n", "could be column 1.* and 3"),
+        ("time (h),X,S,time (min)\n1,1,2,5\n", "could be column 1.* and 4"),
         ("time,X\n#DIV/0!,1\n2,2\n", "row 2, column 'time'"),
         ("time,X\n1,1\nl2,2\n", "row 3, column 'time'"),
         ("time,X,S\n1,1,1\n\nfeed on, pump 2\n2,2,2\n", "row 4, column 'time'"),
@@ -160,7 +160,7 @@ def test_workbooks_frames_and_arrays(tmp_path):
         ("time X S\n1 1 1\n2   2\n", "row 3 has 2 cells"),
         ('"time";"X"\n"1";0;0.5\n"2";4;0.7\n', "only number the rows"),
         ("time,X\n1,n.d.\n", "`missing`"),
-        ("time,X\nh,mg DW/L\n1,2\n", "row 1: the column 'X' is in mg DW/L.*scale = 0.001"),
+        ("time,X\nh,mg DW/L\n1,2\n", "row 1: the column 'X' is in mg DW/L.*scale = [.]{3}"),
         ("time,X [OD]\n1,2\n", "is in OD"),
         ("time,signal,value,unit\n1,X,2,g/L\n2,X,2,mg/L\n", "row 3, column 'unit'"),
         ("time,signal,value\n1,X,2\n1,S,2\n2,X,oops\n", "row 4, column 'value'"),
@@ -227,7 +227,7 @@ def test_a_temperature_is_not_taken_for_the_time():
     ("first", "second", "message"),
     [
         ("time (h),X\n1,1\n", "time (min),X\n60,1\n", "different units"),
-        ("time,X\n1,<0.5\n", "time,X\n2,0.2\n", "detection limit"),
+        ("time,D\n0,1\n", "time,X,D\n2,0.2,1\n", "given twice"),
     ],
 )
 def test_files_that_disagree(tmp_path, first, second, message):

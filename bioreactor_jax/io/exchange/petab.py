@@ -12,9 +12,10 @@ import numpy as np
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.io.exchange.petab_files import KEY_COLUMNS, Row, named_files, rows_of
 from bioreactor_jax.io.exchange.sbml import Importer, read_sbml
-from bioreactor_jax.model.experiment import Experiment, Schedule
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import NAME
+from bioreactor_jax.model.schedules import Schedule
 from bioreactor_jax.storage import files
 
 _LOG_FACTORS = {"log": 1.0, "log10": math.log(10)}

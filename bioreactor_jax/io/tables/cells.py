@@ -20,7 +20,7 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[. '’\xa0\u202f][0-9]{3})++(?:,[0-9]*)?"),
 }
 _DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_BELOW = ("<", "≤")
+_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 
 
 def is_number(cell: str) -> bool:
@@ -120,11 +120,22 @@ def _number(cell: str, mark: str) -> float:
 
 
 def readings(column: Column, decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers, and which of them are detection limits, written as `<0.05`."""
-    first, below = column.cells.bytes_at(0).tobytes(), np.zeros(len(column.cells), bool)
-    if any(encoded(sign)[0] in first for sign in _BELOW):
-        limits = [re.fullmatch(r"(?:<=?|≤)\s*([.,]?\d.*)", cell) for cell in column.cells]
-        below = np.array(list(map(bool, limits)))
-        texts = [limit[1] if limit else cell for limit, cell in zip(limits, column.cells, strict=True)]
+    """The numbers, and their sides: -1 for a limit written as `<0.05`, 1 for one written as `>2`, and else 0."""
+    first, sides = column.cells.bytes_at(0).tobytes(), np.zeros(len(column.cells), np.int8)
+    if any(encoded(sign)[0] in first for sign in _SIDES):
+        limits = [re.fullmatch(r"([<≤>≥])=?\s*([-−]?[.,]?\d.*)", cell) for cell in column.cells]
+        sides = np.array([_SIDES[limit[1]] if limit else 0 for limit in limits], np.int8)
+        texts = [limit[2] if limit else cell for limit, cell in zip(limits, column.cells, strict=True)]
         column = replace(column, cells=Cells.of(texts))
-    return numbers(column, decimal), below
+    return numbers(column, decimal), sides
+
+
+def without_percent_signs(column: Column) -> Column | None:
+    """If it has any. Then all its numbers must."""
+    signed = (column.cells.last_bytes() == ord("%")) & column.cells.filled
+    if not signed.any():
+        return None
+    texts = [type(cell)(cell.rstrip(" %")) for cell in column.cells]
+    if bare := [row for row in np.flatnonzero(~signed) if is_number(texts[row]) and texts[row].strip("0.,")]:
+        raise column.fault(bare[0], f"'{texts[bare[0]]}' stands among percentages. Write all in one way.")
+    return replace(column, cells=Cells.of(texts))

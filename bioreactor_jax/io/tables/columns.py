@@ -1,32 +1,28 @@
-"""Read the signals of a table as the sensors and inputs of a model, run by run."""
+"""Read the signals of a table as the sensors, inputs, events and settings of a model, run by run."""
 
-from dataclasses import dataclass, field, replace
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, unknown
-from bioreactor_jax.io.tables import cells, units
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.data import Data, Runs
+from bioreactor_jax.io.tables.entries import Entry
+from bioreactor_jax.io.tables.selection import kind_of, rows_where
 from bioreactor_jax.io.tables.signals import RUN, Signals, runs_across
-from bioreactor_jax.io.tables.table import Column, find
-from bioreactor_jax.model.declaration import VOLUME
+from bioreactor_jax.io.tables.spans import paired
+from bioreactor_jax.io.tables.table import Routine, folded, split_unit
+from bioreactor_jax.io.tables.values import ValueReader
+from bioreactor_jax.model.experiment import drivers
 from bioreactor_jax.model.model import Model
 
-WITHDRAWN = "the withdrawn volume"  # Among the columns, where no name of a model can clash with it.
+_ERROR = r"(?:sd|s\.d\.|std|stdev|std\.? dev\.?|sigma|se|sem|err|error)"
 
-
-@dataclass
-class Data:
-    label: str
-    times: Any  # Numbers in the model's unit, or a pandas.DatetimeIndex.
-    columns: dict[str, np.ndarray]
-    unused: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    unit: str = ""  # Of the times, as the file gives it.
-    limits: dict[str, float] = field(default_factory=dict)
-
-    def rows(self, rows: np.ndarray) -> "Data":
-        return replace(self, times=self.times[rows], columns={name: y[rows] for name, y in self.columns.items()})
+# An entry with its signal, or with one for each run.
+Source = tuple[Entry, int | dict[str, int]]
 
 
 @dataclass
@@ -35,103 +31,170 @@ class ColumnReader:
     model: Model
     options: dict[str, Any]
     blank: Data  # With a time for each slot.
+    span: range  # The columns that these times serve.
 
-    def runs(self, entries: dict[str, dict[str, Any]]) -> dict[str | None, Data]:
-        across = {
-            name: runs_across(self.signals, entry["column"])
-            for name, entry in entries.items()
-            if RUN in entry["column"]
-        }
-        shared = self.chosen({name: entry for name, entry in entries.items() if name not in across})
-        taken = {*shared.values(), *(index for found in across.values() for index in found.values())}
-        data = replace(self.blank, unused=self.signals.unused(taken))
-        for name, index in shared.items():
-            data = self.with_column(data, name, index, entries[name])
-        if not across:
-            return self.by_label(data)
-        runs: dict[str | None, Data] = {}
-        for run in dict.fromkeys(run for found in across.values() for run in found):
+    def __post_init__(self) -> None:
+        self.values = ValueReader(self.signals, self.model, self.options.get("decimal"))
+
+    def layers(self, entries: list[Entry]) -> list[Runs]:
+        """One for the table as a whole, and one more for each further column of a sensor, or other marks of `after`."""
+        sources = list(self.sources(entries))
+        taken = {index for _, found in sources for index in (found.values() if isinstance(found, dict) else [found])}
+        companions = (entry.companion(key) for entry, _ in sources for key in ("sd", "dilution"))
+        taken |= {self.values.located(companion)[0] for companion in companions if companion}
+        filters = [
+            self.options.get("where"),
+            self.options.get("after"),
+            *(entry.given.get("after") for entry in entries),
+        ]
+        deciding = [heading for own in filters if isinstance(own, dict) for heading in own]
+        self.signals.used |= set(map(self.signals.table.require, deciding))
+        unused = self.signals.unused(taken)
+        blank = replace(self.blank, notes=[*self.blank.notes, *self.doubts(sources, taken, unused)])
+        grouped: dict[tuple, list[Source]] = {(repr(self.options.get("after", False)), 0): []}
+        seen = Counter[tuple]()
+        for entry, found in sources:
+            if self.signals.long or isinstance(found, dict) or found in self.span:
+                if (
+                    entry.role in ("input", "per_sample")
+                    and isinstance(found, int)
+                    and (own := self.of_each_sample(entry, found))
+                ):
+                    blank = replace(
+                        blank, per_sample=blank.per_sample | own.per_sample, notes=[*blank.notes, *own.notes]
+                    )
+                    continue
+                after = repr(entry.given.get("after", self.options.get("after", False)))
+                grouped.setdefault((after, seen[after, entry.name] * (entry.role == "sensor")), []).append(
+                    (entry, found)
+                )
+                seen[after, entry.name] += entry.role == "sensor"
+        used = [own for own in grouped.values() if own] or [[]] * (self.span.start == 0)
+        return [
+            self.runs(replace(blank, unused=unused * (number == 0 == self.span.start)), own, number > 0)
+            for number, own in enumerate(used)
+        ]
+
+    def runs(self, data: Data, sources: list[Source], further: bool) -> Runs:
+        after = next(
+            (entry.given["after"] for entry, _ in sources if "after" in entry.given), self.options.get("after")
+        )
+        data = replace(data, marked=after is not None)
+        if after is True or isinstance(after, dict):
+            marks = rows_where(self.signals.table, {} if after is True else after)
+            data = replace(data, after=marks[self.signals.rows])
+        across = [(entry, found) for entry, found in sources if isinstance(found, dict)]
+        for entry, found in sources:
+            data = self.values.added_to(data, entry, found) if isinstance(found, int) else data
+        runs = {} if across else self.by_label(data, further)
+        for run in dict.fromkeys(run for _, found in across for run in found):
             of_run = data
-            for name in (name for name, found in across.items() if run in found):
-                of_run = self.with_column(of_run, name, across[name][run], entries[name])
-            labelled = self.by_label(of_run)
+            for entry, found in across:
+                of_run = self.values.added_to(of_run, entry, found[run]) if run in found else of_run
+            labelled = self.by_label(of_run, further)
             runs |= {f"{label} {run}" if len(labelled) > 1 else run: part for label, part in labelled.items()}
-        return runs
+        return {run: _with_last_after(part) for run, part in runs.items()} if after == "last" else runs
 
-    def chosen(self, entries: dict[str, dict[str, Any]]) -> dict[str, int]:
-        """The signal of each name. Without `columns`, a name may have none, and a signal goes to one name."""
-        headings, chosen, claims = self.signals.headings, {}, dict[int, list[str]]()
-        for name, entry in entries.items():
-            index = find(headings, entry["column"])
-            if "columns" in self.options or name == WITHDRAWN:
-                if index is None:
-                    raise unknown("signal" if self.signals.long else "column", entry["column"], filter(None, headings))
-                chosen[name] = index
-            elif index is not None and (self.signals.long or index not in self.signals.used):
-                claims.setdefault(index, []).append(name)
-        if not (chosen or claims or "columns" in self.options):
+    def sources(self, entries: list[Entry]) -> Iterator[Source]:
+        """Without `columns`, a name may have no signal, and a signal goes to one name."""
+        signals, claims = self.signals, dict[int, list[Entry]]()
+        optional = [entry for entry in entries if "columns" not in self.options and entry.role in ("sensor", "input")]
+        for entry in entries:
+            if RUN in str(entry.column):
+                if any(RUN in str(entry.given.get(key)) for key in ("sd", "dilution")):
+                    raise InputError(f"only the readings can have a column for each {RUN}, not their sd or dilution.")
+                yield entry, runs_across(signals, str(entry.column))
+            elif entry not in optional:
+                yield from self.single(entry, self.values.located(entry), entries)
+            else:
+                for index in signals.locate(entry.column):
+                    if signals.long or index not in signals.used:
+                        claims.setdefault(index, []).append(entry)
+        if not claims and "columns" not in self.options and len(optional) == len(entries):
             raise InputError(
-                f"no column is named after a sensor or an input. The model has {', '.join(entries) or 'none'}; "
-                f"the table has {', '.join(filter(None, headings[:100]))}. "
+                "no column is named after a sensor or an input. "
+                f"The model has {', '.join(entry.name for entry in entries) or 'none'}; "
+                f"the table has {', '.join(filter(None, signals.headings[:100]))}. "
                 "Rename them, or pair them with `columns` in an experiment file."
             )
-        chosen |= {_claimant(headings[index], names): index for index, names in claims.items()}
-        for name, index in chosen.items() if self.signals.long else ():
-            spellings = [spelling for spelling in headings if spelling.casefold() == headings[index].casefold()]
-            if any(
-                spelling not in (entry["column"] for entry in entries.values())
-                for spelling in spellings
-                if spelling != headings[index]
-            ):
-                raise InputError(f"the signal of {name} is spelled {' and '.join(map(repr, spellings))}. Keep to one.")
-        return chosen
+        for entry in optional:
+            own = [index for index, rivals in claims.items() if _claimant(signals.headings[index], rivals) is entry]
+            yield from self.single(entry, own, entries)
 
-    def with_column(self, data: Data, name: str, index: int, entry: dict[str, Any]) -> Data:
-        (column, slots), decimal = self.signals.column(index), self.options.get("decimal")
-        notes = self.checked_unit(column, self.signals.headings[index], name, entry)
-        if name in self.model.sensors:
-            values, below = cells.readings(column, decimal)
-        else:
-            values, below = cells.numbers(column, decimal), np.zeros(0, bool)
-        scale, offset, limits = entry.get("scale", 1), entry.get("offset", 0), data.limits
-        if below.any():
-            limits = limits | {name: _detection_limit(column, values, below, scale) * scale + offset}
-        placed = np.full(len(data.times), np.nan)
-        placed[slots] = values * scale + offset
-        notes = [*data.notes, *notes]
-        return replace(data, columns=data.columns | {name: placed}, limits=limits, notes=notes)
+    def single(self, entry: Entry, found: list[int], entries: list[Entry]) -> Iterator[Source]:
+        headings = self.signals.headings
+        if len(found) > 1 and entry.role != "sensor":
+            raise InputError(f"'{entry.column}' stands over {len(found)} columns. Give the number of one.")
+        for index in found:
+            spellings = [own for own in headings if self.signals.long and own.casefold() == headings[index].casefold()]
+            if set(spellings) - {headings[index], *(other.column for other in entries)}:
+                listed = " and ".join(map(repr, spellings))
+                raise InputError(f"the signal of {entry.name} is spelled {listed}. Keep to one.")
+            yield entry, index
 
-    def checked_unit(self, column: Column, heading: str, name: str, entry: dict[str, Any]) -> list[str]:
-        model = self.model
-        wanted = model.sensor_unit(name) if name in model.sensors else model.unit(VOLUME if name == WITHDRAWN else name)
-        converted = "scale" in entry or ("offset" in entry and column.unit in ("°C", "K"))
-        factor = units.conversion(column.unit, wanted) if column.unit and wanted and not converted else 1
-        message = f"column '{heading}' is in {column.unit}, but the model has {name} in {wanted}"
-        if factor is None:
-            return [f"The {message}; its numbers were taken as they are."]
-        if factor != 1:
-            setting = f'{{ column = "{heading}", scale = {"..." if np.isnan(factor) else format(factor, ".12g")} }}'
-            setting = f"withdraw = {setting}" if name == WITHDRAWN else f"columns = {{ {name} = {setting} }}"
-            raise InputError(
-                f"row {column.table.header_line}: the {message}. Convert it in an experiment file: {setting}"
+    def doubts(self, sources: list[Source], taken: set[int], unused: list[str]) -> Iterator[str]:
+        """Of columns that were left out, and may say what the others mean."""
+        signals, measured = self.signals, [(entry, found) for entry, found in sources if entry.role == "sensor"]
+        unasked = measured and self.options.get("run_column") is not False
+        if unasked and (parallel := signals.parallel(self.blank.times, taken)):
+            heading, labels = signals.table.headings[parallel[0]], parallel[1]
+            yield (
+                f"{self.blank.file}: the rows with {', '.join(labels[:4])}{', ...' * (len(labels) > 4)} under "
+                f"'{heading}' cover the same times, and were pooled as replicates. If they are runs, name the "
+                f'column in `run_column`; if channels, keep one with where = {{ "{heading}" = "{labels[0]}" }}.'
             )
-        return []
+        for entry, index in measured:
+            if isinstance(index, int) and "sd" not in entry.given:
+                stem = re.escape(folded(split_unit(signals.headings[index])[0]))
+                pattern = re.compile(rf"{stem}(?: ?[(\[].*[)\]])?[ _.-]*{_ERROR}|{_ERROR}[ _.(-]*{stem}\)?")
+                for other in (own for own in unused if pattern.fullmatch(folded(split_unit(own)[0]))):
+                    yield (
+                        f"{self.blank.file}: the column '{other}' was not used. To give each reading that sd, set "
+                        f'columns = {{ {entry.name} = {{ column = "{signals.headings[index]}", sd = "{other}" }} }}.'
+                    )
 
-    def by_label(self, data: Data) -> dict[str | None, Data]:
-        """Without the rows that have no time or no run, which must hold nothing."""
+    def of_each_sample(self, entry: Entry, index: int) -> Data | None:
+        """An input that only sensors read, and that differs between rows of one time, belongs to each row alone."""
+        import pandas
+
+        if entry.role == "input" and (
+            entry.given.keys() & {"cumulative", "between"} or entry.name in drivers(self.model)
+        ):
+            return None
+        data = self.values.added_to(replace(self.blank, notes=[]), entry, index)
+        if entry.role == "per_sample":
+            return replace(data, per_sample={entry.name: data.columns[entry]})
+        given = ~np.isnan(values := data.columns[entry])
+        keys = [data.times, *([] if self.signals.runs is None else [self.signals.runs]), values]
+        if not given.any():
+            return None
+        *moments, distinct = (pandas.factorize(key[given], use_na_sentinel=False)[0] for key in keys)
+        if paired(*moments, distinct).max() == paired(*moments).max():
+            return None
+        note = f"{data.file}: {entry.name} differs between rows of one time, so each value counts for its own row only."
+        return replace(data, per_sample={entry.name: values}, notes=[*data.notes, note])
+
+    def by_label(self, data: Data, further: bool) -> Runs:
+        """Without the rows that have no time or no run, which must hold nothing or be of another kind."""
         import pandas
 
         signals, table = self.signals, self.signals.table
         read = np.any([np.zeros(len(data.times), bool), *(~np.isnan(y) for y in data.columns.values())], axis=0)
-        lacks = [(pandas.isna(data.times), table.time, "no time")]
-        if signals.runs is not None:
-            lacks.append((signals.runs == "", signals.run_columns[0], "no run. Fill it in, or set run_column = false"))
-        for lacking, index, what in lacks:
-            if (lost := lacking & read).any():
-                raise table.column(index).fault(signals.rows[lost.argmax()], f"the row has readings but {what}.")
-        placed = ~np.any([lacking for lacking, _, _ in lacks], axis=0)
+        placed = ~pandas.isna(data.times)
+        if (lost := ~placed & read).any():
+            raise table.column(table.time).fault(signals.rows[lost.argmax()], "the row has readings but no time.")
+        if signals.runs is not None and (nameless := signals.runs == "").any():
+            if (lost := nameless & read).any():
+                if (kind := kind_of(signals, nameless)) is None:
+                    raise table.column(signals.run_columns[0]).fault(
+                        signals.rows[lost.argmax()],
+                        "the row has readings but no run. Fill it in, or keep only the other rows with `where`.",
+                    )
+                note = f"{data.file}: {nameless.sum()} row(s) with {kind} name no run, and were left out."
+                data = replace(data, notes=[*data.notes, Routine(note)])
+            placed &= ~nameless
         # In a long table, the times of signals that are not read are no samples.
-        kept = np.flatnonzero(read if signals.long and read.any() else placed)
+        kept = np.flatnonzero(placed & read if further or (signals.long and read.any()) else placed)
         if signals.runs is None:
             return {None: data.rows(kept)}
         codes, labels = pandas.factorize(signals.runs[kept])
@@ -139,21 +202,16 @@ class ColumnReader:
         return {str(label): data.rows(rows) for label, rows in zip(labels, groups, strict=False)}
 
 
-def _claimant(heading: str, names: list[str]) -> str:
-    exact = [name for name in names if heading.startswith(name)] if len(names) > 1 else names
+def _with_last_after(data: Data) -> Data:
+    import pandas
+
+    times = pandas.Index(data.times)
+    return replace(data, after=times.duplicated(keep=False) & ~times.duplicated(keep="last"))
+
+
+def _claimant(heading: str, entries: list[Entry]) -> Entry:
+    exact = [entry for entry in entries if heading.startswith(entry.name)] if len(entries) > 1 else entries
     if len(exact) != 1:
-        raise InputError(f"the column '{heading}' could be {' or '.join(names)}. Spell it as the model does.")
+        names = " or ".join(entry.name for entry in entries)
+        raise InputError(f"the column '{heading}' could be {names}. Spell it as the model does.")
     return exact[0]
-
-
-def _detection_limit(column: Column, values: np.ndarray, below: np.ndarray, scale: float) -> float:
-    limit = values[below][0]
-    if scale <= 0:
-        raise column.fault(below.argmax(), "a detection limit needs a `scale` above zero.")
-    if (odd := np.where(below, values != limit, values < limit)).any():
-        raise column.fault(
-            odd.argmax(),
-            f"this does not agree with the column's detection limit, {limit:g}. "
-            "A sensor has one limit: declare a second sensor for the other method.",
-        )
-    return float(limit)

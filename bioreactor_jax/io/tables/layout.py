@@ -4,12 +4,23 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import accumulate, takewhile
 
 import numpy as np
 
 from bioreactor_jax.io.tables.grid import NUMERIC, Grid
 from bioreactor_jax.io.tables.spans import Cells
-from bioreactor_jax.io.tables.table import MISSING, Table, flagged, folded, is_comment, matching, missing, split_unit
+from bioreactor_jax.io.tables.table import (
+    MISSING,
+    Routine,
+    Table,
+    flagged,
+    folded,
+    is_comment,
+    matching,
+    missing,
+    split_unit,
+)
 from bioreactor_jax.io.tables.units import is_unit
 
 _TIMED = re.compile(
@@ -58,11 +69,21 @@ class _Layout:
             if self.grid.lengths[row] < 2 or (time := self.time_column(row)) is None:
                 row += 1
                 continue
+            if self.holds_settings(row, time):
+                row += 1
+                continue
             end, skipped = self.extent(row, time)
             if self.timed(time)[row + 1 : end].any():
-                yield self.table(row, end, time, skipped, self.title(previous_end, row))
+                yield self.table(row, end, time, skipped, previous_end)
                 previous_end = end
             row = end
+
+    def holds_settings(self, row: int, time: int) -> bool:
+        """As in `Timestamp;12345`, a value follows the name. And a row with numbers but no time comes next."""
+        if not _TIMED.match("".join(self.grid.cells[row, time + 1 : time + 2])):
+            return False
+        below = takewhile(lambda later: not self.timed(time)[later], range(row + 1, min(row + 50, self.count)))
+        return any(_has_numbers(self.grid.filled(later)) for later in below)
 
     def extent(self, header: int, time: int) -> tuple[int, list[int]]:
         """The row after a table's last, and its rows that hold no time."""
@@ -72,7 +93,7 @@ class _Layout:
         for row in map(int, untimed[np.searchsorted(untimed, header + 1) :]):
             trailing = trailing if skipped and skipped[-1] == row - 1 else 0
             started = row - header - 1 > len(skipped)
-            if self.time_column(row) is not None or (started and self.opens_a_section(row, time)):
+            if self.time_column(row) is not None or (started and self.opens_a_section(row, time, header)):
                 break
             skipped.append(row)
             trailing += 1
@@ -84,11 +105,13 @@ class _Layout:
         footer = next((line for line in range(row - trailing, row) if self.opens_a_footer(line, time)), row)
         return footer, [line for line in skipped if line < footer]
 
-    def opens_a_section(self, row: int, time: int) -> bool:
+    def opens_a_section(self, row: int, time: int, header: int) -> bool:
         """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
         filled, below = self.grid.filled(row), min(row + 1, self.count - 1)
         if len(filled) == 1:
             return filled[0].startswith("[") and filled[0].endswith("]") and not self.timed(time)[below]
+        if len(filled) > 2 and filled[0] == self.grid.filled(header)[0] and not _has_numbers(filled):
+            return True
         above = self.grid.filled(row - 1)
         words = sum(cell.casefold() not in MISSING for cell in filled)
         heads = words >= max(2, len(self.grid.filled(below))) and not _has_numbers(filled)
@@ -107,10 +130,10 @@ class _Layout:
         lines = list(filter(None, above))
         return " ".join(next((line for line in lines if len(line) == 1), lines[0] if lines else [])).strip("[]# ")
 
-    def table(self, header: int, end: int, time: int, untimed: list[int], title: str) -> Table:
+    def table(self, header: int, end: int, time: int, untimed: list[int], start: int) -> Table:
         grid, headings = self.grid, self.headings(header)
         units = [split_unit(heading)[1] for heading in headings]
-        kept, labelling = np.ones(end - header - 1, bool), True
+        kept, labelling, label_rows = np.ones(end - header - 1, bool), True, []
         for position, row in enumerate(untimed):
             filled = grid.filled(row)
             labelling &= row == header + 1 + position and not _has_numbers(filled)
@@ -118,10 +141,13 @@ class _Layout:
                 labels = [cell.lstrip("# ") for cell in grid.cells[row]]
                 labels = [cell * is_unit(cell) for cell in labels] if is_comment(filled[0]) else labels
                 units = list(map(_unit, units, labels))
+                label_rows.append(labels)
             kept[row - header - 1] = bool(filled) and not labelling and not is_comment(grid.cells[row, 0])
         rows = header + 1 + np.flatnonzero(kept)
         width = max(len(headings), grid.lengths[rows].max())
         padding = [""] * (width - len(headings))
+        above = takewhile(self.grid.filled, range(header - 1, max(header - 3, start - 1), -1))
+        groups = [grid.cells[row].tolist() for row in above] + [headings + padding] * bool(label_rows)
         table = Table(
             headings + padding,
             units + padding,
@@ -131,13 +157,15 @@ class _Layout:
             time,
             grid.delimiter,
             grid.sheet,
-            title,
-            notes=list(grid.notes),
+            self.title(start, header),
+            notes=[*grid.notes, *_hidden(grid, headings, grid.lines[rows])],
+            groups=[list(accumulate((row + padding)[:width], lambda left, cell: cell or left)) for row in groups],
+            labels=[(row + padding)[:width] for row in label_rows],
+            merged=[columns for lines, columns in grid.formatting.merged if lines.start == grid.lines[header]],
         )
         if end < self.count and (rest := next(filter(None, map(grid.filled, range(end, self.count))), None)):
-            table.notes.append(
-                f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
-            )
+            ending = f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
+            table.notes.append(Routine(ending))
         lengths = grid.lengths[rows]
         if grid.ends_abruptly and rows[-1] == self.count - 1 and len(rows) > 1 and lengths[-1] < lengths[:-1].min():
             _drop_cut_cell(table, lengths[-1] - 1)
@@ -146,13 +174,25 @@ class _Layout:
         return table
 
 
+def _hidden(grid: Grid, headings: list[str], lines: np.ndarray) -> Iterator[str]:
+    formatting = grid.formatting
+    if formatting.hidden:
+        yield f"The sheet '{grid.sheet}' is hidden, and was read."
+    if rows := np.intersect1d(formatting.hidden_rows, lines).astype(int).tolist():
+        yield f"Hidden rows were read like the others: {', '.join(map(str, rows[:10]))}{', ...' * (len(rows) > 10)}."
+    if names := [name for span in formatting.hidden_columns for name in headings[span.start : span.stop] if name]:
+        yield f"Hidden columns count like the others: {', '.join(names[:10])}{', ...' * (len(names) > 10)}."
+
+
 def _has_numbers(cells: list[str]) -> bool:
-    return any(NUMERIC.fullmatch(cell.lstrip("<≤ ")) for cell in cells)
+    return any(NUMERIC.fullmatch(cell.lstrip("<≤>≥= ").rstrip(" %")) for cell in cells)
 
 
 def _unit(known: str, label: str) -> str:
     """Of several rows of labels, the one that looks most like a unit."""
     bracketed = split_unit(f"x {label}")[1] if label[:1] in ("(", "[") else ""
+    if not bracketed and (named := split_unit(label))[1] and not is_unit(named[0]) and label[-1] in ")]":
+        bracketed = named[1]
     if folded(bracketed or label) in _NO_UNIT or is_unit(known):
         return known
     return bracketed or (label if is_unit(label) or not known else known)

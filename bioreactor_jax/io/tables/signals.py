@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.reshaping import NO_TIME
 from bioreactor_jax.io.tables.spans import first_places, paired
-from bioreactor_jax.io.tables.table import Column, Table, folded, matching, missing, split_unit
+from bioreactor_jax.io.tables.table import RUN_HEADING, WELL, Column, Table, find, folded, matching, missing, split_unit
 
 RUN = "{run}"
-WELL = re.compile(r"[A-P](?:0?[1-9]|1\d|2[0-4])")
 
 _SIGNAL_NAMES = ("signal", "variable", "sensor", "analyte", "parameter", "tag", "name")
 _VALUE_NAMES = ("value", "reading", "measurement")
-_GROUP_NAMES = ("strain", "condition", "culture", "treatment")
-_RUN_HEADING = re.compile(
-    r"(?:.+[ _]well|run|well|experiment|batch|(?:bio)?reactor|vessel|flask)(?:[ _]?(?:id|name|no\.?|number))?"
-)
+_GROUP_NAMES = ("strain", "condition", "culture", "treatment", "id", "culture id", "fermenter", "fermentor", "tank")
+_REPLICATES = re.compile(r"rep\w*\b.*|wdh\.?")
+_ROWS_COMPARED = 20_000
 
 
 @dataclass
@@ -49,6 +48,33 @@ class Signals:
                 raise given.fault(other.argmax(), f"'{self.headings[index]}' is in {unit} above. Keep to one unit.")
         return replace(column, unit=unit), slots[rows]
 
+    def locate(self, column: str | int, under: str = "") -> list[int]:
+        if self.long is None:
+            return self.table.locate(column, under)
+        if under:
+            raise InputError("`under` is for a table with a column for each signal.")
+        index = find(self.headings, str(column))
+        return [] if index is None else [index]
+
+    def parallel(self, times: Any, taken: set[int]) -> tuple[int, list[str]] | None:
+        """A column, and its labels, that parts a run into series of equal length which cover the same times."""
+        if not (candidates := set(range(len(self.table.headings))) - self.used - (set() if self.long else taken)):
+            return None
+        first = np.arange(len(self.rows)) if self.runs is None else np.flatnonzero(self.runs == max(self.runs[:50]))
+        if not 4 <= len(first) <= _ROWS_COMPARED:
+            return None
+        table, times = self.table, np.asarray(times[first])
+        for index in sorted(candidates):
+            codes, labels = table.cells[self.rows[first], index].factorised()
+            counts = np.bincount(codes)
+            if len(labels) < 2 or counts.min() < max(2, 0.8 * counts.max()) or not all(labels):
+                continue
+            series = [times[codes == code] for code in range(len(labels))]
+            measured = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels)
+            if max(map(np.min, series)) < min(map(np.max, series)) and not measured:
+                return None if _REPLICATES.fullmatch(folded(table.headings[index])) else (index, list(labels))
+        return None
+
     def unused(self, taken: set[int]) -> list[str]:
         table, wide = self.table, self.long is None
         names = [] if wide else [name for index, name in enumerate(self.headings) if index not in taken]
@@ -68,6 +94,8 @@ def signals_of(table: Table, options: dict[str, Any], timing: set[int], reserved
         free = [index for index in free if index not in claimed]
     run_columns = _run_columns(table, options.get("run_column"), free)
     runs, rows = _labels(table, run_columns), np.arange(len(table.lines))
+    if table.headings[table.time] == NO_TIME and runs is None and "run_column" not in options:
+        runs = np.array([f"row {line}" for line in table.lines], object)
     signal, value = (
         table.require(options[key]) if key in options else _named(table, names, free)
         for key, names in (("signal_column", _SIGNAL_NAMES), ("value_column", _VALUE_NAMES))
@@ -104,11 +132,13 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
         return (
             [] if named is False else [table.require(name) for name in ([named] if isinstance(named, str) else named)]
         )
-    found = [index for index in free if _RUN_HEADING.fullmatch(folded(table.headings[index]))]
+    found = [index for index in free if RUN_HEADING.fullmatch(folded(table.headings[index]))]
     counts = {index: len(set(table.factorised(index)[1]) - {""}) for index in found}
-    # A label that never repeats numbers the samples.
-    found = [index for index in found if 0 < counts[index] < len(table.lines)]
+    # A label that never repeats numbers the samples, unless they are all of one time.
+    at_once = len(table.lines) in counts.values() and len(table.factorised(table.time)[1]) == 1
+    found = [index for index in found if 0 < counts[index] < len(table.lines) + at_once]
     grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
+    grouping = (index for index in grouping if len(table.factorised(index)[1]) < len(table.lines))
     parallel = (index for index in grouping if _labels_share_a_time(table, index))
     return [index for index in found if counts[index] > 1] or list(parallel) or found[:1]
 

@@ -101,6 +101,9 @@ class Cells:
         """That byte of each cell, which means nothing for one that is too short."""
         return np.frombuffer(self.content, np.uint8).take(self.starts + place, mode="clip")
 
+    def last_bytes(self) -> np.ndarray:
+        return np.frombuffer(self.content, np.uint8).take(self.ends - 1, mode="clip")
+
     def equal(self, text: str) -> np.ndarray:
         wanted, codes = encoded(text), np.frombuffer(self.content, np.uint8)
         found = self.ends - self.starts == len(wanted)

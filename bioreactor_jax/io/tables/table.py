@@ -14,8 +14,20 @@ from bioreactor_jax.io.tables.units import is_unit
 
 MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "–", "—", "#n/a", "#nv"])
 
+WELL = re.compile(r"[A-P](?:0?[1-9]|1\d|2[0-4])")
+RUN_HEADING = re.compile(
+    r"(?:.+[ _]well|run|well|experiment|batch|(?:bio)?reactor|vessel|flask)(?:[ _]?(?:id|name|no\.?|num(?:ber)?))?"
+)
+
 _BRACKETED = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\((.*)\))")
 _APPENDED = re.compile(r"(.*?\S)(?: in |, | / |[ _/])(\S.*)")
+_REPLICATE = re.compile(r"(?i)(?:r|rep\w*\.?|#)? ?(?:\d\d?|[a-h]|i{1,3})")
+
+
+class Routine(str):
+    """A note that does not bear on what the numbers mean. It comes after those that do."""
+
+    __slots__ = ()
 
 
 @lru_cache(maxsize=2**15)
@@ -97,15 +109,53 @@ class Table:
     encoding: str = ""
     notes: list[str] = field(default_factory=list)
     fault: str = ""  # Why it cannot be used, which matters only if it is chosen.
+    groups: list[list[str]] = field(default_factory=list)  # Rows of headings that stand over several columns.
+    labels: list[list[str]] = field(default_factory=list)  # Rows of text between the header and the data.
+    merged: list[range] = field(default_factory=list)  # Columns whose heading is one cell.
     _factorised: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> int | None:
         return find(self.headings, name)
 
     def require(self, name: str) -> int:
-        if (index := self.find(name)) is None:
+        found = self.locate(name)
+        if not found:
             raise unknown("column", name, filter(None, self.headings))
-        return index
+        return found[0]
+
+    def locate(self, column: str | int, under: str = "") -> list[int]:
+        """By number or by name, perhaps with the other heading that it has. Several only under one merged heading."""
+        if isinstance(column, int):
+            if not 1 <= column <= len(self.headings):
+                raise InputError(f"there is no column {column}: they count from 1 to {len(self.headings)}.")
+            return [column - 1]
+        rows = [self.headings, *self.labels, *self.groups]
+        if under:
+            near = {index for row in rows for index in matching(row, under)}
+            if not near:
+                raise unknown("heading", under, dict.fromkeys(filter(None, (cell for row in rows[1:] for cell in row))))
+            rows = [[cell * (index in near) for index, cell in enumerate(row)] for row in rows]
+        found = next(
+            filter(None, (matching(row, column) for row in rows[: None if under else 1 + len(self.labels)])), []
+        )
+        others = [self.other_headings(index) for index in found]
+        replicates = all(map(_REPLICATE.fullmatch, others)) or len(set(others)) == 1
+        if len(found) < 2 or (replicates and any(set(found) <= set(span) for span in self.merged)):
+            return found
+        listed = " and ".join(f"{index + 1} ('{self.headings[index]}')" for index in found[:5])
+        other = f', or {{ column = "{column}", under = "{others[0]}" }}' * (others.count(others[0]) == 1 and not under)
+        raise InputError(
+            f"'{column}' could be column {listed}. In `columns`, give its whole heading, "
+            f"or its number as {{ column = {found[0] + 1} }}{other}."
+        )
+
+    def other_headings(self, index: int) -> str:
+        """The nearest text above or below a column's heading that is no unit."""
+        texts = (row[index] for row in (*self.groups, *self.labels))
+        return next((text for text in texts if text and text != self.headings[index] and not is_unit(text)), "")
+
+    def only(self, rows: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows])
 
     def first_cells(self, count: int) -> list[str]:
         """Row by row."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bioreactor_jax.errors import InputError, unknown
-from bioreactor_jax.io.tables import grid
+from bioreactor_jax.io.tables import grid, reshaping, workbook
 from bioreactor_jax.io.tables.grid import Grid
 from bioreactor_jax.io.tables.layout import tables_in
 from bioreactor_jax.io.tables.table import Table, folded, matching
@@ -29,19 +29,24 @@ def read_tables(
     source: "str | os.PathLike | pandas.DataFrame", options: dict[str, Any], expected: Iterable[str] = ()
 ) -> list[Table]:
     """Every table in a Path, a DataFrame or a mapping of columns. The `expected` names tell code pages apart."""
-    names = [options["time"]] if "time" in options else TIME_NAMES
+    timeless, expected = options.get("time") is False, list(expected)
+    names = [reshaping.NO_TIME] if timeless else [options["time"]] if "time" in options else TIME_NAMES
+
+    def found(grids: list[Grid]) -> list[Table]:
+        return _found([reshaping.with_zero_time(own, expected) for own in grids] if timeless else grids, names)
+
     if not isinstance(source, Path):
-        return _found([grid.from_frame(_with_time(source, names))], names)
+        return found([grid.from_frame(_with_time(source, names))])
     content = files.read_bytes(source)
-    if grid.is_workbook(content):
-        sheets = grid.from_workbook(content)
+    if workbook.is_workbook(content):
+        sheets = workbook.from_workbook(content)
         if "sheet" in options:
             sheets = [_picked("sheet", options["sheet"], sheets, [sheet.sheet for sheet in sheets])]
-        return _found(sheets, names)
+        return found(sheets)
     encoding = options.get("encoding") or files.detected_encoding(content, [*expected, *names])
     text = files.decode(content, encoding)
     del content
-    tables = _found([grid.from_text(text, _delimiter(text, names))], names)
+    tables = found([grid.from_text(text, _delimiter(text, names))])
     for table in tables:
         table.encoding = encoding
     return tables
@@ -57,12 +62,21 @@ def chosen_table(tables: list[Table], options: dict[str, Any], is_useful: Callab
     tables = [table for table in tables if table.sheet == sheets[0]]
     if block is None and len(useful) > 1:
         raise InputError(f"there are several tables: {listed_blocks(tables)}. Choose one with `block`.")
-    table = useful[0] if block is None else _picked("block", block, tables, [table.title for table in tables])
+    at_row = [table for table in tables if block == f"row {table.header_line}"]
+    titles = [table.title for table in tables]
+    table = useful[0] if block is None else at_row[0] if at_row else _picked("block", block, tables, titles)
     if table.fault:
         raise InputError(table.fault)
     for text in options.get("missing", ()):
         table.cells.clear(table.cells.equal(text))
     return table
+
+
+def block_name(tables: list[Table], table: Table) -> str:
+    """Unlike its number, this does not depend on which other tables are found."""
+    titles = [folded(other.title) for other in tables if other.sheet == table.sheet]
+    usable = table.title and table.title == table.title.strip("[]") and titles.count(folded(table.title)) == 1
+    return table.title if usable else f"row {table.header_line}"
 
 
 def listed_blocks(tables: list[Table]) -> str:
@@ -109,7 +123,7 @@ def _delimiter(text: str, names: Sequence[str]) -> str:
         except InputError as fault:
             faults.append(fault)
             continue
-        if any((table.cells.filled.sum(axis=1) > 1).any() for table in tables_in(top, names)):
+        if any((table.cells.filled.sum(axis=1) > 1).any() for table in _tables_in(top, names)):
             return delimiter
     if faults:
         raise faults[0]
@@ -117,8 +131,13 @@ def _delimiter(text: str, names: Sequence[str]) -> str:
     return max(marked or tried, key=lambda top: len(_widest(top))).delimiter
 
 
+def _tables_in(cells: Grid, names: Sequence[str]) -> list[Table]:
+    turned = (table for own in reshaping.turned(cells, names) for table in tables_in(own, [*names, "time"]))
+    return tables_in(cells, names) or list(turned)
+
+
 def _found(grids: list[Grid], names: Sequence[str]) -> list[Table]:
-    if tables := [table for grid in grids for table in tables_in(grid, names)]:
+    if tables := [table for grid in grids for table in _tables_in(grid, names)]:
         return tables
     headings = max(map(_widest, grids), key=len, default=[])
     if len(headings) > 1 and (named := next((name for name in names if matching(headings, name)), None)):
@@ -127,7 +146,8 @@ def _found(grids: list[Grid], names: Sequence[str]) -> list[Table]:
     called = repr(names[0]) + " or 't'" * (names is TIME_NAMES)
     raise NoTimeColumn(
         f"there is no column called {called} beside the data; the headings seem to be "
-        f"{seen or 'missing'}. Rename the time column, or name it with `time` in an experiment file.",
+        f"{seen or 'missing'}. Rename the time column, or name it with `time` in an experiment file. "
+        "For steady states, set time = false.",
         headings,
     )
 

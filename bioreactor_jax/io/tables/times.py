@@ -1,5 +1,6 @@
 """Read a time column: numbers, elapsed times such as 26:30, or timestamps."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -12,20 +13,24 @@ import numpy as np
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.tables import cells
 from bioreactor_jax.io.tables.spans import Cells
-from bioreactor_jax.io.tables.table import MISSING, Column, Table, folded, missing, split_unit
+from bioreactor_jax.io.tables.table import MISSING, Column, Table, folded, matching, missing, split_unit
+from bioreactor_jax.io.tables.units import seconds_in
 
 if TYPE_CHECKING:
     import pandas
 
 TIMELIKE = re.compile(r"time|date|zeit|datum|temps|tiempo|hour|\b(ts|age|days?|minutes)\b", re.IGNORECASE)
 
-_ELAPSED = re.compile(r"(-(?=\d+:))?(?:(\d{1,6}) ?d(?:ays?)?,? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+_ELAPSED = re.compile(
+    r"(-(?=\d+:))?(?:(\d{1,6})(?: ?d(?:ays?)?,? |\.(?=\d\d:\d\d:)))?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?"
+)
 _CLOCK = re.compile(
     r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?P<zone> ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?", re.IGNORECASE
 )
 _DAY_AND_CLOCK = re.compile(r"^(.*?)(?:(?:,? {1,4}|T|_)(\d\d?:.*))?$", re.MULTILINE)
 _YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
+_ROWS_COMPARED = 200
 _MIDNIGHT = " 00:00:00"  # A workbook stores a day with it.
 _DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
 
@@ -36,6 +41,9 @@ class Times:
     unit: str
     used: set[int]  # The columns that they came from.
     elapsed: bool = False  # Written as hh:mm, which could be the time of day.
+    pace: tuple[str, float] | None = (
+        None  # A column of timestamps beside them, and its seconds for each of their units.
+    )
 
 
 def _first(cells: Cells) -> str:
@@ -51,17 +59,47 @@ def _is_date(cell: str) -> bool:
     return _date(cell, True) is not None or _date(cell, False) is not None
 
 
+def time_columns(table: Table, options: dict[str, Any]) -> dict[int, range]:
+    """Each with the columns that it serves. There are several if each signal has its own to its left."""
+    name = options.get("time") or split_unit(table.headings[table.time])[0]
+    found = matching(table.headings, name) or [table.time]
+    edges = [0, *found[1:], len(table.headings)]
+    if len(found) > 1 and not all(any(table.headings[a + 1 : b]) for a, b in zip(found, edges[1:], strict=True)):
+        table.find(name)  # Which refuses them.
+    return dict(zip(found, map(range, edges, edges[1:]), strict=True))
+
+
+def _unit_in(heading: str) -> str:
+    """Of the likes of `Day` and `Culture hours`."""
+    word = re.split(r"[ _]", heading)[-1]
+    return word if len(word) > 2 and seconds_in(word) else ""
+
+
+def _pace(table: Table, values: np.ndarray, day_first: bool | None) -> tuple[str, float] | None:
+    for index in range(len(table.headings)):
+        column = table.column(index)[: len(values)]
+        if (first := _first(column.cells)[:60]) and not cells.is_number(first) and is_timestamp(first):
+            with contextlib.suppress(InputError):
+                seconds = np.diff(_timestamps(column, day_first).to_numpy("datetime64[us]")) / np.timedelta64(1, "s")
+                if (moving := (seconds > 0) & (np.diff(values) > 0)).any():
+                    pace = float(np.median(seconds[moving] / np.diff(values)[moving]))
+                    # Dates with no time of day can tell only of days.
+                    if abs(pace / 86400 - 1) < 0.1 or not all(map(_is_bare, column.cells)):
+                        return column.heading, pace
+    return None
+
+
 def read_times(table: Table, options: dict[str, Any]) -> Times:
     index = table.time
-    table.find(options.get("time", split_unit(table.headings[index])[0]))  # Refuses a second column of that name.
     column, date = table.column(index), table.require(options["date"]) if "date" in options else None
-    first, unit = _first(column.cells), options.get("time_unit", table.units[index])
+    first, unit = _first(column.cells), options.get("time_unit", table.units[index] or _unit_in(column.heading))
     if "time" not in options:
         _check_default_column(column)
     if not first:
         raise InputError(f"the column '{column.heading}' holds no times.")
     if cells.is_number(first):
-        return Times(_numbers(column, unit, options.get("decimal")), unit, {index})
+        values = _numbers(column, unit, options.get("decimal"))
+        return Times(values, unit, {index}, pace=_pace(table, values[:_ROWS_COMPARED], options.get("day_first")))
     if date is None and _CLOCK.fullmatch(first) and "time_unit" not in options:
         date = _date_column(table)
     elif (

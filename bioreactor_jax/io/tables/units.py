@@ -5,10 +5,10 @@ import unicodedata
 from collections import Counter
 
 _SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden", "secondes"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heure", "heures", "horas"), 3600.0),
+    **dict.fromkeys(("d", "day", "days", "j", "jour", "jours", "tag", "tage", "días", "dias"), 86400.0),
     **dict.fromkeys(("week", "weeks"), 604800.0),
 }
 _PREFIXES = {"": 1.0, "k": 1e3, "d": 0.1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
@@ -25,6 +25,7 @@ _WHOLE = {
 }
 _FACTOR = re.compile(r"([^\W\d]+|%|°[CF])(?:\^?(-?\d))?")
 _POWER_OF_TEN = re.compile(r"[x×]?(?:10\^?|1[eE]\+?)(-?[1-9]\d?)")
+_TEN_E = re.compile(r"(?<![\d.])10[eE](?=[-+]?\d)")  # A lab's 10E6 is a million, and a program's is ten.
 
 Unit = tuple[float, dict[str, int]]
 
@@ -53,7 +54,7 @@ def _parse(unit: str) -> tuple[float, dict[str, int], set[str]]:
 
 
 def _simple(word: str) -> Unit | None:
-    if word != "S" and (seconds := seconds_in(word)):
+    if word not in ("S", "J") and (seconds := seconds_in(word)):
         return seconds, {"s": 1}
     for base, dimensions in _BASES.items():
         if word.endswith(base) and word[: -len(base)] in _PREFIXES:
@@ -66,11 +67,16 @@ def is_unit(text: str) -> bool:
 
 
 def conversion(found: str, wanted: str) -> float | None:
-    """The factor from one unit to the other: NaN if they measure different things, None if that is not known."""
+    """The factor from one unit to the other, if both are understood. Otherwise None if they may be the same, and NaN
+    if they are not."""
     if re.sub(r"[\s.]", "", found).casefold() == re.sub(r"[\s.]", "", wanted).casefold():
         return 1.0
-    (size, dimensions, words), (own_size, own_dimensions, own_words) = _parse(found), _parse(wanted)
+    (size, dimensions, words), (own_size, own_dimensions, own_words) = (
+        _parse(_TEN_E.sub("1e", unit)) for unit in (found, wanted)
+    )
     if (words and not dimensions) or (own_words and not own_dimensions):
         return None
     factor = float(f"{size / own_size:.12g}") if dimensions == own_dimensions and own_size else float("nan")
-    return None if factor == 1 and words != own_words else factor
+    if words == own_words and bool(_TEN_E.search(found)) == bool(_TEN_E.search(wanted)):
+        return factor
+    return None if factor == 1 else float("nan")

@@ -1,0 +1,109 @@
+"""The numbers of one column, in the model's unit, with what each reading says of its own error and limits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.io.tables import cells, units
+from bioreactor_jax.io.tables.data import Data
+from bioreactor_jax.io.tables.entries import Entry
+from bioreactor_jax.io.tables.signals import Signals
+from bioreactor_jax.io.tables.table import Column, folded
+from bioreactor_jax.model.model import Model
+
+_LIMITS = {-1: "detection_limit", 1: "upper_limit"}
+
+
+@dataclass
+class ValueReader:
+    signals: Signals
+    model: Model
+    decimal: str | None
+
+    def located(self, entry: Entry) -> list[int]:
+        if not (found := self.signals.locate(entry.column, entry.under)):
+            kind = "signal" if self.signals.long else f"column under '{entry.under}':" if entry.under else "column"
+            raise unknown(kind, entry.column, filter(None, self.signals.headings))
+        return found
+
+    def added_to(self, data: Data, entry: Entry, index: int) -> Data:
+        notes: list[str] = []
+        values, sides = self._numbers(entry, index, notes)
+        per_sample, limits = dict(data.per_sample), dict(data.limits)
+        factor: np.ndarray | float = 1.0
+        if dilution := entry.companion("dilution"):
+            factor = np.nan_to_num(self._positive(dilution, values, notes), nan=1)
+            values = values * factor
+        if sd := entry.companion("sd"):
+            scale = {"scale": abs(entry.given["scale"])} if "scale" in entry.given else {}
+            errors = self._positive(replace(sd, given={**scale, **sd.given}), values, notes) * factor
+            per_sample |= self._noise(entry.name, values, errors)
+        for side, key in _LIMITS.items():
+            if (beyond := sides == side).any():
+                title, limit = f"sensors.{entry.name}.{key}", values[beyond][0]
+                per_sample[title] = np.where(beyond, values, np.nan)
+                agrees = not np.where(beyond, values != limit, side * values > side * limit).any()
+                limits[title] = float(limit) if agrees else np.nan
+        columns = data.columns | {entry: values}
+        return replace(data, columns=columns, per_sample=per_sample, limits=limits, notes=[*data.notes, *notes])
+
+    def _numbers(self, entry: Entry, index: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """For each slot: its value, and on which side of that the truth lies."""
+        (column, slots), heading = self.signals.column(index), self.signals.headings[index]
+        scale, wanted = entry.given.get("scale", 1), self._wanted_unit(entry)
+        if folded(column.unit) in (folded(str(entry.column)), folded(entry.under)):  # A second heading, and no unit.
+            column = replace(column, unit="")
+        if (bare := cells.without_percent_signs(column)) is not None:
+            as_shown = "%" in column.unit + wanted and scale != 100
+            column = replace(bare, unit=(column.unit or "%") * as_shown)
+            scale = scale if as_shown else scale / 100
+            notes += [f"The percentages under '{heading}' were read as shares: 50% is 0.5."] * (not as_shown)
+        notes += self._checked_unit(column, heading, entry, wanted)
+        values, sides = np.full(len(self.signals.rows), np.nan), np.zeros(len(self.signals.rows), np.int8)
+        if entry.role in ("sensor", "set"):
+            values[slots], sides[slots] = cells.readings(column, self.decimal)
+        else:
+            values[slots] = cells.numbers(column, self.decimal)
+        if entry.role == "set":  # A limit is no value to start from.
+            values, sides = np.where(sides, np.nan, values), 0 * sides
+        return values * scale + entry.given.get("offset", 0), sides * np.int8(np.sign(scale))
+
+    def _positive(self, entry: Entry, readings: np.ndarray, notes: list[str]) -> np.ndarray:
+        values = self._numbers(entry, index := self.located(entry)[0], notes)[0]
+        if (wrong := (values <= 0) & ~np.isnan(readings)).any():
+            raise InputError(
+                f"row {self.signals.table.lines[self.signals.rows[wrong.argmax()]]}, column "
+                f"'{self.signals.headings[index]}': a reading's {entry.role} must be above zero. Leave it empty if "
+                "there is none."
+            )
+        return np.where(np.isnan(readings), np.nan, values)
+
+    def _noise(self, sensor: str, readings: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+        """A reading's own sd stands for all of the sensor's noise."""
+        declared, title = self.model.structure.declaration["sensors"][sensor], f"sensors.{sensor}."
+        if declared.get("noise") == "log-normal":
+            return {title + "relative_sd": errors / np.where(readings > 0, readings, np.nan)}
+        return {title + "sd": errors} | ({title + "relative_sd": 0 * errors} if "relative_sd" in declared else {})
+
+    def _wanted_unit(self, entry: Entry) -> str:
+        if entry.role == "dilution":
+            return ""
+        return self.model.sensor_unit(entry.name) if entry.role in ("sensor", "sd") else self.model.unit(entry.name)
+
+    def _checked_unit(self, column: Column, heading: str, entry: Entry, wanted: str) -> list[str]:
+        converted = "scale" in entry.given or ("offset" in entry.given and column.unit in ("°C", "K"))
+        if converted or not column.unit or not wanted:
+            return []
+        unit = f"{column.unit}/{self.model.time_unit or 'time'}" if entry.given.get("cumulative") else column.unit
+        factor = units.conversion(unit, wanted)
+        message = f"column '{heading}' {'gives a rate' if unit != column.unit else 'is'} in {unit}"
+        message += f", but the model has {entry.name} in {wanted}"
+        if factor is None:
+            return [f"The {message}; its numbers were taken as they are."]
+        if factor != 1:
+            setting = entry.written("..." if np.isnan(factor) else format(factor, ".12g"))
+            raise InputError(
+                f"row {column.table.header_line}: the {message}. Convert it in an experiment file: {setting}"
+            )
+        return []

@@ -1,0 +1,81 @@
+"""Totalisers and balances, as they are logged."""
+
+import numpy as np
+import pytest
+
+import bioreactor_jax as bj
+
+MODEL = bj.Model(
+    time_unit="h",
+    reactor={"volume": 1, "inflow": "F"},
+    species={"S": 0},
+    inputs={"F": {"value": 0, "unit": "L/h"}},
+)
+TIMES = np.arange(2881) / 120
+FED = 0.02 * np.expm1(np.maximum(TIMES - 4, 0) / 8)
+NOISE = 2e-4
+
+
+def read(totals, times=TIMES, heading="fed", **keys):
+    columns = {"F": {"column": "fed", "cumulative": True} | keys}
+    return bj.load_experiment({"time": times, heading: totals}, MODEL, columns=columns)
+
+
+def fed_by(run, times):
+    moments, rates = run.schedules["F"]
+    assert rates.min() >= 0 and rates[-1] == 0
+    return np.interp(times, moments, np.append(0, np.cumsum(rates[:-1] * np.diff(moments))))
+
+
+def lifted(totals):
+    return np.where((TIMES > 15) & (TIMES < 15.03), 0, totals)
+
+
+LOGS = {
+    "totaliser": (FED, ""),
+    "reset twice a day": (FED - np.interp(TIMES // 9 * 9, TIMES, FED) * (TIMES > 17), "resets"),
+    "balance": (1.5 - FED, "falls"),
+    "refilled": (1.5 - FED + 0.1 * (TIMES > 18), "refills"),
+    "lifted off": (lifted(1.5 - FED), "refills"),
+    "lifted off and refilled": (lifted(1.5 - FED + 0.2 * (TIMES > 15)), "refills"),
+    "last digit": (1.5 - FED, "falls"),
+}
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("log", LOGS)
+def test_what_was_fed_is_recovered(log, noisy):
+    totals, word = LOGS[log]
+    totals = totals + noisy * NOISE * np.random.default_rng(0).standard_normal(len(TIMES))
+    run = read(totals.round(3) if log == "last digit" else totals)
+    # Noise enters at the start, on either side of a jump, and in the pieces; none is beyond 4 sd of one reading.
+    allowed = 8 * NOISE * noisy + 1e-3 * (log == "last digit") + 1e-5
+    np.testing.assert_allclose(fed_by(run, TIMES), FED, atol=allowed, rtol=0)
+    assert word in run.notes[0]
+    assert len(run.schedules["F"].times) < (100 if noisy else 1000)
+
+
+def test_a_tolerance_of_zero_keeps_every_row():
+    np.testing.assert_allclose(fed_by(read(FED, tolerance=0), TIMES), FED, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "totals, fed",
+    [
+        ([0, 2, 5, 1, 4], [0, 2, 5, 6, 9]),
+        ([50, 48, 46, 60, 58], [0, 2, 4, 6, 8]),
+        ([0, 2, np.nan, 6, 6], [0, 2, 4, 6, 6]),
+        ([0, 0, 0, 0, 0], [0, 0, 0, 0, 0]),
+    ],
+)
+def test_a_few_rows_from_a_notebook(totals, fed):
+    np.testing.assert_allclose(fed_by(read(totals, range(5)), range(5)), fed)
+
+
+def test_what_is_in_doubt():
+    with pytest.raises(bj.InputError, match="both rises and falls"):
+        read([0, 5, 0], range(3))
+    with pytest.raises(bj.InputError, match=r"gives a rate in mL/h.*scale = 0\.001"):
+        read([0, 5, 9], range(3), "fed [mL]")
+    with pytest.raises(bj.InputError, match="never falls"):
+        read([0, 5, 9], range(3), cumulative="falling")
