@@ -57,6 +57,19 @@ class Fits(Result):
             )
         return table
 
+    def determined(self) -> dict[str, np.ndarray]:
+        """Each value for every run, with NaN where its standard error exceeds both it and the median of the runs."""
+        table = self.columns()
+        sizes = {name: np.abs(table[name]) for name in self.names}
+        limits = {name: np.maximum(own, np.nanmedian(own)) for name, own in sizes.items()}
+        return {name: np.where(table[f"{name}_sd"] <= limits[name], table[name], np.nan) for name in self.names}
+
+    def ranges(self) -> dict[str, tuple[int, float, float, float]]:
+        """Of the `determined` values: their number, least, median and most."""
+        known = {name: values[~np.isnan(values)] for name, values in self.determined().items()}
+        ends = {name: np.quantile(own if len(own) else [np.nan], [0, 0.5, 1]) for name, own in known.items()}
+        return {name: (len(known[name]), low, median, high) for name, (low, median, high) in ends.items()}
+
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each run, with the `columns`."""
         import pandas
@@ -64,13 +77,12 @@ class Fits(Result):
         return pandas.DataFrame(self.columns())
 
     def groups(self, *labels: str) -> "pandas.DataFrame":
-        """For the runs that share these labels: how many were fitted, and each value's mean and sd between them."""
+        """For the runs that share these labels: their number, and the mean and sd of their `determined` values."""
         for heading in set(labels or [""]).difference(self.labels):
             raise unknown("label", heading, self.labels)
         import pandas
 
-        runs = [run for run in self.experiments if run.name in self.fits]
-        values = pandas.DataFrame([dict(self.fits[run.name].values) for run in runs], dtype=float)
+        runs, values = self.experiments, pandas.DataFrame(self.determined())
         keys = [pandas.Series([run.labels.get(heading, "") for run in runs], name=heading) for heading in labels]
         grouped = values.groupby(keys, sort=False)
         parts = {
@@ -93,19 +105,17 @@ class Fits(Result):
             kinds.setdefault(re.split(r"[:\d]", message.replace("chi2", "chi"))[0][:25], []).append((run, message))
         messages = []
         for (first, message), *others in kinds.values():
-            listed = ", ".join(run for run, _ in others[:_MOST_NAMED]) + ", ..." * (len(others) > _MOST_NAMED)
-            messages.append(f"{first}: {message}" + f" Likewise for {len(others)} more: {listed}." * bool(others))
+            listed = ", ".join(run for run, _ in others[:_MOST_NAMED]) + (", ..." if others[_MOST_NAMED:] else ".")
+            messages.append(f"{first}: {message}" + f" Likewise for {len(others)} more: {listed}" * bool(others))
         return messages
 
     def __repr__(self) -> str:
         width = max(map(len, self.names))
         lines = [f"{len(self.fits)} of {len(self.experiments)} runs fitted"]
-        lines.append(f"{'':{width}}  {'least':>10}  {'median':>10}  {'most':>10}")
-        for name in self.names:
-            ends = np.quantile([own.values[name] for own in self.fits.values()], [0, 0.5, 1])
-            lines.append(
-                f"{name:{width}}  {'  '.join(f'{end:10.4g}' for end in ends)}  {self.model.unit(name)}".rstrip()
-            )
+        lines.append(f"{'':{width}}  {'determined':>10}  {'least':>10}  {'median':>10}  {'most':>10}")
+        for name, figures in self.ranges().items():
+            cells = "  ".join(f"{figure:10.4g}" for figure in figures)
+            lines.append(f"{name:{width}}  {cells}  {self.model.unit(name)}".rstrip())
         return "\n".join(lines)
 
 

@@ -21,7 +21,7 @@ from bioreactor_jax.identification.result import Fit, Starts
 from bioreactor_jax.identification.search import minimise, with_scales_for_zeros
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
 from bioreactor_jax.model.checks import check_single
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Experiment, with_same_events
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.model.timeline import Timeline, build_timeline
@@ -163,7 +163,7 @@ def checked_runs(
 ) -> tuple[list[Experiment], list[Model], list[Timeline], bool]:
     """The runs with distinct names, the model and the timeline of each, and whether the sensors declare their noise."""
     runs = distinct_runs(experiments)
-    pairs = [(run.applied_to(model), run) for run in runs]
+    pairs = [(run.applied_to(model), run) for run in with_same_events(runs)]
     weighted = any(
         has_noise_level(s) for applied, run in pairs for s in applied.structure.sensors if s.name in run.measured
     )

@@ -10,10 +10,14 @@ import numpy as np
 
 from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.model.experiment import Experiment, with_more_times
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.experiment import Experiment, with_more_times, with_same_events
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
+from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.sensors import has_noise_level
+from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
 from bioreactor_jax.results.diagnosis import step_warnings
@@ -45,18 +49,13 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *
     """The fitted ODE, with linearised bands from the uncertainty of the fitted values.
 
     `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
-    over that run's fitted values, but for those that it has changed. There are no bands if the data leave some value
-    undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
+    over that run's fitted values, but for those that it has changed. There are no bands if the data leave one of its
+    values undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
     """
     run = experiment or fit.experiments[0]
-    values, steps = _nudged(fit)
-    # With spare paths, one program serves several numbers of fitted values.
-    spare = (0, -len(steps) % FEWEST if len(steps) else FEWEST)
-    values = {title: np.pad(values[label], spare, "edge") for title, label in taken_over(fit, run).items()}
+    uncertainty = _nudged(fit, taken_over(fit, run))
     stepper = getattr(fit.problem.reader, "stepper", None)
     settings: dict[str, Any] = {name: getattr(stepper, name, None) for name in ("solver", "atol")}
-    uncertainty = Uncertainty(values, steps, np.asarray(fit.covariance)[: len(steps), : len(steps)])
-    uncertainty = uncertainty if values else CERTAIN
     return curves_of(fit.model, run, times, uncertainty, fit.noise_factor if noise else None, settings)
 
 
@@ -64,20 +63,23 @@ def curves_of(
     model: Model, run: Experiment, times: Any, uncertainty: Uncertainty, noise_factor: float | None, settings: dict
 ) -> Curves:
     """`noise_factor` multiplies the sensors' variances. Without one, the bands leave their noise out."""
-    reporting, names = with_sensors_reported(run.applied_to(model).set(uncertainty.values), noise_factor is not None)
+    reporting, names = with_sensors_reported(run.applied_to(model).set(uncertainty.values))
     with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
         result = simulate(reporting, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
     health = jax.device_get(result.health)
     warn_of(step_warnings(take(health, 0), f"the prediction for '{run.name}'"))
     assert result.paths is not None
     paths, times = jax.device_get(result.paths), np.asarray(result.times)
-    sensed = {sensor: paths[names[sensor, "measures"]] for sensor in model.sensors}
+    sensed = {sensor: paths[names[sensor]] for sensor in model.sensors}
     states = {name: paths[name] for name in model.structure.quantities}
     curves = Curves(*(_linearised(model, run, times, part, uncertainty) for part in (states, sensed)))
     if noise_factor is None:
         return curves
-    levels = {key: paths[name][0] for key, name in names.items()}
-    return curves._replace(sensors=_with_noise(curves.sensors, reporting, levels, noise_factor))
+    best = reporting.bind(take(reporting.varied, 0))
+    knots, rows = build_timeline(best, result.experiment)
+    state = [curves.states.mean.get(name, times * np.nan) for name in model.states]
+    scope = dynamics.evaluate(take(knots, rows).at(best), state, times, np)
+    return curves._replace(sensors=_with_noise(curves.sensors, best, scope, noise_factor))
 
 
 def taken_over(fit: Fit, run: Experiment) -> dict[str, str]:
@@ -108,7 +110,10 @@ def with_fitted_values(fit: Fit, run: Experiment) -> Experiment:
 def with_grids(runs: Sequence[Experiment]) -> list[Experiment]:
     """Each with its own samples and then an even grid."""
     points = max(len(run.times) for run in runs) + CURVE_POINTS  # One length compiles once.
-    return [with_more_times(run, np.linspace(0, np.max(run.times), points - len(run.times))) for run in runs]
+    return [
+        with_more_times(run, np.linspace(0, np.max(run.times), points - len(run.times)))
+        for run in with_same_events(runs)
+    ]
 
 
 def fitted_curves(fit: Fit) -> list[Curves]:
@@ -137,28 +142,29 @@ def sample_paths(fit: Fit, count: int, key: int) -> list[tuple[np.ndarray, Named
                 paths = simulate(model, times, experiment=run, method="sde", keep_paths=True, **settings).paths  # type: ignore[arg-type]
         except NumericalError:
             paths = None
-        found.append(paths and (times, Named((name, paths[names[name, "measures"]]) for name in model.sensors)))  # type: ignore[arg-type]
+        found.append(paths and (times, Named((name, paths[names[name]]) for name in model.sensors)))  # type: ignore[arg-type]
     return found
 
 
-def _nudged(fit: Fit) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The best values and then each in turn moved a little away from its bounds, and the sizes of those moves."""
-    best, sd = np.array(list(fit.values.values())), np.array(list(fit.sd.values()))
-    if not np.isfinite(sd).all():
-        return dict(zip(fit.values, best[:, None], strict=True)), np.zeros(0)
+def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
+    """For the values with these `labels`, each of which moves a little away from its bounds."""
+    places = np.array([list(fit.values).index(label) for label in labels.values()], int)
+    best, sd, bounds = (np.array(list(named.values()))[places] for named in (fit.values, fit.sd, fit.bounds))
     steps = NUDGE * np.where(best == 0, sd + 1e-12, np.abs(best))
-    steps = np.where(best + steps > np.array(list(fit.bounds.values()))[:, 1], -steps, steps)
-    return dict(zip(fit.values, np.vstack([best, best + np.diag(steps)]).T, strict=True)), steps
+    steps = np.where(best + steps > bounds[:, 1], -steps, steps)[: len(sd) * np.isfinite(sd).all()]
+    # With spare paths, one program serves several numbers of fitted values.
+    count = len(fit.problem.unknowns.titles)
+    paths = np.tile(best, (1 + count + -count % FEWEST, 1))
+    paths[1 : 1 + len(steps), : len(steps)] += np.diag(steps)
+    moved = places[: len(steps)]
+    return Uncertainty(dict(zip(labels, paths.T, strict=True)), steps, np.asarray(fit.covariance)[np.ix_(moved, moved)])
 
 
-def with_sensors_reported(model: Model, levels: bool = False) -> tuple[Model, dict[tuple[str, str], str]]:
-    """With an expression for what each sensor measures, and perhaps for its noise. Also their names."""
-    declaration, names = model.declaration(), dict[tuple[str, str], str]()
+def with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
+    declaration = model.declaration()
+    names = {sensor: model.unused_name(f"reading_{index}") for index, sensor in enumerate(model.sensors)}
     for sensor in model.structure.sensors:
-        for key in ("measures", *("sd", "relative_sd", "freedom") * levels):
-            if (formula := getattr(sensor, key)) is not None:
-                names[sensor.name, key] = model.unused_name(f"reading_{len(names)}")
-                declaration["expressions"][names[sensor.name, key]] = formula
+        declaration["expressions"][names[sensor.name]] = sensor.measures
     return Model(**declaration), names
 
 
@@ -177,18 +183,18 @@ def _linearised(
     return Trajectories(model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0)
 
 
-def _with_noise(sensed: Trajectories, model: Model, levels: dict[tuple[str, str], Any], factor: float) -> Trajectories:
+def _with_noise(sensed: Trajectories, model: Model, scope: Scope, factor: float) -> Trajectories:
     """A sensor that declares no level has an sd of one, if that has been rescaled."""
     from scipy.special import ndtri, stdtrit
 
     sds, bands = Named(), Named((level, Named()) for level in BANDS)
     for sensor in model.structure.sensors:
         name, mean = sensor.name, sensed.mean[sensor.name]
-        absolute = levels.get((name, "sd"), float(not has_noise_level(sensor) and factor != 1))
-        noise = np.sqrt(factor) * np.hypot(absolute, levels.get((name, "relative_sd"), 0) * mean)
+        absolute = float(not has_noise_level(sensor) and factor != 1) if sensor.sd is None else scope(sensor.sd)
+        noise = np.sqrt(factor) * np.hypot(absolute, scope(sensor.relative_sd or ZERO) * mean)
         sds[name] = np.hypot(sensed.sd[name], noise)
         for level in BANDS:
-            deviate = ndtri(level) if sensor.freedom is None else stdtrit(levels[name, "freedom"], level)
+            deviate = ndtri(level) if sensor.freedom is None else stdtrit(scope(sensor.freedom), level)
             reach = np.sign(level - 0.5) * np.hypot(ndtri(level) * sensed.sd[name], deviate * noise)
             bands[level][name] = mean * np.exp(reach / np.where(mean, mean, 1)) if sensor.logarithmic else mean + reach
     return dataclasses.replace(sensed, sd=sds, quantiles=bands, uncertain=any(map(np.any, sds.values())))

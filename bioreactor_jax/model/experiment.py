@@ -17,6 +17,7 @@ from bioreactor_jax.numerics.trees import is_traced, namespace, take
 # For a limit that only some readings have. float32 holds it.
 NO_LIMIT = 1e37
 _PER_SAMPLE = {"sd": 0.0, "relative_sd": 0.0, "detection_limit": -NO_LIMIT, "upper_limit": NO_LIMIT}
+_EMPTY_AT_ZERO = ("withdraw", "dose", "add")
 FEED = "feeds."  # In a dose, before the name of the feed that it is taken from.
 
 
@@ -167,6 +168,21 @@ def with_more_times(run: Experiment, times: Any) -> Experiment:
         return namespace(column).concatenate([column, np.full(len(times), np.nan)])
 
     return _with_columns(run, namespace(run.times, times).concatenate([run.times, times]), longer)
+
+
+def with_same_events(runs: Sequence[Experiment]) -> list[Experiment]:
+    """Each gets an empty event of any kind that only others have, so that one program serves them all."""
+    kinds = [
+        {(kind, title) for event in run.events for kind in _EMPTY_AT_ZERO for title in getattr(event, kind)}
+        for run in runs
+    ]
+    every, alike = set().union(*kinds), []
+    for run, own in zip(runs, kinds, strict=True):
+        alike.append(run if own == every else run.replace())
+        if own != every:
+            zeros = ({title: np.zeros(()) for key, title in sorted(every) if key == kind} for kind in _EMPTY_AT_ZERO)
+            alike[-1].events += (Event._make([np.zeros(()), *zeros, {}]),)
+    return alike
 
 
 def _with_columns(run: Experiment, times: Any, changed: Callable[[Any], Any]) -> Experiment:

@@ -124,9 +124,9 @@ def each_sections(result: Fits) -> list[Section]:
         for sensor in run_plots.measured(result.model, result.experiments)
     ]
     table = result.columns()
-    ranges = [[name, *np.nanquantile(table[name], [0, 0.5, 1]), result.model.unit(name)] for name in result.names]
-    text = "A value is left out of the figures if the data hardly determine it."
-    header = ["", "least", "median", "most", "unit"]
+    ranges: list[list] = [[name, *figures, result.model.unit(name)] for name, figures in result.ranges().items()]
+    text = "A value whose standard error exceeds it is left out of these summaries. The last table has them all."
+    header = ["", "runs", "least", "median", "most", "unit"]
     sections.append(Section("Fitted values", text, plate_plots.values_figure(result), [header, *ranges]))
     for labels in _groupings(result):
         groups = result.groups(*labels).reset_index(allow_duplicates=True)

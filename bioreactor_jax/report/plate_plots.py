@@ -1,6 +1,7 @@
 """Figures of independent fits: as the plate lies, and by group."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 import matplotlib
@@ -68,13 +69,6 @@ def wells_figure(fits: Fits, curves: Mapping[str, Curves], sensor: str, new: New
     return figure
 
 
-def _determined(fits: Fits, name: str) -> np.ndarray:
-    """With NaN for a value whose standard error exceeds it, and also the spread of the others."""
-    table = fits.columns()
-    values, sds = table[name], table[f"{name}_sd"]
-    return np.where(sds <= np.maximum(np.abs(values), np.nanmedian(np.abs(values))), values, np.nan)
-
-
 def _title(fits: Fits, name: str) -> str:
     return f"{name} ({fits.model.unit(name)})".removesuffix(" ()")
 
@@ -84,7 +78,7 @@ def values_figure(fits: Fits, new: NewFigure = Figure) -> Figure:
     places, table = _places(fits), fits.columns()
     with panels(len(fits.names), new, min(len(fits.names), 2)) as (figure, grid):
         for axes, name in zip(grid, fits.names, strict=True):
-            values = _determined(fits, name)
+            values = fits.determined()[name]
             axes.set_title(_title(fits, name))
             if on_a_plate(fits) and not np.isnan(values).all():
                 image = np.full(places.max(0) + 1, np.nan)
@@ -111,10 +105,11 @@ def groups_figure(fits: Fits, labels: Sequence[str], new: NewFigure = Figure) ->
     """A row for each group, with a point for each run and a mark at their mean."""
     keys = np.array([" · ".join(filter(None, map(run.labels.get, labels))) or "(none)" for run in fits.experiments])
     groups, names = list(dict.fromkeys(keys)), fits.names[:4]
+    groups.sort(key=lambda text: float(text) if re.fullmatch(r"-?\d+\.?\d*", text) else math.inf)
     with panels(len(names), new, len(names)) as (figure, grid):
         figure.set_figheight(1 + 0.2 * max(len(groups), 6))
         for axes, name in zip(grid, names, strict=True):
-            values = _determined(fits, name)
+            values = fits.determined()[name]
             axes.plot(values, list(map(groups.index, keys)), "o", color=ORANGE, markersize=3.5, markeredgewidth=0)
             members = [values[(keys == group) & ~np.isnan(values)] for group in groups]
             axes.plot(

@@ -91,9 +91,11 @@ def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) ->
     model, count = model.packed(), len(knots.time)
     if is_traced(task, model, knots) or is_compiling():
         return (_compiled_walk if may_reverse() else walk)(task, model, knots)
-    if not ((small := _stand_in(task, model, knots)) or progress or model.structure.large):
+    # Long logs differ in length from run to run, and pieces of one length compile once.
+    logged = getattr(task, "is_small", False) and count > MOST_INTERPRETED
+    if not ((small := _stand_in(task, model, knots)) or logged or progress or model.structure.large):
         return _compiled_walk(task, model, knots)
-    size = -(-count // PROGRESS_UPDATES) if progress else count
+    size = MOST_INTERPRETED if logged else -(-count // PROGRESS_UPDATES) if progress else count
     size = min(max(size, 16), INTERPRETED_PIECE) if small else size
     carry, pieces = begin(task, model, knots), []
     for _, later, outputs in in_pieces(task, model, carry, knots, 0, size, progress):

@@ -28,4 +28,4 @@ def study(out: Path, *flags: str) -> pandas.DataFrame:
 
 
 if __name__ == "__main__":
-    print(study(RESULTS / "plate_reader")[[*FREE, *(f"{name}_sd" for name in FREE)]].describe().to_string())
+    study(RESULTS / "plate_reader")

@@ -1,8 +1,15 @@
+import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
+import bioreactor_jax as bj
+from experiments.cho_workbook.__main__ import study as cho
+from experiments.cho_workbook.workbook import TRUTH
 from experiments.ecoli_batch.__main__ import study as ecoli
+from experiments.plate_reader.__main__ import study as plate
 from experiments.yeast_fedbatch.__main__ import study as yeast
 from experiments.yeast_soft_sensor.__main__ import scores
+from experiments.yeast_validated.__main__ import study as validated_yeast
 
 
 @pytest.mark.slow
@@ -26,3 +33,35 @@ def test_yeast_is_fitted_predicted_and_tracked(data, tmp_path):
 @pytest.mark.parametrize(("prior", "most"), [("right", 0.5), ("halved", 1.0), ("doubled", 1.0)])
 def test_biomass_from_co2_alone(run, prior, most, data, tmp_path):
     assert scores(run, prior, tmp_path, "--no-report")[0] <= most
+
+
+@pytest.mark.slow
+def test_the_simulated_workbook_gives_back_its_truth(tmp_path):
+    result = cho(tmp_path, "--no-report")
+    for name, true in TRUTH.items():
+        assert result["parameters"][name]["value"] == pytest.approx(true, abs=4.5 * result["parameters"][name]["sd"])
+    assert result["warnings"] == [] and min(result["validation"]["r2"].values()) > 0.9
+
+
+@pytest.mark.slow
+def test_yeast_with_its_logs_as_feeds(data, tmp_path):
+    """F8 is predicted from F4 and F7, as it is with a constant feed and no base, which adds 2% to the volume."""
+    held_out = validated_yeast(tmp_path, "--no-report")["validation"]["runs"]["F8"]["rmse"]
+    assert list(held_out.values()) == pytest.approx([0.755, 0.477, 0.516], rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_well_of_the_plate_against_the_closed_form(data, tmp_path):
+    table = plate(tmp_path, "--no-report").set_index("run")
+    assert len(table) == 92
+    run = bj.load_experiment(tmp_path / "plate.toml", bj.load_model("growth_with_lag"), run="A2")
+
+    def curve(time, rate, lag, most):
+        grown = 1 + np.exp(-rate * lag) * np.expm1(rate * time)
+        return 0.01 * grown / (1 + 0.01 / most * (grown - 1))
+
+    values = [0.6, 2, 1]
+    for _ in range(30):
+        sds = np.hypot(0.005, 0.03 * curve(run.times, *values))
+        values = curve_fit(curve, run.times, run.samples["OD"], values, sds)[0]
+    np.testing.assert_allclose(table.loc["A2", ["mu_max", "lag", "X_max"]].astype(float), values, rtol=1e-4)

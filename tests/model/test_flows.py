@@ -116,3 +116,14 @@ def test_a_volume_that_makes_matter(tables, run, message):
 
     found = volume_warnings(tank(**tables), [bj.Experiment([2], **run)])
     assert len(found) == (message is not None) and all(message in own for own in found)
+
+
+@pytest.mark.slow
+def test_the_induced_culture_of_the_catalog_replays_a_known_policy():
+    feeds = {
+        "F": [0.0024, 0.0045, 0.008, 0.0146, 0.0256, 0.0578, 0.0902, 0.1822, 0.1712, 0.2537],
+        "G": [0, 0, 0, 0, 0.0004, 0.0169, 0.0157, 0.0553, 0, 0],
+    }
+    run = bj.Experiment([10], inputs={name: list(map(list, enumerate(rates))) for name, rates in feeds.items()})
+    found = bj.simulate(bj.load_model("ecoli_induced"), experiment=run).mean
+    assert found["P"] * found["V"] - 2.5 * sum(feeds["G"]) == pytest.approx(5.755101, abs=1e-6)

@@ -77,9 +77,9 @@ def _broken(steps: np.ndarray, threshold: float) -> np.ndarray:
     """The steps back, and near them any leap forward, as when a bottle is lifted off the balance and put back."""
     broken = steps < -threshold
     usual = max(np.median(np.abs(steps)), threshold / 10)
-    for row in np.flatnonzero(broken) if len(steps) >= _FEWEST_FOR_NOISE else ():
+    for row in np.flatnonzero(broken).tolist() if len(steps) >= _FEWEST_FOR_NOISE else ():
         near = slice(max(row - _NEARBY, 0), row + _NEARBY + 1)
-        for leap in near.start + np.flatnonzero(steps[near] > max(20 * usual, -0.1 * steps[row])):
+        for leap in (np.flatnonzero(steps[near] > max(20 * usual, -0.1 * steps[row])) + near.start).tolist():
             broken[min(leap, row) : max(leap, row) + 1] = True
     return broken
 

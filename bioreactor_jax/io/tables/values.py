@@ -98,7 +98,7 @@ class ValueReader:
         unit = f"{column.unit}/{self.model.time_unit or 'time'}" if entry.given.get("cumulative") else column.unit
         factor = units.conversion(unit, wanted)
         message = f"column '{heading}' {'gives a rate' if unit != column.unit else 'is'} in {unit}"
-        message += f", but the model has {entry.name} in {wanted}"
+        message += f", but the model has {entry.name.removesuffix('.initial')} in {wanted}"
         if factor is None:
             return [f"The {message}; its numbers were taken as they are."]
         if factor != 1:
