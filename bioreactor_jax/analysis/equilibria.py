@@ -15,7 +15,7 @@ from jax import lax
 
 from bioreactor_jax.analysis.stoichiometry import biomasses, checked_start
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.model import dynamics
+from bioreactor_jax.model import dynamics, terms
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import real_type
@@ -69,6 +69,7 @@ def _drift(model: Model, state: jax.Array) -> jax.Array:
 def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Where each start ends, whether that is a steady state, and the Jacobian there."""
     signed, replaced = np.array(model.structure.signed), search.conserved.any(1)
+    constant = (search.conserved != 0).sum(1) == 1
     tolerance = jnp.finfo(real_type()).eps ** 0.65
 
     def solve(start: jax.Array, absent: jax.Array, first_step: jax.Array) -> tuple:
@@ -103,7 +104,7 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
         state, _, done, jacobian, drift, _ = lax.while_loop(going, improve, first)
         reach = jnp.abs(jacobian) @ (jnp.abs(state) + tolerance**0.5 * search.sizes)
         small = jnp.abs(state) < 100 * tolerance**1.5 * search.sizes
-        steady = done & (jnp.abs(drift) <= 1e3 * tolerance * reach).all() & jnp.isfinite(state).all()
+        steady = done & ((jnp.abs(drift) <= 1e3 * tolerance * reach) | constant).all() & jnp.isfinite(state).all()
         return jnp.where(small, 0, state), steady, jacobian
 
     return jax.vmap(solve)(search.starts, search.absent, search.first_steps)
@@ -111,7 +112,10 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
 
 def _probes(model: Model, states: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        slopes = dynamics.drift_in(model, dynamics.evaluate(model, tuple(states.T), 0.0, np))
+        scope = dynamics.evaluate(model, tuple(states.T), 0.0, np)
+        pairs = zip(dynamics.drift_in(model, scope), terms.gross_drift(model, scope), strict=True)
+        # Flows that cancel, as at a constant volume, leave a rounding error.
+        slopes = [np.where(np.abs(slope) <= 1e-15 * gross, 0, slope) for slope, gross in pairs]
     return np.stack([np.broadcast_to(slope, len(states)) for slope in slopes], 1)
 
 

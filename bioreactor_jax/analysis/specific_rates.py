@@ -5,23 +5,21 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bioreactor_jax.analysis.carrying import Pieces, carried_in
 from bioreactor_jax.analysis.stoichiometry import biomasses
 from bioreactor_jax.errors import InputError, collected_warnings, unknown
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.checks import check_single
-from bioreactor_jax.model.experiment import Experiment, with_more_times
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import exact_readings, has_noise_level
 from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import Named, Result
-from bioreactor_jax.simulation.ensemble import simulate
 
 if TYPE_CHECKING:
     import pandas
     from scipy.sparse import sparray
-
-NODES = 6  # Of Gauss's rule, between any two samples or events.
 
 
 class Series(NamedTuple):
@@ -84,18 +82,18 @@ class SpecificRates(Result):
 class _Points(NamedTuple):
     """A species' readings, with replicates as their mean, in the order of time."""
 
-    rows: np.ndarray
     times: np.ndarray
     after: np.ndarray
     means: np.ndarray
     variances: np.ndarray
 
 
-class _Carried(NamedTuple):
-    """Since a species' last sample: the share of that concentration that the flows have left, and what they added."""
+class _Cells(NamedTuple):
+    """The biomass at the nodes of the rule, times their weights, and the slopes of its logarithm in the readings."""
 
-    left: np.ndarray
-    added: np.ndarray
+    points: _Points
+    terms: np.ndarray
+    slopes: "sparray"
 
 
 def specific_rates(model: Model, experiment: Experiment, biomass: str | None = None) -> SpecificRates:
@@ -109,23 +107,15 @@ def specific_rates(model: Model, experiment: Experiment, biomass: str | None = N
     check_single(applied, "specific_rates")
     points, cautions = _points(applied, experiment)
     biomass = _biomass(applied, biomass, points)
-    moments = np.unique(
-        np.concatenate([[event.time for event in experiment.events], *(own.times for own in points.values())])
-    )
-    moments = moments[(moments >= points[biomass].times[0]) & (moments <= points[biomass].times[-1])]
-    offsets, shares = np.polynomial.legendre.leggauss(NODES)
-    nodes = (moments[:-1, None] + np.diff(moments)[:, None] * (offsets + 1) / 2).ravel()
-    weights = (np.diff(moments)[:, None] * shares / 2).ravel()
+    sizes = {name: np.abs(own.means).max() or 1.0 for name, own in points.items()}
     with collected_warnings() as of_flows:
-        carried = _carried(applied, with_more_times(experiment, nodes), points)
+        pieces = carried_in(applied, experiment, sizes)
     with np.errstate(all="ignore"):
-        growth, cells, slopes = _growth(points[biomass], carried[biomass], nodes)
+        growth, cells = _growth(points[biomass], pieces, biomass)
         production = Named(
-            (name, _production(own, carried[name], points[biomass], nodes, weights * cells, slopes))
-            for name, own in points.items()
-            if name != biomass
+            (name, _production(own, pieces, name, cells)) for name, own in points.items() if name != biomass
         )
-        integral = _integral(points[biomass], nodes, weights * cells, slopes)
+        integral = _integral(cells, pieces)
     if np.isnan(growth.value).any():
         cautions.append(f"No rate is given where {biomass} is zero or less, or where feeds or events add to it.")
     result = SpecificRates(
@@ -143,7 +133,7 @@ def _points(model: Model, run: Experiment) -> tuple[dict[str, _Points], list[str
     for sensor in (own for own in model.structure.sensors if own.name in run.measured):
         species, readings = str(sensor.measures.value), exact_readings(model, run, sensor.name)
         if species not in model.structure.declaration["species"] or species in points:
-            if len(model.structure.reads([sensor.measures]).intersection(model.states)) == 1:
+            if len(model.structure.reads([model.structure.signals[sensor.name]]).intersection(model.states)) == 1:
                 cautions.append(
                     f"'{sensor.name}' is not used: rates take the first sensor that reads a species as it is."
                 )
@@ -151,10 +141,10 @@ def _points(model: Model, run: Experiment) -> tuple[dict[str, _Points], list[str
         absolute, relative = (0 if level is None else scope(level) for level in (sensor.sd, sensor.relative_sd))
         variances = absolute**2 + (relative * readings) ** 2 + (0 if has_noise_level(sensor) else np.nan)
         given = np.flatnonzero(~np.isnan(readings))
-        keys, first, group = np.unique(np.c_[knots.time, after][given], True, True, axis=0)
+        keys, group = np.unique(np.c_[knots.time, after][given], return_inverse=True, axis=0)
         sizes, means, sums = (np.bincount(group, own) for own in (None, readings[given], variances[given]))
         if len(np.unique(keys[:, 0])) > 1:
-            points[species] = _Points(given[first], keys[:, 0], keys[:, 1] > 0, means / sizes, sums / sizes**2)
+            points[species] = _Points(keys[:, 0], keys[:, 1] > 0, means / sizes, sums / sizes**2)
     return points, cautions
 
 
@@ -171,81 +161,56 @@ def _biomass(model: Model, named: str | None, points: dict[str, _Points]) -> str
     return named
 
 
-def _carried(model: Model, run: Experiment, points: dict[str, _Points]) -> dict[str, _Carried]:
-    """From the reactor without its reactions, in which each species is set to zero at its samples, or to its size."""
-    structure, declaration = model.structure, model.declaration()
-    species = declaration["species"]
-    if structure.triggers or structure.reads([structure.volume_change, *structure.feeds.values()]) & species.keys():
-        raise InputError("rates need flows that are known beforehand, with no [events] and no feedback from a species.")
-    declaration["derivatives"] = {key: own for key, own in declaration["derivatives"].items() if key not in species}
-    declaration.update(reactions={}, transfers={}, start={}, noise={}, solver="explicit")
-    bare = Model(**declaration)
-    sizes = {name: np.abs(own.means).max() or 1.0 for name, own in points.items()}
-    listed = [{**event._asdict(), "withdraw": next(iter(event.withdraw.values()), None)} for event in run.events]
-
-    def path(share: float) -> Named:
-        resets: dict[tuple[bool, float], dict[str, float]] = {}
-        for name, own in points.items():
-            for moment in zip(own.after, own.times, strict=True):
-                resets.setdefault(moment, {})[name] = share * sizes[name]
-        # The reset for a sample that follows the events must in turn follow that sample.
-        delay = 1e-11 * np.max(run.times)
-        events = [{"time": time + delay * after, "set": own} for (after, time), own in resets.items()]
-        return simulate(bare, experiment=run.replace(events=[*events, *listed]), rtol=1e-10).mean
-
-    none, full = (path(share) for share in (0, 1))
-    return {
-        name: _Carried((np.asarray(full[name]) - np.asarray(none[name])) / sizes[name], np.asarray(none[name]))
-        for name in points
-    }
-
-
-def _growth(cells: _Points, carried: _Carried, nodes: np.ndarray) -> tuple[Series, np.ndarray, "sparray"]:
-    """Also the biomass at the nodes, and the slopes of its logarithm in the readings."""
+def _growth(points: _Points, pieces: Pieces, biomass: str) -> tuple[Series, _Cells]:
     from scipy.sparse import coo_array
 
-    ends, spans, means = cells.rows[1:], np.diff(cells.times), np.where(cells.means > 0, cells.means, np.nan)
-    rates = np.log(means[1:] / (carried.left[ends] * means[:-1])) / spans
-    rates = np.where((carried.added[ends] == 0) & np.isfinite(rates), rates, np.nan)
-    shares = cells.variances / means**2
-    series = Series(cells.times[:-1], cells.times[1:], rates, np.sqrt(shares[1:] + shares[:-1]) / spans + 0 * rates)
-    within = np.searchsorted(cells.times, nodes) - 1
-    since = nodes - cells.times[within]
-    curve = carried.left[-len(nodes) :] * means[within] * np.exp(rates[within] * since)
+    carried, places, nodes = pieces.species[biomass], pieces.places(points.times, points.after), pieces.nodes
+    (fading, added), spans = carried.between(places), np.diff(points.times)
+    means = np.where(points.means > 0, points.means, np.nan)
+    rates = (np.diff(np.log(means)) - fading) / spans
+    rates = np.where((np.abs(added) <= 1e-9 * means[1:]) & np.isfinite(rates), rates, np.nan)
+    shares = points.variances / means**2
+    series = Series(points.times[:-1], points.times[1:], rates, np.sqrt(shares[1:] + shares[:-1]) / spans + 0 * rates)
+    within = np.clip(np.searchsorted(points.times, nodes) - 1, 0, len(spans) - 1)
+    since = nodes - points.times[within]
+    curve = means[within] * np.exp(rates[within] * since + carried.at_nodes - carried.fading[places[within]])
     parts = np.append((1 - since / spans[within]) / means[within], since / spans[within] / means[within + 1])
-    places = np.tile(np.arange(len(nodes)), 2), np.append(within, within + 1)
-    return take(series, spans > 0), curve, coo_array((parts, places), (len(nodes), len(means)))
+    slopes = coo_array(
+        (parts, (np.tile(np.arange(len(nodes)), 2), np.append(within, within + 1))), (len(nodes), len(means))
+    )
+    return take(series, spans > 0), _Cells(points, pieces.weights * curve, slopes)
 
 
-def _summed(times: np.ndarray, nodes: np.ndarray, terms: np.ndarray) -> "sparray":
+def _summed(times: np.ndarray, pieces: Pieces, terms: np.ndarray) -> "sparray":
     """(intervals, nodes): the terms of the nodes within each."""
     from scipy.sparse import csr_array
 
-    within = np.searchsorted(times, nodes) - 1
+    within = np.searchsorted(times, pieces.nodes) - 1
     used = np.flatnonzero((within >= 0) & (within < len(times) - 1))
-    return csr_array((terms[used], (within[used], used)), (len(times) - 1, len(nodes)))
+    return csr_array((terms[used], (within[used], used)), (len(times) - 1, len(terms)))
 
 
-def _production(
-    own: _Points, carried: _Carried, cells: _Points, nodes: np.ndarray, terms: np.ndarray, slopes: "sparray"
-) -> Series:
-    left, added = take(carried, own.rows[1:])
+def _production(own: _Points, pieces: Pieces, name: str, cells: _Cells) -> Series:
+    carried, places = pieces.species[name], pieces.places(own.times, own.after)
+    fading, added = carried.between(places)
     # What is made early in an interval is thinned by the flows for the rest of it.
-    sums = _summed(own.times, nodes, terms / carried.left[-len(nodes) :])
-    exposure = left * sums.sum(1)
+    ends = places[np.minimum(np.searchsorted(own.times, pieces.nodes), len(places) - 1)]
+    sums = _summed(own.times, pieces, cells.terms * np.exp(carried.fading[ends] - carried.at_nodes))
+    left, exposure = np.exp(fading), sums.sum(1)
     rates = (own.means[1:] - added - left * own.means[:-1]) / exposure
-    of_cells = (sums @ slopes).power(2) @ cells.variances * (left * rates) ** 2
+    of_cells = (sums @ cells.slopes).power(2) @ cells.points.variances * rates**2
     sds = np.sqrt(own.variances[1:] + left**2 * own.variances[:-1] + of_cells) / exposure
-    covered = (own.times[:-1] >= cells.times[0]) & (own.times[1:] <= cells.times[-1]) & (np.diff(own.times) > 0)
+    first, last = cells.points.times[[0, -1]]
+    covered = (own.times[:-1] >= first) & (own.times[1:] <= last) & (np.diff(own.times) > 0)
     return take(Series(own.times[:-1], own.times[1:], rates, sds), covered)
 
 
-def _integral(cells: _Points, nodes: np.ndarray, terms: np.ndarray, slopes: "sparray") -> Series:
-    sums = _summed(cells.times, nodes, terms)
-    changes = sums @ slopes
+def _integral(cells: _Cells, pieces: Pieces) -> Series:
+    times, variances = cells.points.times, cells.points.variances
+    sums = _summed(times, pieces, cells.terms)
+    changes = sums @ cells.slopes
     # A reading bears on the interval that it starts, and on the one that it ends.
     starting, ending = changes.diagonal(0), changes.diagonal(1)
-    settled = np.cumsum((starting + np.append(0, ending[:-1])) ** 2 * cells.variances[:-1])
-    sds = np.sqrt(settled + ending**2 * cells.variances[1:])
-    starts = np.full(len(sds), cells.times[0])
-    return take(Series(starts, cells.times[1:], np.cumsum(sums.sum(1)), sds), np.diff(cells.times) > 0)
+    settled = np.cumsum((starting + np.append(0, ending[:-1])) ** 2 * variances[:-1])
+    sds = np.sqrt(settled + ending**2 * variances[1:])
+    return take(Series(np.full(len(sds), times[0]), times[1:], np.cumsum(sums.sum(1)), sds), np.diff(times) > 0)

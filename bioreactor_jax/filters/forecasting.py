@@ -8,9 +8,10 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.result import Estimate
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.schedules import Schedule, spliced
+from bioreactor_jax.model.timeline import ROUNDING
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import PyTree, is_traced
 from bioreactor_jax.results.simulation import Simulation
@@ -50,6 +51,8 @@ def forecast(
         earlier = schedules.get(name, Schedule(np.zeros(0), np.zeros(0)))
         schedules[name] = spliced(earlier, later, now if is_traced(later.times) else later.times[0])
     future = run.replace(inputs=schedules, set=plan.formulas)
+    if run.after is not None and np.any(run.after & (run.times >= now * (1 - ROUNDING))):
+        future.events = tuple(_still_to_come(event, now, estimate.model) for event in future.events)
     future.events += plan.events
     stream = Stream.for_purpose(Purpose.FORECAST_PATHS, key)
     states = _draw(estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths), now)
@@ -57,6 +60,13 @@ def forecast(
     return simulate(
         estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=stream, **options
     )
+
+
+def _still_to_come(event: Event, now: float, model: Model) -> Event:
+    """The last sample has seen the events of its own time. Only the inputs that those set go on."""
+    if event.time > now * (1 + ROUNDING):
+        return event
+    return Event(event.time, {}, {}, {}, {title: own for title, own in event.set.items() if title not in model.states})
 
 
 @jax.jit(static_argnums=4)

@@ -82,7 +82,9 @@ class Fits(Result):
             raise unknown("label", heading, self.labels)
         import pandas
 
-        runs, values = self.experiments, pandas.DataFrame(self.determined())
+        fitted = [run.name in self.fits for run in self.experiments]
+        runs = [run for run in self.experiments if run.name in self.fits]
+        values = pandas.DataFrame(self.determined())[fitted].reset_index(drop=True)
         keys = [pandas.Series([run.labels.get(heading, "") for run in runs], name=heading) for heading in labels]
         grouped = values.groupby(keys, sort=False)
         parts = {

@@ -92,6 +92,9 @@ class _Tradeoff:
     def with_rtol(self, rtol: float) -> "_Tradeoff":
         return dataclasses.replace(self, fitting=self.fitting.with_rtol(rtol))
 
+    def nameless(self) -> "_Tradeoff":
+        return self
+
     def blank(self, count: int) -> Misfit:
         size = self.fitting.mask.size + sum(group.knots.sampled.size for group in self.fitting.groups)
         base = self.fitting.blank(count)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bioreactor_jax.errors import InputError, checked_table, located, unknown
-from bioreactor_jax.io.tables import plate
+from bioreactor_jax.errors import InputError, checked_table, located
+from bioreactor_jax.io.tables import blanks, joining, plate
 from bioreactor_jax.io.tables.assembly import assemble
-from bioreactor_jax.io.tables.data import Data, Runs
+from bioreactor_jax.io.tables.data import Runs
 from bioreactor_jax.io.tables.data_file import read_data
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -47,27 +47,27 @@ def _load(
 ) -> list[Experiment]:
     path = None
     if isinstance(source, str | os.PathLike):
-        path, run = split_run(Path(source))
-        options = options | ({"run": run} if run else {})
+        path, named = split_run(Path(source))
+        options = options | ({"run": named} if named else {})
     if path is not None and path.suffix.lower() == ".toml":
         with located(path):
             tables = checked_table(files.parse_toml(files.read_description(path)) | options, KEYS)
             sources = [_data_source(path, entry) for entry in _listed(tables, "data")]
-            data = [runs for file, settings in sources for runs in read_data(file, model, settings)]
+            data = joining.read_together(sources, model)
     else:
         tables = {key: options.pop(key) for key in KEYS if key in options and key != "data"}
         tables["set"] = flattened(checked_table(tables.get("set", {})), whole="column")
         columns = {name: tables["set"].pop(name) for name, own in list(tables["set"].items()) if isinstance(own, dict)}
         data = read_data(source if path is None else path, model, options | ({"set": columns} if columns else {}))
     with located(path) if path else contextlib.nullcontext():
-        _check_run_names(data)
-        runs, wells = _chosen_runs(data, tables.get("run")), None
+        joining.check_run_names(data)
+        runs, wells = joining.chosen_runs(data, tables.get("run")), {}
         if "plate" in tables:
             with located("[plate]"):
                 described = path if path and path.suffix.lower() == ".toml" else Path("experiment.toml")
-                wells, of_map = _plate(*_data_source(described, tables["plate"]), _chosen_runs(data, None), model)
-            data += of_map
-            runs = [run for run in runs if "run" in tables or plate.well_name(str(run)) not in wells.blank_wells]
+                layout, data = _on_plate(*_data_source(described, tables["plate"]), data, model)
+            runs = [run for run in runs if "run" in tables or plate.well_name(str(run)) not in layout.blank_wells]
+            wells = layout.labels
         if single and len(runs) > 1:
             raise InputError(
                 f"there are {len(runs)} runs: {', '.join(map(str, runs[:12]))}{', ...' * (len(runs) > 12)}. Choose one "
@@ -79,42 +79,29 @@ def _load(
         name = str(tables.get("name", "run" if path is None else path.stem))
         keeps_name = not several or ("name" in tables and len(runs) == 1)
 
-        def assembled(run: str | None) -> Experiment:
-            return assemble(tables | {"name": name if keeps_name else run}, *_parts(run, data, len(runs)), model)
-
-        if wells is None:
-            return list(map(assembled, runs))
-        every = {plate.well_name(str(run)): run for run in _chosen_runs(data, None)}
-        blanks = {well: assembled(run) for well, run in every.items() if well in wells.blank_wells}
-        return [_on_plate(assembled(run), plate.well_name(str(run)), wells, blanks) for run in runs]
+        experiments = []
+        for run in runs:
+            labels = checked_table(tables.get("labels", {})) | wells.get(plate.well_name(str(run)), {})
+            own = tables | {"name": name if keeps_name else run, "labels": labels}
+            experiments.append(assemble(own, *joining.parts_of(run, data, len(runs)), model))
+        return experiments
 
 
-def _plate(file: Path, options: dict[str, Any], runs: list[str | None], model: Model) -> tuple[plate.Plate, list[Runs]]:
-    """The map, and what it sets for each run."""
+def _on_plate(file: Path, options: dict[str, Any], data: list[Runs], model: Model) -> tuple[plate.Plate, list[Runs]]:
+    """The map, and the data less their blanks and with what the map sets."""
     wells = plate.read_plate(file, checked_table(options, plate.KEYS))
-    names = {plate.well_name(run): run for run in runs if run is not None}
-    if names.keys().isdisjoint(wells.labels):
-        raise InputError(
-            f"{file.name} has wells such as '{next(iter(wells.labels), '')}', and the data have none of them."
-        )
+    if wells.labels.keys().isdisjoint(plate.well_name(str(run)) for by_run in data for run in by_run):
+        example = next(iter(wells.labels), "")
+        raise InputError(f"{file.name} has wells such as '{example}', and the data have none of them.")
+    data = blanks.less_blanks(data, wells, options.get("sensors", model.sensors), model)
     if "set" not in options:
-        return wells, []
+        return wells, data
     if wells.run_column is None:
         raise InputError("`set` needs a map with a row for each well.")
     settings = {key: options[key] for key in (*plate.READING_KEYS, "set") if key in options}
     layers = read_data(file, model, settings | {"time": False, "columns": {}, "run_column": wells.run_column})
-    return wells, [
-        {names.get(plate.well_name(str(run)), run): replace(part, unused=[]) for run, part in layer.items()}
-        for layer in layers
-    ]
-
-
-def _on_plate(run: Experiment, well: str, wells: plate.Plate, blanks: dict[str, Experiment]) -> Experiment:
-    if well not in wells.labels:
-        lacking = "labels and no blank" if wells.blanks else "labels"
-        return run.replace(notes=[f"{wells.file} does not list this well, so it has no {lacking}.", *run.notes])
-    run = run.replace(labels=run.labels | wells.labels[well])
-    return plate.less_blanks(run, wells.blanks[well], blanks) if well in wells.blanks else run
+    of_map = [{run: replace(part, unused=[]) for run, part in layer.items()} for layer in layers]
+    return wells, joining.with_one_spelling([*data, *of_map])
 
 
 def split_run(path: Path) -> tuple[Path, str]:
@@ -124,53 +111,6 @@ def split_run(path: Path) -> tuple[Path, str]:
         if os.path.isfile(text[: mark.start()]):
             return Path(text[: mark.start()]), text[mark.end() :]
     return path, ""
-
-
-def _check_run_names(data: list[Runs]) -> None:
-    """Files with different columns and no run in common most likely call the same runs by different names."""
-    labelled = [(by_run, next(iter(by_run.values()))) for by_run in data if by_run and None not in by_run]
-
-    def read(part: Data) -> set[tuple[str, str]]:
-        return {(entry.role, entry.name) for entry in part.columns}
-
-    for by_run, first in labelled:
-        others = [other for other, part in labelled if part.label != first.label and read(part) != read(first)]
-        if others and all(by_run.keys().isdisjoint(other) for other in others):
-            raise InputError(
-                f"{Path(first.label).name} has runs such as '{next(iter(by_run))}', and shares none with another file, "
-                f"which has '{next(iter(others[0]))}'. Name them alike, or set `run_column` for that file."
-            )
-
-
-def _chosen_runs(data: list[Runs], wanted: Any) -> list[str | None]:
-    """The runs that have readings."""
-    measured = [by_run for by_run in data if any(part.readings for part in by_run.values())]
-    found = list(dict.fromkeys(run for by_run in measured or data for run in by_run if run is not None))
-    found = found or list(dict.fromkeys(run for by_run in data for run in by_run if run is not None))
-    if wanted is None:
-        return list(found) or [None]
-    chosen = [str(run) for run in (wanted if isinstance(wanted, list | tuple) else [wanted])]
-    for run in chosen or [""]:
-        if not found:
-            raise InputError(f"no column names the runs, so there is no run '{run}'. Name it with `run_column`.")
-        if run not in found:
-            raise unknown("run", run, found)
-    return list(dict.fromkeys(chosen))
-
-
-def _parts(run: str | None, data: list[Runs], count: int) -> tuple[list[Data], list[str]]:
-    """What each file holds of a run. One that names no runs counts for all."""
-    parts, notes = [], []
-    for by_run in data:
-        name = Path(next(iter(by_run.values())).label).name if by_run else "A file"
-        if (part := by_run.get(run) or by_run.get(None)) is None:
-            others = (other[run] for other in data if run in other)
-            notes += [f"{name} has no rows of the run {run}."] * all(other.file != name for other in others)
-            continue
-        if None in by_run and count > 1 and part.readings:
-            notes.append(f"{name} names no runs, so its readings count once in each of the {count}.")
-        parts.append(part)
-    return parts, notes
 
 
 def files_read_by(path: Path) -> list[Path]:

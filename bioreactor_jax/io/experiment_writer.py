@@ -35,6 +35,7 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
         columns, marked = {"time": run.times, **run.samples, **run.per_sample}, np.any(run.after)
         texts[f"{stem}_samples.csv"] = csv_text(columns | ({_AFTER: np.asarray(run.after, int)} if marked else {}))
         lines += ["", "[[data]]", f"file = {toml_value(next(iter(texts)))}"]
+        lines += ["sort = true"] * bool((np.diff(run.times) < 0).any())
         lines += [f"after = {toml_value({_AFTER: 1})}"] * bool(marked)
         if run.per_sample:
             lines.append(f"columns = {toml_value({title: title for title in run.samples})}")

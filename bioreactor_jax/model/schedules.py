@@ -77,6 +77,8 @@ def with_ramps(model: Model, schedules: Mapping[str, Schedule]) -> Model:
         entry = declaration["inputs" if title in model.inputs else "parameters"][title]
         declaration["inputs"] |= dict(zip(_part_names(title), (entry["value"], 0.0, 0.0), strict=True))
         entry["value"] = line
+        if declaration["start"]:  # While the state settles, the input stays at its first value.
+            declaration["start"]["before"].setdefault(title, title)
     return Model(**declaration)
 
 

@@ -39,6 +39,16 @@ def test_constant_rates_come_back_through_every_flow():
         np.testing.assert_allclose(own["value"], rate, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_chemostat_that_is_sampled_once_a_week():
+    model = bj.Model(
+        reactor={"dilution": 0.5}, species={"X": 1, "S": {"initial": 19, "feed": 20}}, sensors={"X": {}, "S": {}}
+    )
+    found = bj.analysis.specific_rates(model, bj.Experiment([1, 4, 172], {"X": [1] * 3, "S": [19] * 3}), "X")
+    np.testing.assert_allclose([found.growth.value, -found.production["S"].value], 0.5, rtol=1e-6)
+    np.testing.assert_allclose(found.integral.value, [3, 171])
+
+
 def test_the_integral_of_a_batch():
     model, times = bj.Model(species={"X": 1}, sensors={"X": {}}), np.array([1.0, 2, 2, 5])
     found = bj.analysis.specific_rates(model, bj.Experiment(times, {"X": np.exp(0.4 * times)}), "X")
@@ -60,7 +70,11 @@ def test_the_standard_errors_are_the_scatter_of_repeats():
 
 @pytest.mark.parametrize(
     "changes, biomass, message",
-    [({}, "V", "unknown species 'V'"), ({"F": "0.1 * S"}, "X", "no feedback from a species")],
+    [
+        ({}, "V", "unknown species 'V'"),
+        ({"F": "0.1 * S"}, "X", "no feedback"),
+        ({"S.retained": "X / (1 + X)"}, "X", "no feedback"),
+    ],
 )
 def test_what_is_refused(changes, biomass, message):
     with pytest.raises(bj.InputError, match=message):

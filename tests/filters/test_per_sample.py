@@ -96,3 +96,21 @@ def test_rows_keep_what_belongs_to_them():
         np.testing.assert_array_equal(
             [part.samples["z"], part.after, part.per_sample["gain"]], [[5, 6], [1, 0], [8, 9]]
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("after", [False, True])
+def test_a_forecast_counts_the_event_at_its_start_once(after):
+    run = bj.Experiment(
+        [1], {"z": [PRIOR + 5 * after]}, events=[{"time": 1, "add": {"y": 5}, "set": {"u": 1}}], after=[after]
+    )
+    estimate = bj.estimate(MODEL.set({"y.sd": 1e-9}), run, bj.filters.ekf())
+    assert bj.forecast(estimate, [3], key=0, paths=2, method="ode").mean["y"] == pytest.approx(PRIOR + 5 + 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("since", [0, -10])
+def test_a_steady_start_under_a_ramp(since):
+    model = bj.Model(species={"y": 0}, inputs={"u": 0}, derivatives={"y": "u - y"}, start={"steady": True})
+    run = bj.Experiment([0, 2], inputs={"u": {"values": [[since, 5 - since / 10], [10, 4]], "between": "linear"}})
+    np.testing.assert_allclose(bj.simulate(model, experiment=run).mean["y"], [5, 4.9 - 0.1 * np.exp(-2)], rtol=1e-7)

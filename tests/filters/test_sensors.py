@@ -68,8 +68,8 @@ def test_lag_and_drifting_bias():
 def test_a_cell_below_detection_sets_the_limit():
     run = bj.load_experiment({"time": [1, 2], "x": ["<0.05", "0.3"]}, model_with({"sd": 0.1}))
     assert run.numbers == {"sensors.x.detection_limit": 0.05}
-    with pytest.raises(bj.InputError, match=r"row 2.*detection limit"):
-        bj.load_experiment({"time": [1, 2], "x": ["<0.05", "<0.3"]}, model_with({"sd": 0.1}))
+    run = bj.load_experiment({"time": [1, 2], "x": ["<0.05", "<0.3"]}, model_with({"sd": 0.1}))
+    assert list(run.per_sample["sensors.x.detection_limit"]) == [0.05, 0.3]
 
 
 def test_a_log_normal_sensor_cannot_read_zero():

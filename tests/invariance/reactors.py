@@ -30,6 +30,7 @@ FEATURES = {
     "perfusion": "in a fed-batch: a second feed, from which any dose is taken; evaporation; retained X; a bleed",
     "ramp": "a production rate that goes straight from one value to another",
 }
+ON_REQUEST = frozenset({"linear", "steady", "perfusion", "ramp"})
 THRESHOLDS = frozenset({"turbidostat", "band", "switch"})
 MODEL_EVENTS = frozenset({"turbidostat", "band", "bolus", "harvest"})
 
@@ -144,5 +145,5 @@ def generate(seed, without="", always=""):
     """The flows take turns, and each feature that is not ruled out has an even chance."""
     chances = np.random.default_rng([seed, 1]).random(len(FEATURES))
     chosen = {name for name, chance in zip(FEATURES, chances, strict=True) if chance < 0.5}
-    features = chosen - {"linear", "steady", "perfusion", "ramp", *without.split()} | set(always.split())
+    features = chosen - {*ON_REQUEST, *without.split()} | set(always.split())
     return reactor_with(FLOWS[seed % len(FLOWS)], " ".join(features)).seeded(seed)

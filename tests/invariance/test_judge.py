@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.invariance import judge
-from tests.invariance.reactors import FEATURES, HORIZON, THRESHOLDS, generate, reactor_with
+from tests.invariance.reactors import FEATURES, HORIZON, ON_REQUEST, THRESHOLDS, generate, reactor_with
 
 EXPONENTIAL = {"Ks": 0.0, "production": 0.0}
 
@@ -46,7 +46,7 @@ def test_a_delay_of_zero_has_a_slope_from_the_right():
 
 def test_the_generator_reaches_every_feature_and_threshold():
     reactors = [generate(seed) for seed in range(6)]
-    assert {name for reactor in reactors for name in reactor.features} == FEATURES.keys() - {"linear", "steady"}
+    assert {name for reactor in reactors for name in reactor.features} == FEATURES.keys() - ON_REQUEST
     for reactor in reactors:
         course = judge.Course(reactor)
         course.advance(HORIZON)

@@ -108,8 +108,8 @@ def test_files_are_joined_by_run_and_a_log_gives_withdrawals(tmp_path):
     assert first.schedules["D"].values == second.schedules["D"].values == 0.01
     with pytest.raises(bj.InputError, match=r"withdraw = .*scale = 0\.001"):
         bj.load_experiments(written(tmp_path, text.replace(", scale = 0.001", ""), "runs.toml"), model)
-    written(tmp_path, "well,time,taken\nB01,1,100\nB01,2,100\n", "log.csv")
-    with pytest.raises(bj.InputError, match=r"'A1', and shares none .* 'B01'"):
+    written(tmp_path, "well,time,taken\nB-1,1,100\nB-1,2,100\n", "log.csv")
+    with pytest.raises(bj.InputError, match=r"'A1', and shares none .* 'B-1'"):
         bj.load_experiments(written(tmp_path, text, "runs.toml"), model)
 
 

@@ -204,3 +204,89 @@ def test_a_plate_map_sets_values(tmp_path):
     runs = loaded(tmp_path, ON_PLATE + 'set = { S.initial = "sugar" }', plate=PLATE, map="well,sugar\nA1,5\nA2,20\n")
     assert [run.numbers for run in runs] == [{"S.initial": 5}, {"S.initial": 20}, {}, {}]
     assert "does not list this well" in runs[2].notes[0]
+
+
+def test_blanks_go_by_the_clock_and_before_the_dilution(tmp_path):
+    plate = "well,time,OD,dil\nB1,2021-02-01 08:00,0.05,\nB1,2021-02-01 12:00,0.15,\n"
+    plate += "A1,2021-02-01 10:00,0.2,\nA1,2021-02-01 12:00,0.45,10\n"
+    described = """
+        start = 2021-02-01T10:00:00
+        plate = { file = "map.csv", blank = { strain = "none" } }
+        [[data]]
+        file = "plate.csv"
+        columns = { X = { column = "OD", dilution = "dil" } }
+        set = { X.initial = "OD" }
+        [[data]]
+        file = "sugar.csv"
+    """
+    layout = "experiment,well,strain\n1,a1,wt\n1,B1,none\n1,B2,none\n"
+    [run] = loaded(tmp_path, described, plate=plate, map=layout, sugar="well,time,S\nA01,1,7\n")
+    np.testing.assert_allclose([run.samples["X"], run.samples["S"]], [[0.1, 3, np.nan], [np.nan, np.nan, 7]])
+    assert run.numbers == {"X.initial": pytest.approx(0.1)} and "sugar.csv has no blank for S." in run.notes
+
+
+@pytest.mark.parametrize("heading", ["run", "Kessel"])
+def test_a_file_with_one_row_for_each_run(tmp_path, heading):
+    described = """data = [
+        { file = "a.csv", where = { kind = "M" } },
+        { file = "b.csv", columns = {}, doses = [{ column = "fed", feed = "bolus" }] },
+    ]"""
+    readings = "time,run,kind,X\n40,R1,M,1\n40,R1,C,9\n48,R2,M,2\n20,R2,C,9\n"
+    runs = loaded(tmp_path, described, a=readings, b=f"time,{heading},fed\n24,R1,0.1\n30,R2,0.2\n")
+    assert [(*run.samples["X"], *(event.time for event in run.events)) for run in runs] == [(1, 24), (2, 30)]
+
+
+def test_a_log_that_goes_on_from_one_run_to_the_next(tmp_path):
+    readings = "run,time,X\n" + "".join(f"R{n},2021-0{n}-01 {hour}:00,1\n" for n in (1, 2) for hour in (10, 12))
+    log = "time,D\n2021-01-01 09:00,0.1\n2021-02-01 11:00,0.2\n"
+    runs = loaded(tmp_path, 'data = [{ file = "a.csv" }, { file = "b.csv" }]', a=readings, b=log)
+    assert [list(run.times) for run in runs] == [[0, 2]] * 2 and runs[1].schedules["D"].times[1] == 1
+
+
+def test_a_unit_in_the_upper_row_of_headings(tmp_path):
+    (tmp_path / "run.csv").write_text(",Glucose [mg/L],\ntime,before,after\n0,1000,3000\n")
+    for column in ({"column": "Glucose", "under": "after"}, 2):
+        with pytest.raises(bj.InputError, match=r"scale = 0\.001"):
+            bj.load_experiment(tmp_path / "run.csv", FED, columns={"S": column})
+
+
+@pytest.mark.parametrize("heading, cell, sd", [("sd", "50", 0.05), ("sd [g/L]", "0.05", 0.05), ("sd", "5%", 0.1)])
+def test_the_unit_of_an_sd(heading, cell, sd):
+    table = {"time": [0], "S [mg/L]": [2000], heading: [cell]}
+    run = bj.load_experiment(table, FED, columns={"S": {"scale": 0.001, "sd": "sd"}})
+    assert run.per_sample["sensors.S.sd"] == pytest.approx(sd)
+
+
+def test_a_long_table_with_columns_of_its_own():
+    table = {"time": [1, 1, 2], "signal": list("XSX"), "value": [1, 9, 2], "sd": [0.1, 0.5, 0.2], "taken": 0.01}
+    run = bj.load_experiment(table, FED, columns={"X": {"sd": "sd"}, "S": {"sd": "sd"}}, withdraw="taken")
+    np.testing.assert_array_equal(list(run.per_sample.values()), [[0.1, 0.2], [0.5, np.nan]])
+    assert len(run.events) == 2 and run.notes == ()
+
+
+def test_steady_states_in_one_reactor_and_in_a_long_table():
+    model, table = monod(start={"steady": True}), {"Reactor": "R1", "D": [0.1, 0.2], "X": [4, 3]}
+    with pytest.raises(bj.InputError, match="run_column = false"):
+        bj.load_experiments(table, model)
+    long = {"run": list("aabb"), "signal": list("DXDX"), "value": [0.1, 4, 0.2, 3]}
+    for runs in (bj.load_experiments(table, model, run_column=False), bj.load_experiments(long, model)):
+        assert [(*run.schedules["D"].values, *run.samples["X"]) for run in runs] == [(0.1, 4), (0.2, 3)]
+
+
+@pytest.mark.parametrize(
+    "rows, merged, readings",
+    [
+        ([["time", "X"], [0, 1, 0.1], [1, 2, 0.1]], ["B1:C1"], [1, 2]),
+        ([["time", "X"], [0, 1, "±", 0.9], [1, 2, "±", 1.1]], ["B1:D1"], [1, 2]),
+        ([["time", "X"], [0, 1], [1]], ["B2:B3"], [1, np.nan]),
+        ([["time", None, "X"], [0, None, 1], [1, None, 2]], ["A1:B1", "A2:B2", "A3:B3", "C1:D1", "C2:D2"], [1, 2]),
+    ],
+)
+def test_a_merged_cell_invents_no_reading(tmp_path, rows, merged, readings):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "run.xlsx")
+    np.testing.assert_array_equal(bj.load_experiment(tmp_path / "run.xlsx", FED).samples["X"], readings)

@@ -36,8 +36,12 @@ LOGS = {
     "reset twice a day": (FED - np.interp(TIMES // 9 * 9, TIMES, FED) * (TIMES > 17), "resets"),
     "balance": (1.5 - FED, "falls"),
     "refilled": (1.5 - FED + 0.1 * (TIMES > 18), "refills"),
-    "lifted off": (lifted(1.5 - FED), "refills"),
+    "lifted off": (lifted(1.5 - FED), "missing"),
     "lifted off and refilled": (lifted(1.5 - FED + 0.2 * (TIMES > 15)), "refills"),
+    "tared": (np.where(TIMES < 12, 1.5, np.interp(12, TIMES, FED)) - FED, "refills"),
+    "off for an hour": (np.where(np.abs(TIMES - 3) < 0.5, 0, 1.5 - FED), "missing"),
+    "a first row of zero": (np.where(TIMES > 0, 2 + FED, 0), "missing"),
+    "leaned on": (1.5 - FED + 0.3 * (np.abs(TIMES - 15) < 0.02), "refills"),
     "last digit": (1.5 - FED, "falls"),
 }
 
@@ -66,10 +70,35 @@ def test_a_tolerance_of_zero_keeps_every_row():
         ([50, 48, 46, 60, 58], [0, 2, 4, 6, 8]),
         ([0, 2, np.nan, 6, 6], [0, 2, 4, 6, 6]),
         ([0, 0, 0, 0, 0], [0, 0, 0, 0, 0]),
+        ([0, 0.03, 0.01, 1, 2], [0, 0.03, 0.04, 1.03, 2.03]),
     ],
 )
 def test_a_few_rows_from_a_notebook(totals, fed):
     np.testing.assert_allclose(fed_by(read(totals, range(5)), range(5)), fed)
+
+
+def test_boluses_beside_a_refill_and_a_reset():
+    times = np.arange(120.0)
+    fed = 0.05 * (times // 12)
+    for totals in (1 - fed + 0.5 * (times > 57), fed - 0.2 * (times >= 54) - 0.2 * (times >= 102)):
+        np.testing.assert_allclose(fed_by(read(totals, times), times), fed, atol=1e-12)
+
+
+def test_a_bottle_is_weighed_before_and_after_its_refill():
+    run = read([1, 0.9, 0.5, 1, 0.9], [0, 24, 48, 48, 72])
+    np.testing.assert_allclose(fed_by(run, [24, 48, 72]), [0.1, 0.5, 0.6])
+
+
+def test_a_bottle_that_is_taken_away_at_the_end():
+    run = read((1.5 - FED) * (TIMES < 23))
+    assert fed_by(run, 24) == pytest.approx(FED[TIMES < 23][-1])
+
+
+@pytest.mark.parametrize("sd", [2e-5, 5e-4])
+@pytest.mark.parametrize("direction", [True, "falling"])
+def test_an_idle_balance_feeds_nothing(sd, direction):
+    totals = np.round(np.random.default_rng(0).normal(1, sd, len(TIMES)), 4)
+    assert fed_by(read(totals, cumulative=direction), 24) == 0
 
 
 def test_what_is_in_doubt():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from tests.invariance.agreement import STANDARD_ERRORS, slow
+from tests.invariance.agreement import STANDARD_ERRORS, STOCHASTIC_DRIFT, slow
 
 
 def tank(flows="split", **tables):
@@ -127,3 +127,20 @@ def test_the_induced_culture_of_the_catalog_replays_a_known_policy():
     run = bj.Experiment([10], inputs={name: list(map(list, enumerate(rates))) for name, rates in feeds.items()})
     found = bj.simulate(bj.load_model("ecoli_induced"), experiment=run).mean
     assert found["P"] * found["V"] - 2.5 * sum(feeds["G"]) == pytest.approx(5.755101, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_coupled_outflow_does_not_wait_for_a_species_that_is_yet_to_come():
+    species, paths = {"X": 100, "S": {"initial": 0, "feed": 100}}, 20_000
+    model = bj.Model(reactor={"dilution": 0.4}, species=species, noise={"size": 10, "flows": "coupled"})
+    found = bj.simulate(model, [2], method="tau-leap", paths=paths, key=0)
+    allowed = STANDARD_ERRORS * found.sd["X"] / np.sqrt(paths) + STOCHASTIC_DRIFT * found.mean["X"]
+    assert abs(found.mean["X"] - 100 * np.exp(-0.8)) < allowed
+
+
+@pytest.mark.slow
+def test_a_perfusion_has_a_steady_state():
+    model = bj.load_model("perfusion")
+    [found] = (own.state for own in bj.analysis.equilibria(model) if own.stable)
+    fed = (0.03 + (0.4 + 0.001 * 2.6) / 2) / 0.7
+    assert (found["V"], found["Glc"]) == pytest.approx((2, 1.5 * fed / (1 - fed)))

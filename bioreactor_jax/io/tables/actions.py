@@ -40,6 +40,8 @@ def input_from(
         notes.append(f"{name} is the slope of '{entry.column}': {told}{ending * bool(times[-1] < end)}.")
         return schedule
     if (clash := (np.diff(times) == 0) & (np.diff(values) != 0)).any():
+        if not data.timed:
+            raise InputError(f"the rows of one run differ in {name}. To make each row a run, set run_column = false.")
         notes.append(
             f"{data.file}: {name} has several values at t = {times[clash.argmax()]:g}, and the last counts for every "
             "sample of that time. If the rows are different runs, add a column `run`."
@@ -82,7 +84,7 @@ def events_from(data: Data, times: np.ndarray, kept: np.ndarray, notes: list[str
 def setting_from(entry: Entry, data: Data, times: np.ndarray, model: Model, notes: list[str]) -> dict[str, Any]:
     """The first value. For a state, that is the first from time zero on."""
     initial = entry.name.endswith(".initial")
-    values = data.columns[entry]
+    values = data.columns.get(data.like.get(entry, entry), np.full(len(times), np.nan))
     if initial and np.any((times >= 0) & ~np.isnan(values)):
         values = np.where(times < 0, np.nan, values)
     times, values = _given(times, values)

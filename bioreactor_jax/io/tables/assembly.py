@@ -27,7 +27,11 @@ class _Clock:
     def __init__(self, start: object, tables: list[Data], model: Model, notes: list[str]) -> None:
         self.model, self.zone = model, next((data.zone for data in tables if data.zone), "")
         self.start = None if start is None else self._timestamp(start)
-        stamped = [data.times.min() for data in tables if not isinstance(data.times, np.ndarray) and len(data.times)]
+        stamped = [
+            data.times.min()
+            for data in tables
+            if not isinstance(data.times, np.ndarray) and len(data.times) and data.sets_zero
+        ]
         if self.start is None and stamped:
             if (
                 any(isinstance(data.times, np.ndarray) and data.timed for data in tables)
@@ -89,7 +93,7 @@ def assemble(tables: dict[str, Any], data: list[Data], notes: list[str], model: 
                     raise InputError(f"the input {entry.name} is given twice. Keep this column or the other source.")
                 schedule = actions.input_from(entry, table, times, samples["times"].max(), model, notes)
                 inputs |= {} if schedule is None else {entry.name: schedule}
-            for entry in table.of("set"):
+            for entry in (*table.of("set"), *table.like):
                 if entry.name in map(model.resolve, settings):
                     raise InputError(f"{entry.name} is set twice. Keep this column or the other source.")
                 settings |= actions.setting_from(entry, table, times, model, notes)

@@ -83,6 +83,8 @@ class ColumnReader:
         if after is True or isinstance(after, dict):
             marks = rows_where(self.signals.table, {} if after is True else after)
             data = replace(data, after=marks[self.signals.rows])
+        data = replace(data, like=dict(self.alike(sources)))
+        sources = [(entry, found) for entry, found in sources if entry not in data.like]
         across = [(entry, found) for entry, found in sources if isinstance(found, dict)]
         for entry, found in sources:
             data = self.values.added_to(data, entry, found) if isinstance(found, int) else data
@@ -94,6 +96,14 @@ class ColumnReader:
             labelled = self.by_label(of_run, further)
             runs |= {f"{label} {run}" if len(labelled) > 1 else run: part for label, part in labelled.items()}
         return {run: _with_last_after(part) for run, part in runs.items()} if after == "last" else runs
+
+    def alike(self, sources: list[Source]) -> Iterator[tuple[Entry, Entry]]:
+        """An initial value from the column of its own sensor is that sensor's reading, with all its corrections."""
+        direct = {f"{sensor.measures.value}.initial": sensor.name for sensor in self.model.structure.sensors}
+        for entry, found in sources:
+            if entry.role == "set" and not entry.given.keys() & {"scale", "offset"}:
+                sensed = (own for own, other in sources if own.role == "sensor" and other == found)
+                yield from [(entry, own) for own in sensed if own.name == direct.get(entry.name)][:1]
 
     def sources(self, entries: list[Entry]) -> Iterator[Source]:
         """Without `columns`, a name may have no signal, and a signal goes to one name."""
@@ -125,9 +135,10 @@ class ColumnReader:
         headings = self.signals.headings
         if len(found) > 1 and entry.role != "sensor":
             raise InputError(f"'{entry.column}' stands over {len(found)} columns. Give the number of one.")
-        for index in found:
-            spellings = [own for own in headings if self.signals.long and own.casefold() == headings[index].casefold()]
-            if set(spellings) - {headings[index], *(other.column for other in entries)}:
+        for index in self.values.replicates(found) if len(found) > 1 else found:
+            heading = self.signals.heading(index)
+            spellings = [own for own in headings if self.signals.long and own.casefold() == heading.casefold()]
+            if set(spellings) - {heading, *(other.column for other in entries)}:
                 listed = " and ".join(map(repr, spellings))
                 raise InputError(f"the signal of {entry.name} is spelled {listed}. Keep to one.")
             yield entry, index
@@ -143,14 +154,17 @@ class ColumnReader:
                 f"'{heading}' cover the same times, and were pooled as replicates. If they are runs, name the "
                 f'column in `run_column`; if channels, keep one with where = {{ "{heading}" = "{labels[0]}" }}.'
             )
+        for entry, count in Counter(entry for entry, _ in measured).items():
+            if count > 1:
+                yield f"{self.blank.file}: {count} columns under the merged '{entry.column}' count as replicates."
         for entry, index in measured:
             if isinstance(index, int) and "sd" not in entry.given:
-                stem = re.escape(folded(split_unit(signals.headings[index])[0]))
+                stem = re.escape(folded(split_unit(signals.heading(index))[0]))
                 pattern = re.compile(rf"{stem}(?: ?[(\[].*[)\]])?[ _.-]*{_ERROR}|{_ERROR}[ _.(-]*{stem}\)?")
                 for other in (own for own in unused if pattern.fullmatch(folded(split_unit(own)[0]))):
                     yield (
                         f"{self.blank.file}: the column '{other}' was not used. To give each reading that sd, set "
-                        f'columns = {{ {entry.name} = {{ column = "{signals.headings[index]}", sd = "{other}" }} }}.'
+                        f'columns = {{ {entry.name} = {{ column = "{signals.heading(index)}", sd = "{other}" }} }}.'
                     )
 
     def of_each_sample(self, entry: Entry, index: int) -> Data | None:

@@ -19,13 +19,16 @@ class Data:
     columns: dict[Entry, np.ndarray] = field(default_factory=dict)
     per_sample: dict[str, np.ndarray] = field(default_factory=dict)
     after: np.ndarray | None = None
+    dilutions: dict[Entry, np.ndarray] = field(default_factory=dict)  # By which readings were multiplied.
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     unit: str = ""  # Of the times, as the file gives it.
     zone: str = ""
     timed: bool = True  # Else its times are zeros.
+    sets_zero: bool = True  # Whether its first timestamp can be the run's start.
     marked: bool = False  # Whether it was said which rows come after the events.
     limits: dict[str, float] = field(default_factory=dict)  # NaN unless one holds for a whole column.
+    like: dict[Entry, Entry] = field(default_factory=dict)  # The settings that take a sensor's corrected readings.
 
     @property
     def file(self) -> str:
@@ -45,6 +48,7 @@ class Data:
             lines=self.lines[rows],
             columns={entry: values[rows] for entry, values in self.columns.items()},
             per_sample={title: values[rows] for title, values in self.per_sample.items()},
+            dilutions={entry: values[rows] for entry, values in self.dilutions.items()},
             after=None if self.after is None else self.after[rows],
         )
 

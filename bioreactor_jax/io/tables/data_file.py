@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import tomllib
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,8 +37,13 @@ def model_seconds(model: Model) -> float:
     return seconds
 
 
-def read_data(source: "str | os.PathLike | pandas.DataFrame", model: Model, options: dict[str, Any]) -> list[Runs]:
-    """As a rule one set of runs. `source` is a Path, a DataFrame, or a mapping of columns."""
+def read_data(
+    source: "str | os.PathLike | pandas.DataFrame", model: Model, options: dict[str, Any], known: Collection[str] = ()
+) -> list[Runs]:
+    """As a rule one set of runs. `source` is a Path, a DataFrame, or a mapping of columns.
+
+    `known` are the runs that other files name.
+    """
     label = str(source) if isinstance(source, Path) else "the table"
     with located(label):
         entries = entries_of(model, checked_options(options))
@@ -47,7 +53,7 @@ def read_data(source: "str | os.PathLike | pandas.DataFrame", model: Model, opti
         for index, span in spans.items():
             own, heading = replace(table, time=index), table.headings[index]
             times = read_times(own, options)
-            signals = signals_of(own, options, times.used | spans.keys(), wanted)
+            signals = signals_of(own, options, times.used | spans.keys(), wanted, known)
             remarks = [
                 f"{Path(label).name}: {note}" for note in order.checked_pace(times, heading, model.time_unit, options)
             ]
@@ -58,7 +64,7 @@ def read_data(source: "str | os.PathLike | pandas.DataFrame", model: Model, opti
             for runs in ColumnReader(signals, model, options, blank, span).layers(entries):
                 if times.elapsed and "time_unit" not in options:
                     order.check_not_a_clock(runs, heading, model_seconds(model))
-                if signals.run_columns and "run_column" not in options and not layers:
+                if signals.run_columns and "run_column" not in options and not (layers or known or table.whole):
                     order.check_not_phases(runs, table.headings[signals.run_columns[0]])
                 if (
                     heading == NO_TIME

@@ -161,8 +161,11 @@ class _Layout:
             notes=[*grid.notes, *_hidden(grid, headings, grid.lines[rows])],
             groups=[list(accumulate((row + padding)[:width], lambda left, cell: cell or left)) for row in groups],
             labels=[(row + padding)[:width] for row in label_rows],
-            merged=[columns for lines, columns in grid.formatting.merged if lines.start == grid.lines[header]],
+            merged=grid.formatting.merged,
         )
+        for columns in (own for lines, own in table.merged if lines.start == table.header_line):
+            for index in (own for own in columns[1 : width - columns.start] if not table.cells[:, own].filled.any()):
+                table.headings[index] = ""  # The heading is only wide.
         if end < self.count and (rest := next(filter(None, map(grid.filled, range(end, self.count))), None)):
             ending = f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
             table.notes.append(Routine(ending))

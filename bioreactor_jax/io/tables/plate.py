@@ -5,23 +5,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bioreactor_jax.errors import InputError, checked_table, located, unknown
+from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.io.tables.entries import checked_options
 from bioreactor_jax.io.tables.reshaping import NO_TIME
 from bioreactor_jax.io.tables.selection import rows_where
 from bioreactor_jax.io.tables.table import RUN_HEADING, WELL, Table, folded
 from bioreactor_jax.io.tables.table_file import chosen_table, read_tables
-from bioreactor_jax.model.experiment import Experiment
 
 READING_KEYS = ("sheet", "encoding", "decimal", "missing")
-KEYS = ("run_column", "labels", "blank", "set", *READING_KEYS)
+KEYS = ("run_column", "labels", "blank", "sensors", "set", *READING_KEYS)
 
 
 def well_name(run: str) -> str:
     """A01 and A1 are one well."""
-    return f"{run[0]}{int(run[1:])}" if WELL.fullmatch(run) else run
+    return f"{run[0].upper()}{int(run[1:])}" if WELL.fullmatch(run.upper()) else run
 
 
 @dataclass
@@ -63,7 +60,8 @@ def read_plate(path: Path, options: dict[str, Any]) -> Plate:
 def _well_column(table: Table, options: dict[str, Any]) -> int | None:
     if "run_column" in options:
         return table.find(options["run_column"])
-    return next((index for index, own in enumerate(table.headings) if RUN_HEADING.fullmatch(folded(own))), None)
+    found = [index for index, own in enumerate(table.headings) if RUN_HEADING.fullmatch(folded(own))]
+    return next((index for index in found if "well" in folded(table.headings[index])), found[0] if found else None)
 
 
 def _is_drawn(table: Table) -> bool:
@@ -99,25 +97,3 @@ def _blanks(table: Table, wells: list[str], blank: object) -> dict[str, list[str
         well: list(map(well_name, re.findall(r"[^\s,;+]+", cell))) for well, cell in zip(wells, cells, strict=True)
     }
     return {well: own for well, own in named.items() if own}
-
-
-def less_blanks(run: Experiment, wanted: list[str], blanks: dict[str, Experiment]) -> Experiment:
-    """Each reading less the mean of the blanks, which go straight between their own readings."""
-    for well in set(wanted) - blanks.keys():
-        raise unknown("blank well", well, blanks)
-    samples, per_sample, numbers = dict(run.samples), dict(run.per_sample), dict(run.numbers)
-    for sensor in run.measured:
-        curves = []
-        for blank in (blanks[well] for well in wanted if sensor in blanks[well].measured):
-            rows = np.flatnonzero(~np.isnan(blank.samples[sensor]))
-            rows = rows[np.argsort(blank.times[rows])]
-            curves.append(np.interp(run.times, blank.times[rows], blank.samples[sensor][rows]))
-        if not curves:
-            raise InputError(f"the blanks of {run.name} have no readings of '{sensor}'.")
-        level = np.mean(curves, 0)
-        for title in (f"sensors.{sensor}.{key}" for key in ("detection_limit", "upper_limit")):
-            if title in numbers or title in per_sample:
-                per_sample[title] = per_sample.get(title, numbers.pop(title, np.nan)) - level
-        samples[sensor] = samples[sensor] - level
-    note = f"The mean of the blank well(s) {', '.join(wanted)} was taken from the readings."
-    return run.replace(samples=samples, per_sample=per_sample, set=run.formulas | numbers, notes=[note, *run.notes])

@@ -25,8 +25,10 @@ def with_zero_time(grid: Grid, wanted: Sequence[str]) -> Grid:
     rows = [grid.cells[row].tolist() for row in range(len(grid.lines))]
     words = [sum(bool(cell) and not is_number(cell) for cell in row) for row in rows[:_ROWS_SEARCHED]]
     named = (number for number, row in enumerate(rows[:_ROWS_SEARCHED]) if any(matching(row, name) for name in wanted))
-    drawn = (number for number, row in enumerate(rows[:_ROWS_SEARCHED]) if row[1:4] == ["1", "2", "3"])  # A plate.
-    headers = chain((number for number in named if words[number] > 1), drawn)
+    drawn = (
+        number for number, row in enumerate(rows[:_ROWS_SEARCHED]) if row[1:3] == ["1", "2"] and not is_number(row[0])
+    )  # A plate.
+    headers = chain((number for number in named if words[number] > 1 and not any(map(is_number, rows[number]))), drawn)
     header = next(headers, int(np.argmax(words)) if words else 0)
     numeric = [any(map(is_number, row)) for row in rows]
     times = [""] * len(rows)

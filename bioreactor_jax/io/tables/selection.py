@@ -29,8 +29,11 @@ def rows_where(table: Table, conditions: Mapping[str, Any]) -> np.ndarray:
         held, values = list(map(_comparable, texts)), wanted if isinstance(wanted, list | tuple) else [wanted]
         for value in (value for value in values if _comparable(value) not in held):
             raise unknown(f"value under '{heading}'", value, filter(None, texts))
-        chosen = set(map(_comparable, values))
-        kept &= np.array([own in chosen for own in held])[codes]
+        spelled = {value for value in values if isinstance(value, str) and value in texts}
+        chosen = {_comparable(value) for value in values if value not in spelled}
+        kept &= np.array(
+            [own in chosen or folded(text) in map(folded, spelled) for text, own in zip(texts, held, strict=True)]
+        )[codes]
     if not kept.any():
         raise InputError(f"no row meets all of {dict(conditions)}.")
     return kept

@@ -1,12 +1,14 @@
 """What a table measures, and in which runs: the same view of a wide table, a long one and a plate."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bioreactor_jax.errors import InputError
+from bioreactor_jax.io.tables.cells import is_number
 from bioreactor_jax.io.tables.reshaping import NO_TIME
 from bioreactor_jax.io.tables.spans import first_places, paired
 from bioreactor_jax.io.tables.table import RUN_HEADING, WELL, Column, Table, find, folded, matching, missing, split_unit
@@ -32,11 +34,19 @@ class Signals:
     long: tuple[np.ndarray, np.ndarray, int, int | None] | None  # Each row's signal and slot; the values; the units.
     used: set[int]  # The columns that only arrange the others.
 
-    def column(self, index: int) -> tuple[Column, np.ndarray | slice]:
-        """A signal's cells, and their slots."""
+    def heading(self, index: int) -> str:
+        """After the signals of a long table come its own columns."""
+        return self.headings[index] if index < len(self.headings) else self.table.headings[index - len(self.headings)]
+
+    def column(self, index: int, beside: int | None = None) -> tuple[Column, np.ndarray | slice]:
+        """A signal's cells, and their slots. A long table's own column may be read only `beside` one signal."""
         if self.long is None:
             return self.table.column(index), slice(None)
         codes, slots, values, units = self.long
+        if index >= len(self.headings):
+            column = self.table.column(index - len(self.headings))
+            rows = np.flatnonzero(~missing(column.cells) & (True if beside is None else codes == beside))
+            return column[rows], slots[rows]
         rows = np.flatnonzero(codes == index)
         column = self.table.column(values)[rows]
         unit = split_unit(self.headings[index])[1] or column.unit
@@ -58,7 +68,7 @@ class Signals:
 
     def parallel(self, times: Any, taken: set[int]) -> tuple[int, list[str]] | None:
         """A column, and its labels, that parts a run into series of equal length which cover the same times."""
-        if not (candidates := set(range(len(self.table.headings))) - self.used - (set() if self.long else taken)):
+        if not (candidates := set(range(len(self.table.headings))) - self.used - self._columns(taken)):
             return None
         first = np.arange(len(self.rows)) if self.runs is None else np.flatnonzero(self.runs == max(self.runs[:50]))
         if not 4 <= len(first) <= _ROWS_COMPARED:
@@ -71,30 +81,43 @@ class Signals:
                 continue
             series = [times[codes == code] for code in range(len(labels))]
             measured = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels)
-            if max(map(np.min, series)) < min(map(np.max, series)) and not measured:
+            # Labels that merely take turns, as operators do, make no series. But wells and channels are read so.
+            in_turns = self.runs is None and (np.diff(times) > np.zeros(1, np.diff(times).dtype)).all()
+            in_turns &= not all(map(WELL.fullmatch, labels))
+            if max(map(np.min, series)) < min(map(np.max, series)) and not measured and not in_turns:
                 return None if _REPLICATES.fullmatch(folded(table.headings[index])) else (index, list(labels))
         return None
+
+    def _columns(self, indices: set[int]) -> set[int]:
+        return {index - len(self.headings) for index in indices} if self.long else indices
 
     def unused(self, taken: set[int]) -> list[str]:
         table, wide = self.table, self.long is None
         names = [] if wide else [name for index, name in enumerate(self.headings) if index not in taken]
-        for index in sorted(set(range(len(table.headings))) - self.used - (taken if wide else set())):
+        for index in sorted(set(range(len(table.headings))) - self.used - self._columns(taken)):
             if table.headings[index] or table.cells[:, index].filled.any():
                 names.append(table.headings[index] or f"number {index + 1}")
         return names
 
 
-def signals_of(table: Table, options: dict[str, Any], timing: set[int], reserved: list[str]) -> Signals:
-    """`timing` are the columns of the time. A column with a `reserved` name is a signal, whatever it is called."""
+def signals_of(
+    table: Table, options: dict[str, Any], timing: set[int], reserved: list[str], known: Collection[str] = ()
+) -> Signals:
+    """`timing` are the columns of the time. A column with a `reserved` name is a signal, whatever it is called.
+
+    `known` are the runs that other files name.
+    """
     import pandas
 
     free = [index for index in range(len(table.headings)) if index not in timing]
     if reserved:
         claimed = {index for name in reserved for index in matching(table.headings, name)}
         free = [index for index in free if index not in claimed]
-    run_columns = _run_columns(table, options.get("run_column"), free)
+    run_columns = _run_columns(table.whole or table, options.get("run_column"), free)
+    if known and not run_columns and "run_column" not in options:
+        run_columns = [index for index in free if _names_runs(table, index, known)][:1]
     runs, rows = _labels(table, run_columns), np.arange(len(table.lines))
-    if table.headings[table.time] == NO_TIME and runs is None and "run_column" not in options:
+    if table.headings[table.time] == NO_TIME and runs is None and len(table.lines) > 1:
         runs = np.array([f"row {line}" for line in table.lines], object)
     signal, value = (
         table.require(options[key]) if key in options else _named(table, names, free)
@@ -141,6 +164,11 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
     grouping = (index for index in grouping if len(table.factorised(index)[1]) < len(table.lines))
     parallel = (index for index in grouping if _labels_share_a_time(table, index))
     return [index for index in found if counts[index] > 1] or list(parallel) or found[:1]
+
+
+def _names_runs(table: Table, index: int, known: Collection[str]) -> bool:
+    labels, heading = set(table.factorised(index)[1]) & set(known), folded(table.headings[index])
+    return any(not is_number(label) or heading in _GROUP_NAMES or RUN_HEADING.fullmatch(heading) for label in labels)
 
 
 def _labels_share_a_time(table: Table, index: int) -> bool:

@@ -111,7 +111,8 @@ class Table:
     fault: str = ""  # Why it cannot be used, which matters only if it is chosen.
     groups: list[list[str]] = field(default_factory=list)  # Rows of headings that stand over several columns.
     labels: list[list[str]] = field(default_factory=list)  # Rows of text between the header and the data.
-    merged: list[range] = field(default_factory=list)  # Columns whose heading is one cell.
+    merged: list[tuple[range, range]] = field(default_factory=list)  # The lines and the columns of such cells.
+    whole: "Table | None" = None  # Of which it is a choice of rows.
     _factorised: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> int | None:
@@ -140,7 +141,8 @@ class Table:
         )
         others = [self.other_headings(index) for index in found]
         replicates = all(map(_REPLICATE.fullmatch, others)) or len(set(others)) == 1
-        if len(found) < 2 or (replicates and any(set(found) <= set(span) for span in self.merged)):
+        spans = (columns for lines, columns in self.merged if lines.start == self.header_line)
+        if len(found) < 2 or (replicates and any(set(found) <= set(span) for span in spans)):
             return found
         listed = " and ".join(f"{index + 1} ('{self.headings[index]}')" for index in found[:5])
         other = f', or {{ column = "{column}", under = "{others[0]}" }}' * (others.count(others[0]) == 1 and not under)
@@ -155,7 +157,15 @@ class Table:
         return next((text for text in texts if text and text != self.headings[index] and not is_unit(text)), "")
 
     def only(self, rows: np.ndarray) -> "Table":
-        return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows], whole=self.whole or self)
+
+    def copies(self, index: int) -> np.ndarray:
+        """The rows whose cell in a column is merged with one above."""
+        copied = np.zeros(len(self.lines), bool)
+        for lines, _ in (cell for cell in self.merged if cell[1].start == index and len(cell[0]) > 1):
+            first, end = np.searchsorted(self.lines, [lines.start, lines.stop])
+            copied[first + 1 : end] = True
+        return copied
 
     def first_cells(self, count: int) -> list[str]:
         """Row by row."""

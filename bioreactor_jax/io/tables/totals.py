@@ -14,48 +14,53 @@ def rate_from_total(
     times: np.ndarray, totals: np.ndarray, direction: str | bool, tolerance: float | None
 ) -> tuple[Schedule, str]:
     """A rate that is never negative and ends with the log, and a sentence on how it was found. `times` are sorted."""
-    last = np.append(np.diff(times) > 0, True)
-    times, totals = times[last], totals[last]
-    if len(times) < 2:
+    if np.ptp(times) == 0:
         raise InputError("a cumulative column needs values at two times or more.")
-    noise = _noise(totals)
-    threshold = min(3 * noise, 0.1 * np.ptp(totals)) if len(times) >= _FEWEST_FOR_NOISE else 0.05 * np.ptp(totals)
+    noise, extent, told = _noise(totals), np.ptp(totals), list[str]()
+    threshold = 3 * noise if extent < 4 * noise else min(3 * noise, 0.1 * extent)
+    threshold = threshold if len(times) >= _FEWEST_FOR_NOISE else 0.05 * extent
+    if len(times) >= _FEWEST_FOR_NOISE and extent < 3 * noise and abs(totals[-1] - totals[0]) < 2 * noise:
+        return Schedule(times[[0, -1]], np.zeros(2)), "it does not move beyond its noise"
     rising = _rises(totals, threshold) if direction is True else direction == "rising"
-    steps = np.diff(totals) * (1 if rising else -1)
-    broken = _broken(steps, threshold)
-    if broken.all():
-        raise InputError(f"the column never {'rises' if rising else 'falls'}, though `cumulative` says so.")
-    steps = np.where(broken, _bridged(times, steps, broken), steps)
-    if rising and totals.min() + threshold >= 0 and totals.min() <= 0.05 * totals.max():  # It counts from zero again.
-        restarted = broken & (np.diff(totals) < 0) & (totals[1:] > threshold) & (totals[1:] < totals[:-1] / 2)
-        steps = np.where(restarted & (len(times) < _FEWEST_THINNED), totals[1:], steps)
-    curve = raw = np.append(0, np.cumsum(steps))
-    if (steps < 0).any():
-        from scipy.optimize import isotonic_regression
-
-        curve = isotonic_regression(raw).x
-    total = curve[-1] - curve[0]
-    if tolerance is None:
-        # With no step back, what looks like noise may be the pulses of a pump.
-        most = 1e-3 if curve is raw else 1e-2
-        tolerance = np.clip(noise, 1e-6 * total, most * total) if len(times) >= _FEWEST_THINNED else 0
-    kept = _corners(times, curve, tolerance) if tolerance > 0 else np.ones(len(times), bool)
-    rates = np.maximum(np.diff(curve[kept]), 0) / np.diff(times[kept])
-    told = [f"it {'rises' if rising else 'falls'} by {total:.6g} in all"]
+    lost, leaps = _dropouts(totals, rising, threshold)
+    if lost.any():
+        told.append(f"its {lost.sum()} row(s) of zero from t = {times[lost][0]:.6g} on count as missing")
+        times, totals, leaps = times[~lost], totals[~lost], leaps[~lost]
+    steps, broken = _flowing(times, totals, rising, threshold, leaps[1:])
     if broken.any():
         moments = ", ".join(f"{time:.6g}" for time in times[1:][broken][:5]) + ", ..." * bool(broken.sum() > 5)
         told.append(f"its jumps at t = {moments} count as {'resets' if rising else 'refills'}, with the flow going on")
-    told += ["small steps back count as noise"] * (curve is not raw)
+    if ((steps > threshold) & (np.diff(times) == 0)).any():
+        told.append("a step within one time is spread over the interval before it, and may be better read as a dose")
+    if len(steps) >= _FEWEST_FOR_NOISE and steps.max() > max(steps.sum() / 3, threshold):
+        told.append(f"{steps.max():.3g} of it comes in one step, at t = {times[steps.argmax() + 1]:.6g}")
+    curve, last = np.append(0, np.cumsum(steps)), np.append(True, np.append(np.diff(times)[1:] > 0, True))
+    last[1:] &= times[1:] > times[0]
+    times, curve = times[last], curve[last]
+    if noisy := bool((np.diff(curve) < 0).any()):
+        from scipy.optimize import isotonic_regression
+
+        curve = isotonic_regression(curve).x
+        told.append("small steps back count as noise")
+    total = curve[-1] - curve[0]
+    if tolerance is None:
+        # With no step back, what looks like noise may be the pulses of a pump.
+        tolerance = np.clip(noise, 1e-6 * total, (1e-2 if noisy else 1e-3) * total) * (len(times) >= _FEWEST_THINNED)
+    kept = _corners(times, curve, tolerance) if tolerance > 0 else np.ones(len(times), bool)
     told += [f"{kept.sum() - 1} straight pieces follow it within {tolerance:.2g}"] * (not kept.all())
-    return Schedule(times[kept], np.append(rates, 0)), "; ".join(told)
+    rates = np.maximum(np.diff(curve[kept]), 0) / np.diff(times[kept])
+    whole = f"it {'rises' if rising else 'falls'} by {total:.6g} in all"
+    return Schedule(times[kept], np.append(rates, 0)), "; ".join([whole, *told])
 
 
 def _noise(totals: np.ndarray) -> float:
     """Three standard deviations of a reading, and its last digit."""
-    steps = np.abs(np.diff(totals))
-    scatter = 1.48 * np.median(np.abs(np.diff(totals, 2))) / np.sqrt(6) if len(totals) > 2 else 0
-    digit = steps[steps > 0].min(initial=np.inf)
-    rounded = digit < 0.01 * np.ptp(totals) and np.abs(steps / digit - np.round(steps / digit)).max() < 1e-3
+    steps = np.diff(totals)
+    scatter = 1.48 * np.median(np.abs(np.diff(steps))) / np.sqrt(6) if len(totals) > 2 else 0
+    digit = np.abs(steps[steps != 0]).min(initial=np.inf)
+    digits = steps / digit
+    flickers = min(np.sum(np.abs(digits - side) < 1e-3) for side in (-1, 1)) >= 5
+    rounded = (flickers or digit < 0.01 * np.ptp(totals)) and np.abs(digits - np.round(digits)).max() < 1e-3
     return 3 * scatter + (digit if rounded else 0)
 
 
@@ -73,25 +78,48 @@ def _rises(totals: np.ndarray, threshold: float) -> bool:
     return bool(up >= down)
 
 
-def _broken(steps: np.ndarray, threshold: float) -> np.ndarray:
-    """The steps back, and near them any leap forward, as when a bottle is lifted off the balance and put back."""
-    broken = steps < -threshold
-    usual = max(np.median(np.abs(steps)), threshold / 10)
-    for row in np.flatnonzero(broken).tolist() if len(steps) >= _FEWEST_FOR_NOISE else ():
-        near = slice(max(row - _NEARBY, 0), row + _NEARBY + 1)
-        for leap in (np.flatnonzero(steps[near] > max(20 * usual, -0.1 * steps[row])) + near.start).tolist():
-            broken[min(leap, row) : max(leap, row) + 1] = True
-    return broken
+def _dropouts(totals: np.ndarray, rising: bool, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows at zero while a bottle is off the balance or a signal is lost, and the rows that a tare leads to.
+
+    A leap to or from zero is such only if it is far larger than any step of the flow.
+    """
+    lost, tared = np.zeros((2, len(totals)), bool)
+    zero, steps = np.abs(totals) <= threshold, np.diff(totals) * (1 if rising else -1)
+    largest = 3 * max(steps[zero[1:] == zero[:-1]].max(initial=0), threshold)
+    edges = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2)
+    for first, end in edges if len(totals) >= _FEWEST_FOR_NOISE else ():
+        if rising:
+            returns = first > 0 and end < len(totals) and totals[end] >= totals[first - 1] - threshold
+            lost[first:end] = end < len(totals) and steps[end - 1] > largest and (returns or end <= 2)
+        elif first > 0 and steps[first - 1] > largest:
+            tared[first] = end < len(totals) and totals[end] < 0
+            lost[first:end] = not tared[first]
+    return lost & (np.sum(~lost) > 1), tared
 
 
-def _bridged(times: np.ndarray, steps: np.ndarray, broken: np.ndarray) -> np.ndarray:
-    """For each broken step, what the rate around it would have brought."""
-    spans, sound, bridged = np.diff(times), np.flatnonzero(~broken), np.zeros(len(steps))
-    reach = _NEARBY if len(steps) >= _FEWEST_THINNED else 1
-    for row, place in zip(np.flatnonzero(broken), np.searchsorted(sound, np.flatnonzero(broken)), strict=True):
+def _flowing(
+    times: np.ndarray, totals: np.ndarray, rising: bool, threshold: float, tared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What flowed from each row to the next, and where the readings do not tell."""
+    steps, few = np.diff(totals) * (1 if rising else -1), len(times) < _FEWEST_THINNED
+    counts = rising and totals.min() + threshold >= 0 and totals.min() <= 0.05 * totals.max()
+    again = (totals[1:] < totals[:-1] / 2) & counts
+    broken = (steps < -threshold) | tared | (again & (len(times) < _FEWEST_FOR_NOISE))
+    for row in np.flatnonzero(broken).tolist() if len(times) >= _FEWEST_FOR_NOISE else ():
+        # A hand on the balance, whose leap is undone at once.
+        for other in range(max(row - _NEARBY, 0), min(row + _NEARBY + 1, len(steps))):
+            if abs(steps[other] + steps[row]) < -0.1 * steps[row] and not few:
+                broken[min(other, row) : max(other, row) + 1] = True
+    spans = np.diff(times)
+    if not len(sound := np.flatnonzero(~broken & (spans > 0))):
+        raise InputError(f"the column never {'rises' if rising else 'falls'}, though `cumulative` says so.")
+    flowed, reach = steps.copy(), 1 if few else _NEARBY
+    for row in np.flatnonzero(broken).tolist():
+        place = np.searchsorted(sound, row)
         near = sound[max(place - reach, 0) : place + reach]
-        bridged[row] = max(np.median(steps[near] / spans[near]), 0) * spans[row]
-    return bridged
+        from_zero = few and again[row] and totals[row + 1] > 0
+        flowed[row] = totals[row + 1] if from_zero else max(np.median(steps[near] / spans[near]), 0) * spans[row]
+    return flowed, broken
 
 
 def _corners(times: np.ndarray, curve: np.ndarray, tolerance: float) -> np.ndarray:

@@ -9,10 +9,12 @@ from bioreactor_jax.io.tables import cells, units
 from bioreactor_jax.io.tables.data import Data
 from bioreactor_jax.io.tables.entries import Entry
 from bioreactor_jax.io.tables.signals import Signals
-from bioreactor_jax.io.tables.table import Column, folded
+from bioreactor_jax.io.tables.spans import Cells
+from bioreactor_jax.io.tables.table import Column, folded, matching, split_unit
 from bioreactor_jax.model.model import Model
 
 _LIMITS = {-1: "detection_limit", 1: "upper_limit"}
+_ROWS_COMPARED = 200
 
 
 @dataclass
@@ -22,22 +24,43 @@ class ValueReader:
     decimal: str | None
 
     def located(self, entry: Entry) -> list[int]:
-        if not (found := self.signals.locate(entry.column, entry.under)):
-            kind = "signal" if self.signals.long else f"column under '{entry.under}':" if entry.under else "column"
-            raise unknown(kind, entry.column, filter(None, self.signals.headings))
+        signals = self.signals
+        found = signals.locate(entry.column, entry.under)
+        if not found and signals.long:
+            found = [len(signals.headings) + index for index in signals.table.locate(entry.column)]
+        if not found:
+            kind = "signal" if signals.long else f"column under '{entry.under}':" if entry.under else "column"
+            raise unknown(kind, entry.column, filter(None, signals.headings))
         return found
+
+    def replicates(self, found: list[int]) -> list[int]:
+        """Of the columns under one merged heading, those that are like the first, and not its sd or its unit."""
+        sizes = []
+        for column in map(self.signals.table.column, found):
+            texts = [text for text in column.cells[:_ROWS_COMPARED] if cells.is_number(text)]
+            if not texts:
+                break
+            sizes.append(np.median(np.abs(cells.numbers(replace(column, cells=Cells.of(texts)), self.decimal))))
+        return [
+            index for index, size in zip(found, sizes, strict=False) if sizes[0] / 2 <= size <= 2 * sizes[0]
+        ] or found[:1]
 
     def added_to(self, data: Data, entry: Entry, index: int) -> Data:
         notes: list[str] = []
-        values, sides = self._numbers(entry, index, notes)
-        per_sample, limits = dict(data.per_sample), dict(data.limits)
+        values, sides, unit = self._numbers(entry, index, notes)
+        per_sample, limits, dilutions = dict(data.per_sample), dict(data.limits), dict(data.dilutions)
         factor: np.ndarray | float = 1.0
         if dilution := entry.companion("dilution"):
-            factor = np.nan_to_num(self._positive(dilution, values, notes), nan=1)
+            factor = dilutions[entry] = np.nan_to_num(self._positive(dilution, index, values, notes), nan=1)
             values = values * factor
         if sd := entry.companion("sd"):
-            scale = {"scale": abs(entry.given["scale"])} if "scale" in entry.given else {}
-            errors = self._positive(replace(sd, given={**scale, **sd.given}), values, notes) * factor
+            column = self.signals.column(self.located(sd)[0], index)[0]
+            if "%" not in unit and (column.unit == "%" or cells.without_percent_signs(column) is not None):
+                errors = self._positive(replace(sd, role="relative sd"), index, values, notes) / 100 * np.abs(values)
+            else:
+                inherits = "scale" in entry.given and units.conversion(column.unit or unit, unit) == 1
+                scaled = replace(sd, given={"scale": abs(entry.given["scale"]), **sd.given}) if inherits else sd
+                errors = self._positive(scaled, index, values, notes) * factor
             per_sample |= self._noise(entry.name, values, errors)
         for side, key in _LIMITS.items():
             if (beyond := sides == side).any():
@@ -46,14 +69,19 @@ class ValueReader:
                 agrees = not np.where(beyond, values != limit, side * values > side * limit).any()
                 limits[title] = float(limit) if agrees else np.nan
         columns = data.columns | {entry: values}
-        return replace(data, columns=columns, per_sample=per_sample, limits=limits, notes=[*data.notes, *notes])
+        data = replace(data, columns=columns, per_sample=per_sample, limits=limits, dilutions=dilutions)
+        return replace(data, notes=[*data.notes, *notes])
 
-    def _numbers(self, entry: Entry, index: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        """For each slot: its value, and on which side of that the truth lies."""
-        (column, slots), heading = self.signals.column(index), self.signals.headings[index]
+    def _numbers(
+        self, entry: Entry, index: int, notes: list[str], beside: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray, str]:
+        """For each slot its value, and on which side of that the truth lies. Also the column's unit."""
+        (column, slots), heading = self.signals.column(index, beside), self.signals.heading(index)
         scale, wanted = entry.given.get("scale", 1), self._wanted_unit(entry)
         if folded(column.unit) in (folded(str(entry.column)), folded(entry.under)):  # A second heading, and no unit.
             column = replace(column, unit="")
+        if not self.signals.long:
+            column = replace(column, unit=column.unit or self._unit_above(entry, index, wanted))
         if (bare := cells.without_percent_signs(column)) is not None:
             as_shown = "%" in column.unit + wanted and scale != 100
             column = replace(bare, unit=(column.unit or "%") * as_shown)
@@ -65,16 +93,28 @@ class ValueReader:
             values[slots], sides[slots] = cells.readings(column, self.decimal)
         else:
             values[slots] = cells.numbers(column, self.decimal)
+        if entry.role in ("sensor", "withdraw", "dose") and not self.signals.long:  # One cell is one reading or volume.
+            copies = self.signals.table.copies(index)
+            values, sides = np.where(copies, np.nan, values), sides * ~copies
         if entry.role == "set":  # A limit is no value to start from.
             values, sides = np.where(sides, np.nan, values), 0 * sides
-        return values * scale + entry.given.get("offset", 0), sides * np.int8(np.sign(scale))
+        return values * scale + entry.given.get("offset", 0), sides * np.int8(np.sign(scale)), column.unit
 
-    def _positive(self, entry: Entry, readings: np.ndarray, notes: list[str]) -> np.ndarray:
-        values = self._numbers(entry, index := self.located(entry)[0], notes)[0]
+    def _unit_above(self, entry: Entry, index: int, wanted: str) -> str:
+        """Of a heading over several columns, if the entry names it or the unit suits the model's."""
+        for heading in (row[index] for row in self.signals.table.groups):
+            unit = split_unit(heading)[1]
+            named = any(matching([heading], str(name)) for name in (entry.column, entry.under))
+            if unit and wanted and (named or (units.conversion(unit, wanted) or 0) > 0):
+                return unit
+        return ""
+
+    def _positive(self, entry: Entry, beside: int, readings: np.ndarray, notes: list[str]) -> np.ndarray:
+        values = self._numbers(entry, index := self.located(entry)[0], notes, beside)[0]
         if (wrong := (values <= 0) & ~np.isnan(readings)).any():
             raise InputError(
                 f"row {self.signals.table.lines[self.signals.rows[wrong.argmax()]]}, column "
-                f"'{self.signals.headings[index]}': a reading's {entry.role} must be above zero. Leave it empty if "
+                f"'{self.signals.heading(index)}': a reading's {entry.role} must be above zero. Leave it empty if "
                 "there is none."
             )
         return np.where(np.isnan(readings), np.nan, values)
@@ -87,8 +127,8 @@ class ValueReader:
         return {title + "sd": errors} | ({title + "relative_sd": 0 * errors} if "relative_sd" in declared else {})
 
     def _wanted_unit(self, entry: Entry) -> str:
-        if entry.role == "dilution":
-            return ""
+        if entry.role in ("dilution", "relative sd"):
+            return "%" * (entry.role != "dilution")
         return self.model.sensor_unit(entry.name) if entry.role in ("sensor", "sd") else self.model.unit(entry.name)
 
     def _checked_unit(self, column: Column, heading: str, entry: Entry, wanted: str) -> list[str]:

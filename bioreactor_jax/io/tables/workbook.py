@@ -49,17 +49,18 @@ def from_workbook(content: bytes) -> list[Grid]:
 
 
 def _unmerged(rows: Iterable[Iterable], formatting: Formatting, spent: list[int]) -> Iterator[list]:
-    """A merged cell counts for all that it covers. But a title stays one cell, and a heading stays in its row."""
+    """A merged heading spreads across, and other cells spread down. A title stays one cell."""
     starting, reaching = defaultdict(list), list[tuple[range, range, object]]()
     for lines, columns in formatting.merged:
         starting[lines.start].append((lines, columns))
     for line, values in enumerate(map(list, rows), 1):
         filled = [value for value in values if value not in (None, "")] if line in starting else []
-        is_header = all(type(value) is str for value in filled)
+        heads = len(filled) > 1 and all(type(value) is str for value in filled)
         for lines, columns in starting.get(line, ()):
             if columns.start < len(values) and (len(filled) > 1 or len(columns) == 1):
-                heads = is_header and len(filled) > 1
-                reaching.append((lines[:1] if heads else lines, columns, values[columns.start]))
+                reaching.append(
+                    (lines[:1] if heads else lines, columns if heads else columns[:1], values[columns.start])
+                )
         reaching = [cell for cell in reaching if line in cell[0]]
         for _, columns, value in reaching:
             spent[1] += len(columns)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from bioreactor_jax.model import dynamics, jacobians, triggers
+from bioreactor_jax.model import dynamics, jacobians, terms, triggers
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE
@@ -171,7 +171,13 @@ def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> Sta
 def _within_supply(jumps: Jumps, counts: State, moves: Sparse, fired: Rows, plain: State) -> tuple[State, jax.Array]:
     """Where the `plain` leap overdraws a species, the channels fire in turn, each as often as its reactants allow."""
     short, rounds = jumps.overdrawn(plain), _rounds(jumps.channels)
-    bounded = [not jumps.model.structure.signed[index] for index in moves.row_numbers]
+    structure, changes = jumps.model.structure, [change for channel in jumps.channels for change in channel.jump]
+    # A jump that takes a share of a species, as a coupled outflow does, needs no supply of it.
+    shares = [terms.vanishes(amount, structure.states[index], structure.definitions) for index, amount in changes]
+    bounded = [not (structure.signed[index] or share) for (index, _), share in zip(changes, shares, strict=True)]
+    thinned = {
+        index for (index, _), share in zip(changes, shares, strict=True) if share and not structure.signed[index]
+    }
     species, channels = (rows.flagged(numbers, bounded) for numbers in (moves.row_numbers, moves.column_numbers))
 
     def most(amount: jax.Array, number: jax.Array, left: jax.Array, margin: jax.Array) -> jax.Array:
@@ -192,10 +198,11 @@ def _within_supply(jumps: Jumps, counts: State, moves: Sparse, fired: Rows, plai
 
     def rationed() -> State:
         if rows.is_unrolled(counts):
-            return select(
-                short, functools.reduce(lambda left, due: one_round(left, due)[0], rounds.tolist(), counts), plain
-            )
-        return select(short, lax.scan(one_round, counts, rounds)[0], plain)
+            left = functools.reduce(lambda left, due: one_round(left, due)[0], rounds.tolist(), counts)
+        else:
+            left = lax.scan(one_round, counts, rounds)[0]
+        floored = each(lambda count: jnp.maximum(count, 0), left)
+        return select(short, rows.where([index in thinned for index in range(len(left))], floored, left), plain)
 
     return only_if(short.any(), rationed, plain), short
 
