@@ -9,26 +9,30 @@ import pandas
 import bioreactor_jax as bj
 from benchmarks.tables import markdown, ratio, rounded
 
-RUNS, FREE = 12, {"mu_max": 0.1, "Ks": 0.7, "Y": 0.4, "warming": 0.03}
+RUNS, FREE = 12, {"mu_max": 4, "Ks": 0.7, "Y": 0.4, "warming": 0.03}
 MODEL = bj.Model(
     reactor={"volume": 1},
     feeds={"glucose": {"rate": "F", "contains": {"S": 300}}},
     species={"X": 0.5, "S": 10},
-    parameters={"mu_max": 0.12, "Ks": 0.5, "Y": 0.5, "warming": 0.05},
+    parameters={"mu_max": 4.8, "hours": 48, "Ks": 0.5, "Y": 0.5, "warming": 0.05},
     inputs={"F": 0, "T": 30},
-    reactions={"growth": {"equation": "(1 / Y) S -> X", "rate": "monod(S, mu_max, Ks) * exp(warming * (T - 30)) * X"}},
+    reactions={
+        "growth": {"equation": "(1 / Y) S -> X", "rate": "monod(S, mu_max / hours, Ks) * exp(warming * (T - 30)) * X"}
+    },
     sensors={"X": {"sd": 0.1}, "S": {"sd": 0.1}},
 )
 
 
 def runs(hours: float, spacing: float) -> list[bj.Experiment]:
-    """A noisy balance under the feed bottle, and a noisy temperature, all of whose rows are kept."""
+    """A noisy balance under the feed bottle, and a noisy temperature, all of whose rows are kept. A longer run is
+    the same culture, slowed down."""
     random, times, found = np.random.default_rng(0), np.arange(0, hours + spacing / 2, spacing), []
     for number in range(RUNS):
         balance = 2 - (0.02 + 0.003 * number) * np.expm1(2 * times / hours) + random.normal(0, 1e-4, len(times))
         temperature = 30 + 2 * np.sin(6 * times / hours + number) + random.normal(0, 0.03, len(times))
         log = pandas.DataFrame({"time": times, "F": balance.round(4), "T": temperature.round(2)})
         run = bj.load_experiment(log, MODEL, columns={"F": {"cumulative": True}, "T": {"between": "linear"}})
+        run = run.replace(set={"hours": hours})
         found.append(bj.measure(bj.simulate(MODEL, np.linspace(0, hours, 13), experiment=run), key=number))
     return found
 

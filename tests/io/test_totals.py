@@ -84,6 +84,12 @@ def test_boluses_beside_a_refill_and_a_reset():
         np.testing.assert_allclose(fed_by(read(totals, times), times), fed, atol=1e-12)
 
 
+def test_boluses_in_every_other_interval_are_no_noise():
+    times = 12.0 * np.arange(25)
+    fed = 0.05 * (times // 24)
+    np.testing.assert_allclose(fed_by(read(1 - fed, times), times), fed, atol=1e-12)
+
+
 def test_a_bottle_is_weighed_before_and_after_its_refill():
     run = read([1, 0.9, 0.5, 1, 0.9], [0, 24, 48, 48, 72])
     np.testing.assert_allclose(fed_by(run, [24, 48, 72]), [0.1, 0.5, 0.6])
@@ -107,4 +113,4 @@ def test_what_is_in_doubt():
     with pytest.raises(bj.InputError, match=r"gives a rate in mL/h.*scale = 0\.001"):
         read([0, 5, 9], range(3), "fed [mL]")
     with pytest.raises(bj.InputError, match="never falls"):
-        read([0, 5, 9], range(3), cumulative="falling")
+        read([0, 5, 9, 9], range(4), cumulative="falling")

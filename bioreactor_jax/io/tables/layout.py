@@ -181,7 +181,7 @@ def _hidden(grid: Grid, headings: list[str], lines: np.ndarray) -> Iterator[str]
     formatting = grid.formatting
     if formatting.hidden:
         yield f"The sheet '{grid.sheet}' is hidden, and was read."
-    if rows := np.intersect1d(formatting.hidden_rows, lines).astype(int).tolist():
+    if rows := formatting.hidden_rows and np.intersect1d(formatting.hidden_rows, lines).tolist():
         yield f"Hidden rows were read like the others: {', '.join(map(str, rows[:10]))}{', ...' * (len(rows) > 10)}."
     if names := [name for span in formatting.hidden_columns for name in headings[span.start : span.stop] if name]:
         yield f"Hidden columns count like the others: {', '.join(names[:10])}{', ...' * (len(names) > 10)}."

@@ -57,6 +57,8 @@ def _noise(totals: np.ndarray) -> float:
     """Three standard deviations of a reading, and its last digit."""
     steps = np.diff(totals)
     scatter = 1.48 * np.median(np.abs(np.diff(steps))) / np.sqrt(6) if len(totals) > 2 else 0
+    if len(totals) < _FEWEST_THINNED:  # Among few rows, boluses may pass for scatter. The idle steps tell better.
+        scatter = min(scatter, np.quantile(np.abs(steps), 0.25) / 0.45)
     digit = np.abs(steps[steps != 0]).min(initial=np.inf)
     digits = steps / digit
     flickers = min(np.sum(np.abs(digits - side) < 1e-3) for side in (-1, 1)) >= 5
@@ -111,14 +113,17 @@ def _flowing(
             if abs(steps[other] + steps[row]) < -0.1 * steps[row] and not few:
                 broken[min(other, row) : max(other, row) + 1] = True
     spans = np.diff(times)
-    if not len(sound := np.flatnonzero(~broken & (spans > 0))):
+    sound = np.flatnonzero(~broken & (spans > 0))
+    if not len(sound) or (broken.sum() > 1 and steps[sound].sum() <= 0):
         raise InputError(f"the column never {'rises' if rising else 'falls'}, though `cumulative` says so.")
-    flowed, reach = steps.copy(), 1 if few else _NEARBY
+    flowed, reach = steps.copy(), 1 if len(times) < _FEWEST_FOR_NOISE else 2 if few else _NEARBY
     for row in np.flatnonzero(broken).tolist():
         place = np.searchsorted(sound, row)
         near = sound[max(place - reach, 0) : place + reach]
-        from_zero = few and again[row] and totals[row + 1] > 0
-        flowed[row] = totals[row + 1] if from_zero else max(np.median(steps[near] / spans[near]), 0) * spans[row]
+        going_on = max(np.median(steps[near] / spans[near]), 0) * spans[row]
+        counted = max(totals[row + 1], 0) * again[row]
+        # Someone who reads a counter by hand sets it back just then. A logger's is set back between two rows.
+        flowed[row] = counted if counted and len(times) < _FEWEST_FOR_NOISE else max(going_on, counted * few)
     return flowed, broken
 
 
