@@ -290,3 +290,9 @@ def test_a_merged_cell_invents_no_reading(tmp_path, rows, merged, readings):
         book.active.merge_cells(cells)
     book.save(tmp_path / "run.xlsx")
     np.testing.assert_array_equal(bj.load_experiment(tmp_path / "run.xlsx", FED).samples["X"], readings)
+
+
+def test_a_row_of_totals_is_no_run(tmp_path):
+    (tmp_path / "runs.csv").write_text("run,time,X\na,0,1\na,2,2\nb,0,1\nb,2,3\nTotal,4,7\n")
+    runs = bj.load_experiments(tmp_path / "runs.csv", FED)
+    assert [run.name for run in runs] == ["a", "b"] and "from 'Total' on" in runs[0].notes[0]

@@ -27,6 +27,7 @@ _TIMED = re.compile(
     r"[-+−]?[.,]?\d|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)\D+\d"
 )
 _SUMMARY = re.compile(r"(?i)(total|sum|mean|average|avg|median|sd|std|stdev|min|max|count)\b")
+_TOTAL = re.compile(r"(?i)(totals?|sum|mean|average):?")
 _NO_UNIT = MISSING | {"value", "unit", "units"}
 
 
@@ -103,7 +104,14 @@ class _Layout:
         if trailing == row - header - 1:
             return row, []
         footer = next((line for line in range(row - trailing, row) if self.opens_a_footer(line, time)), row)
+        while footer > header + 2 and self.sums_up(header, footer - 1):
+            footer -= 1
         return footer, [line for line in skipped if line < footer]
+
+    def sums_up(self, header: int, row: int) -> bool:
+        """A row of totals may have one for the time too, and would pass for a run."""
+        label = self.grid.cells[row, 0]
+        return bool(_TOTAL.fullmatch(label)) and not self.grid.cells[header:row, 0].equal(label).any()
 
     def opens_a_section(self, row: int, time: int, header: int) -> bool:
         """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
