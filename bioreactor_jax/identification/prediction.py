@@ -12,7 +12,7 @@ from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment, with_more_times, with_same_events
-from bioreactor_jax.model.expression import ZERO
+from bioreactor_jax.model.expression import ZERO, Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
 from bioreactor_jax.model.scope import Scope
@@ -161,10 +161,14 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
 
 
 def with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
-    declaration = model.declaration()
-    names = {sensor: model.unused_name(f"reading_{index}") for index, sensor in enumerate(model.sensors)}
-    for sensor in model.structure.sensors:
-        declaration["expressions"][names[sensor.name]] = sensor.measures
+    reporting, names = with_reported(model, [sensor.measures for sensor in model.structure.sensors])
+    return reporting, dict(zip(model.sensors, names, strict=True))
+
+
+def with_reported(model: Model, formulas: Sequence[Expression]) -> tuple[Model, list[str]]:
+    """With an expression for each, and their names."""
+    declaration, names = model.declaration(), [model.unused_name(f"reading_{index}") for index in range(len(formulas))]
+    declaration["expressions"] |= dict(zip(names, formulas, strict=True))
     return Model(**declaration), names
 
 

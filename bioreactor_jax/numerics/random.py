@@ -44,6 +44,7 @@ class Purpose(enum.IntEnum):
     POSTERIOR = 17
     DESIGN = 18
     SINGLE_STEP = 19
+    OPTIMISATION = 20
 
 
 def threefry(key: Sequence[Any], first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:

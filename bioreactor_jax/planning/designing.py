@@ -3,38 +3,81 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
-from bioreactor_jax.analysis.stoichiometry import at_start
-from bioreactor_jax.errors import InputError, NumericalError, collected_warnings, one_or_many, unknown
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Experiment, with_more_times
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
-from bioreactor_jax.numerics.trees import take
+from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
-from bioreactor_jax.planning.plan import Plan, margin
+from bioreactor_jax.planning.limits import TOLERATED, Limits
+from bioreactor_jax.planning.plan import Plan, Point
+from bioreactor_jax.planning.replay import Replay, breaches, tightened
 from bioreactor_jax.planning.result import Design
-from bioreactor_jax.planning.search import CANDIDATES_PER_START, SLACK, Trial, search
+from bioreactor_jax.planning.search import CANDIDATES_PER_START, Accuracy, Trial, improved, screened
 from bioreactor_jax.planning.sensitivity import Sensing, free_titles, information, sense, values_and_scales
+from bioreactor_jax.planning.starts import scattered
+from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
+from bioreactor_jax.results.health import Health
 from bioreactor_jax.results.simulation import Simulation
-from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.steppers.methods import checked_count, checked_positive, choose_stepper
 
-CHECKS = 50
 MOST_SETS = 5000
+ACCURACY = Accuracy(gain=1e-7, slack=1e-6, iterations=100)
+
+
+class _Details(NamedTuple):
+    times: Point
+    margins: Point  # (constraints, times)
+    sensors: Point  # The number of the best set.
+    gained: Point
+    health: Health
+
+
+@record
+class _Informing:
+    """The loss is the logarithm of the criterion, for the best of the `sets` of sensors."""
+
+    model: Model
+    plan: Plan
+    limits: Limits
+    task: Sensing
+    sets: Point
+    before: Point
+    noise_factor: Point
+    spacing: Point | None
+    sensors: tuple[str, ...] = static()
+    criterion: str = static()
+
+    def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, Point], _Details]:
+        run = self.plan.experiment(point, self.sensors)
+        checks = self.limits.times(self.model, run, self.plan.end(point))
+        model = run.applied_to(self.model)
+        knots, rows = build_timeline(model, with_more_times(run, checks))
+        sensed = sense(self.task, model, knots)
+        gained = jnp.einsum("cs,dsij->cdij", self.sets, sensed.information) / self.noise_factor
+
+        def loss(matrix: jax.Array) -> jax.Array:
+            return criteria.loss(self.before + matrix, self.criterion, self.task.titles)
+
+        losses, margins = jax.vmap(jax.vmap(loss))(gained).mean(1), sensed.margins[rows[-len(checks) :]].T
+        best, imposed = jnp.argmin(losses), self.limits.imposed(margins)
+        if self.spacing is not None:
+            imposed = jnp.append(imposed, jnp.diff(self.plan.values(point)[: self.plan.free_times]) / self.spacing - 1)
+        return (losses[best], imposed), _Details(checks, margins, best, gained[best, 0], sensed.health)
 
 
 def design(
@@ -55,6 +98,8 @@ def design(
     starts: int = 8,
     key: Key | None = None,
     progress: bool = False,
+    until: float | None = None,
+    final_constraints: Iterable[str] = (),
 ) -> Design:
     """Find the experiment that best determines the `free` names.
 
@@ -72,8 +117,10 @@ def design(
         Which can be read, by default all; and how many of those to pick.
     spacing
         The least time between two chosen samples. Without it, the best times are often replicates.
-    constraints
-        Comparisons such as "S < 30". They are imposed at the samples, at the events and at 50 equal steps.
+    constraints, final_constraints
+        Comparisons such as "S < 30", which must hold throughout the run, or at its end.
+    until
+        When the run ends; by default, at the latest time that a sample can have.
     criterion
         "D", "A", "modified A", "E", "modified E" or "variance:NAME", all for relative errors. See `planning.criterion`.
     earlier
@@ -86,9 +133,9 @@ def design(
     """
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     titles = free_titles(model, free or ([title for title in fit.values if title in model.values] if fit else ()))
-    plan, sensors = Plan(times, inputs or {}, events, set or {}), chosen_sensors(model.structure, sensors)
-    criterion, constraints = criteria.checked_criterion(criterion, titles), list(one_or_many(constraints))
-    applied = _checked_model(model, plan, sensors, titles, constraints)
+    plan, sensors = Plan.of(times, inputs, events, set, until), chosen_sensors(model.structure, sensors)
+    criterion, applied = criteria.checked_criterion(criterion, titles), _checked_model(model, plan, sensors, titles)
+    limits = Limits.of(applied, plan, constraints, final_constraints)
     values, scales = values_and_scales(applied, titles)
     runs = [earlier] if isinstance(earlier, Experiment) else earlier
     with collected_warnings() as cautions:
@@ -101,64 +148,41 @@ def design(
             *([] if draws is None else plausible_values(model, titles, before, checked_count("draws", draws), random)),
         ]
     )
-    task = Sensing(
-        choose_stepper("ode", max_steps=20_000).suited_to(applied),
-        drawn,
-        scales,
-        titles,
-        tuple(map(margin, constraints)),
-    )
-    sets, factor = _sensor_sets(model, sensors, choose), fit.noise_factor if fit else 1.0
-    sizes = np.array(
-        [
-            max(abs(float(at_start(applied)(side))) for side in as_expression(constraint).arguments) or 1.0
-            for constraint in constraints
-        ]
-    )
-    checks = np.linspace(0, plan.horizon, CHECKS + 1) if constraints else ()
+    task = Sensing(choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.margins)
+    sets, factor = _sensor_sets(model, sensors, choose), as_real(fit.noise_factor if fit else 1.0)
     gap = None if spacing is None else checked_positive("spacing", spacing)
-
-    def judged(point: jax.Array) -> tuple:
-        run = plan.experiment(point, sensors, checks)
-        applied_model = run.applied_to(model)
-        sensed = sense(task, applied_model, build_timeline(applied_model, run).knots)
-        gained = jnp.einsum("cs,dsij->cdij", sets, sensed.information) / factor
-        losses = jax.vmap(jax.vmap(lambda matrix: criteria.loss(before + matrix, criterion, titles)))(gained).mean(1)
-        best, margins = jnp.argmin(losses), (sensed.margins / sizes).T.ravel()
-        if gap is not None:
-            margins = jnp.append(margins, jnp.diff(plan.values(point)[: plan.free_times]) / gap - 1)
-        return (losses[best], margins), (best, gained[best, 0], sensed.health, sensed.margins.min(0))
-
-    count = checked_count("starts", starts) * CANDIDATES_PER_START
-    candidates = (
-        random.random((count, len(plan.labels))).argsort(0) + random.random((count, len(plan.labels)))
-    ) / count
-    candidates[:, : plan.free_times].sort(1)
-    ends = search(judged, candidates, starts if plan.labels else 1, progress)
-    _check_feasible(ends[0], constraints, sizes)
-    chosen, gained, health = ends[0].extra[:3]
+    problem = _Informing(model.up_to_date(), plan, limits, task, sets, before, factor, gap, sensors, criterion)
+    count = checked_count("starts", starts) if plan.labels else 1
+    with progress_bar("Designing", count + 1, progress) as done:
+        problem, trials = screened(problem, scattered(plan, count * CANDIDATES_PER_START, random))
+        firsts = sorted(trials, key=lambda trial: trial.rank(ACCURACY.slack))[:count]
+        done(1)
+        ends = improved(problem, [first.point for first in firsts], 1.0, ACCURACY, done)
+    _check_feasible(ends[0], problem.limits)
+    replay, end = Replay(model, problem.limits), float(plan.end(ends[0].point))
+    if limits.constraints:
+        problem, ends[0], course = tightened(
+            problem, ends[0], lambda point: replay.course(plan.experiment(point), end), 1.0, ACCURACY
+        )
+        _check_feasible(ends[0], problem.limits)
+        cautions += breaches(problem.limits, course)
     if draws is not None:  # At the model's own values, the prediction tells.
-        cautions += step_warnings(take(health, slice(1, None)), "the design under the drawn values")
-    read = tuple(title for title, used in zip(model.sensors, sets[chosen], strict=True) if used)
-    result = _conclude(model, plan, ends, read, criterion, titles, before, gained, constraints, cautions)
+        cautions += step_warnings(take(ends[0].extras().health, slice(1, None)), "the design under the drawn values")
+    result = _conclude(problem, replay, ends, cautions)
     result.announce()
     return result
 
 
-def _checked_model(
-    model: Model, plan: Plan, sensors: tuple[str, ...], titles: tuple[str, ...], constraints: list[str]
-) -> Model:
-    """Known numbers can be checked, so both corners of the ranges are."""
-    for corner in (0.0, 1.0, 0.5):
-        run = plan.experiment(np.full(len(plan.labels), corner), sensors)
-        applied = run.applied_to(model)
-        build_timeline(applied, run)
+def _checked_model(model: Model, plan: Plan, sensors: tuple[str, ...], titles: tuple[str, ...]) -> Model:
+    latest = np.ones(len(plan.labels))
+    if plan.has_open_end:
+        raise InputError("a design cannot choose `until`, since a longer run never says less. Give it a number.")
+    if not 0 < plan.experiment(latest).times.max(initial=0) <= plan.end(latest):
+        raise InputError("a design needs sample times, and none may lie after `until`.")
+    applied = plan.checked_model(model, sensors)
     check_noise_levels(applied, sensors)
-    for title in {*map(model.resolve, [*run.numbers, *run.formulas, *run.schedules])}.intersection(titles):
+    for title in plan.settings(model).intersection(titles):
         raise InputError(f"the plan sets {title}, so it cannot also be free. Give its value in the model.")
-    known = (*model.states, *model.structure.declaration["expressions"], *model.structure.sources, "t")
-    for title in {title for constraint in constraints for title in margin(constraint).names}.difference(known):
-        raise unknown("name in a constraint", title, known)
     return applied
 
 
@@ -169,36 +193,19 @@ def _sensor_sets(model: Model, sensors: tuple[str, ...], choose: int | None) -> 
     return np.array([np.isin(model.sensors, subset) for subset in itertools.combinations(sensors, size)], float)
 
 
-def _check_feasible(best: Trial, constraints: list[str], sizes: np.ndarray) -> None:
-    health, margins = best.extra[2:]
-    if health.status.any():
-        raise NumericalError(f"no design within the ranges could be simulated: {causes(health.status)}.")
-    if best.violation > SLACK:
-        broken = [
-            f"'{text}' by {-room:.3g}"
-            for text, room, size in zip(constraints, margins, sizes, strict=True)
-            if room < -SLACK * size
-        ]
-        raise InputError(
-            "the design is infeasible: the nearest one found breaks "
-            f"{' and '.join(broken) or 'the spacing of samples'}. "
-            "Widen the ranges, relax the constraint, or try more starts."
-        )
+def _check_feasible(best: Trial, limits: Limits) -> None:
+    details = best.extras()
+    if details.health.status.any():
+        raise NumericalError(f"no design within the ranges could be simulated: {causes(details.health.status)}.")
+    if best.violation > TOLERATED:
+        raise limits.infeasible("design", details.margins, details.times, "the spacing of samples")
 
 
-def _conclude(
-    model: Model,
-    plan: Plan,
-    ends: list[Trial],
-    sensors: tuple[str, ...],
-    criterion: str,
-    titles: tuple[str, ...],
-    before: np.ndarray,
-    gained: np.ndarray,
-    constraints: list[str],
-    earlier_cautions: list[str],
-) -> Design:
-    run = plan.experiment(ends[0].point, sensors)
+def _conclude(problem: _Informing, replay: Replay, ends: list[Trial], earlier_cautions: list[str]) -> Design:
+    model, plan, titles, before, criterion = (problem.model, problem.plan, problem.task.titles, problem.before, problem.criterion)
+    details = ends[0].extras()
+    sensors = tuple(itertools.compress(model.sensors, problem.sets[details.sensors]))
+    run, gained = plan.experiment(ends[0].point, sensors), details.gained
     run = run.replace(times=np.sort(run.times), samples=dict.fromkeys(sensors, np.full(len(run.times), np.nan)))
     values, scales = values_and_scales(model, titles)
     sd_before, sd_after = (scales * np.sqrt(criteria.variances(matrix)) for matrix in (before, before + gained))
@@ -208,11 +215,8 @@ def _conclude(
         if not 0 < value < np.inf:
             raise InputError(f"the design is infeasible: {message}")
         cautions.append(message)
-    jumps = np.array([event.time for event in run.events], float) + 1e-9 * plan.horizon
-    grid = np.unique(np.r_[np.linspace(0, plan.horizon, 401), run.times, jumps])
-    with collected_warnings():  # The design issues them as its own.
-        prediction = simulate(model, grid, experiment=run)
-    cautions += _cautions(prediction, run, constraints)
+    prediction = replay(run, np.unique(replay.grid(run, float(plan.end(ends[0].point)), 400))).prediction
+    cautions += _cautions(prediction, run)
     return Design(
         run,
         by_name(
@@ -227,24 +231,18 @@ def _conclude(
         by_name(titles, sd_before.tolist()),
         by_name(titles, sd_after.tolist()),
         gained / np.outer(scales, scales),
-        np.array([end.loss if end.violation <= SLACK else np.inf for end in ends]),
+        np.array([end.loss if end.violation <= TOLERATED else np.inf for end in ends]),
         prediction,
         tuple(cautions),
     )
 
 
-def _cautions(prediction: Simulation, run: Experiment, constraints: list[str]) -> list[str]:
+def _cautions(prediction: Simulation, run: Experiment) -> list[str]:
     model, messages = prediction.model, []
     knots, rows = build_timeline(model, prediction.experiment)
     state = [prediction.mean.get(title, np.zeros(len(rows))) for title in model.states]
     with np.errstate(all="ignore"):
         scope = dynamics.evaluate(take(knots, rows).at(model), state, prediction.times, np)
-        for text in constraints:
-            size = max(np.max(np.abs(scope(side))) for side in as_expression(text).arguments)
-            if (worst := -np.min(scope(margin(text)))) > 0.01 * size:
-                messages.append(
-                    f"Between the times at which it is imposed, '{text}' is broken by {worst:.3g}. Tighten it."
-                )
         for sensor in (
             candidate for candidate in model.structure.sensors if candidate.name in run.samples and candidate.sd is None
         ):

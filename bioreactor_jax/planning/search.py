@@ -1,88 +1,167 @@
-"""Minimise a loss over the unit cube, under constraints, from many starts."""
+"""Minimise a loss over the unit cube, under constraints, from many starts.
 
+Each start is moved by SciPy's SLSQP, on exact gradients. The points that the starts ask for are solved as one batch.
+"""
+
+import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.numerics.compiler import outermost_jit
+from bioreactor_jax.numerics.blocks import over_items
+from bioreactor_jax.numerics.compiler import only_if, outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions
+from bioreactor_jax.numerics.lockstep import in_lockstep
 from bioreactor_jax.numerics.trees import PyTree, real_type
-from bioreactor_jax.progress import progress_bar
 
 CANDIDATES_PER_START = 8
-SLACK = 1e-6
-_FAILED = 1e6
+BATCH = 32
+_NEAR_BOUND, _FAILED = 1e-9, 1e6
+
+
+class Problem(Protocol):
+    """A pytree."""
+
+    def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, jax.Array], PyTree]:
+        """((loss, margins), extra). A margin is negative where a constraint is broken, in shares of its size."""
+
+
+class Accuracy(NamedTuple):
+    gain: float  # That which counts as none, as a share of the scale.
+    slack: float  # The breach that counts as none.
+    iterations: int
 
 
 class Trial(NamedTuple):
     point: np.ndarray
-    loss: float
-    margins: np.ndarray  # Negative where a constraint is broken, in shares of its size.
+    loss: float  # Infinite if the run failed.
+    margins: np.ndarray
     gradient: np.ndarray
-    slopes: np.ndarray
-    extra: PyTree
+    slopes: np.ndarray  # (margins, choices)
+    violation: float
+    extras: Callable[[], PyTree]
 
-    @property
-    def violation(self) -> float:
-        return float(-self.margins.min(initial=0))
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        return (self.violation if self.violation > SLACK else 0, self.loss)
+    def rank(self, slack: float) -> tuple[float, float]:
+        return (self.violation if self.violation > slack else 0, self.loss)
 
 
-def search(function: Callable, candidates: np.ndarray, starts: int, progress: bool) -> list[Trial]:
-    """Where each start ended, the best first. `function(point)` gives ((loss, margins), extra).
+@outermost_jit
+def _batch(problem: Problem, points: jax.Array) -> tuple[jax.Array, PyTree]:
+    """For each point a table: the loss and then the margins across, and the values and then their slopes down."""
 
-    The starts are the best of the `candidates`, and move by sequential quadratic programming on exact gradients.
-    """
+    @jax.jit(inline=True)
+    def solved(problem: Problem, point: jax.Array) -> tuple[jax.Array, PyTree]:
+        def joined(point: jax.Array) -> tuple[jax.Array, PyTree]:
+            (loss, margins), extra = problem(point)
+            return jnp.append(loss, margins), extra
+
+        if not len(point):
+            values, extra = joined(point)
+            return values[None], extra
+        values, slopes, extra = along_directions(joined, point)
+        return jnp.concatenate([values[None], slopes]), extra
+
+    def if_wanted(problem: Problem, point: jax.Array, _: object) -> tuple[jax.Array, PyTree]:
+        nothing = jax.tree.map(jnp.zeros_like, solved.eval_shape(problem, point))
+        return only_if(~jnp.isnan(point).any(), lambda: solved(problem, point), nothing)
+
+    return over_items(if_wanted, problem, points)
+
+
+def tried(problem: Problem, points: Sequence[np.ndarray] | np.ndarray) -> list[Trial]:
+    """One program serves any number of points."""
+    trials, devices = [], jax.device_count()
+    # Consecutive points go to different devices.
+    places = np.argsort(np.arange(BATCH) % -(-BATCH // devices), kind="stable")
+    for first in range(0, len(points), BATCH):
+        own = np.array(points[first : first + BATCH])
+        own = np.where(np.abs(own - 0.5) > 0.5 - _NEAR_BOUND, own > 0.5, own)
+        filled = np.full((BATCH, own.shape[1]), np.nan, real_type())
+        filled[places[: len(own)]] = own
+        tables, extras = _batch(problem, filled)
+        tables = np.asarray(tables, float)[places[: len(own)]]
+        values, slopes = tables[:, 0], np.ascontiguousarray(np.nan_to_num(tables[:, 1:], posinf=0, neginf=0).mT)
+        failed = ~np.isfinite(values[:, 0]) | np.isnan(values).any(1)
+        losses = np.where(failed, np.inf, values[:, 0]).tolist()
+        margins = np.where(failed[:, None], -_FAILED, np.clip(values[:, 1:], -np.inf, 1e30))
+        violations = np.where(failed, np.inf, -margins.min(1, initial=0)).tolist()
+        readers = [functools.partial(_lane, extras, place) for place in places]
+        trials += map(Trial, own, losses, margins, slopes[:, 0], slopes[:, 1:], violations, readers)
+    return trials
+
+
+def _lane(extras: PyTree, place: int) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[place], extras)
+
+
+def screened(problem: Any, candidates: np.ndarray) -> tuple[Any, list[Trial]]:
+    """The problem with a size for each of its `limits`, and the trials in the order given."""
+    trials = tried(problem, candidates)
+    if (limits := problem.limits.sized(trial.extras().margins for trial in trials)) is problem.limits:
+        return problem, trials
+    return (problem := dataclasses.replace(problem, limits=limits)), tried(problem, candidates)
+
+
+def improved(
+    problem: Problem,
+    firsts: Sequence[np.ndarray],
+    scale: float,
+    accuracy: Accuracy,
+    done: Callable[[int], None] = lambda _: None,
+) -> list[Trial]:
+    """Where each start ended, the best first. `scale` is a change of the loss that matters."""
     from scipy.optimize import minimize
 
-    @outermost_jit
-    def compiled(point: jax.Array) -> tuple:
-        if len(point):
-            return along_directions(function, point)
-        values, extra = function(point)
-        return values, (point, point), extra
+    problem, rounding = jax.device_put(problem), float(np.finfo(real_type()).eps)
 
-    seen: dict[bytes, Trial] = {}
+    def descend(first: np.ndarray, ask: Callable[[np.ndarray], Trial]) -> Trial:
+        best = last = ask(first)
+        start, asked = best, first.tobytes()
 
-    def trial(point: np.ndarray) -> Trial:
-        point = np.where(np.abs(point - 0.5) > 0.5 - SLACK, np.round(np.clip(point, 0, 1)), point)  # Onto a near bound.
-        if point.tobytes() not in seen:
-            values, slopes, extra = jax.device_get(compiled(point.astype(real_type())))
-            loss, margins = (
-                np.nan_to_num(value.astype(float), nan=end, posinf=_FAILED, neginf=-_FAILED)
-                for value, end in zip(values, (_FAILED, -_FAILED), strict=True)
+        def at(point: np.ndarray) -> Trial:
+            nonlocal best, last, asked
+            if point.tobytes() != asked:
+                last, asked = ask(point), point.tobytes()
+                # The loss may jump, as where an event passes a sample, so the last point need not be the best.
+                best = last if last.rank(accuracy.slack) < best.rank(accuracy.slack) else best
+            return last
+
+        limits: Any = {"type": "ineq", "fun": lambda point: at(point).margins, "jac": lambda point: at(point).slopes}
+        if len(first) and np.isfinite(start.loss):
+            minimize(
+                lambda point: min((at(point).loss - start.loss) / scale, _FAILED),
+                first,
+                jac=lambda point: at(point).gradient / scale,
+                method="SLSQP",
+                bounds=[(0, 1)] * len(first),
+                constraints=[limits] * bool(start.margins.size),
+                options={"maxiter": accuracy.iterations, "ftol": max(accuracy.gain, 4 * rounding)},
             )
-            gradient, slopes = (
-                np.ascontiguousarray(np.where(np.isfinite(slope), slope, 0).T, float) for slope in slopes
-            )
-            seen[point.tobytes()] = Trial(point, float(loss), margins, gradient, slopes, extra)
-        return seen[point.tobytes()]
+        return best
 
-    ends = []
-    with progress_bar("Designing", starts + 1, progress) as done, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        firsts = sorted(map(trial, candidates), key=lambda tried: tried.rank)[:starts]
-        done(1)
-        for first in firsts:
-            seen = {first.point.tobytes(): first}
-            limits = {"type": "ineq", "fun": lambda x: trial(x).margins, "jac": lambda x: trial(x).slopes}
-            if len(first.point):
-                minimize(
-                    lambda x: (trial(x).loss, trial(x).gradient.copy()),
-                    first.point,
-                    jac=True,
-                    method="SLSQP",
-                    bounds=[(0, 1)] * len(first.point),
-                    constraints=[limits] * bool(first.margins.size),
-                    options={"maxiter": 100, "ftol": 1e-7},
-                )
-            # The loss jumps where an event passes a sample, so the last point need not be the best.
-            ends.append(min(seen.values(), key=lambda tried: tried.rank))
-            done(1)
-    return sorted(ends, key=lambda tried: tried.rank)
+        tasks = [functools.partial(descend, first) for first in firsts]
+        ends = in_lockstep(tasks, functools.partial(tried, problem), done)
+    return sorted(ends, key=lambda end: end.rank(accuracy.slack))
+
+
+def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How fast the loss would fall if each margin were widened, or each choice could leave the cube.
+
+    Last comes the part of the gradient that these do not explain, which is zero at a minimum.
+    """
+    from scipy.optimize import nnls
+
+    outward = (trial.point <= near).astype(float) - (trial.point >= 1 - near)
+    normals = np.vstack([trial.slopes * (trial.margins <= near)[:, None], np.diag(outward)])
+    lengths, weights = np.linalg.norm(normals, axis=1), np.zeros(len(normals))
+    if (active := lengths > 0).any() and (size := np.abs(trial.gradient).max()):
+        directions = (normals[active] / lengths[active, None]).T
+        weights[active] = nnls(directions, trial.gradient / size, maxiter=100 * len(normals))[0] * size / lengths[active]
+    return weights[: len(trial.margins)], weights[len(trial.margins) :], trial.gradient - weights @ normals

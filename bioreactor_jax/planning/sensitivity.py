@@ -31,7 +31,7 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 class Sensed(NamedTuple):
     information: jax.Array  # (draws, sensors, unknowns, unknowns), for changes in units of the `scales`.
-    margins: jax.Array  # (knots, constraints): the least over the draws, before and after the knot's event.
+    margins: jax.Array  # (knots, constraints): the least over the draws.
     health: Health  # Of each draw.
 
 
@@ -53,8 +53,8 @@ class Sensing:
         laws, after = sensors.predict(knot.at(model), state, knot.time), apply_event(model, state, knot)
         values = jnp.stack([law.scaled(law.value) for law in laws], 1)
         weights = jnp.stack([dynamics.like(_weight(law), state[0]) for law in laws], 1) * knot.mask
-        scopes = [dynamics.evaluate(knot.at(model), side, knot.time) for side in (state, after)]
-        margins = [jnp.minimum(*(jnp.min(scope(constraint)) for scope in scopes)) for constraint in self.constraints]
+        scope = dynamics.evaluate(knot.at(model), state, knot.time)
+        margins = [jnp.min(scope(constraint)) for constraint in self.constraints]
         return (after, carry[1].then(later)), (values, weights, jnp.asarray(margins, real_type()))
 
     def finish(self, model: Model, carry: tuple, outputs: tuple, knots: Knot) -> tuple:

@@ -244,7 +244,6 @@ def test_noise_in_a_particle_fit_is_not_information():
     assert fitted.information[0, 0] == pytest.approx(fitted.sd["c"] ** -2)
 
 
-@pytest.mark.slow
 def test_metropolis_on_a_constant_is_the_normal_posterior():
     model = bj.Model(species={"y": {"initial": 5, "bounds": [0, 20]}}, sensors={"y": {"sd": 1}})
     fitted = bj.fit(model, bj.Experiment([0, 0, 0, 0], {"y": [9, 10, 10, 11]}), "y.initial")

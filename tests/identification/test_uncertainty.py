@@ -43,7 +43,6 @@ def test_profile_and_contour_follow_the_true_cost():
     assert region.threshold == pytest.approx(2 * stats.f.ppf(0.95, 2, 10))
 
 
-@pytest.mark.slow
 def test_a_flat_profile_is_open_and_its_direction_named():
     model = lag().set({"y.initial": 2, "k": "c * u", "u": 1, "c": 1})
     model = bj.Model(**model.declaration() | {"derivatives": {"y": "-k * y"}})
@@ -59,7 +58,6 @@ def test_a_flat_profile_is_open_and_its_direction_named():
     )
 
 
-@pytest.mark.slow
 def test_a_profile_that_finds_a_better_fit_says_so():
     with pytest.warns(bj.BioreactorWarning):
         unfinished = bj.fit(DECAY.set({"k": 2.5}), RUN, FREE, iterations=1)

@@ -1,0 +1,132 @@
+"""The constraints of a plan: when they are imposed, and how far a run keeps them."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.analysis.stoichiometry import at_start
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.model.constraints import Constraint, check_formula, parsed_constraints
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static
+from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
+
+FEWEST_CHECKS = 32
+# Breaches, as shares of a limit's size: that which moves a check, and that which is reported.
+NOTICED, TOLERATED = 1e-5, 1e-3
+
+
+class Course(NamedTuple):
+    """The margin of each constraint along a run, (constraints, times). It is negative where one is broken."""
+
+    times: np.ndarray
+    margins: np.ndarray
+
+
+@record
+class Limits:
+    """They are imposed at every switch and event, and at `checks`, which are shares of the duration.
+
+    A check that is idle is moved to where a limit is broken, so the program stays the same.
+    """
+
+    sizes: Point
+    checks: Point
+    constraints: tuple[Constraint, ...] = static()
+
+    @classmethod
+    def of(cls, model: Model, plan: Plan, throughout: Iterable[str], final: Iterable[str]) -> "Limits":
+        """A size is that of the bound or, if that is zero, of the other side at the start. It may be zero too."""
+        constraints, scope = parsed_constraints(throughout) + parsed_constraints(final, True), at_start(model)
+        sizes = []
+        for constraint in constraints:
+            check_formula(model, constraint.margin, "a constraint")
+            with np.errstate(all="ignore"):
+                sides = (constraint.bound(model), constraint.low, constraint.high)
+                bound, *both = np.abs(np.nan_to_num([0 if side is None else scope(side) for side in sides], posinf=0))
+            sizes.append(bound or max(both))
+        count = FEWEST_CHECKS + 2 * max(map(len, plan.profiles), default=8)
+        checks = (np.arange(count) + 0.5) / count if any(not own.final for own in constraints) else np.zeros(0)
+        return cls(as_real(sizes), checks, constraints)
+
+    @property
+    def margins(self) -> tuple[Expression, ...]:
+        return tuple(constraint.margin for constraint in self.constraints)
+
+    def sized(self, margins: Iterable[np.ndarray]) -> "Limits":
+        """A size that is zero becomes the usual one of these margins, each an array (constraints, times)."""
+        if self.sizes.all():
+            return self
+        found = np.nan_to_num([np.abs(own).max(1) for own in margins], posinf=0).T
+        usual = [np.median(row[row > 0]) if row.any() else 1 for row in found]
+        return dataclasses.replace(self, sizes=np.where(self.sizes > 0, self.sizes, usual))
+
+    def times(self, model: Model, run: Experiment, end: Any) -> Point:
+        """The checks first, and the end last."""
+        parts = [self.checks * end, np.zeros(1), *sudden_moments(run, end, self._inputs(model))] * bool(len(self.checks))
+        xp = namespace(parts, end)
+        times = xp.concatenate([*parts, end[None]])
+        return xp.where(times > end, end, xp.where(times < 0, 0, times))
+
+    def _inputs(self, model: Model) -> set[str]:
+        return model.structure.reads(constraint.margin for constraint in self.constraints if not constraint.final)
+
+    def imposed(self, margins: Point) -> Point:
+        """In one row, from an array (constraints, times). Each is in shares of its size."""
+        xp = namespace(margins, self)
+        sizes = xp.where(self.sizes > 0, self.sizes, 1)
+        rows = [margins[k, -1 if own.final else 0 :] / sizes[k] for k, own in enumerate(self.constraints)]
+        return xp.concatenate([xp.zeros(0), *rows])
+
+    def by_constraint(self, imposed: np.ndarray, times: int) -> list[np.ndarray]:
+        """The parts of such a row."""
+        return np.split(imposed, np.cumsum([1 if own.final else times for own in self.constraints]))[:-1]
+
+    def applying(self, margins: np.ndarray) -> np.ndarray:
+        """(constraints, ..., times), with those of the end alone infinite before it."""
+        margins = margins.copy()
+        margins[[own.final for own in self.constraints], ..., :-1] = np.inf
+        return margins
+
+    def moved_to(self, course: Course, margins: np.ndarray) -> "Limits | None":
+        """With a check at each dip of the `course` that is a breach; or None, if there is no new one.
+
+        `margins` are those at the present times, (constraints, times).
+        """
+        shares = self.applying(course.margins / self.sizes[:, None])
+        wanted = np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]])
+        wanted = [share for share in np.unique(wanted[wanted < course.times[-1]] / course.times[-1]) if share not in self.checks]
+        if not wanted:
+            return None
+        room = self.applying(margins / self.sizes[:, None]).min(0)[: len(self.checks)]
+        idle, checks = np.argsort(-room)[: min(len(wanted), len(room) // 2)], np.array(self.checks)
+        checks[idle] = np.array(wanted)[np.linspace(0, len(wanted) - 1, len(idle)).round().astype(int)]
+        return dataclasses.replace(self, checks=checks)
+
+    def infeasible(self, what: str, margins: np.ndarray, times: np.ndarray, others: str = "") -> InputError:
+        """From the margins of the nearest plan, (constraints, times)."""
+        shares, broken = self.applying(margins / self.sizes[:, None]), []
+        for constraint, row, size in zip(self.constraints, shares, self.sizes, strict=True):
+            if row.min() < -NOTICED:
+                broken.append(f"'{constraint.text}' by {-row.min() * size:.3g} at t = {times[row.argmin()]:.4g}")
+        return InputError(
+            f"the {what} is infeasible, since its limits cannot be met: the nearest one found breaks "
+            f"{' and '.join(broken) or others}. Widen the ranges, relax the constraint, or try more starts."
+        )
+
+
+def sudden_moments(run: Experiment, end: Any, inputs: Iterable[str]) -> list[Point]:
+    """Each switch and event, the moment after an event, and that before a switch of these `inputs`."""
+    instant, events = max(1e-10, 8 * float(np.finfo(real_type()).eps)) * end, as_real([own.time for own in run.events])
+    switches = {title: own.times for title, own in run.schedules.items() if len(own.times) <= MOST_CHOICES}
+    return [*switches.values(), *(own - instant for title, own in switches.items() if title in inputs), events, events + instant]
+
+
+def dips(values: np.ndarray) -> np.ndarray:
+    """Which are local minima."""
+    edged = np.r_[np.inf, values, np.inf]
+    return (values < edged[:-2]) & (values <= edged[2:])

@@ -1,0 +1,113 @@
+"""Simulate a finished plan again, far more finely than the search did."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bioreactor_jax.errors import collected_warnings
+from bioreactor_jax.identification.prediction import with_reported
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.expression import ZERO, Expression
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.limits import TOLERATED, Course, Limits, dips, sudden_moments
+from bioreactor_jax.planning.search import Accuracy, Trial, improved
+from bioreactor_jax.results.base import Named
+from bioreactor_jax.results.simulation import Simulation
+from bioreactor_jax.simulation.ensemble import simulate
+
+POINTS, FINE_POINTS = 200, 1000
+DEEPEST_DIPS, POINTS_IN_A_DIP = 16, 41
+MOST_ROUNDS = 8
+# A Brownian path passes its sampled extreme by this many sd of one step (Broadie, Glasserman and Kou 1997).
+_UNSEEN = 0.5826
+
+
+class Replayed(NamedTuple):
+    """`gains` has a value for each path, and `margins` is an array (constraints, paths, times)."""
+
+    prediction: Simulation
+    gains: np.ndarray
+    margins: np.ndarray
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.asarray(self.prediction.times)
+
+
+class Replay(NamedTuple):
+    model: Model
+    limits: Limits
+    gain: Expression = ZERO
+    settings: Mapping[str, Any] = {}
+
+    def grid(self, run: Experiment, end: float, points: int = POINTS) -> np.ndarray:
+        """Its length does not depend on the numbers in the run, so that one program serves them all."""
+        times = np.concatenate([np.linspace(0, end, points + 1), run.times, *sudden_moments(run, end, run.schedules)])
+        return np.sort(np.clip(times, 0, end))
+
+    def __call__(self, run: Experiment, times: np.ndarray, values: Mapping[str, Any] = {}, **more: Any) -> Replayed:
+        """`values` are arrays with a number for each path. The prediction's warnings are not issued."""
+        applied = run.applied_to(self.model).set(values)
+        reporting, names = with_reported(applied, (self.gain, *self.limits.margins))
+        bare, settings = run.replace(set={}, times=times, samples={}), {"quantiles": (), **self.settings, **more}
+        with collected_warnings():
+            result = jax.device_get(simulate(reporting, experiment=bare, keep_paths=True, **settings))
+        read = np.array([result.paths[name] for name in names], float)
+        if result.method == "sde":
+            read[1:] -= _UNSEEN * _roughness(read[1:], times)
+
+        def own(named: Named) -> Named:
+            return Named((name, named[name]) for name in applied.structure.quantities)
+
+        bands = Named((level, own(band)) for level, band in result.quantiles.items())
+        parts = {"mean": own(result.mean), "sd": own(result.sd), "quantiles": bands, "paths": None}
+        shown = dataclasses.replace(result, model=applied, experiment=bare.replace(set=run.formulas | run.numbers), **parts)
+        return Replayed(shown, read[0, :, -1], self.limits.applying(read[1:]))
+
+    def course(self, run: Experiment, end: float) -> Course:
+        """Along one path, which is looked at again where it comes nearest to a limit."""
+        if not len(self.limits.checks):
+            return Course(times := self.grid(run, end), self(run, times).margins[:, 0])
+        times = self.grid(run, end, FINE_POINTS)
+        shares = self(run, times).margins[:, 0] / self.limits.sizes[:, None]
+        depths = np.min([np.where(dips(row), row, np.inf) for row in shares], 0)
+        around = times[np.argsort(depths)[:DEEPEST_DIPS], None] + np.linspace(-1, 1, POINTS_IN_A_DIP) * end / FINE_POINTS
+        times = np.sort(np.r_[times, np.clip(around.ravel(), 0, end)])
+        return Course(times, self(run, times).margins[:, 0])
+
+
+def _roughness(margins: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The sd of the noise in one step. Second differences remove the drift, and a median the jumps."""
+    from scipy.ndimage import median_filter
+
+    distinct = np.flatnonzero(np.diff(times, prepend=-np.inf) > 1e-6 * times[-1])
+    bends = np.nan_to_num(np.diff(margins[..., distinct], 2)).std(1) / np.sqrt(2)
+    smoothed = median_filter(bends, (1, 9), mode="mirror")
+    levels = [np.interp(times, times[distinct[1:-1]], row) * (times > 0) for row in smoothed]
+    return np.reshape(levels, (len(margins), 1, len(times)))
+
+
+def tightened(
+    problem: Any, end: Trial, course_at: Callable[[np.ndarray], Course], scale: float, accuracy: Accuracy
+) -> tuple[Any, Trial, Course]:
+    """Search again while a limit is broken between the checks. The problem has `limits`, and its extras `margins`."""
+    course = course_at(end.point)
+    for _ in range(MOST_ROUNDS):
+        if end.violation > TOLERATED or not (limits := problem.limits.moved_to(course, end.extras().margins)):
+            break
+        problem = dataclasses.replace(problem, limits=limits)
+        end = improved(problem, [end.point], scale, accuracy)[0]
+        course = course_at(end.point)
+    return problem, end, course
+
+
+def breaches(limits: Limits, course: Course) -> list[str]:
+    return [
+        f"'{constraint.text}' is broken by {-row.min():.3g} at t = {course.times[row.argmin()]:.4g}, between the times "
+        "at which it could be imposed. Tighten it."
+        for constraint, row, size in zip(limits.constraints, course.margins, limits.sizes, strict=True)
+        if row.min() < -TOLERATED * size
+    ]
