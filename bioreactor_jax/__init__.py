@@ -19,6 +19,8 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.tanks import connect, fixed_bed
 from bioreactor_jax.planning.designing import design
+from bioreactor_jax.planning.optimising import optimise
+from bioreactor_jax.planning.optimum import Optimum
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.results.health import Status
 from bioreactor_jax.results.simulation import Simulation
@@ -39,6 +41,7 @@ __all__ = [
     "InputError",
     "Model",
     "NumericalError",
+    "Optimum",
     "Simulation",
     "Status",
     "analysis",
@@ -61,6 +64,7 @@ __all__ = [
     "log_likelihood",
     "measure",
     "observers",
+    "optimise",
     "planning",
     "save_experiment",
     "save_model",

@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     model, plan = shared.chosen_model(options), load_plan(options.plan, "times")
-    if not Plan.of(plan["times"], plan.get("inputs"), plan.get("events", ()), plan.get("set"), plan.get("until")).labels:
+    if not Plan.of(
+        plan["times"], plan.get("inputs"), plan.get("events", ()), plan.get("set"), plan.get("until")
+    ).labels:
         shared.refuse(options, ["--starts"], "a plan with no range in it", "the search within ranges")
     earlier = [shared.chosen_experiment(path, model, options) for path in options.earlier]
     output = Output(options, [options.plan, *options.earlier], WRITTEN)

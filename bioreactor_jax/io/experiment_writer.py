@@ -31,7 +31,7 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
         rows = np.column_stack(schedule).tolist()
         entry = {"values": rows, "between": "linear"} if isinstance(schedule, Ramp) else rows
         lines.append(f"{toml_value(title)} = {toml_value(entry)}")
-    if run.samples:
+    if len(run.times):
         columns, marked = {"time": run.times, **run.samples, **run.per_sample}, np.any(run.after)
         texts[f"{stem}_samples.csv"] = csv_text(columns | ({_AFTER: np.asarray(run.after, int)} if marked else {}))
         lines += ["", "[[data]]", f"file = {toml_value(next(iter(texts)))}"]

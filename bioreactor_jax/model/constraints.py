@@ -24,6 +24,10 @@ class Constraint(NamedTuple):
     def margin(self) -> Expression:
         return self.high - self.low
 
+    @property
+    def label(self) -> str:
+        return f"{self.text} at the end" if self.final else self.text
+
     def bound(self, model: Model) -> Expression | None:
         """The side that does not move with the state, if there is one."""
         return next((side for side in (self.high, self.low) if not side.names & model.structure.moving), None)
@@ -37,7 +41,10 @@ def parsed_constraints(texts: str | Iterable[str], final: bool = False) -> tuple
             formula = as_expression(text)
         if formula.operator not in (*_BELOW, *_ABOVE, *["equal"] * final):
             raise InputError(f"a constraint is one comparison, such as 'S < 30'; got '{text}'.")
-        sides = {formula.arguments: formula.operator not in _ABOVE, formula.arguments[::-1]: formula.operator not in _BELOW}
+        sides = {
+            formula.arguments: formula.operator not in _ABOVE,
+            formula.arguments[::-1]: formula.operator not in _BELOW,
+        }
         found += [Constraint(text, low, high, final) for (low, high), holds in sides.items() if holds]
     return tuple(found)
 

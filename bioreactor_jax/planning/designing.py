@@ -202,7 +202,13 @@ def _check_feasible(best: Trial, limits: Limits) -> None:
 
 
 def _conclude(problem: _Informing, replay: Replay, ends: list[Trial], earlier_cautions: list[str]) -> Design:
-    model, plan, titles, before, criterion = (problem.model, problem.plan, problem.task.titles, problem.before, problem.criterion)
+    model, plan, titles, before, criterion = (
+        problem.model,
+        problem.plan,
+        problem.task.titles,
+        problem.before,
+        problem.criterion,
+    )
     details = ends[0].extras()
     sensors = tuple(itertools.compress(model.sensors, problem.sets[details.sensors]))
     run, gained = plan.experiment(ends[0].point, sensors), details.gained

@@ -67,7 +67,9 @@ class Limits:
 
     def times(self, model: Model, run: Experiment, end: Any) -> Point:
         """The checks first, and the end last."""
-        parts = [self.checks * end, np.zeros(1), *sudden_moments(run, end, self._inputs(model))] * bool(len(self.checks))
+        parts = [self.checks * end, np.zeros(1), *sudden_moments(run, end, self._inputs(model))] * bool(
+            len(self.checks)
+        )
         xp = namespace(parts, end)
         times = xp.concatenate([*parts, end[None]])
         return xp.where(times > end, end, xp.where(times < 0, 0, times))
@@ -92,6 +94,13 @@ class Limits:
         margins[[own.final for own in self.constraints], ..., :-1] = np.inf
         return margins
 
+    def kept(self, margins: np.ndarray) -> dict[str, np.ndarray]:
+        """Whether each path keeps each limit, from an array (constraints, paths, times). A failed one keeps none."""
+        found: dict[str, np.ndarray] = {}
+        for constraint, own, size in zip(self.constraints, margins, self.sizes, strict=True):
+            found[constraint.label] = found.get(constraint.label, True) & (own >= -10 * NOTICED * size).all(1)
+        return found
+
     def moved_to(self, course: Course, margins: np.ndarray) -> "Limits | None":
         """With a check at each dip of the `course` that is a breach; or None, if there is no new one.
 
@@ -99,7 +108,11 @@ class Limits:
         """
         shares = self.applying(course.margins / self.sizes[:, None])
         wanted = np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]])
-        wanted = [share for share in np.unique(wanted[wanted < course.times[-1]] / course.times[-1]) if share not in self.checks]
+        wanted = [
+            share
+            for share in np.unique(wanted[wanted < course.times[-1]] / course.times[-1])
+            if share not in self.checks
+        ]
         if not wanted:
             return None
         room = self.applying(margins / self.sizes[:, None]).min(0)[: len(self.checks)]
@@ -123,7 +136,12 @@ def sudden_moments(run: Experiment, end: Any, inputs: Iterable[str]) -> list[Poi
     """Each switch and event, the moment after an event, and that before a switch of these `inputs`."""
     instant, events = max(1e-10, 8 * float(np.finfo(real_type()).eps)) * end, as_real([own.time for own in run.events])
     switches = {title: own.times for title, own in run.schedules.items() if len(own.times) <= MOST_CHOICES}
-    return [*switches.values(), *(own - instant for title, own in switches.items() if title in inputs), events, events + instant]
+    return [
+        *switches.values(),
+        *(own - instant for title, own in switches.items() if title in inputs),
+        events,
+        events + instant,
+    ]
 
 
 def dips(values: np.ndarray) -> np.ndarray:

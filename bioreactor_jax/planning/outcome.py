@@ -1,5 +1,6 @@
 """The objective and the margins of a plan, with the derivatives that the search follows."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from bioreactor_jax.planning.plan import Plan, Point
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.simulation.driver import walk
 from bioreactor_jax.simulation.paths import Carry, Paths, sampled
+from bioreactor_jax.simulation.steppers.diffusion import EulerMaruyama
 from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 
@@ -80,7 +82,10 @@ class Outcome:
         model = run.applied_to(self.model)
         knots, places = build_timeline(model, run)
         count, stream = (None, Stream.from_key(0)) if risk is None else (len(risk.margin_weights), risk.stream)
-        task = _Reading(Paths(self.stepper, stream, None, count, risk is not None, (), False), (self.gain, *self.limits.margins))
+        task = _Reading(
+            Paths(self._stepper_for(point), stream, None, count, risk is not None, (), False),
+            (self.gain, *self.limits.margins),
+        )
         values, health = walk(task, model.bind(risk.values) if risk else model, knots)
         values = jnp.moveaxis(jnp.where(health.status == 0, values[places], np.nan), 0, 1)
         gain, margins = values[0, -1], values[1:]
@@ -88,7 +93,17 @@ class Outcome:
             return (-gain, self.limits.imposed(margins)), Details(run.times, margins, 0 * margins, health)
         spreads, low = safe.sqrt((margins - margins[..., :1]).var(-1)), _weighted_by_rank(margins, risk.margin_weights)
         imposed = self.limits.imposed(low - risk.backoff[:, None] * spreads)
-        return (-_weighted_by_rank(gain, risk.objective_weights), imposed), Details(run.times, low, spreads, health.overall())
+        return (-_weighted_by_rank(gain, risk.objective_weights), imposed), Details(
+            run.times, low, spreads, health.overall()
+        )
+
+    def _stepper_for(self, point: jax.Array) -> Stepper:
+        """With as many equal steps for any duration, so that each path keeps its random numbers."""
+        if not (self.plan.has_open_end and isinstance(self.stepper, EulerMaruyama)):
+            return self.stepper
+        return dataclasses.replace(
+            self.stepper, dt=self.stepper.dt * self.plan.end(point) / self.plan.end(0 * point + 1)
+        )
 
 
 def _weighted_by_rank(values: jax.Array, weights: Point) -> jax.Array:

@@ -112,9 +112,7 @@ class Plan:
     _tables: _Table = static()
 
     @classmethod
-    def of(
-        cls, times: object, inputs: object, events: Iterable, settings: object, until: object = None
-    ) -> "Plan":
+    def of(cls, times: object, inputs: object, events: Iterable, settings: object, until: object = None) -> "Plan":
         """Without `until`, the run lasts to the latest time that a sample can have."""
         reader = _Reader()
         with located("until"):

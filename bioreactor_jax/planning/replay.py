@@ -1,7 +1,7 @@
 """Simulate a finished plan again, far more finely than the search did."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from bioreactor_jax.errors import collected_warnings
 from bioreactor_jax.identification.prediction import with_reported
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import ZERO, Expression
-from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.planning.limits import TOLERATED, Course, Limits, dips, sudden_moments
 from bioreactor_jax.planning.search import Accuracy, Trial, improved
 from bioreactor_jax.results.base import Named
@@ -41,18 +41,19 @@ class Replay(NamedTuple):
     model: Model
     limits: Limits
     gain: Expression = ZERO
-    settings: Mapping[str, Any] = {}
+    solver: str | None = None
 
     def grid(self, run: Experiment, end: float, points: int = POINTS) -> np.ndarray:
         """Its length does not depend on the numbers in the run, so that one program serves them all."""
         times = np.concatenate([np.linspace(0, end, points + 1), run.times, *sudden_moments(run, end, run.schedules)])
         return np.sort(np.clip(times, 0, end))
 
-    def __call__(self, run: Experiment, times: np.ndarray, values: Mapping[str, Any] = {}, **more: Any) -> Replayed:
+    def __call__(self, run: Experiment, times: np.ndarray, values: Table = None, **more: Any) -> Replayed:
         """`values` are arrays with a number for each path. The prediction's warnings are not issued."""
         applied = run.applied_to(self.model).set(values)
         reporting, names = with_reported(applied, (self.gain, *self.limits.margins))
-        bare, settings = run.replace(set={}, times=times, samples={}), {"quantiles": (), **self.settings, **more}
+        bare, settings = run.replace(set={}, times=times, samples={}), {"quantiles": (), **more}
+        settings |= {"solver": self.solver} if more.get("method", "ode") == "ode" else {}
         with collected_warnings():
             result = jax.device_get(simulate(reporting, experiment=bare, keep_paths=True, **settings))
         read = np.array([result.paths[name] for name in names], float)
@@ -64,7 +65,9 @@ class Replay(NamedTuple):
 
         bands = Named((level, own(band)) for level, band in result.quantiles.items())
         parts = {"mean": own(result.mean), "sd": own(result.sd), "quantiles": bands, "paths": None}
-        shown = dataclasses.replace(result, model=applied, experiment=bare.replace(set=run.formulas | run.numbers), **parts)
+        shown = dataclasses.replace(
+            result, model=applied, experiment=bare.replace(set=run.formulas | run.numbers), **parts
+        )
         return Replayed(shown, read[0, :, -1], self.limits.applying(read[1:]))
 
     def course(self, run: Experiment, end: float) -> Course:
@@ -74,7 +77,9 @@ class Replay(NamedTuple):
         times = self.grid(run, end, FINE_POINTS)
         shares = self(run, times).margins[:, 0] / self.limits.sizes[:, None]
         depths = np.min([np.where(dips(row), row, np.inf) for row in shares], 0)
-        around = times[np.argsort(depths)[:DEEPEST_DIPS], None] + np.linspace(-1, 1, POINTS_IN_A_DIP) * end / FINE_POINTS
+        around = (
+            times[np.argsort(depths)[:DEEPEST_DIPS], None] + np.linspace(-1, 1, POINTS_IN_A_DIP) * end / FINE_POINTS
+        )
         times = np.sort(np.r_[times, np.clip(around.ravel(), 0, end)])
         return Course(times, self(run, times).margins[:, 0])
 

@@ -3,6 +3,7 @@
 Each start is moved by SciPy's SLSQP, on exact gradients. The points that the starts ask for are solved as one batch.
 """
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -22,6 +23,10 @@ from bioreactor_jax.numerics.trees import PyTree, real_type
 CANDIDATES_PER_START = 8
 BATCH = 32
 _NEAR_BOUND, _FAILED = 1e-9, 1e6
+
+
+class _Stalled(Exception):
+    """SLSQP may search along one line after another, and gain nothing."""
 
 
 class Problem(Protocol):
@@ -121,18 +126,22 @@ def improved(
 
     def descend(first: np.ndarray, ask: Callable[[np.ndarray], Trial]) -> Trial:
         best = last = ask(first)
-        start, asked = best, first.tobytes()
+        start, asked, idle = best, first.tobytes(), 0
 
         def at(point: np.ndarray) -> Trial:
-            nonlocal best, last, asked
+            nonlocal best, last, asked, idle
             if point.tobytes() != asked:
                 last, asked = ask(point), point.tobytes()
                 # The loss may jump, as where an event passes a sample, so the last point need not be the best.
-                best = last if last.rank(accuracy.slack) < best.rank(accuracy.slack) else best
+                best, idle = (last, 0) if last.rank(accuracy.slack) < best.rank(accuracy.slack) else (best, idle + 1)
+                if idle > accuracy.iterations // 2:
+                    raise _Stalled
             return last
 
         limits: Any = {"type": "ineq", "fun": lambda point: at(point).margins, "jac": lambda point: at(point).slopes}
-        if len(first) and np.isfinite(start.loss):
+        if not len(first) or not np.isfinite(start.loss):
+            return best
+        with contextlib.suppress(_Stalled):
             minimize(
                 lambda point: min((at(point).loss - start.loss) / scale, _FAILED),
                 first,
@@ -151,11 +160,8 @@ def improved(
     return sorted(ends, key=lambda end: end.rank(accuracy.slack))
 
 
-def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How fast the loss would fall if each margin were widened, or each choice could leave the cube.
-
-    Last comes the part of the gradient that these do not explain, which is zero at a minimum.
-    """
+def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray]:
+    """How fast the loss would fall if each margin were widened, or each choice could leave the cube."""
     from scipy.optimize import nnls
 
     outward = (trial.point <= near).astype(float) - (trial.point >= 1 - near)
@@ -163,5 +169,7 @@ def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray, np.n
     lengths, weights = np.linalg.norm(normals, axis=1), np.zeros(len(normals))
     if (active := lengths > 0).any() and (size := np.abs(trial.gradient).max()):
         directions = (normals[active] / lengths[active, None]).T
-        weights[active] = nnls(directions, trial.gradient / size, maxiter=100 * len(normals))[0] * size / lengths[active]
-    return weights[: len(trial.margins)], weights[len(trial.margins) :], trial.gradient - weights @ normals
+        weights[active] = (
+            nnls(directions, trial.gradient / size, maxiter=100 * len(normals))[0] * size / lengths[active]
+        )
+    return weights[: len(trial.margins)], weights[len(trial.margins) :]

@@ -1,5 +1,8 @@
 """Points of a plan from which to search. Its profiles get many shapes, since each shape has optima of its own."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bioreactor_jax.planning.plan import Plan
@@ -35,3 +38,42 @@ def _shaped(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
     )
     chosen = np.array(shapes)[random.permutation(count) % len(shapes), np.arange(count)]
     return chosen * np.where(random.random((count, 1)) < 0.5, level, 10 ** (-DECADES * level))
+
+
+def neighbours(plan: Plan, point: np.ndarray) -> np.ndarray:
+    """The point with its profiles smoothed, and moved by a step in time.
+
+    No gradient leads out of a pause that lies one step too early, or out of a gap in a feed.
+    """
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    def timed(shift: Callable[[np.ndarray], np.ndarray | float]) -> Callable[[np.ndarray], np.ndarray]:
+        def moved(values: np.ndarray) -> np.ndarray:
+            places = np.arange(len(values))
+            return np.interp(places - shift(places / max(places[-1], 1)), places, values)
+
+        return moved
+
+    def smooth(values: np.ndarray) -> np.ndarray:
+        return uniform_filter1d(median_filter(values, 3, mode="nearest"), 3, mode="nearest")
+
+    def early(values: np.ndarray, sign: int) -> np.ndarray:
+        """Half of the peak goes to the step before it, or two thirds of that step to the peak."""
+        peak, values = max(int(values.argmax()), 1), values.copy()
+        moved = values[peak] / 2 if sign > 0 else -values[peak - 1] * 2 / 3
+        values[peak - 1 : peak + 1] += [moved, -moved]
+        return np.clip(values, 0, 1)
+
+    shifts = [timed(lambda _: 1), timed(lambda _: -1), timed(lambda share: share), timed(lambda share: -share)]
+    changes = [
+        smooth,
+        lambda values: smooth(shifts[0](values)),
+        *shifts,
+        *(partial(early, sign=own) for own in (1, -1)),
+    ]
+    profiles = [list(members) for members in plan.profiles if len(members) > 2]
+    found = np.tile(point, (len(changes) * bool(profiles), 1))
+    for row, change in zip(found, changes, strict=False):
+        for members in profiles:
+            row[members] = change(point[members])
+    return found

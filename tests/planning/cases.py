@@ -1,5 +1,6 @@
 """Classic problems of optimal feeding, written as plain equations so that SciPy can judge them too."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ class Case(NamedTuple):
     plan: dict
     best: float
     signed: tuple = ()
-    parameters: dict = {}
+    parameters: dict | None = None
 
     def model(self):
         return bj.Model(
@@ -33,7 +34,7 @@ class Case(NamedTuple):
         slopes = [compile(self.slopes[name], name, "eval") for name in self.initial]
 
         def scope(state, inputs):
-            known = {"exp": np.exp, **self.parameters, **inputs, **dict(zip(self.initial, state, strict=True))}
+            known = {"exp": np.exp, **(self.parameters or {}), **inputs, **dict(zip(self.initial, state, strict=True))}
             for name, formula in formulas.items():
                 known[name] = eval(formula, known)
             return known
@@ -44,13 +45,17 @@ class Case(NamedTuple):
 
         def breach(text, known):
             name, sign, bound = text.split()
-            return np.max((known[name] - float(bound)) * (1 if sign == "<=" else -1)) / (float(bound) or self.initial[name])
+            return np.max((known[name] - float(bound)) * (1 if sign == "<=" else -1)) / (
+                float(bound) or self.initial[name]
+            )
 
         edges = [*next(iter(run.schedules.values())).times, run.times.max()]
         state, worst = list(self.initial.values()), [0.0]
-        for step, span in enumerate(zip(edges, edges[1:], strict=False)):
+        for step, span in enumerate(pairwise(edges)):
             inputs = {name: schedule.values[step] for name, schedule in run.schedules.items()}
-            path = solve_ivp(slope, span, state, "LSODA", np.linspace(*span, 400), args=(inputs,), rtol=1e-10, atol=1e-13).y
+            path = solve_ivp(
+                slope, span, state, "LSODA", np.linspace(*span, 400), args=(inputs,), rtol=1e-10, atol=1e-13
+            ).y
             state = path[:, -1]
             worst += [breach(text, scope(path, inputs)) for text in self.plan.get("constraints", ())]
         worst += [breach(text, scope(state, inputs)) for text in self.plan.get("final_constraints", ())]

@@ -1,0 +1,129 @@
+"""Find the best plan for one set of values: roughly from every start, and then closely from the best ends."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.numerics.trees import as_real, real_type
+from bioreactor_jax.planning.limits import TOLERATED, Course
+from bioreactor_jax.planning.outcome import Outcome
+from bioreactor_jax.planning.replay import Replay, tightened
+from bioreactor_jax.planning.search import BATCH, Accuracy, Trial, improved, screened, tried
+from bioreactor_jax.planning.starts import neighbours
+from bioreactor_jax.results.diagnosis import causes
+from bioreactor_jax.results.health import Status
+
+ROUGH, FINE = Accuracy(1e-5, 1e-4, 100), Accuracy(1e-9, 1e-6, 200)
+_RTOL = {"float64": (1e-5, 1e-8), "float32": (1e-5, 1e-6)}
+MOST_HOPS, FINALISTS = 6, 3
+# More explicit steps than this, in a rough run, cost more than compiling the stiff solver.
+MANY_STEPS = 1500
+
+
+class Solved(NamedTuple):
+    problem: Outcome  # With the checks that this plan needed.
+    best: Trial
+    course: Course
+    ends: list[Trial]  # Of the starts.
+    scale: float
+    cautions: list[str]
+
+
+def with_accuracy(problem: Outcome, fine: bool) -> Outcome:
+    if not hasattr(problem.stepper, "rtol"):
+        return problem
+    stepper = dataclasses.replace(problem.stepper, rtol=as_real(_RTOL[real_type().name][fine]))  # type: ignore[type-var]
+    return dataclasses.replace(problem, stepper=stepper)
+
+
+def with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome:
+    """A feed that starves a culture often makes it stiff, though the model's usual runs are not."""
+    health = [trial.extras().health for trial in tried(with_accuracy(problem, False), candidates[:BATCH])]
+    costly = [
+        own.status == Status.TOO_MANY_STEPS or own.steps > MANY_STEPS + 5 * len(problem.limits.checks) for own in health
+    ]
+    if np.mean(costly) <= 0.25:
+        return problem
+    stiff = dataclasses.replace(problem.stepper, solver="stiff")  # type: ignore[type-var]
+    return dataclasses.replace(problem, stepper=stiff.suited_to(problem.model))
+
+
+def solved(
+    problem: Outcome, replay: Replay, candidates: np.ndarray, starts: int, done: Callable[[int], None]
+) -> Solved:
+    problem, trials = screened(with_accuracy(problem, False), candidates)
+    if not (working := [trial for trial in trials if np.isfinite(trial.loss)]):
+        reason = causes([trial.extras().health.status for trial in trials]) or "the objective or a limit is undefined"
+        raise NumericalError(f"no plan within the ranges could be simulated: {reason}.")
+    scale, cautions = _scale(problem, working), _idle_choices(problem, working)
+    ends = improved(problem, [first.point for first in _promising(working, starts)], scale, ROUGH, done)
+    best = ends[0]
+    found = list(ends)
+    for _ in range(MOST_HOPS if starts > 1 else 0):
+        found += improved(problem, list(neighbours(problem.plan, best.point)), scale, ROUGH)
+        best, earlier = min(found, key=lambda end: end.rank(ROUGH.slack)), best
+        if (best.rank(ROUGH.slack)[0], best.loss + 3 * ROUGH.gain * scale) >= earlier.rank(ROUGH.slack):
+            break
+    problem, replay = with_accuracy(problem, True), replay._replace(limits=problem.limits)
+
+    def course_at(point: np.ndarray) -> Course:
+        return replay.course(problem.plan.experiment(point), float(problem.plan.end(point)))
+
+    closer = improved(problem, [end.point for end in distinct(found, scale, FINALISTS)], scale, FINE)
+    results: list[tuple[Outcome, Trial, Course]] = []
+    for end in closer:  # More checks can only make an end worse.
+        if np.isfinite(end.loss) and all(end.rank(TOLERATED) < other[1].rank(TOLERATED) for other in results):
+            results.append(tightened(problem, end, course_at, scale, FINE))
+    if not results:
+        raise NumericalError(
+            f"the best plans could not be simulated closely: {causes(closer[0].extras().health.status)}."
+        )
+    problem, best, course = min(results, key=lambda result: result[1].rank(TOLERATED))
+    if best.violation > TOLERATED:
+        raise problem.limits.infeasible("plan", course.margins, course.times)
+    return Solved(problem, best, course, ends, scale, cautions)
+
+
+def distinct(ends: list[Trial], scale: float, count: int) -> list[Trial]:
+    """The best few that differ in their loss."""
+    kept: list[Trial] = []
+    for end in sorted(ends, key=lambda end: end.rank(ROUGH.slack)):
+        if np.isfinite(end.loss) and all(abs(end.loss - other.loss) > 10 * ROUGH.gain * scale for other in kept):
+            kept.append(end)
+    return kept[:count]
+
+
+def _promising(trials: list[Trial], count: int) -> list[Trial]:
+    """The best ones are often alike, so every fourth start is taken as it came."""
+    best = sorted(range(len(trials)), key=lambda index: trials[index].rank(ROUGH.slack))[: count - count // 4]
+    return [trials[index] for index in list(dict.fromkeys([*best, *range(len(trials))]))[:count]]
+
+
+def _scale(problem: Outcome, trials: list[Trial]) -> float:
+    """How much the loss varies among the better plans. The worse ones may be worse without limit."""
+    losses = np.array([trial.loss for trial in trials])
+    if not problem.plan.labels:
+        return 1.0
+    if np.ptp(losses) <= 1e-3 * np.abs(losses).max():
+        closely = tried(with_accuracy(problem, True), [trial.point for trial in trials[:BATCH]])
+        noise = 30 * _RTOL[real_type().name][True] * np.abs(losses).max()
+        if max(np.ptp([own.loss for own in closely]), *(np.abs(own.gradient).max() for own in closely)) <= noise:
+            raise InputError(
+                f"no choice affects the objective: it is {abs(losses[0]):.6g} for every plan that was tried. "
+                "Leave open something on which it depends, or check that the model uses the inputs."
+            )
+    best = trials[int(losses.argmin())]
+    return float((np.median(losses) - best.loss) / 2 or np.ptp(losses) or np.abs(best.gradient).max() or 1.0)
+
+
+def _idle_choices(problem: Outcome, trials: list[Trial]) -> list[str]:
+    acting = np.any([(trial.gradient != 0) | trial.slopes.any(0) for trial in trials], 0)
+    if not (idle := [label for label, acts in zip(problem.plan.labels, acting, strict=True) if not acts]):
+        return []
+    return [
+        f"A small change of {', '.join(idle[:6])}{' and others' * (len(idle) > 6)} moves neither the objective nor a "
+        "limit, so the search could not tune that. Its value is the one that the best start happened to have."
+    ]

@@ -1,0 +1,277 @@
+"""Choose the run that gives most."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bioreactor_jax.analysis.sensor_forms import chosen_sensors
+from bioreactor_jax.errors import InputError, collected_warnings, located, unknown
+from bioreactor_jax.identification.chains import Posterior
+from bioreactor_jax.identification.prediction import fitted_curves, taken_over, with_fitted_values
+from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.summary import FitSummary, Ranges, beyond, ranges_along
+from bioreactor_jax.model.constraints import check_formula
+from bioreactor_jax.model.experiment import Experiment, drivers
+from bioreactor_jax.model.expression import ZERO, Expression
+from bioreactor_jax.model.model import Model, Table
+from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.trees import is_traced
+from bioreactor_jax.planning.limits import TOLERATED, Limits
+from bioreactor_jax.planning.nominal import solved, with_a_suitable_solver
+from bioreactor_jax.planning.optimum import Optimum
+from bioreactor_jax.planning.outcome import Outcome
+from bioreactor_jax.planning.plan import Plan
+from bioreactor_jax.planning.replay import Replay, breaches
+from bioreactor_jax.planning.robust import Hedging, hedged
+from bioreactor_jax.planning.scoring import compared, priced
+from bioreactor_jax.planning.search import CANDIDATES_PER_START
+from bioreactor_jax.planning.starts import scattered
+from bioreactor_jax.planning.uncertainty import Gaussian, Law, Sample, given_draws
+from bioreactor_jax.progress import progress_bar
+from bioreactor_jax.results.base import Named, by_name
+from bioreactor_jax.results.simulation import Simulation
+from bioreactor_jax.simulation.steppers.methods import STEPPERS, checked_count, choose_stepper
+
+DRAWS, NOISY_DRAWS = 64, 256
+SAMPLES = 10
+
+
+def optimise(
+    model: Model | Fit,
+    *,
+    maximise: str | None = None,
+    minimise: str | None = None,
+    until: Any = None,
+    inputs: Table = None,
+    events: Sequence[Mapping[str, object]] = (),
+    set: Table = None,
+    constraints: Iterable[str] = (),
+    final_constraints: Iterable[str] = (),
+    times: Any = None,
+    sensors: Iterable[str] | None = None,
+    present: Experiment | None = None,
+    uncertainty: Fit | Posterior | Mapping[str, Any] | None = None,
+    method: str = "ode",
+    dt: float | None = None,
+    probability: float | None = None,
+    quantile: float | None = None,
+    draws: int | None = None,
+    solver: str | None = None,
+    starts: int = 32,
+    key: Key | None = None,
+    progress: bool = False,
+) -> Optimum:
+    """Find the run that maximises or minimises a formula at its end.
+
+    Write it as an `Experiment`, with `{"between": (lower, upper)}` in place of each number that is to be chosen.
+
+    Parameters
+    ----------
+    model
+        A model, or a fit: that brings its values, its covariance and the range of its data.
+    maximise, minimise
+        One of them, as a formula such as "P * V". For an integral, give the model a variable.
+    until
+        The duration, or a range for it.
+    inputs, events, set
+        An input `{"between": (0, 1), "count": 5}` is a profile of five equal steps, or of ramps with `"linear": True`.
+    constraints, final_constraints
+        Comparisons such as "S <= 25", which must hold throughout the run, or at its end.
+    times, sensors
+        The samples of the experiment that is returned; by default ten equal intervals, and all sensors.
+    present
+        The run that is done today, to be scored beside the plan.
+    uncertainty
+        A fit, a posterior, or `{name: array of draws}`. Arrays in the model are draws too.
+    method, dt
+        "sde", "tau-leap" or "ssa" adds the model's process noise. `dt` is as for `simulate`.
+    probability
+        With which each limit must hold under uncertainty; by default 0.95.
+    quantile
+        Improve the value that only this share of the runs fail to reach, such as 0.1, in place of the mean.
+    draws
+        How many the search works on: by default 64, or 256 with process noise. Plans are scored on 4000 others.
+    solver
+        "explicit" or "stiff". By default the model's choice or, if it makes none, whichever suits the plans.
+    starts, key
+        How many searches to run, and the key or seed that scatters them and makes the draws.
+    """
+    fit = model if isinstance(model, Fit) else uncertainty if isinstance(uncertainty, Fit) else None
+    summary = _summary(fit) if fit else uncertainty if isinstance(uncertainty, FitSummary) else None
+    model = (model.model if isinstance(model, Fit) else model).up_to_date()
+    if is_traced(model):
+        raise InputError("optimise cannot run under jax.jit, jax.grad or jax.vmap. `limits` holds its sensitivities.")
+    drawn = given_draws(model, None if isinstance(uncertainty, Fit | FitSummary) else uncertainty)
+    model = model.bind({title: np.median(values) for title, values in model.varied.items()})
+    model = (
+        model.set({title: value for title, value in summary.values.items() if "[" not in title}) if summary else model
+    )
+    plan = _checked_plan(times, inputs, events, set, until)
+    applied, (gain, sign) = plan.checked_model(model, name="plan"), _objective(maximise, minimise)
+    check_formula(applied, gain, "the objective")
+    limits = Limits.of(applied, plan, constraints, final_constraints)
+    sensors = chosen_sensors(model.structure, sensors) if sensors else model.sensors
+    random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.OPTIMISATION, 0 if key is None else key).key))
+    acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
+    law, cautions = _law(summary, drawn, acting, random)
+    hedging = _hedging(applied, law, method, dt, probability, quantile, draws)
+    stepper = choose_stepper("ode", solver=solver, max_steps=10_000).suited_to(applied)
+
+    count = checked_count("starts", starts) if plan.labels else 1
+    candidates, problem = (
+        scattered(plan, count * CANDIDATES_PER_START, random),
+        Outcome(model, plan, limits, stepper, None, gain),
+    )
+    with progress_bar("Optimising", count * (1 + bool(hedging)) + 1, progress) as done:
+        if not (solver or model.structure.declaration["solver"]):
+            problem = with_a_suitable_solver(problem, candidates)
+        replay = Replay(model, limits, gain, problem.stepper.solver)  # type: ignore[attr-defined]
+        nominal = solved(problem, replay, candidates, count, done)
+        problem, best, course, replay = *nominal[:3], replay._replace(limits=nominal.problem.limits)
+        runs = {"optimal": _experiment(plan, best.point, sensors)}
+        if hedging:
+            problem, best = hedged(nominal, hedging, replay, candidates, random)
+            runs = {"optimal": _experiment(plan, best.point, sensors), "nominal": runs["optimal"]}
+            course = replay.course(runs["optimal"], float(plan.end(best.point)))
+            done(count)
+        if present is not None:
+            runs["present"] = _present(present, fit, plan, float(plan.end(best.point)))
+        comparison = compared(runs, replay, sign, hedging, random)
+
+    ranges = summary.ranges if summary else {}
+    cautions += [*nominal.cautions, *comparison.cautions, *_extrapolation(ranges, comparison.prediction)]
+    result = Optimum(
+        runs["optimal"],
+        by_name(plan.labels, plan.values(best.point).tolist()),
+        _goal(maximise or minimise, sign, hedging),
+        comparison.scores["optimal"].objective.value,
+        *(prices := priced(problem, best, course))[:1],
+        float(np.max(-course.margins / problem.limits.sizes[:, None], initial=0)),
+        prices[1],
+        comparison.scores,
+        comparison.gains,
+        hedging and hedging.probability,
+        np.array([-sign * end.loss if end.violation <= TOLERATED else np.nan for end in nominal.ends]),
+        comparison.prediction,
+        Named(ranges),
+        limits.constraints,
+        tuple(_notes(applied, hedging, law)),
+        tuple(cautions + ([] if hedging else breaches(problem.limits, course))),
+    )
+    result.announce()
+    return result
+
+
+def _summary(fit: Fit) -> FitSummary:
+    with collected_warnings():  # The fit has told of its own.
+        return FitSummary.of(fit, fitted_curves(fit))
+
+
+def _objective(maximise: object, minimise: object) -> tuple[Expression, int]:
+    """What is to be large, and the sign that turns it back."""
+    if (maximise is None) == (minimise is None):
+        raise InputError("give one formula to maximise or to minimise, as in maximise='P * V'.")
+    with located("the objective"):
+        return (as_expression(maximise), 1) if minimise is None else (-as_expression(minimise), -1)
+
+
+def _goal(formula: object, sign: int, hedging: Hedging | None) -> str:
+    what = formula if isinstance(formula, str) else "the objective"
+    if hedging:
+        level = hedging.quantile and (hedging.quantile if sign > 0 else 1 - hedging.quantile)
+        what = f"the {f'{100 * level:g}% quantile' if level else 'mean'} of {what}"
+    return f"{'maximise' if sign > 0 else 'minimise'} {what}"
+
+
+def _checked_plan(times: object, inputs: Table, events: Iterable, settings: Table, until: object) -> Plan:
+    if until is None and times is None:
+        raise InputError("say how long the run lasts, as in until=15 or until={'between': (10, 20)}.")
+    plan = Plan.of(times, inputs, events, settings, until)
+    if plan.free_times:
+        raise InputError(
+            "sample times do not change the objective. Give them as numbers, or choose them with `design`."
+        )
+    return plan
+
+
+def _experiment(plan: Plan, point: np.ndarray, sensors: tuple[str, ...]) -> Experiment:
+    run, end = plan.experiment(point, name="plan"), float(plan.end(point))
+    times = run.times if len(run.times) else np.array([float(f"{end * k / SAMPLES:.12g}") for k in range(SAMPLES)])
+    times = np.append(np.sort(times[times < end * (1 - 1e-9)]), end)
+    return run.replace(times=times, samples=dict.fromkeys(sensors, np.full(len(times), np.nan)))
+
+
+def _present(run: object, fit: Fit | None, plan: Plan, end: float) -> Experiment:
+    """It lasts as long as the plan, unless the duration is open and it has one of its own."""
+    if not isinstance(run, Experiment):
+        raise InputError(f"`present` is an Experiment, such as one from load_experiment; got {run!r}.")
+    if fit is not None:  # What is shared is drawn.
+        shared = {title for title, label in taken_over(fit, run).items() if title == label}
+        run = with_fitted_values(fit, run)
+        run = run.replace(set={key: own for key, own in (run.formulas | run.numbers).items() if key not in shared})
+    return run.replace(times=[run.times.max(initial=0) * plan.has_open_end or end], samples={})
+
+
+def _law(
+    summary: FitSummary | None, drawn: dict[str, np.ndarray], acting: set[str], random: np.random.Generator
+) -> tuple[Law | None, list[str]]:
+    """Only of the values that act on the objective or the limits, and that the plan does not set."""
+    apart = {label.partition("[")[0] for label in (summary.values if summary else ()) if "[" in label} & acting
+    cautions = [
+        f"{', '.join(sorted(apart))}: the fit has a value for each run and none for a new one, so the plan takes the "
+        "model's own, as certain. Give the new run's under `set`."
+    ] * bool(apart)
+    if drawn:
+        return Sample.of({title: values for title, values in drawn.items() if title in acting}, random), cautions
+    return summary and Gaussian.of(summary, [title for title in summary.values if title in acting]), cautions
+
+
+def _has_process_noise(model: Model) -> bool:
+    return bool(model.structure.noisy_channels) or any(level != ZERO for level in model.structure.diffusion)
+
+
+def _uncertain_starts(model: Model) -> list[str]:
+    return [title for title in model.states if np.any(model.values.get(f"{title}.sd", 1))]
+
+
+def _hedging(
+    model: Model, law: Law | None, method: str, dt: Any, probability: Any, quantile: Any, draws: int | None
+) -> Hedging | None:
+    if method not in STEPPERS:
+        raise unknown("method", method, STEPPERS)
+    choose_stepper(method, dt).suited_to(model)
+    for label, level in {"probability": probability, "quantile": quantile}.items():
+        if level is not None and not (isinstance(level, int | float | np.number) and 0.001 <= level <= 0.999):
+            raise InputError(f"{label} must lie between 0.001 and 0.999, which the draws can resolve; got {level!r}.")
+    if law is None and method == "ode":
+        if probability is quantile is draws is None:
+            return None
+        if not _uncertain_starts(model):
+            raise InputError(
+                "nothing is uncertain, so there is no probability, quantile or draw. Pass a fit or an `uncertainty`, "
+                "or a method with process noise."
+            )
+    count = checked_count("draws", (DRAWS if method == "ode" else NOISY_DRAWS) if draws is None else draws, 8)
+    return Hedging(law or Sample({}, {}), count, float(probability or 0.95), quantile, {"method": method, "dt": dt})
+
+
+def _notes(model: Model, hedging: Hedging | None, law: Law | None) -> list[str]:
+    notes = []
+    if hedging:
+        sources = [*(law.titles if law else ()), *(f"the initial {title}" for title in _uncertain_starts(model))]
+        notes.append(f"Uncertain: {', '.join(sources + ['the process noise'] * hedging.noisy) or 'nothing that acts'}.")
+    if _has_process_noise(model) and not (hedging and hedging.noisy):
+        notes.append("The model's process noise is left out. The method 'sde' includes it.")
+    return notes
+
+
+def _extrapolation(fitted: Ranges, prediction: Simulation) -> list[str]:
+    if not fitted or not (left := beyond(fitted, ranges_along(prediction))):
+        return []
+    listed = "; ".join(
+        f"{title} reaches {value:.4g}, and was from {fitted[title][0]:.4g} to {fitted[title][1]:.4g}"
+        for title, value in left.items()
+    )
+    return [f"The plan leaves the range of the fitted data: {listed}. The bands allow for no fault of the model there."]
