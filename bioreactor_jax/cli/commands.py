@@ -1,5 +1,18 @@
 """The commands, in the order of the help. Each is a module with `add_arguments` and `run`."""
 
-from bioreactor_jax.cli import analyze, control, demo, design, devices, estimate, fit, inspect, models, rates, simulate
+from bioreactor_jax.cli import (
+    analyze,
+    control,
+    demo,
+    design,
+    devices,
+    estimate,
+    fit,
+    inspect,
+    models,
+    optimise,
+    rates,
+    simulate,
+)
 
-COMMANDS = (simulate, estimate, fit, rates, analyze, design, control, inspect, models, devices, demo)
+COMMANDS = (simulate, estimate, fit, rates, analyze, design, optimise, control, inspect, models, devices, demo)

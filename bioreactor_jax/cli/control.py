@@ -19,6 +19,17 @@ from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
 _SETTINGS = ("bounds", "speed", "smoothing", "gain", "integral_time", "per", "free", "fast", "law")
+_PREDICTIVE = (
+    "maximise",
+    "minimise",
+    "horizon",
+    "constraints",
+    "move_penalty",
+    "scenarios",
+    "correction",
+    "at_end",
+    "checks",
+)
 
 
 def pair(text: str) -> tuple[float, float]:
@@ -32,9 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
     add = parser.add_argument_group("the controller").add_argument
-    add("--output", required=True, metavar="FORMULA", help="what to regulate: a state, a formula or a sensor")
+    add("--output", metavar="FORMULA", help="what to regulate: a state, a formula or a sensor")
     add("--input", required=True, metavar="NAME", help="what to move, such as D")
-    add("--setpoint", required=True, type=shared.number_or_formula, metavar="VALUE", help="a number, or a formula in t")
+    add("--setpoint", type=shared.number_or_formula, metavar="VALUE", help="a number, or a formula in t")
     add("--controller", choices=controllers.__all__, default="adaptive", help="default adaptive")
     add("--bounds", type=pair, metavar="LOW:HIGH", help="of the input (default: the model's, or zero and none)")
     add("--speed", type=shared.positive, metavar="RATE", help="at which the error is to fade, in 1/time")
@@ -45,6 +56,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--per", action="append", metavar="REACTION=FORMULA", help="adapt this rate per the formula, as in growth=X")
     add("--free", **listed, help="parameters to adapt, such as yields")
     add("--fast", **listed, help="species that stay near zero")
+    add = parser.add_argument_group("the predictive controller").add_argument
+    add("--maximise", metavar="FORMULA", help="in place of --output and --setpoint: its sum over the horizon")
+    add("--minimise", metavar="FORMULA")
+    add("--horizon", type=shared.count, metavar="PERIODS", help="how far to look ahead (default 20)")
+    add("--at-end", action="store_true", help="count only the end of the horizon")
+    add("--constraints", action="extend", nargs="+", metavar="COMPARISON", help="soft limits, such as 'X <= 3.7'")
+    add("--checks", type=shared.count, metavar="N", help="how often in a period they are imposed (default 2)")
+    add("--move-penalty", type=float, metavar="WEIGHT", help="on the square of each change of the input")
+    add("--scenarios", action="append", metavar="NAME=A,B,...", help="a parameter's value in each scenario")
+    add("--correction", type=float, metavar="SHARE", help="of each error of prediction that is taken for lasting")
     add = parser.add_argument_group("the loop").add_argument
     add("--until", type=shared.positive, required=True, metavar="T", help="the last time")
     add("--every", type=shared.positive, metavar="DT", help="the sampling period (default T/100)")
@@ -63,12 +84,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _controller(options: argparse.Namespace) -> Controller:
     name = options.controller
-    flags = {f"--{argument.replace('_', '-')}": argument for argument in _SETTINGS}
+    flags = {
+        f"--{argument.replace('_', '-')}": argument
+        for argument in ("output", "input", "setpoint", *_SETTINGS, *_PREDICTIVE)
+    }
     builders = {title: getattr(controllers, title) for title in controllers.__all__}
     arguments = shared.arguments_for(options, flags, builders, name, f"the {name} controller")
     if "per" in arguments:
         arguments["per"] = shared.assignments("--per", arguments["per"])
-    return builders[name](options.output, options.input, options.setpoint, **arguments)
+    if "scenarios" in arguments:
+        listed = shared.assignments("--scenarios", arguments["scenarios"]).items()
+        arguments["scenarios"] = {
+            title: list(map(shared.number_or_formula, shared.names(text))) for title, text in listed
+        }
+    return builders[name](**arguments)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -109,9 +138,12 @@ def run(options: argparse.Namespace) -> None:
         f"{name.replace('_', ' ')}: {score if result.uncertain else f'{score.value:.4g}'}"
         for name, score in result.scores.items()
     ]
+    aim = (
+        {"set point": options.setpoint} if controller.tracks else {"to": "maximise" if options.maximise else "minimise"}
+    )
     output.write(
-        f"Control of {options.output} by {options.input} in {model.name}",
-        {"controller": options.controller, "set point": options.setpoint, "paths": counts["paths"]},
+        f"Control of {options.output or options.maximise or options.minimise} by {options.input} in {model.name}",
+        {"controller": options.controller, **aim, "paths": counts["paths"]},
         summary="\n".join([final_lines(result), *lines]),
         content=counts | {name: score._asdict() for name, score in result.scores.items()} | final_state(result),
         texts={"states.csv": csv_text(result.columns())},

@@ -1,4 +1,4 @@
-"""Simulate a digester, fit its kinetics, track its biomasses and forecast an overload."""
+"""Simulate a digester, fit its kinetics, track its biomasses, forecast an overload and decide how to meet it."""
 
 import argparse
 from types import ModuleType
@@ -9,16 +9,21 @@ import numpy as np
 from bioreactor_jax import filters
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.fit_outputs import fit_content
+from bioreactor_jax.cli.optimise import optimum_content
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.filters.estimation import estimate
-from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.identification.validation import fit_errors
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.optimising import optimise
+from bioreactor_jax.planning.optimum import Optimum
+from bioreactor_jax.planning.uncertainty import Gaussian
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure
@@ -28,6 +33,7 @@ FREE = ("mu1_max", "Ks1", "mu2_max", "Ks2")
 FEED = {"D": [[0, 0.3], [8, 0.55], [16, 0.4], [24, 0.6]], "S1_in": [[0, 10], [12, 15], [20, 8]]}
 OVERLOAD = {"D": 0.92, "S1_in": 22, "S2_in": 130}
 SOUR = 100  # mmol/L of volatile fatty acids, twice the level at which they begin to inhibit
+SAFE = 30  # The same, as an operator would allow them
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,15 +41,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser)
 
 
-def _forecast(fitted: Fit, tracked: Estimate, key: jax.Array, seed: int) -> Simulation:
+def _forecast(fitted: Fit, today: dict[str, float], key: jax.Array, seed: int) -> Simulation:
     """From today's estimate, with each path given its own draw of the fitted kinetics."""
-    today = {f"{name}.initial": tracked.mean[name][-1] for name in fitted.model.states}
-    today |= {f"{name}.sd": tracked.sd[name][-1] for name in fitted.model.states}
-    best = np.array(list(fitted.values.values()))
-    relative = np.nan_to_num(fitted.covariance) / np.outer(best, best)
-    draws = best * np.exp(np.random.default_rng(seed).multivariate_normal(0 * best, relative, PATHS))
-    model = fitted.model.set(today | OVERLOAD | dict(zip(FREE, draws.T, strict=True)))
+    law = Gaussian.of(FitSummary.of(fitted, []), list(FREE))
+    model = fitted.model.set(today | law.draws(PATHS, np.random.default_rng(seed), fresh=True))
     return jax.device_get(simulate(model, np.linspace(0, FORECAST_DAYS, 41), method="sde", dt=STEP, key=key))
+
+
+def _decision(fitted: Fit, today: dict[str, float], seed: int) -> Optimum:
+    tables = fitted.model.set(today).declaration()
+    tables["variables"]["treated"], tables["derivatives"]["treated"] = {"initial": 0, "unit": "volumes"}, "D"
+    return optimise(
+        Model(**tables),
+        maximise="treated",
+        until=FORECAST_DAYS,
+        inputs={"D": {"between": (0, OVERLOAD["D"]), "count": 4}},
+        constraints=[f"S2 <= {SAFE}"],
+        present=Experiment(inputs={"D": [[0, OVERLOAD["D"]]]}),
+        uncertainty=fitted,
+        method="sde",
+        dt=2 * STEP,
+        draws=64,
+        solver="explicit",
+        starts=4,
+        key=seed,
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -51,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
     output = Output(options, [], ("states.csv", "model.toml", "simulated_data.csv"))
     keys = jax.random.split(jax.random.key(options.seed), 4)
 
-    print(f"1/4 Simulating {DAYS} days of a digester. All data in this demo are simulated.", flush=True)
+    print(f"1/5 Simulating {DAYS} days of a digester. All data in this demo are simulated.", flush=True)
     known = plant.set({f"{name}.sd": 0 for name in plant.states})
     times, feed = np.arange(1, 2 * DAYS + 1) / 2, Experiment(inputs=FEED)
     truth = jax.device_get(
@@ -59,19 +81,34 @@ def run(options: argparse.Namespace) -> None:
     )
     data = jax.device_get(measure(truth, key=keys[1]))
 
-    print("2/4 Fitting its kinetics from a poor guess.", flush=True)
+    print("2/5 Fitting its kinetics from a poor guess.", flush=True)
     guess = plant.set({name: plant[name] * factor for name, factor in zip(FREE, (0.6, 1.8, 1.5, 0.5), strict=True)})
     fitted = fit(guess, data, FREE, starts=8, key=options.seed)
 
-    print("3/4 Tracking the two biomasses, which no sensor measures.", flush=True)
+    print("3/5 Tracking the two biomasses, which no sensor measures.", flush=True)
     tracked = jax.device_get(estimate(fitted.model, data, filters.particle(PARTICLES, dt=STEP), key=keys[2]))
     errors = {name: np.sqrt(np.mean((tracked.mean[name] - truth.mean[name]) ** 2)) for name in ("X1", "X2")}
 
-    print(f"4/4 Forecasting an overload with {PATHS} paths.\n", flush=True)
-    forecast = _forecast(fitted, tracked, keys[3], options.seed)
+    print(f"4/5 Forecasting an overload with {PATHS} paths.", flush=True)
+    today = {f"{name}.initial": tracked.mean[name][-1] for name in fitted.model.states}
+    today |= {f"{name}.sd": tracked.sd[name][-1] for name in fitted.model.states} | OVERLOAD
+    forecast = _forecast(fitted, today, keys[3], options.seed)
     risk = float(np.mean(forecast.final["S2"] > SOUR))
     tracking = f"The biomasses are tracked to {errors['X1']:.2g} and {errors['X2']:.2g} g/L (RMSE)."
     verdict = f"After {FORECAST_DAYS} days of overload, {risk:.0%} of the paths have soured (S2 above {SOUR} mmol/L)."
+
+    print("5/5 Choosing the flow that treats most of it, and stays safe.\n", flush=True)
+    plan = _decision(fitted, today, options.seed)
+    (volume, *_), kept = (
+        plan.scores["optimal"].objective,
+        {name: own.all_kept.value for name, own in plan.scores.items()},
+    )
+    decision = (
+        f"Decision: set D to {', '.join(f'{flow:.2f}' for flow in plan.choices.values())} per day, in equal steps. "
+        f"That treats {volume:.1f} reactor volumes, and keeps S2 below {SAFE} mmol/L "
+        f"in {kept['optimal']:.0%} of fresh draws. The plan that ignores the uncertainty "
+        f"does so in {kept['nominal']:.0%}."
+    )
 
     def sections(report: ModuleType) -> list:
         from bioreactor_jax.report.fit_sections import fit_sections
@@ -89,6 +126,8 @@ def run(options: argparse.Namespace) -> None:
             *rest,
             report.Section("Hidden states", tracking, report.plots.states_figure(tracked, truth=truth)),
             report.Section("Forecast of an overload", outlook, report.plots.states_figure(forecast)),
+            report.Section("How to meet it", decision),
+            *report.optimum_sections(plan),
             report.model_section(fitted.model),
         ]
 
@@ -100,8 +139,14 @@ def run(options: argparse.Namespace) -> None:
     output.write(
         "Demo: a simulated digester",
         {"data": "simulated", "readings": fitted.readings, "particles": PARTICLES, "forecast paths": PATHS},
-        summary=f"{fitted!r}\n{tracking}\n{verdict}",
-        content=fit_content(fitted) | {"simulated": True, "biomass_rmse": errors, "probability_of_souring": risk},
+        summary=f"{fitted!r}\n{tracking}\n{verdict}\n{decision}",
+        content=fit_content(fitted)
+        | {
+            "simulated": True,
+            "biomass_rmse": errors,
+            "probability_of_souring": risk,
+            "decision": optimum_content(plan),
+        },
         texts={
             "simulated_data.csv": csv_text(columns),
             "model.toml": model_text(fitted.model),
@@ -109,5 +154,5 @@ def run(options: argparse.Namespace) -> None:
         },
         sections=sections,
         warnings=[*fitted.warnings, *tracked.warnings, *forecast.warnings],
-        notes=["The data are simulated from the catalog's am2 model. No real plant was measured."],
+        notes=["The data are simulated from the catalog's am2 model. No real plant was measured.", *plan.warnings],
     )

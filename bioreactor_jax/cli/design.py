@@ -1,6 +1,7 @@
 """Find the experiment that best determines some parameters."""
 
 import argparse
+from collections.abc import Container
 from pathlib import Path
 
 from bioreactor_jax.cli import options as shared
@@ -9,6 +10,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.experiment_writer import experiment_texts
 from bioreactor_jax.io.plan_file import load_plan
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.designing import design
 from bioreactor_jax.planning.plan import Plan
 
@@ -27,17 +30,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser)
 
 
+def check_sheet_is_empty(output: Output) -> None:
+    sheet = output.folder / WRITTEN[1]
+    if sheet.is_file() and any(line.partition(b",")[2].strip(b",") for line in sheet.read_bytes().splitlines()[1:]):
+        raise InputError(f"{sheet} has readings in it, and would be overwritten. Choose another folder with --out.")
+
+
+def with_changes(run: Experiment, model: Model, options: argparse.Namespace, but: Container[str] = ()) -> Experiment:
+    """What --set changed belongs to the run, so that the same model file simulates it."""
+    changed = {name: value for name, value in shared.settings(options).items() if model.resolve(name) not in but}
+    return run.replace(set=changed | run.formulas | run.numbers)
+
+
 def run(options: argparse.Namespace) -> None:
-    model, plan = shared.chosen_model(options), load_plan(options.plan, "times")
+    model, plan = shared.chosen_model(options), load_plan(options.plan)
     if not Plan.of(
         plan["times"], plan.get("inputs"), plan.get("events", ()), plan.get("set"), plan.get("until")
     ).labels:
         shared.refuse(options, ["--starts"], "a plan with no range in it", "the search within ranges")
     earlier = [shared.chosen_experiment(path, model, options) for path in options.earlier]
     output = Output(options, [options.plan, *options.earlier], WRITTEN)
-    sheet = output.folder / WRITTEN[1]
-    if sheet.is_file() and any(line.partition(b",")[2].strip(b",") for line in sheet.read_bytes().splitlines()[1:]):
-        raise InputError(f"{sheet} has readings in it, and would be overwritten. Choose another folder with --out.")
+    check_sheet_is_empty(output)
     settings = {"criterion": options.criterion, "earlier": earlier, "draws": options.draws, "starts": options.starts}
     result = design(model, options.free, **plan, **settings, key=options.seed, progress=True)
     parameters = {
@@ -46,12 +59,7 @@ def run(options: argparse.Namespace) -> None:
         for name, intervals in result.intervals.items()
     }
     content = {"criterion": {"name": result.criterion, "value": result.value}, "parameters": parameters}
-    # What --set changed belongs to the run, so that the same model file simulates it.
-    planned = result.experiment
-    changed = {
-        name: value for name, value in shared.settings(options).items() if model.resolve(name) not in result.values
-    }
-    planned = planned.replace(set=changed | planned.formulas | planned.numbers)
+    planned = with_changes(result.experiment, model, options, result.values)
     output.write(
         f"Experiment design for {model.name}",
         {"criterion": result.criterion, "value": result.value, "starts": len(result.starts)},

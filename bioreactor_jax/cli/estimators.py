@@ -18,18 +18,20 @@ GAUSSIAN: dict[str, Callable[..., Estimator]] = {
     "cubature": filters.cubature,
     "gauss-hermite": filters.gauss_hermite,
 }
-METHODS = {"pf": filters.particle, **GAUSSIAN, **{name: getattr(observers, name) for name in observers.__all__}}
+METHODS: dict[str, Callable[..., Estimator]] = {"pf": filters.particle, **GAUSSIAN, "mhe": filters.moving_horizon}
+METHODS |= {name: getattr(observers, name) for name in observers.__all__}
 PARTICLES = 2000
 # Each flag, with the argument that it sets.
 _FLAGS = {
     **{f"--{name}": name for name in ("dt", "rtol", "atol", "log", "particles", "resampling", "tempered")},
-    **{f"--{name}": name for name in ("free", "per", "speed", "law", "window", "species")},
+    **{f"--{name}": name for name in ("free", "per", "speed", "law", "window", "species", "bounds")},
     **{"--stepper": "method", "--initial-bounds": "initial", "--input-bounds": "inputs"},
 }
 _READERS: dict[str, Callable[[str, list[str]], dict]] = {
     "--per": shared.assignments,
     "--initial-bounds": shared.ranges,
     "--input-bounds": shared.ranges,
+    "--bounds": shared.ranges,
 }
 
 
@@ -40,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stepper", choices=STEPPERS, help="how particles move between samples (default sde)")
     add("--resampling", choices=SCHEMES, help="default systematic")
     add("--tempered", action="store_true", help="for a sharp sensor, a wide prior or little process noise")
+    add("--bounds", action="append", metavar="STATE=LOW:HIGH", help="for mhe (default: the model's)")
     add = parser.add_argument_group("observers").add_argument
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
     add("--free", **listed, help="parameters or expressions to estimate")
@@ -49,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--species", **listed, help="those that the asymptotic or interval observer must find (default: all)")
     add("--initial-bounds", action="append", metavar="STATE=LOW:HIGH", help="for the interval observer (default: 3 sd)")
     add("--input-bounds", action="append", metavar="INPUT=LOW:HIGH", help="for the interval observer")
-    add("--window", type=shared.count, metavar="ROWS", help="of the algebraic observer's differentiator")
+    add("--window", type=shared.count, metavar="ROWS", help="of mhe (default 10), or of the algebraic observer")
 
 
 def chosen(options: argparse.Namespace) -> Estimator:

@@ -15,6 +15,7 @@ from bioreactor_jax.identification.each import Fits
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.identification.validation import Assessment, Errors, fit_errors
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
@@ -97,6 +98,7 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     cautions = result.warnings + ([] if options.method == "ode" else of_curves)  # An ODE fit has told of its own.
     notes, errors = notes_of(result.experiments), fit_errors(result, curves)
     content, lines = fit_content(result) | _errors_content(errors), [repr(result)]
+    content |= {"bounds": result.bounds, "ranges": FitSummary.of(result, curves).ranges}
     profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}

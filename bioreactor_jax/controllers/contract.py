@@ -1,7 +1,7 @@
 """What every controller offers, and the saturation and guards that all of them share."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.expression import TIME, ZERO, Expression
 from bioreactor_jax.model.model import Model, checked_number, is_formula
 from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics.trees import PyTree, as_real, is_traced, real_type, record, select, static
@@ -71,6 +72,9 @@ class Controller:
     speed: Any
     smoothing: Any
 
+    tracks = True  # Whether it has a set point.
+    iterates = False  # Whether its work differs from path to path.
+
     def start(self, model: Model, view: View) -> PyTree:
         raise NotImplementedError
 
@@ -84,6 +88,13 @@ class Controller:
 
     def adapted(self, model: Model, internal: PyTree, view: View) -> dict[str, jax.Array]:
         return {}
+
+    def remarks(self, plant: Model, scope: Scope, action: Any) -> dict[str, jax.Array]:
+        """Further columns for a closed loop, from the plant's true state."""
+        return {}
+
+    def at_bound(self, model: Model, action: Any) -> jax.Array:
+        return action.input != action.wanted
 
     def init(self, model: Model, readings: Mapping[str, Any], estimates: Mapping[str, Any] | None = None) -> Memory:
         """The controller's state, from the first readings. Raises InputError if it cannot work with what it is
@@ -180,20 +191,30 @@ def with_derivatives(function: Callable, motion: Callable, order: int) -> Callab
     return higher
 
 
+def _with_their_drifts(structure: Structure, names: set[str]) -> set[str]:
+    formulas = [
+        own for state, own in zip(structure.states, transport_formulas(structure, []), strict=True) if state in names
+    ]
+    for reaction in structure.reactions:
+        formulas += [part for species in names & reaction.net.keys() for part in (reaction.net[species], reaction.rate)]
+    return names | structure.reads(formulas)
+
+
+def states_behind(structure: Structure, formulas: Iterable[Expression]) -> list[str]:
+    """Those on which the future of the formulas depends."""
+    events = [part for event in structure.triggers for part in (event.when, *dict(event.assignments).values())]
+    found, earlier = structure.reads([*formulas, *events]), None
+    while found != earlier:
+        found, earlier = _with_their_drifts(structure, found), found
+    return [title for title in structure.states if title in found]
+
+
 @functools.lru_cache(maxsize=256)
 def levels(structure: Structure, output: Expression, title: str) -> list[set[str]]:
     """The names that the output reads, then those that its derivatives do, up to the first that reads the input."""
-    drifts = {
-        state: [formula] for state, formula in zip(structure.states, transport_formulas(structure, []), strict=True)
-    }
-    for reaction in structure.reactions:
-        for species, amount in reaction.net.items():
-            drifts[species] += [amount, reaction.rate]
     found = [structure.reads([output])]
     while title not in found[-1]:
-        found.append(
-            found[-1] | structure.reads(formula for state in found[-1] & drifts.keys() for formula in drifts[state])
-        )
+        found.append(_with_their_drifts(structure, found[-1]))
         if found[-1] == found[-2]:
             reached = [candidate for candidate in structure.declaration["inputs"] if candidate in found[-1]]
             raise InputError(

@@ -16,6 +16,7 @@ from bioreactor_jax.model.expression import Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
 from bioreactor_jax.numerics import safe
+from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
 from bioreactor_jax.numerics.trees import PyTree, real_type, record, select, static, take
@@ -38,6 +39,9 @@ class _Tally(NamedTuple):
     earlier_error: jax.Array  # At the start of the last quarter.
     error: jax.Array
     washed_out: jax.Array
+    output: jax.Array
+    failed: jax.Array
+    breach: jax.Array
 
 
 class _Carry(NamedTuple):
@@ -79,19 +83,18 @@ class Loop:
             if sensor.name in self.sensors
         }
 
+    def _under(self, knot: Knot, applied: jax.Array | float) -> Knot:
+        held = {self.controller.input: jnp.asarray(applied, real_type())}
+        return knot._replace(held=knot.held | held, inputs=knot.inputs | held)
+
     def _estimate(
         self, model: Model, memory: PyTree, knot: Knot, readings: dict, last: jax.Array
     ) -> tuple[PyTree, dict]:
         if self.estimator is None:
             return memory, {}
-        values, held = (
-            jnp.asarray([readings.get(title, 0) for title in model.sensors], real_type()),
-            {self.controller.input: last},
-        )
+        values = jnp.asarray([readings.get(title, 0) for title in model.sensors], real_type())
         mask = knot.sampled & np.isin(model.sensors, self.sensors) & jnp.isfinite(values)
-        knot = knot._replace(
-            held=knot.held | held, inputs=knot.inputs | held, readings=jnp.where(mask, values, 0), mask=mask
-        )
+        knot = self._under(knot, last)._replace(readings=jnp.where(mask, values, 0), mask=mask)
         memory, info = self.estimator.step(model, memory, knot)
         means = dict(zip(self.estimator.reported(model), info.summary.mean, strict=True))
         return memory, {title: means[title] for title in self.estimator.estimated(model) if title in means}
@@ -109,11 +112,13 @@ class Loop:
             known = (*model.states, *model.structure.definitions, *model.values)
             names = [title for title in self.estimator.estimated(model) if title in self.estimator.reported(model)]
             estimates = {title: scope[title] if title in known else 0.0 for title in names}
-            memory = self.estimator.begin(model, first, self.stream.fork(Purpose.MEMBER, path))
+            memory = self.estimator.begin(
+                model, self._under(first, scope[self.controller.input]), self.stream.fork(Purpose.MEMBER, path)
+            )
             return memory, self.controller.init(first.before(model), readings, estimates)
 
         zero = jnp.zeros(shape, real_type())
-        tally = _Tally(*[zero] * 8, jnp.zeros(shape, bool))  # type: ignore[call-arg]
+        tally = _Tally(*[zero] * 8, jnp.zeros(shape, bool), zero, zero, zero)  # type: ignore[call-arg]
         return _Carry(  # type: ignore[call-arg]
             state,
             Health.fresh(shape),
@@ -127,17 +132,15 @@ class Loop:
         health, now = carry.health.then(later), knot.at(plant).bind({title: last})
         period, share = jnp.asarray(self.periods)[knot.number], jnp.asarray(self.shares)[knot.number]
 
-        def decide(estimator: PyTree, controller: Memory, readings: dict) -> tuple:
-            estimator, estimates = self._estimate(model, estimator, knot, readings, controller.input)
-            moved, action = self.controller.step(knot.at(model), controller, knot.time, period, readings, estimates)
-            return estimator, select(knot.sampled, moved, controller), action
-
-        estimator, controller, action = jax.vmap(decide)(
-            carry.estimator, carry.controller, self._readings(now, state, knot)
-        )
+        shared, own = (self, knot, period), (carry.estimator, carry.controller, self._readings(now, state, knot))
+        if self.controller.iterates or (self.estimator and self.estimator.iterates):
+            estimator, controller, action = over_items(_decided, shared, own)
+        else:
+            estimator, controller, action = jax.vmap(_decided, (None, 0))(shared, own)
         scope, target = dynamics.evaluate(now, state, knot.time), self.controller.target(knot.at(model), knot.time)[0]
-        error, tally = target - scope(self.controller.formula(plant.structure)), carry.tally
-        bound, step = action.input != action.wanted, jnp.where(knot.time < self.end, period, 0) / self.end
+        regulated, tally = scope(self.controller.formula(plant.structure)), carry.tally
+        error, remarks = (target - regulated) * self.controller.tracks, self.controller.remarks(now, scope, action)
+        bound, step = self.controller.at_bound(model, action), jnp.where(knot.time < self.end, period, 0) / self.end
         counted = _Tally(
             tally.squares + share * error**2,
             tally.input + step * action.input,
@@ -148,9 +151,13 @@ class Loop:
             jnp.where(knot.time <= 0.75 * self.end, jnp.abs(error), tally.earlier_error),
             jnp.abs(error),
             tally.washed_out | (scope(self.washout) != 0),
+            tally.output + share * regulated,
+            tally.failed + step * remarks.get("failed", 0),
+            jnp.fmax(tally.breach, remarks.get("breach", 0)),
         )
-        extras = {title: action.input, f"{title}_wanted": action.wanted, "setpoint": target, "error": error}
-        extras |= {f"{label}_adapted": value for label, value in action.adapted.items()}
+        extras = {title: action.input} | ({} if remarks else {f"{title}_wanted": action.wanted})
+        extras |= {"setpoint": target, "error": error} if self.controller.tracks else {"objective": regulated}
+        extras |= {f"{label}_adapted": value for label, value in action.adapted.items()} | remarks
         named = {label: scope[label] for label in plant.structure.quantities} | {
             label if label == title else plant.unused_name(label): value for label, value in extras.items()
         }
@@ -187,4 +194,15 @@ class Loop:
             paths=None if values is None else Named(zip(names, jnp.moveaxis(values, 0, -1), strict=True)),
             health=carry.health,
             controller=None,
+            mean_output=tally.output,
+            failed=tally.failed,
+            breach=tally.breach,
         )
+
+
+def _decided(shared: tuple[Loop, Knot, jax.Array], own: tuple[PyTree, Memory, dict], _: object = None) -> tuple:
+    """For one path: the estimator and the controller after a knot, and the action."""
+    (loop, knot, period), (estimator, memory, readings) = shared, own
+    estimator, estimates = loop._estimate(loop.believed, estimator, knot, readings, memory.input)
+    moved, action = loop.controller.step(knot.at(loop.believed), memory, knot.time, period, readings, estimates)
+    return estimator, select(knot.sampled, moved, memory), action

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.results import answers
@@ -17,6 +18,8 @@ from bioreactor_jax.results.health import Health
 class ClosedLoop(Trajectories):
     """The result of `control`. Beside the plant's quantities it holds, at each sample, the input from then on,
     INPUT_wanted (the same before saturation), `setpoint`, `error`, and NAME_adapted for each adapted parameter.
+    A predictive controller gives `failed` and, with limits, `breach`. An economic one has an `objective` in place of
+    the set point and the error.
 
     Attributes
     ----------
@@ -25,6 +28,9 @@ class ClosedLoop(Trajectories):
     saturated, held : arrays (paths,), the shares of the time at a bound, and with the last input kept by a guard
     locked : array (paths,), whether the input sat at a bound for the last quarter while the error did not shrink
     washed_out : array (paths,), whether the condition for washout held at any sample
+    mean_output : array (paths,), the mean over time of the plant's true output, or of an economic objective
+    failed : array (paths,), the share of the time for which a predictive controller had flagged its step
+    breach : array (paths,), the most by which the plant broke a limit at a sample, as a share of that limit
     paths : {name: array (paths, times)}, or None unless `keep_paths` was set
     """
 
@@ -38,6 +44,9 @@ class ClosedLoop(Trajectories):
     paths: Named | None
     health: Health
     controller: Any
+    mean_output: Any = None
+    failed: Any = None
+    breach: Any = None
 
     @property
     def washout(self) -> answers.Answer:
@@ -49,9 +58,11 @@ class ClosedLoop(Trajectories):
     def scores(self) -> dict[str, answers.Answer]:
         """The means over the paths that did not fail, with their Monte Carlo errors."""
         working = np.asarray(self.health.status) == 0
+        names = ["tracking_error" if self.controller.tracks else "mean_output", "mean_input", "effort", "saturated"]
+        names += ["failed"] * self.controller.iterates + ["breach"] * bool(getattr(self.controller, "constraints", ()))
         means = {
-            name: answers.mean(np.asarray(getattr(self, name))[working])
-            for name in ("tracking_error", "mean_input", "effort", "saturated")
+            name.replace("failed", "failed_steps"): answers.mean(np.asarray(getattr(self, name))[working])
+            for name in names
         }
         return means | {"washout": self.washout}
 
@@ -75,7 +86,7 @@ class ClosedLoop(Trajectories):
                 f"{title} is locked at a bound on {locked} of {count} path(s), and the error no longer shrinks. "
                 f"{remedy}"
             )
-        elif (saturated := float(np.nanmean(self.saturated))) > 0.8:
+        elif self.controller.tracks and (saturated := float(np.nanmean(self.saturated))) > 0.8:
             messages.append(
                 f"{title} is at a bound for {100 * saturated:.0f}% of the time, so the law hardly governs it. {remedy}"
             )
@@ -85,8 +96,19 @@ class ClosedLoop(Trajectories):
                 "output, or "
                 "a reading or an estimate was missing. Try `smoothing`, or another input."
             )
+        if flagged := np.count_nonzero(self.failed):
+            messages.append(
+                f"On {flagged} of {count} path(s), and for {100 * np.mean(self.failed):.2g}% of the time, "
+                "the controller could not keep its limits or did not converge. `failed` marks those steps."
+            )
+        if broken := np.count_nonzero(np.asarray(self.breach) > TOLERATED):
+            messages.append(
+                f"The plant broke a limit on {broken} of {count} path(s), by up to {100 * np.max(self.breach):.2g}%. "
+                "Tighten the limit, or give the controller `scenarios`."
+            )
         if (
             self.controller.speed is not None
+            and not self.controller.iterates
             and (ratio := np.max(self.controller.speed) * np.diff(self.times).max()) > 1
         ):
             messages.append(

@@ -36,6 +36,7 @@ class Estimator:
     levels: tuple[float, ...]  # The quantiles that it reports.
     probabilistic = True  # Whether it has a law of the state, and so a likelihood.
     is_small = False  # Whether it needs only the drift and the covariance, and those at a few points.
+    iterates = False  # Whether its work differs from run to run.
 
     def init(self, model: Model, key: Key | Stream | None = None) -> PyTree:
         """The estimator's state at time zero, from the model's initial law."""

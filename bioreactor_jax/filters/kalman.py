@@ -77,7 +77,7 @@ class GaussianFilter(Estimator):
         predicted, health = self.solver.cross_to(knot, model, state)
         now, both = knot.at(model), None
         if state.extra is None:
-            belief, (log_densities, means, sds, used) = self._read(now, predicted, knot, lambda state: state)
+            belief, (log_densities, means, sds, used) = self.read(now, predicted, knot)
             seen = belief
         else:
             both = near_events.sides(knot.before(model), predicted, knot.time)
@@ -106,8 +106,10 @@ class GaussianFilter(Estimator):
             settled = near_events.after_readings(settled, knot.time, other_share, disturbed)
         return moments.after_event(model, settled, knot), info
 
-    def _read(self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State]) -> tuple[Belief, tuple]:
-        """`actual` gives the state that the sensors see."""
+    def read(
+        self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State] = lambda state: state
+    ) -> tuple[Belief, tuple]:
+        """Take in the readings of a knot. `actual` gives the state that the sensors see."""
         belief, parts = Belief(belief.mean, belief.root), []
         for numbers in sensors.alike(model):
 
@@ -129,10 +131,10 @@ class GaussianFilter(Estimator):
     def _read_both(
         self, model: Model, prior: Belief, knot: Knot, both: near_events.Side
     ) -> tuple[Belief, Belief, jax.Array, tuple]:
-        """As `_read`, on both sides of an event. The second belief is about the actual state."""
+        """As `read`, on both sides of an event. The second belief is about the actual state."""
 
         def on(side: near_events.Side) -> tuple:
-            belief, rows = self._read(model, prior, knot, side.actual)
+            belief, rows = self.read(model, prior, knot, side.actual)
             return side.truncated(belief), rows
 
         (parts, shares), (log_densities, means, sds, used) = jax.vmap(on)(both)

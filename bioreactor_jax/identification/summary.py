@@ -24,10 +24,15 @@ class FitSummary(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, curves: Sequence[Curves]) -> "FitSummary":
         found = [ranges_along(own.states) for own in curves]
-        shared = [title for title in found[0] if all(title in own for own in found)]
+        shared = [title for title in next(iter(found), ()) if all(title in own for own in found)]
         ranges = {title: (min(own[title][0] for own in found), max(own[title][1] for own in found)) for title in shared}
         values = {label: float(value) for label, value in fit.values.items()}
         return cls(values, np.asarray(fit.covariance), {label: tuple(own) for label, own in fit.bounds.items()}, ranges)
+
+    def only(self, labels: Sequence[str]) -> "FitSummary":
+        places = [list(self.values).index(label) for label in labels]
+        values = {label: self.values[label] for label in labels}
+        return self._replace(values=values, covariance=self.covariance[np.ix_(places, places)])
 
 
 def courses_along(result: Trajectories) -> dict[str, np.ndarray]:

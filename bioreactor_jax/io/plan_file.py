@@ -11,7 +11,7 @@ KEYS = ("times", "until", "inputs", "events", "set", "sensors", "choose", "spaci
 _EXAMPLES = {"times": "{ between = [0, 24], count = 8 }", "until": "24"}
 
 
-def load_plan(path: Path, needed: str) -> dict[str, Any]:
+def load_plan(path: Path, needed: str = "times") -> dict[str, Any]:
     """Arguments for either, which must include `needed` or the sample times."""
     with located(path):
         tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))), KEYS)

@@ -1,14 +1,20 @@
-"""Comparisons that a run is to keep, such as "S <= 25"."""
+"""What a run is to achieve: an objective, and comparisons such as "S <= 25"."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.expression import TIME, Expression
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
+from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
+from bioreactor_jax.numerics.trees import namespace
 
+# The breach that is reported, as a share of a limit's size.
+TOLERATED = 1e-3
 _BELOW, _ABOVE = ("less", "less_equal"), ("greater", "greater_equal")
 
 
@@ -28,9 +34,13 @@ class Constraint(NamedTuple):
     def label(self) -> str:
         return f"{self.text} at the end" if self.final else self.text
 
-    def bound(self, model: Model) -> Expression | None:
-        """The side that does not move with the state, if there is one."""
-        return next((side for side in (self.high, self.low) if not side.names & model.structure.moving), None)
+    def size(self, model: Model, start: Scope) -> Any:
+        """Against which a breach is judged: the side that does not move or, if that is zero, the other at the start."""
+        with np.errstate(all="ignore"):
+            xp = namespace(sides := [start(self.low), start(self.high)])
+            low, high = (xp.abs(xp.nan_to_num(side, posinf=0, neginf=0)) for side in sides)
+        bound = high if self.low.names & model.structure.moving else low
+        return xp.where(bound > 0, bound, xp.maximum(low, high))
 
 
 def parsed_constraints(texts: str | Iterable[str], final: bool = False) -> tuple[Constraint, ...]:
@@ -59,3 +69,11 @@ def check_formula(model: Model, formula: Expression, kind: str) -> None:
     known = (*model.states, *model.structure.declaration["expressions"], *model.structure.sources, TIME)
     for title in sorted(formula.names.difference(known, ["pi"])):
         raise unknown(f"name in {kind}", title, known)
+
+
+def parsed_gain(maximise: object, minimise: object) -> tuple[Expression, int]:
+    """What is to be large, and the sign that turns it back."""
+    if (maximise is None) == (minimise is None):
+        raise InputError("give one formula to maximise or to minimise, as in maximise='P * V'.")
+    with located("the objective"):
+        return (as_expression(maximise), 1) if minimise is None else (-as_expression(minimise), -1)

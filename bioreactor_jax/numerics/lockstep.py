@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
-Question, Reply, Outcome = TypeVar("Question"), TypeVar("Reply"), TypeVar("Outcome")
+Question = TypeVar("Question")
+Reply = TypeVar("Reply")
+Outcome = TypeVar("Outcome")
 
 MOST_AT_ONCE = 32
 

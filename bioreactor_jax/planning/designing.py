@@ -13,6 +13,7 @@ from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.model.experiment import Experiment, with_more_times
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.sensors import check_noise_levels
@@ -21,7 +22,7 @@ from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
-from bioreactor_jax.planning.limits import TOLERATED, Limits
+from bioreactor_jax.planning.limits import Limits
 from bioreactor_jax.planning.plan import Plan, Point
 from bioreactor_jax.planning.replay import Replay, breaches, tightened
 from bioreactor_jax.planning.result import Design
@@ -56,7 +57,7 @@ class _Informing:
     limits: Limits
     task: Sensing
     sets: Point
-    before: Point
+    before: np.ndarray
     noise_factor: Point
     spacing: Point | None
     sensors: tuple[str, ...] = static()

@@ -16,8 +16,8 @@ from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record,
 from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
 
 FEWEST_CHECKS = 32
-# Breaches, as shares of a limit's size: that which moves a check, and that which is reported.
-NOTICED, TOLERATED = 1e-5, 1e-3
+# The breach that moves a check, as a share of a limit's size.
+NOTICED = 1e-5
 
 
 class Course(NamedTuple):
@@ -40,15 +40,10 @@ class Limits:
 
     @classmethod
     def of(cls, model: Model, plan: Plan, throughout: Iterable[str], final: Iterable[str]) -> "Limits":
-        """A size is that of the bound or, if that is zero, of the other side at the start. It may be zero too."""
-        constraints, scope = parsed_constraints(throughout) + parsed_constraints(final, True), at_start(model)
-        sizes = []
+        constraints = parsed_constraints(throughout) + parsed_constraints(final, True)
         for constraint in constraints:
             check_formula(model, constraint.margin, "a constraint")
-            with np.errstate(all="ignore"):
-                sides = (constraint.bound(model), constraint.low, constraint.high)
-                bound, *both = np.abs(np.nan_to_num([0 if side is None else scope(side) for side in sides], posinf=0))
-            sizes.append(bound or max(both))
+        sizes = [constraint.size(model, at_start(model)) for constraint in constraints]
         count = FEWEST_CHECKS + 2 * max(map(len, plan.profiles), default=8)
         checks = (np.arange(count) + 0.5) / count if any(not own.final for own in constraints) else np.zeros(0)
         return cls(as_real(sizes), checks, constraints)
@@ -88,9 +83,9 @@ class Limits:
         """The parts of such a row."""
         return np.split(imposed, np.cumsum([1 if own.final else times for own in self.constraints]))[:-1]
 
-    def applying(self, margins: np.ndarray) -> np.ndarray:
+    def applying(self, margins: Point) -> np.ndarray:
         """(constraints, ..., times), with those of the end alone infinite before it."""
-        margins = margins.copy()
+        margins = np.array(margins)
         margins[[own.final for own in self.constraints], ..., :-1] = np.inf
         return margins
 
@@ -101,18 +96,14 @@ class Limits:
             found[constraint.label] = found.get(constraint.label, True) & (own >= -10 * NOTICED * size).all(1)
         return found
 
-    def moved_to(self, course: Course, margins: np.ndarray) -> "Limits | None":
+    def moved_to(self, course: Course, margins: Point) -> "Limits | None":
         """With a check at each dip of the `course` that is a breach; or None, if there is no new one.
 
         `margins` are those at the present times, (constraints, times).
         """
         shares = self.applying(course.margins / self.sizes[:, None])
-        wanted = np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]])
-        wanted = [
-            share
-            for share in np.unique(wanted[wanted < course.times[-1]] / course.times[-1])
-            if share not in self.checks
-        ]
+        moments = np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]])
+        wanted = [share for share in np.unique(moments / course.times[-1]) if share < 1 and share not in self.checks]
         if not wanted:
             return None
         room = self.applying(margins / self.sizes[:, None]).min(0)[: len(self.checks)]

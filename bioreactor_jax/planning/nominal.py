@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.numerics.trees import as_real, real_type
-from bioreactor_jax.planning.limits import TOLERATED, Course
-from bioreactor_jax.planning.outcome import Outcome
+from bioreactor_jax.planning.limits import Course
+from bioreactor_jax.planning.outcome import Outcome, integrals
 from bioreactor_jax.planning.replay import Replay, tightened
 from bioreactor_jax.planning.search import BATCH, Accuracy, Trial, improved, screened, tried
 from bioreactor_jax.planning.starts import neighbours
@@ -30,34 +31,54 @@ class Solved(NamedTuple):
     ends: list[Trial]  # Of the starts.
     scale: float
     cautions: list[str]
+    replay: Replay
 
 
 def with_accuracy(problem: Outcome, fine: bool) -> Outcome:
-    if not hasattr(problem.stepper, "rtol"):
-        return problem
-    stepper = dataclasses.replace(problem.stepper, rtol=as_real(_RTOL[real_type().name][fine]))  # type: ignore[type-var]
-    return dataclasses.replace(problem, stepper=stepper)
+    """A plan that takes very many steps is not worth them while there are others."""
+    return _with_solver(
+        problem, rtol=as_real(_RTOL[real_type().name][fine]), max_steps=np.int32(200_000 if fine else 10_000)
+    )
 
 
-def with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome:
+def _with_solver(problem: Outcome, **changes: object) -> Outcome:
+    return dataclasses.replace(
+        problem, stepper=dataclasses.replace(problem.stepper, **changes).suited_to(problem.model)
+    )  # type: ignore[type-var]
+
+
+def _negligible(problem: Outcome, trials: list[Trial]) -> dict[str, np.ndarray]:
+    """An absolute tolerance for each integral. The best plan may leave nothing of one but rounding errors."""
+    if not (titles := integrals(problem.model)):
+        return {}
+    sizes = (
+        np.median([np.abs(trial.extras().totals) for trial in trials[:BATCH]], 0) if trials else np.zeros(len(titles))
+    )
+    share = 1e-5 * _RTOL[real_type().name][True]
+    return {title: as_real(share * size or np.nan) for title, size in zip(titles, sizes, strict=True)}
+
+
+def _with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome:
     """A feed that starves a culture often makes it stiff, though the model's usual runs are not."""
-    health = [trial.extras().health for trial in tried(with_accuracy(problem, False), candidates[:BATCH])]
+    health = [trial.extras().health for trial in tried(problem, candidates[:BATCH])]
     costly = [
         own.status == Status.TOO_MANY_STEPS or own.steps > MANY_STEPS + 5 * len(problem.limits.checks) for own in health
     ]
-    if np.mean(costly) <= 0.25:
-        return problem
-    stiff = dataclasses.replace(problem.stepper, solver="stiff")  # type: ignore[type-var]
-    return dataclasses.replace(problem, stepper=stiff.suited_to(problem.model))
+    return _with_solver(problem, solver="stiff") if np.mean(costly) > 0.25 else problem
 
 
 def solved(
-    problem: Outcome, replay: Replay, candidates: np.ndarray, starts: int, done: Callable[[int], None]
+    problem: Outcome, candidates: np.ndarray, starts: int, open_solver: bool, done: Callable[[int], None]
 ) -> Solved:
-    problem, trials = screened(with_accuracy(problem, False), candidates)
+    problem = _with_solver(with_accuracy(problem, False), atol=_negligible(problem, []))
+    problem, trials = screened(_with_a_suitable_solver(problem, candidates) if open_solver else problem, candidates)
     if not (working := [trial for trial in trials if np.isfinite(trial.loss)]):
-        reason = causes([trial.extras().health.status for trial in trials]) or "the objective or a limit is undefined"
+        reason = (
+            causes(np.array([trial.extras().health.status for trial in trials]))
+            or "the objective or a limit is undefined"
+        )
         raise NumericalError(f"no plan within the ranges could be simulated: {reason}.")
+    problem = _with_solver(problem, atol=_negligible(problem, sorted(working, key=lambda trial: trial.loss)))
     scale, cautions = _scale(problem, working), _idle_choices(problem, working)
     ends = improved(problem, [first.point for first in _promising(working, starts)], scale, ROUGH, done)
     best = ends[0]
@@ -67,7 +88,8 @@ def solved(
         best, earlier = min(found, key=lambda end: end.rank(ROUGH.slack)), best
         if (best.rank(ROUGH.slack)[0], best.loss + 3 * ROUGH.gain * scale) >= earlier.rank(ROUGH.slack):
             break
-    problem, replay = with_accuracy(problem, True), replay._replace(limits=problem.limits)
+    problem = with_accuracy(problem, True)
+    replay = Replay(problem.model, problem.limits, problem.gain, problem.stepper)
 
     def course_at(point: np.ndarray) -> Course:
         return replay.course(problem.plan.experiment(point), float(problem.plan.end(point)))
@@ -84,7 +106,7 @@ def solved(
     problem, best, course = min(results, key=lambda result: result[1].rank(TOLERATED))
     if best.violation > TOLERATED:
         raise problem.limits.infeasible("plan", course.margins, course.times)
-    return Solved(problem, best, course, ends, scale, cautions)
+    return Solved(problem, best, course, ends, scale, cautions, replay)
 
 
 def distinct(ends: list[Trial], scale: float, count: int) -> list[Trial]:

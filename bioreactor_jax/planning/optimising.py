@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.analysis.sensor_forms import chosen_sensors
-from bioreactor_jax.errors import InputError, collected_warnings, located, unknown
+from bioreactor_jax.analysis.stoichiometry import at_start
+from bioreactor_jax.errors import InputError, collected_warnings, unknown
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.prediction import fitted_curves, taken_over, with_fitted_values
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary, Ranges, beyond, ranges_along
-from bioreactor_jax.model.constraints import check_formula
+from bioreactor_jax.model.constraints import TOLERATED, check_formula, parsed_gain
 from bioreactor_jax.model.experiment import Experiment, drivers
-from bioreactor_jax.model.expression import ZERO, Expression
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
-from bioreactor_jax.planning.limits import TOLERATED, Limits
-from bioreactor_jax.planning.nominal import solved, with_a_suitable_solver
+from bioreactor_jax.planning.limits import Limits
+from bioreactor_jax.planning.nominal import solved
 from bioreactor_jax.planning.optimum import Optimum
 from bioreactor_jax.planning.outcome import Outcome
 from bioreactor_jax.planning.plan import Plan
-from bioreactor_jax.planning.replay import Replay, breaches
+from bioreactor_jax.planning.replay import breaches
 from bioreactor_jax.planning.robust import Hedging, hedged
 from bioreactor_jax.planning.scoring import compared, priced
 from bioreactor_jax.planning.search import CANDIDATES_PER_START
@@ -52,7 +52,7 @@ def optimise(
     times: Any = None,
     sensors: Iterable[str] | None = None,
     present: Experiment | None = None,
-    uncertainty: Fit | Posterior | Mapping[str, Any] | None = None,
+    uncertainty: Fit | FitSummary | Posterior | Mapping[str, Any] | None = None,
     method: str = "ode",
     dt: float | None = None,
     probability: float | None = None,
@@ -109,7 +109,7 @@ def optimise(
         model.set({title: value for title, value in summary.values.items() if "[" not in title}) if summary else model
     )
     plan = _checked_plan(times, inputs, events, set, until)
-    applied, (gain, sign) = plan.checked_model(model, name="plan"), _objective(maximise, minimise)
+    applied, (gain, sign) = plan.checked_model(model, name="plan"), parsed_gain(maximise, minimise)
     check_formula(applied, gain, "the objective")
     limits = Limits.of(applied, plan, constraints, final_constraints)
     sensors = chosen_sensors(model.structure, sensors) if sensors else model.sensors
@@ -117,7 +117,7 @@ def optimise(
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
     law, cautions = _law(summary, drawn, acting, random)
     hedging = _hedging(applied, law, method, dt, probability, quantile, draws)
-    stepper = choose_stepper("ode", solver=solver, max_steps=10_000).suited_to(applied)
+    stepper = choose_stepper("ode", solver=solver).suited_to(applied)
 
     count = checked_count("starts", starts) if plan.labels else 1
     candidates, problem = (
@@ -125,14 +125,11 @@ def optimise(
         Outcome(model, plan, limits, stepper, None, gain),
     )
     with progress_bar("Optimising", count * (1 + bool(hedging)) + 1, progress) as done:
-        if not (solver or model.structure.declaration["solver"]):
-            problem = with_a_suitable_solver(problem, candidates)
-        replay = Replay(model, limits, gain, problem.stepper.solver)  # type: ignore[attr-defined]
-        nominal = solved(problem, replay, candidates, count, done)
-        problem, best, course, replay = *nominal[:3], replay._replace(limits=nominal.problem.limits)
+        nominal = solved(problem, candidates, count, not (solver or model.structure.declaration["solver"]), done)
+        problem, best, course, replay = nominal.problem, nominal.best, nominal.course, nominal.replay
         runs = {"optimal": _experiment(plan, best.point, sensors)}
         if hedging:
-            problem, best = hedged(nominal, hedging, replay, candidates, random)
+            problem, best = hedged(nominal, hedging, candidates, random)
             runs = {"optimal": _experiment(plan, best.point, sensors), "nominal": runs["optimal"]}
             course = replay.course(runs["optimal"], float(plan.end(best.point)))
             done(count)
@@ -143,6 +140,7 @@ def optimise(
     ranges = summary.ranges if summary else {}
     cautions += [*nominal.cautions, *comparison.cautions, *_extrapolation(ranges, comparison.prediction)]
     result = Optimum(
+        model,
         runs["optimal"],
         by_name(plan.labels, plan.values(best.point).tolist()),
         _goal(maximise or minimise, sign, hedging),
@@ -167,14 +165,6 @@ def optimise(
 def _summary(fit: Fit) -> FitSummary:
     with collected_warnings():  # The fit has told of its own.
         return FitSummary.of(fit, fitted_curves(fit))
-
-
-def _objective(maximise: object, minimise: object) -> tuple[Expression, int]:
-    """What is to be large, and the sign that turns it back."""
-    if (maximise is None) == (minimise is None):
-        raise InputError("give one formula to maximise or to minimise, as in maximise='P * V'.")
-    with located("the objective"):
-        return (as_expression(maximise), 1) if minimise is None else (-as_expression(minimise), -1)
 
 
 def _goal(formula: object, sign: int, hedging: Hedging | None) -> str:
@@ -233,7 +223,8 @@ def _has_process_noise(model: Model) -> bool:
 
 
 def _uncertain_starts(model: Model) -> list[str]:
-    return [title for title in model.states if np.any(model.values.get(f"{title}.sd", 1))]
+    start = at_start(model)
+    return [title for title in model.states if title in model.structure.quantities and start[f"{title}.sd"] > 0]
 
 
 def _hedging(

@@ -7,6 +7,7 @@ import numpy as np
 
 from bioreactor_jax.model.constraints import Constraint
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.result import QUANTILE
 from bioreactor_jax.results.answers import Answer
 from bioreactor_jax.results.base import Named, Result
@@ -56,6 +57,7 @@ class Optimum(Result):
 
     Attributes
     ----------
+    model : with the values, fitted or given, about which the draws lie
     experiment : the run to do, with an empty reading for each sensor and sample time
     choices : {label: number}, what was left open
     goal : in words, such as "maximise the mean of P * V"
@@ -71,6 +73,7 @@ class Optimum(Result):
     fitted_ranges : {name: (low, high)}, of the states and inputs along the runs of the fit, if there is one
     """
 
+    model: Model
     experiment: Experiment
     choices: Named
     goal: str

@@ -1,6 +1,7 @@
 """The objective and the margins of a plan, with the derivatives that the search follows."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.model import dynamics
-from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.experiment import drivers
+from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics import rows, safe
@@ -49,7 +51,7 @@ class Risk:
     A margin is a low quantile, less a `backoff` times its sd. That is tuned on far more draws than the search has.
     """
 
-    values: dict[str, Point]
+    values: Mapping[str, Point]
     stream: Stream
     objective_weights: Point
     margin_weights: Point
@@ -62,6 +64,7 @@ class Details(NamedTuple):
     times: Point
     margins: Point
     spreads: Point
+    totals: Point  # Of the model's `integrals`.
     health: Health
 
 
@@ -84,17 +87,19 @@ class Outcome:
         count, stream = (None, Stream.from_key(0)) if risk is None else (len(risk.margin_weights), risk.stream)
         task = _Reading(
             Paths(self._stepper_for(point), stream, None, count, risk is not None, (), False),
-            (self.gain, *self.limits.margins),
+            (self.gain, *self.limits.margins, *map(name, integrals(model))),
         )
         values, health = walk(task, model.bind(risk.values) if risk else model, knots)
         values = jnp.moveaxis(jnp.where(health.status == 0, values[places], np.nan), 0, 1)
-        gain, margins = values[0, -1], values[1:]
+        gain, (margins, totals) = values[0, -1], jnp.split(values[1:], [len(self.limits.constraints)])
         if risk is None:
-            return (-gain, self.limits.imposed(margins)), Details(run.times, margins, 0 * margins, health)
+            return (-gain, self.limits.imposed(margins)), Details(
+                run.times, margins, 0 * margins, totals[:, -1], health
+            )
         spreads, low = safe.sqrt((margins - margins[..., :1]).var(-1)), _weighted_by_rank(margins, risk.margin_weights)
         imposed = self.limits.imposed(low - risk.backoff[:, None] * spreads)
         return (-_weighted_by_rank(gain, risk.objective_weights), imposed), Details(
-            run.times, low, spreads, health.overall()
+            run.times, low, spreads, totals[:, -1, 0], health.overall()
         )
 
     def _stepper_for(self, point: jax.Array) -> Stepper:
@@ -104,6 +109,12 @@ class Outcome:
         return dataclasses.replace(
             self.stepper, dt=self.stepper.dt * self.plan.end(point) / self.plan.end(0 * point + 1)
         )
+
+
+def integrals(model: Model) -> list[str]:
+    """The states that act on no other, such as the sum of a squared error."""
+    acting = drivers(model)
+    return [title for title in model.states if title not in acting]
 
 
 def _weighted_by_rank(values: jax.Array, weights: Point) -> jax.Array:

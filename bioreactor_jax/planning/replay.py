@@ -9,10 +9,11 @@ import numpy as np
 
 from bioreactor_jax.errors import collected_warnings
 from bioreactor_jax.identification.prediction import with_reported
+from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import ZERO, Expression
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.planning.limits import TOLERATED, Course, Limits, dips, sudden_moments
+from bioreactor_jax.planning.limits import Course, Limits, dips, sudden_moments
 from bioreactor_jax.planning.search import Accuracy, Trial, improved
 from bioreactor_jax.results.base import Named
 from bioreactor_jax.results.simulation import Simulation
@@ -41,7 +42,7 @@ class Replay(NamedTuple):
     model: Model
     limits: Limits
     gain: Expression = ZERO
-    solver: str | None = None
+    stepper: Any = None  # Of the ODE, whose solver and absolute tolerances hold here too.
 
     def grid(self, run: Experiment, end: float, points: int = POINTS) -> np.ndarray:
         """Its length does not depend on the numbers in the run, so that one program serves them all."""
@@ -53,7 +54,9 @@ class Replay(NamedTuple):
         applied = run.applied_to(self.model).set(values)
         reporting, names = with_reported(applied, (self.gain, *self.limits.margins))
         bare, settings = run.replace(set={}, times=times, samples={}), {"quantiles": (), **more}
-        settings |= {"solver": self.solver} if more.get("method", "ode") == "ode" else {}
+        if self.stepper is not None and more.get("method", "ode") == "ode":
+            given = {title: own for title, own in self.stepper.atol.items() if own > 0}
+            settings |= {"solver": self.stepper.solver, "atol": given or None}
         with collected_warnings():
             result = jax.device_get(simulate(reporting, experiment=bare, keep_paths=True, **settings))
         read = np.array([result.paths[name] for name in names], float)

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bioreactor_jax.errors import InputError, NumericalError
+from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.trees import as_real
-from bioreactor_jax.planning.limits import TOLERATED, Course, Limits
+from bioreactor_jax.planning.limits import Course, Limits
 from bioreactor_jax.planning.nominal import ROUGH, Solved, distinct, with_accuracy
 from bioreactor_jax.planning.outcome import Details, Outcome, Risk, quantile_weights
-from bioreactor_jax.planning.replay import Replay, Replayed
+from bioreactor_jax.planning.replay import Replayed
 from bioreactor_jax.planning.search import Accuracy, Trial, improved, tried
 from bioreactor_jax.planning.uncertainty import Law
 from bioreactor_jax.results.diagnosis import causes
@@ -39,7 +40,7 @@ class Hedging(NamedTuple):
 
 
 def hedged(
-    nominal: Solved, hedging: Hedging, replay: Replay, candidates: np.ndarray, random: np.random.Generator
+    nominal: Solved, hedging: Hedging, candidates: np.ndarray, random: np.random.Generator
 ) -> tuple[Outcome, Trial]:
     problem, plan, scale = _over_draws(nominal, hedging, random), nominal.problem.plan, nominal.scale
     known = [end.point for end in distinct([nominal.best, *nominal.ends], scale, 2)]
@@ -54,8 +55,8 @@ def hedged(
         if not problem.limits.constraints:
             break
         run = plan.experiment(best.point)
-        times = replay.grid(run, float(plan.end(best.point)))
-        sample = replay(run, times, values, paths=SCORING_DRAWS, key=key, **hedging.settings)
+        times = nominal.replay.grid(run, float(plan.end(best.point)))
+        sample = nominal.replay(run, times, values, paths=SCORING_DRAWS, key=key, **hedging.settings)
         if (revised := _calibrated(problem, best.extras(), sample, hedging.probability)) is None:
             break
         problem = revised

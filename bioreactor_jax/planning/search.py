@@ -32,7 +32,7 @@ class _Stalled(Exception):
 class Problem(Protocol):
     """A pytree."""
 
-    def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, jax.Array], PyTree]:
+    def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, jax.Array | np.ndarray], PyTree]:
         """((loss, margins), extra). A margin is negative where a constraint is broken, in shares of its size."""
 
 
@@ -80,16 +80,16 @@ def _batch(problem: Problem, points: jax.Array) -> tuple[jax.Array, PyTree]:
 
 def tried(problem: Problem, points: Sequence[np.ndarray] | np.ndarray) -> list[Trial]:
     """One program serves any number of points."""
-    trials, devices = [], jax.device_count()
+    trials: list[Trial] = []
     # Consecutive points go to different devices.
-    places = np.argsort(np.arange(BATCH) % -(-BATCH // devices), kind="stable")
+    places = np.argsort(np.arange(BATCH) % -(-BATCH // jax.device_count()), kind="stable")
     for first in range(0, len(points), BATCH):
         own = np.array(points[first : first + BATCH])
         own = np.where(np.abs(own - 0.5) > 0.5 - _NEAR_BOUND, own > 0.5, own)
         filled = np.full((BATCH, own.shape[1]), np.nan, real_type())
         filled[places[: len(own)]] = own
-        tables, extras = _batch(problem, filled)
-        tables = np.asarray(tables, float)[places[: len(own)]]
+        found, extras = _batch(problem, filled)
+        tables = np.asarray(found, float)[places[: len(own)]]
         values, slopes = tables[:, 0], np.ascontiguousarray(np.nan_to_num(tables[:, 1:], posinf=0, neginf=0).mT)
         failed = ~np.isfinite(values[:, 0]) | np.isnan(values).any(1)
         losses = np.where(failed, np.inf, values[:, 0]).tolist()

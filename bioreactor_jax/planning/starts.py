@@ -65,7 +65,7 @@ def neighbours(plan: Plan, point: np.ndarray) -> np.ndarray:
         return np.clip(values, 0, 1)
 
     shifts = [timed(lambda _: 1), timed(lambda _: -1), timed(lambda share: share), timed(lambda share: -share)]
-    changes = [
+    changes: list[Callable] = [
         smooth,
         lambda values: smooth(shifts[0](values)),
         *shifts,

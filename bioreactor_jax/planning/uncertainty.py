@@ -26,8 +26,7 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
-        places = [list(fit.values).index(title) for title in titles]
-        values, covariance = np.array([fit.values[title] for title in titles]), fit.covariance[np.ix_(places, places)]
+        values, covariance = np.array([fit.values[title] for title in titles]), fit.only(titles).covariance
         law = cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
         reach = np.where(law.logarithmic, VAGUE * np.abs(values), np.inf)
         if vague := [

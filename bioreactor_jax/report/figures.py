@@ -10,8 +10,9 @@ from bioreactor_jax.identification.each import Fits
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.validation import Assessment
+from bioreactor_jax.planning.optimum import Optimum
 from bioreactor_jax.planning.result import Design
-from bioreactor_jax.report import plate_plots, plots, run_plots
+from bioreactor_jax.report import optimum_plots, plate_plots, plots, run_plots
 
 
 def plot_result(result: Any) -> Figure:
@@ -26,6 +27,8 @@ def plot_result(result: Any) -> Figure:
         return plate_plots.values_figure(result, new)
     if isinstance(result, SpecificRates):
         return run_plots.rates_figure([result], new)
+    if isinstance(result, Optimum):
+        return optimum_plots.optimum_figure(result, new)
     if isinstance(result, Posterior):
         return plots.posterior_figure(result, new)
     return (plots.design_figure if isinstance(result, Design) else plots.states_figure)(result, new)

@@ -14,7 +14,7 @@ from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.experiment import FEED, Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.schedules import Ramp
+from bioreactor_jax.model.schedules import Ramp, Schedule
 from bioreactor_jax.model.sensors import limits_of_readings
 from bioreactor_jax.report.plots import (
     BLUE,
@@ -196,6 +196,13 @@ def _happenings(model: Model, run: Experiment) -> dict[tuple[str, str], list[tup
     return found
 
 
+def draw_schedule(axes: "Axes", schedule: Schedule, end: float, **style: Any) -> None:
+    kept = max(np.searchsorted(schedule.times, end, "right") + isinstance(schedule, Ramp), 1)
+    times, values = schedule.times[:kept], schedule.values[:kept]
+    form = "default" if isinstance(schedule, Ramp) else "steps-post"
+    axes.plot([*times, max(end, times[-1])], [*values, values[-1]], drawstyle=form, lw=1, **style)
+
+
 def inputs_figure(model: Model, runs: Sequence[Experiment], end: float, new: NewFigure = Figure) -> Figure | None:
     """Each scheduled input and each kind of event, up to the `end`. None if there are none."""
     happenings, names = [_happenings(model, run) for run in runs], [run.name for run in runs]
@@ -206,12 +213,7 @@ def inputs_figure(model: Model, runs: Sequence[Experiment], end: float, new: New
     with panels(len(scheduled) + len(kinds), new) as (figure, grid):
         for axes, title in zip(grid, scheduled, strict=False):
             for number, schedule in ((n, run.schedules[title]) for n, run in enumerate(runs) if title in run.schedules):
-                kept = max(np.searchsorted(schedule.times, end, "right") + isinstance(schedule, Ramp), 1)
-                times, values = schedule.times[:kept], schedule.values[:kept]
-                form = "default" if isinstance(schedule, Ramp) else "steps-post"
-                axes.plot(
-                    [*times, max(end, times[-1])], [*values, values[-1]], drawstyle=form, lw=1, **_style(number, names)
-                )
+                draw_schedule(axes, schedule, end, **_style(number, names))
             label_axes(axes, model, title, model.unit(title))
         for axes, kind in zip(grid[len(scheduled) :], kinds, strict=True):
             for number, own in ((n, own[kind]) for n, own in enumerate(happenings) if kind in own):

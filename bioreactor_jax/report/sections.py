@@ -11,8 +11,9 @@ from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.planning.optimum import Optimum
 from bioreactor_jax.planning.result import Design
-from bioreactor_jax.report import plots, run_plots
+from bioreactor_jax.report import optimum_plots, plots, run_plots
 from bioreactor_jax.report.page import Section
 from bioreactor_jax.results.base import Trajectories
 
@@ -98,6 +99,60 @@ def design_sections(design: Design) -> list[Section]:
         ),
         *[Section("What was chosen", table=[["", "value"], *design.choices.items()])] * bool(design.choices),
     ]
+
+
+def optimum_sections(optimum: Optimum) -> list[Section]:
+    runs = [score.experiment.replace(name=name) for name, score in optimum.scores.items()]
+    inputs = run_plots.inputs_figure(optimum.model, runs, max(run.times.max() for run in runs))
+    text = "The mean over fresh draws, and the band that holds 90% of them at each time." * optimum.prediction.uncertain
+    return [
+        *[_comparison_section(optimum)] * bool(optimum.gains),
+        *[Section("The plan", figure=inputs)] * (inputs is not None),
+        Section("The run", text, optimum_plots.optimum_figure(optimum, inputs=False)),
+        *[_limits_section(optimum)] * bool(optimum.limits or optimum.range_prices),
+        *[Section("What was chosen", table=[["", "value"], *optimum.choices.items()])] * bool(optimum.choices),
+    ]
+
+
+def _comparison_section(optimum: Optimum) -> Section:
+    scores, gains = optimum.scores.values(), [optimum.gains.get(name) for name in optimum.scores]
+    rows: list[list] = [
+        ["objective", *(score.objective.value for score in scores)],
+        ["gain of the optimal plan over it", *(gain.mean.value if gain else "" for gain in gains)],
+    ]
+    text = "The objective is read at the end of each run."
+    if optimum.probability is None:
+        rows += [
+            [label, *("kept" if score.kept[label].value else "broken" for score in scores)] for label in optimum.limits
+        ]
+    else:
+        span = "{:.4g} to {:.4g}".format
+        rows.insert(1, ["90% of the draws", *(span(*score.band) for score in scores)])
+        rows.append(["95% interval of that mean gain", *(span(*gain.interval) if gain else "" for gain in gains)])
+        rows.append(["the gain in 90% of the draws", *(span(*gain.band) if gain else "" for gain in gains)])
+        shares = {label: [score.kept[label] for score in scores] for label in optimum.limits}
+        shares |= {"all limits": [score.all_kept for score in scores]} if len(shares) > 1 else {}
+        rows += [
+            [f"keeps {label}", *(f"{value:.1%} ± {error:.1%}" for value, error in own)] for label, own in shares.items()
+        ]
+        text = "All are scored on draws to which none was tuned. The nominal plan is the best at the model's values."
+    return Section("The plans compared", text, table=[["", *optimum.scores], *rows])
+
+
+def _limits_section(optimum: Optimum) -> Section:
+    rows: list[list] = [
+        [label, "yes" if limit.binds else "no", limit.price, limit.margin, limit.time]
+        for label, limit in optimum.limits.items()
+    ]
+    rows += [
+        ["the {1} end of the range of {0}".format(*label.rsplit(" ", 1)), "yes", price, "", ""]
+        for label, price in optimum.range_prices.items()
+    ]
+    text = (
+        "A cost is how much the objective would improve for each unit by which that limit were eased. Margins are "
+        f"from a fine simulation at the model's values, whose worst breach is {optimum.breach:.2g} of its limit."
+    )
+    return Section("Limits, and what they cost", text, table=[["", "binds", "cost", "least margin", "at t"], *rows])
 
 
 def control_sections(result: ClosedLoop) -> list[Section]:

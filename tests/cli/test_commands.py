@@ -202,3 +202,13 @@ def test_a_small_demo(monkeypatch):
     result, states = run("demo --no-report")
     assert result["simulated"] and len(states) == 20 and 0 <= result["probability_of_souring"] <= 1
     assert list(result["parameters"]) == list(demo.FREE)
+
+
+def test_a_predictive_loop_and_a_moving_horizon():
+    loop = "control model.toml --controller predictive --input D --until 20 --every 1 --exact-sensors --horizon 5"
+    result, states = run(f"{loop} --set X.initial=4 --set S.initial=2 --output S --setpoint 1 --estimator mhe")
+    assert result["final"]["S"]["mean"] == pytest.approx(1, 0.01) and not states["failed"].any()
+    result, states = run(f"{loop} --maximise D*X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
+    assert result["breach"]["value"] < 1e-3 and states["D"].between(0, 0.3).all() and "objective" in states
+    result, states = run("estimate model.toml run.csv --method mhe --window 2 --bounds S=0:9.9 --drifting mu_max")
+    assert states["S"].max() <= 9.9 and result["final"]["X"]["mean"] == pytest.approx(2.05, abs=0.1)

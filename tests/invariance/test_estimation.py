@@ -15,6 +15,7 @@ from tests.invariance.agreement import (
     assert_gaussian,
     assert_same,
     assert_within,
+    slow,
 )
 from tests.invariance.reactors import HORIZON, MODEL_EVENTS, THRESHOLDS, generate, reactor_with
 from tests.invariance.sampling import output_times
@@ -75,6 +76,22 @@ def test_the_unscented_filter_is_the_kalman_filter(seed, writing):
 def test_gaussian_filters_on_generated_reactors(seed, estimator, writing):
     for units in [5] if writing.literals else [0, 5]:
         check_filter(generate(seed, without="crash"), writing.in_units(units), estimator)
+
+
+@pytest.mark.parametrize(
+    "reactor, writing",
+    [
+        (LINEAR, PLAIN),
+        slow(reactor_with("fed-batch", "linear additions perfusion ramp lagged bolus"), PLAIN),
+        slow(generate(3, without="crash turbidostat band"), STIFF),
+        slow(generate(2, without="crash turbidostat band"), ALL_AT_ONCE),
+        slow(reactor_with("continuous", "linear schedule steady"), LARGE),
+    ],
+    ids=str,
+)
+def test_the_moving_horizon_is_the_kalman_filter(reactor, writing):
+    for units in [5] if writing.literals else [0, 1, 5]:
+        check_filter(reactor, writing.in_units(units), "moving_horizon")
 
 
 @pytest.mark.slow

@@ -1,0 +1,283 @@
+"""Model predictive control: plan the input over a horizon, apply its first move, and plan again."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bioreactor_jax.controllers.contract import Controller, Memory, View, common_settings, seen_state, states_behind
+from bioreactor_jax.errors import InputError, checked_table
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.constraints import TOLERATED, Constraint, check_formula, parsed_constraints, parsed_gain
+from bioreactor_jax.model.dynamics import Time
+from bioreactor_jax.model.model import Model, checked_number
+from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.numerics import rows
+from bioreactor_jax.numerics.blocks import mapped
+from bioreactor_jax.numerics.compiler import outermost_jit
+from bioreactor_jax.numerics.derivatives import along_directions, forward_mode
+from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.numerics.refusals import limit_derivatives
+from bioreactor_jax.numerics.sequential import Point, Terms, minimise
+from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
+from bioreactor_jax.simulation.steppers.methods import checked_count, choose_stepper
+from bioreactor_jax.simulation.steppers.stepper import advance
+
+MOST_EVALUATIONS = 60
+# The move that counts as none, as a share of the input's range.
+TOLERANCE = 1e-4
+USUAL_CORRECTION = 0.3
+NO_DERIVATIVE = "a predictive controller has no derivative, since it optimises. Take differences with a fixed key."
+
+
+class Planned(NamedTuple):
+    """The action of a predictive controller."""
+
+    input: jax.Array
+    wanted: jax.Array
+    error: jax.Array  # Zero, if there is no set point.
+    held: jax.Array  # Whether nothing could be predicted, so that the earlier plan was followed.
+    adapted: dict[str, jax.Array]
+    failed: jax.Array  # Whether it was held, or the search did not converge, or the plan must break a limit.
+    plan: jax.Array  # (scenarios, horizon)
+
+
+class _Plan(NamedTuple):
+    inputs: jax.Array  # (scenarios, horizon), from the next sample on.
+    expected: jax.Array  # The state at that sample.
+    period: Time
+    disturbance: jax.Array  # What the model's drift has been missing.
+    response: jax.Array  # The most by which a unit of the first move changed the output.
+
+
+@record
+class Predictive(Controller):
+    """With no set point, `sign` times the output is to be large."""
+
+    move_penalty: Any
+    correction: Any
+    scenarios: dict[str, Any]
+    horizon: int = static()
+    checks: int = static()
+    sign: int = static()
+    at_end: bool = static()
+    constraints: tuple[Constraint, ...] = static()
+
+    iterates = True
+
+    @property
+    def tracks(self) -> bool:  # type: ignore[override]
+        return not self.sign
+
+    @property
+    def _count(self) -> int:
+        return max(map(len, self.scenarios.values()), default=1)
+
+    def start(self, model: Model, view: View) -> _Plan:
+        for constraint in self.constraints:
+            check_formula(model, constraint.margin, "a constraint")
+        for title in self.scenarios:
+            if model.resolve(title) not in model.values or title == self.input or title.endswith(".initial"):
+                raise InputError(
+                    f"a scenario gives a parameter that is a number, or another input; {title} is neither."
+                )
+        if not (self.tracks or is_traced(bounds := self.limits(model)) or np.isfinite(bounds).all()):
+            raise InputError(f"the range of {self.input} is unbounded, and an economic controller needs both `bounds`.")
+        state, first = (
+            self._state(model, view),
+            dynamics.evaluate(model, dynamics.initial_state(model), 0.0)[self.input],
+        )
+        inputs = jnp.full((self._count, self.horizon), first, real_type())
+        return _Plan(
+            inputs, state + np.nan, jnp.ones((), real_type()), jnp.zeros_like(state), jnp.zeros((), real_type())
+        )
+
+    def _state(self, model: Model, view: View) -> jax.Array:
+        return seen_state(model, view, self._needed(model))
+
+    def _needed(self, model: Model) -> list[str]:
+        return states_behind(
+            model.structure, [self.formula(model.structure), *(own.margin for own in self.constraints)]
+        )
+
+    def _margins(self, model: Model, scope: Scope) -> jax.Array:
+        start = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
+        sizes = [constraint.size(model, start) for constraint in self.constraints]
+        shares = [
+            scope(own.margin) / jnp.where(size > 0, size, 1) for own, size in zip(self.constraints, sizes, strict=True)
+        ]
+        return jnp.asarray(rows.stacked(shares), real_type())
+
+    def remarks(self, plant: Model, scope: Scope, action: Any) -> dict[str, jax.Array]:
+        breach = {"breach": jnp.maximum(-self._margins(plant, scope), 0).max(0)} if self.constraints else {}
+        return {"failed": action.failed} | breach
+
+    def at_bound(self, model: Model, action: Any) -> jax.Array:
+        low, high = self.limits(model)
+        return (action.input == low) | (action.input == high)
+
+    def _predicted(
+        self, model: Model, state: jax.Array, inputs: jax.Array, disturbance: jax.Array, view: View
+    ) -> tuple:
+        """The output at the end of each period, the margins at each check, and the state after the first period."""
+        stepper, length = choose_stepper("ode", rtol=1e-6, max_steps=5000).suited_to(model), view.period / self.checks
+
+        def cross(state: jax.Array, item: tuple) -> tuple[jax.Array, tuple]:
+            now, end = model.bind({self.input: item[0]}), view.time + length * (item[1] + 1)
+            later = (
+                rows.stacked(advance(stepper, now, state, end - length, end, Stream.from_key(0))[0])
+                + disturbance * length
+            )
+            scope = dynamics.evaluate(now, later, end)
+            return later, (dynamics.like(scope(self.formula(model.structure)), end), self._margins(model, scope), later)
+
+        items = (jnp.repeat(inputs, self.checks), np.arange(self.horizon * self.checks, dtype=real_type()))
+        outputs, margins, states = jax.lax.scan(cross, state, items)[1]
+        return outputs[self.checks - 1 :: self.checks], margins.ravel(), states[self.checks - 1]
+
+    def _reference(self, model: Model, error: jax.Array, view: View) -> jax.Array:
+        """The set point over the horizon, less the error that may remain."""
+        ahead = view.period * np.arange(1, self.horizon + 1, dtype=real_type())
+        targets = jax.vmap(lambda time: self.target(model, time)[0])(view.time + ahead)
+        if self.speed is None and self.move_penalty is not None:
+            return targets
+        return targets - error * jnp.exp(-self.usual_speed(model, view.period) * ahead)
+
+    def step(  # type: ignore[override]
+        self,
+        model: Model,
+        state: Memory,
+        time: Time,
+        period: Time,
+        readings: Mapping[str, Any],
+        estimates: Mapping[str, Any] | None = None,
+    ) -> tuple[Memory, Planned]:
+        """The input to hold from `time` for one `period`, from readings by sensor and any estimates by name."""
+        view = View(jnp.asarray(time, real_type()), jnp.asarray(period, real_type()), readings, estimates or {})
+        return _planned(*limit_derivatives((self, model, state, view), NO_DERIVATIVE))
+
+    def _plan(self, model: Model, memory: Memory, view: View) -> tuple[Memory, Planned]:
+        model = model.bind({title: value for title, value in view.estimates.items() if title in model.values})
+        earlier, (low, high), last = memory.own, self.limits(model), memory.input
+        state = rows.stacked(dynamics.non_negative(model, self._state(model, view)))
+        surprise = jnp.nan_to_num((state - earlier.expected) / earlier.period) * np.isin(
+            model.states, self._needed(model)
+        )
+        disturbance, now = earlier.disturbance + self.correction * surprise, model.bind({self.input: last})
+        error = jnp.zeros_like(last)
+        if self.tracks:
+            error = self.target(model, view.time)[0] - dynamics.evaluate(now, state, view.time)(
+                self.formula(model.structure)
+            )
+            reference = self._reference(now, error, view)
+        usual = jnp.maximum(jnp.abs(earlier.inputs).max(), memory.divisor)
+        unit = jnp.where(jnp.isfinite(high - low), high - low, jnp.where(usual > 0, usual, 1))
+        counted = slice(-1 if self.at_end else 0, None)
+        # Following a reference exactly would make the input ring.
+        damping = earlier.response * self.tracks if self.move_penalty is None else jnp.sqrt(self.move_penalty)
+
+        def of_scenario(item: tuple[dict, jax.Array]) -> tuple:
+            own = model.bind({model.resolve(title): value for title, value in item[0].items()})
+
+            def terms(variables: jax.Array) -> tuple[Terms, jax.Array]:
+                outputs, margins, following = self._predicted(own, state, unit * variables, disturbance, view)
+                residuals = (outputs - reference)[counted] if self.tracks else outputs[:0]
+                residuals = jnp.append(residuals, damping * jnp.diff(unit * variables, prepend=last))
+                return Terms(-self.sign * outputs[counted].sum(), residuals, margins), following
+
+            values, slopes, following = along_directions(terms, item[1])
+            return values, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), slopes), following
+
+        def evaluate(variables: jax.Array) -> Point:
+            return Point(variables, *mapped(of_scenario, (self.scenarios, variables)))
+
+        guess = jnp.clip(earlier.inputs.at[:, 0].set(earlier.inputs[:, 0].mean()), low, high) / unit
+        found = minimise(evaluate, guess, (low / unit, high / unit), TOLERANCE, MOST_EVALUATIONS, learning=True)
+        plan = unit * (found.point.variables + found.step)
+        plan = jnp.where(
+            plan < low + 1e-3 * TOLERANCE * unit, low, jnp.where(plan > high - 1e-3 * TOLERANCE * unit, high, plan)
+        )
+        margins = found.point.terms.margins + (found.point.slopes.margins * found.step[:, None]).sum(2)
+        failed, applied = ~found.converged | (margins.min(initial=0) < -TOLERATED), plan[0, 0]
+        expected = jnp.where(found.usable, found.point.extra.mean(0), np.nan)
+        response = (
+            jnp.abs(found.point.slopes.residuals[:, : self.horizon if not self.at_end else 1, 0]).max(initial=0) / unit
+        )
+        response = jnp.where(found.usable, response, earlier.response)
+        later = _Plan(jnp.concatenate([plan[:, 1:], plan[:, -1:]], 1), expected, view.period, disturbance, response)
+        return Memory(later, applied, applied, usual), Planned(applied, applied, error, ~found.usable, {}, failed, plan)
+
+
+_planned = outermost_jit(forward_mode()(Predictive._plan))
+
+
+def predictive(
+    output: Any = None,
+    input: str | None = None,
+    setpoint: Any = None,
+    *,
+    maximise: str | None = None,
+    minimise: str | None = None,
+    horizon: int = 20,
+    bounds: Any = None,
+    constraints: Iterable[str] = (),
+    move_penalty: float | None = None,
+    speed: float | None = None,
+    scenarios: Mapping[str, Any] | None = None,
+    correction: float | None = None,
+    at_end: bool = False,
+    checks: int = 2,
+) -> Predictive:
+    """A model predictive controller, which tracks a set point or is economic.
+
+    Parameters
+    ----------
+    output, input, setpoint, bounds
+        As for the other controllers. It minimises the sum of the squared errors at the ends of the periods.
+    maximise, minimise
+        In place of an output and a set point: a formula, whose sum over the ends of the periods counts.
+    horizon, at_end
+        How many sampling periods it looks ahead; and whether only the last of them counts.
+    constraints, checks
+        Comparisons such as "X <= 3.7", and how many times in a period they are imposed. They are soft: where they
+        cannot be kept, the breach is made as small as it can be, and the step is flagged.
+    move_penalty
+        Adds this times the square of each change of the input to the cost. By default there is none, or with a set
+        point the square of the output's response to the input over one period.
+    speed
+        The rate at which an error is to fade. With neither this nor a `move_penalty`, it is that of the other laws.
+    scenarios : {parameter: array (scenarios,)}
+        It improves their mean, and keeps the limits for each. They share only the first move.
+    correction
+        The share of each error of prediction that is taken for a lasting disturbance, which removes an offset. By
+        default 0.3 with a set point, and otherwise none.
+    """
+    sign = 0
+    if maximise is not None or minimise is not None:
+        if output is not None or setpoint is not None or speed is not None:
+            raise InputError("a controller that maximises or minimises takes no output, set point or speed.")
+        sign, output, setpoint = parsed_gain(maximise, minimise)[1], maximise or minimise, 0.0
+    if output is None or setpoint is None or not isinstance(input, str):
+        raise InputError(
+            "give the input, and either an output with its set point or a formula to maximise or minimise."
+        )
+    correction = USUAL_CORRECTION * (not sign) if correction is None else correction
+    numbers = [
+        None if move_penalty is None else _within("move_penalty", move_penalty, np.inf),
+        _within("correction", correction, 1),
+    ]
+    cases = {title: checked_number(title, values) for title, values in checked_table(scenarios or {}).items()}
+    if len({np.shape(values) for values in cases.values()}) > 1 or any(np.ndim(own) != 1 for own in cases.values()):
+        raise InputError("each name in `scenarios` needs a list of values, and all lists the same length.")
+    counts = checked_count("horizon", horizon), checked_count("checks", checks)
+    common = common_settings(output, input, setpoint, bounds, speed, None)
+    return Predictive(*common, *numbers, cases, *counts, sign, at_end, parsed_constraints(constraints))  # type: ignore[call-arg, arg-type]
+
+
+def _within(label: str, value: Any, most: float) -> Any:
+    value = as_real(checked_number(label, value))
+    if value.ndim or not (is_traced(value) or 0 <= value <= most):
+        raise InputError(f"{label} must be one number from 0 to {most:g}, got {value}.")
+    return value

@@ -1,0 +1,40 @@
+"""Read back what `bioreactor fit` wrote of its values."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.storage import files
+
+
+def result_file(path: Path) -> Path:
+    return path / "result.json" if path.is_dir() else path
+
+
+def load_fit_summary(path: Path) -> FitSummary:
+    """From a result.json, or its folder. One that has no bounds lets each value keep its sign."""
+    with located(path := result_file(path)):
+        text = files.decode(files.read_bytes(path))
+        try:
+            content = json.loads(text)
+            if content["format"] != files.FORMAT:
+                raise InputError(f"the file has format {content['format']!r}, and this version reads {files.FORMAT}.")
+            rows = content["parameters"]
+            values = {label: float(row["value"]) for label, row in rows.items()}
+            sd = np.array([row["sd"] for row in rows.values()], float)
+            covariance = np.array(content["correlation"], float).reshape(len(sd), len(sd)) * np.outer(sd, sd)
+            bounds = {}
+            for label, value in values.items():
+                low, high = content.get("bounds", {}).get(label, (0 if value > 0 else None, 0 if value < 0 else None))
+                bounds[label] = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+            ranges = {title: (float(low), float(high)) for title, (low, high) in content.get("ranges", {}).items()}
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            raise InputError(
+                "this is not the result of one fit. Give the folder that `bioreactor fit` wrote."
+            ) from None
+    return FitSummary(values, covariance, bounds, ranges)

@@ -1,0 +1,220 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import bioreactor_jax as bj
+from bioreactor_jax.cli import main
+from tests.models import assert_exports
+from tests.planning.cases import CASES, ETHANOL, steps
+
+
+def between(low, high):
+    return {"between": (low, high)}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_classic_cases_from_default_settings(name):
+    case = CASES[name]
+    found = bj.optimise(case.model(), maximise=case.objective, **case.plan)
+    objective, breach = case.judged(found.experiment)
+    assert objective >= (1 - 1e-4) * case.best and breach <= 1e-3
+    assert found.objective == pytest.approx(objective, 1e-6) and found.breach == pytest.approx(breach, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_free_duration_does_no_worse_and_a_price_is_a_slope():
+    model = ETHANOL.model()
+    free = bj.optimise(model, maximise="P * V", **ETHANOL.plan | {"until": between(50, 90)})
+    assert ETHANOL.judged(free.experiment)[0] >= (1 - 1e-4) * 20841.22
+    tight, eased = (
+        bj.optimise(model, maximise="P * V", **ETHANOL.plan | {"final_constraints": [f"V <= {most}"]})
+        for most in (200, 200.1)
+    )
+    assert tight.limits["V <= 200 at the end"].price == pytest.approx((eased.objective - tight.objective) / 0.1, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_periodic_fermenter_with_a_free_start_and_limits_on_means():
+    model = bj.Model(
+        species={name: f"{name}0" for name in "XSP"},
+        variables={"made": 0, "fed": 0, "cells": 0},
+        parameters={"X0": 6, "S0": 15, "P0": 20},
+        inputs={"c": 30},
+        expressions={"mu": "0.48 * (1 - P / 50) * S / (1.2 + S + S**2 / 22)"},
+        derivatives={
+            "X": "(mu - 0.15) * X",
+            "S": "0.15 * (c - S) - mu * X / 0.4",
+            "P": "(2.2 * mu + 0.2) * X - 0.15 * P",
+        }
+        | {"made": "0.15 * P / 48", "fed": "c / 48", "cells": "X / 48"},
+    )
+    found = bj.optimise(
+        model,
+        maximise="made",
+        until=48,
+        inputs={"c": {"between": (28.7, 40), "count": 24}},
+        set={"X0": between(1, 10), "S0": between(1, 30), "P0": between(5, 40)},
+        final_constraints=["X == X0", "S == S0", "P == P0", "fed <= 32.9", "cells <= 5.8"],
+    )
+    assert found.objective == pytest.approx(3.074, 1e-5) and found.breach < 1e-5
+
+
+def chain(**tables):
+    """A -> B -> nothing. After a unit of A, B = exp(-t) - exp(-2 t), which peaks at 1/4 when t = log 2."""
+    reactions = {"first": {"equation": "A -> B", "rate": "A"}, "second": {"equation": "B ->", "rate": "k * B"}}
+    return bj.Model(species={"A": 0, "B": 0}, parameters={"k": 2}, reactions=reactions, **tables)
+
+
+def test_a_dose_is_timed_and_sized_under_a_limit_on_a_peak():
+    dose = {"time": between(0, 3), "add": {"A": between(0, 10)}}
+    present = bj.Experiment(events=[{"time": 1, "add": {"A": 5}}])
+    found = bj.optimise(chain(), maximise="B - A / 4", until=3, events=[dose], constraints="B <= 1", present=present)
+    # 3 x - 4 x², for x = exp(-wait), is largest at x = 3/8. The peak then lies before the end.
+    # A limit is held to 1e-5, so a time about which all is flat is known to the root of that.
+    assert list(found.choices.values()) == [pytest.approx(3 + np.log(3 / 8), abs=3e-3), pytest.approx(4, 1e-5)]
+    assert found.objective == pytest.approx(9 / 16, 1e-4)
+    margin, time, binds, price = found.limits["B <= 1"]
+    assert binds and abs(margin) < 1e-5 and price == pytest.approx(9 / 16, 1e-2)
+    assert time == pytest.approx(3 + np.log(3 / 4), abs=0.01)
+    gain = 9 / 16 - 5 * (0.75 * np.exp(-2) - np.exp(-4))
+    assert found.gains["present"].mean == (pytest.approx(gain, 1e-4), 0) and found.gains["present"].interval[0] > 0
+    assert found.scores["present"].kept["B <= 1"].value == 0 and "breaks B <= 1" in repr(found)
+    assert_exports(found, "value")
+
+
+def test_the_duration_and_a_start_are_chosen():
+    plan = {"until": between(0.1, 5), "set": {"A.initial": between(1, 2)}}
+    found = bj.optimise(chain(), minimise="-B", **plan, starts=4)
+    assert found.choices == {"until": pytest.approx(np.log(2), 1e-3), "A.initial": 2}
+    assert found.objective == pytest.approx(-0.5) and found.range_prices == {"A.initial upper": pytest.approx(0.25)}
+    assert found.experiment.times.max() == found.choices["until"]
+
+
+def test_a_ramp_is_chosen_exactly():
+    model = bj.Model(variables={"miss": 0}, inputs={"T": 0}, derivatives={"miss": "(T - 30 - abs(t - 2))**2"})
+    found = bj.optimise(
+        model, minimise="miss", until=4, inputs={"T": {"between": (20, 40), "count": 2, "linear": True}}, starts=2
+    )
+    np.testing.assert_allclose(list(found.choices.values()), [32, 30, 32], 1e-4)
+
+
+def filling(**tables):
+    return bj.Model(variables={"y": 0}, inputs={"u": 0}, parameters={"a": 2}, derivatives={"y": "a * u"}, **tables)
+
+
+RATE = {"until": 1, "inputs": {"u": between(0, 5)}, "starts": 2}
+
+
+def test_a_limit_is_kept_at_its_probability_and_a_quantile_is_maximised():
+    draws = {"a": np.random.default_rng(1).normal(2, 0.2, 8000)}
+    found = bj.optimise(filling(), maximise="y", **RATE, constraints="y <= 4", uncertainty=draws, probability=0.9)
+    error = 4 * np.sqrt(0.09 / 4000)
+    assert norm.cdf(4 / found.choices["u"], 2, 0.2) == pytest.approx(0.9, abs=error)
+    kept = [found.scores[name].kept["y <= 4"].value for name in ("optimal", "nominal")]
+    assert kept == [pytest.approx(0.9, abs=1.5 * error), pytest.approx(0.5, abs=0.032)]
+    assert found.gains["nominal"].mean.value == pytest.approx(2 * (found.choices["u"] - 2), 0.01)
+    assert found.limits["y <= 4"].binds and found.prediction.uncertain and "keeps y <= 4" in repr(found)
+
+    careful = bj.optimise(filling(), maximise="y - u**2 / 2", **RATE, uncertainty=draws, quantile=0.1, draws=2000)
+    assert careful.choices["u"] == pytest.approx(norm.ppf(0.1, 2, 0.2), abs=0.03)
+    assert careful.goal == "maximise the 10% quantile of y - u**2 / 2"
+
+
+def test_a_noisy_path_keeps_its_limit_between_the_times_too():
+    model = filling(noise={"diffusion": {"y": 1}})
+    found = bj.optimise(model, maximise="u", **RATE, constraints="y <= 3", method="sde", probability=0.8)
+
+    def stays_below(drift):
+        return norm.cdf(3 - drift) - np.exp(6 * drift) * norm.cdf(-3 - drift)
+
+    assert stays_below(2 * found.choices["u"]) == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / 4000))
+    assert found.scores["nominal"].kept["y <= 3"].value == pytest.approx(stays_below(3), abs=4 * np.sqrt(0.25 / 4000))
+
+
+def test_from_a_fit_on_the_command_line_and_back(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = "optimise model.toml plan.toml --maximise y"
+    bj.save_model(filling(sensors={"y": {"sd": 0.1}}), "model.toml")
+    (tmp_path / "run.csv").write_text("time,u,y\n0,1,\n1,1,3\n")
+    (tmp_path / "plan.toml").write_text(
+        'until = 1\nfinal_constraints = ["y <= 6"]\n[inputs.u]\nbetween = [0, 5]\ncount = 1\n'
+    )
+    assert main(["fit", "model.toml", "run.csv", "--free", "a", "--out", "fit", "--no-report"]) == 0
+    assert (
+        main(
+            [
+                "optimise",
+                "model.toml",
+                "plan.toml",
+                "--maximise",
+                "y",
+                "--fit",
+                "fit",
+                "--present",
+                "run.csv",
+                "--starts",
+                "2",
+                "--out",
+                "plan",
+            ]
+        )
+        == 0
+    )
+    assert "leaves the range of the fitted data: y reaches 5.6" in capsys.readouterr().err
+    result = json.loads((tmp_path / "plan/result.json").read_text())
+    assert result["choices"]["u step 1"] == pytest.approx(2 / np.exp(norm.ppf(0.95) / 30), 2e-3)
+    assert result["gains"]["present"]["value"] == pytest.approx(result["objective"] - 3, abs=0.01)
+    assert "The plans compared" in (tmp_path / "plan/report.html").read_text()
+    assert (
+        main(["simulate", "fit/model.toml", "--experiment", "plan/experiment.toml", "--out", "again", "--no-report"])
+        == 0
+    )
+    again = json.loads((tmp_path / "again/result.json").read_text())
+    assert again["final"]["y"]["mean"] == pytest.approx(3 * result["choices"]["u step 1"])
+    assert main(["optimise", "model.toml", "plan.toml", "--maximise", "y", "--fit", "plan", "--out", "other"]) == 2
+    assert "not the result of one fit" in capsys.readouterr().err
+
+    fitted = bj.fit(filling(sensors={"y": {"sd": 0.1}}), bj.Experiment([1], {"y": [3]}, inputs={"u": 1}), "a")
+    with pytest.warns(bj.BioreactorWarning, match="leaves the range"):
+        found = bj.optimise(
+            fitted, maximise="y", until=1, inputs={"u": steps(5, 1)}, final_constraints="y <= 6", starts=2
+        )
+    assert found.objective == pytest.approx(result["objective"])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"final_constraints": ["y >= 11"]}, r"cannot be met.*'y >= 11' by 1 at t = 1"),
+        ({"maximise": "a"}, "no choice affects the objective"),
+        ({"inputs": {"u": between(0, np.inf)}}, "unbounded"),
+        ({"minimise": "y"}, "one formula to maximise or to minimise"),
+        ({"maximise": "z"}, "unknown name in the objective 'z'"),
+        ({"until": None}, "how long the run lasts"),
+        ({"until": between(0, 1)}, "above zero"),
+        ({"constraints": ["y == 1"]}, "one comparison"),
+        ({"probability": 0.9}, "nothing is uncertain"),
+        ({"probability": 95}, "between 0.001 and 0.999"),
+        ({"uncertainty": {"a": [1, 2]}}, "too few"),
+        ({"times": {"between": (0, 1), "count": 2}}, "choose them with `design`"),
+        (
+            {"final_constraints": ["y >= 4", "y <= 4.1"], "uncertainty": {"a": np.linspace(1, 3, 100)}},
+            "cannot be met at a probability of 0.95",
+        ),
+    ],
+)
+def test_a_plan_that_cannot_work_is_named(settings, message):
+    with pytest.raises(bj.InputError, match=message):
+        bj.optimise(filling(), **{"maximise": "y", **RATE} | settings)
+
+
+def test_a_choice_with_no_effect_is_named():
+    with pytest.warns(bj.BioreactorWarning, match="A small change of spare moves neither"):
+        bj.optimise(
+            bj.Model(**filling().declaration() | {"inputs": {"u": 0, "spare": 0}}),
+            maximise="y",
+            **RATE,
+            set={"spare": between(0, 1)},
+        )
