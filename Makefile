@@ -24,6 +24,7 @@ bench: .venv/.core peers
 	$(BIN)/python -m benchmarks --write
 	$(BIN)/python -m benchmarks.scaling --write
 	$(BIN)/python -m benchmarks.first_answer --write
+	$(BIN)/python -m benchmarks.decisions --write
 
 peers: $(PEERS:%=.peers/%/.ready)
 

@@ -19,7 +19,7 @@ OURS = "bioreactor_jax"
 
 
 def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
-    module, task, python = f"peers.{peer.name.lower()}_peer", workload.task, Path(sys.executable)
+    module, task, python = f"peers.{peer.name.lower().replace('-', '_')}_peer", workload.task, Path(sys.executable)
     if peer.name == OURS or peer.source or peer.changes:
         module = "ours"
     elif peer.name != "C":
@@ -50,6 +50,8 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
     if workload.task == "published":
         return 10 * workload.arguments["error"] * np.linalg.norm(ours)
+    if workload.task in ("best_feed", "predictive"):
+        return 1e-4 if workload.task == "best_feed" else 1e-3 * ours
     return {"unscented": 1e-3, "fit": 1e-2, "plate": 1e-2, "ode": 1e-5, "network": 1e-4}[workload.task]
 
 

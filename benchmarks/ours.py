@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bioreactor_jax as bj
-from benchmarks import networks, problem
+from benchmarks import feeding, networks, problem
 from benchmarks.problem import FREE, LEAP, SENSOR_SD, STEP, STEPS_PER_READING
 
 
@@ -200,3 +200,17 @@ def plate(wells: int) -> Callable:
     ).set(problem.PLATE_START)
     runs = [bj.Experiment(problem.PLATE_TIMES, {"X": readings}) for readings in problem.plate_readings(wells)]
     return lambda: [bj.fit(model, run, problem.PLATE_START).chi2 for run in runs]
+
+
+def best_feed(name: str, starts: int, steps: int) -> Callable:
+    case, model = feeding.CASES[name], feeding.CASES[name].model()
+    return lambda: bj.optimise(model, maximise=case.objective, **case.plan, starts=starts).objective / case.best
+
+
+def predictive(periods: int, scenarios: bool) -> Callable:
+    model = bj.Model(**feeding.CONTROLLED.model().declaration() | {"sensors": {name: {"sd": 0.01} for name in "XSPV"}})
+    settings = {"bounds": (0, 0.2), "constraints": feeding.CONTROL_LIMITS, "move_penalty": 1}
+    controller = bj.controllers.predictive(
+        input="F", maximise="P", **settings, scenarios=feeding.SCENARIOS if scenarios else None
+    )
+    return lambda: bj.control(model.set(Y=0.4), np.arange(periods + 1.0), controller, model=model).mean["P"][-1]

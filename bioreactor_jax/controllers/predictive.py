@@ -29,6 +29,7 @@ MOST_EVALUATIONS = 60
 # The move that counts as none, as a share of the input's range.
 TOLERANCE = 1e-4
 USUAL_CORRECTION = 0.3
+FADINGS = 5  # By default, an error is to fall by so many factors of e over the horizon.
 NO_DERIVATIVE = "a predictive controller has no derivative, since it optimises. Take differences with a fixed key."
 
 
@@ -143,7 +144,7 @@ class Predictive(Controller):
         targets = jax.vmap(lambda time: self.target(model, time)[0])(view.time + ahead)
         if self.speed is None and self.move_penalty is not None:
             return targets
-        return targets - error * jnp.exp(-self.usual_speed(model, view.period) * ahead)
+        return targets - error * jnp.exp(-(FADINGS / ahead[-1] if self.speed is None else self.speed) * ahead)
 
     def step(  # type: ignore[override]
         self,
@@ -247,7 +248,7 @@ def predictive(
         Adds this times the square of each change of the input to the cost. By default there is none, or with a set
         point the square of the output's response to the input over one period.
     speed
-        The rate at which an error is to fade. With neither this nor a `move_penalty`, it is that of the other laws.
+        The rate at which an error is to fade. With neither this nor a `move_penalty`, it fades over the horizon.
     scenarios : {parameter: array (scenarios,)}
         It improves their mean, and keeps the limits for each. They share only the first move.
     correction

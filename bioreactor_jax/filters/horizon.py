@@ -170,6 +170,12 @@ class MovingHorizon(Estimator):
         (low, high), sizes = self._limits(model), jnp.maximum(window.spread, 1e-6 * jnp.abs(window.state))
         below, above, sizes = np.isfinite(low), np.isfinite(high), jnp.where(sizes > 0, sizes, 1)
 
+        # The solver controls the errors only of derivatives that are about as large as the states.
+        shares = (
+            (jnp.abs(window.noise.at[0].set(arrival.root)) / (jnp.abs(window.state) + sizes)[..., None]).max(1).ravel()
+        )
+        shares = jnp.where(shares > 0, shares, 1)
+
         def terms(unknowns: jax.Array) -> tuple[tuple[Terms, jax.Array], None]:
             states, misfits = self._path(model, arrival, window, unknowns)
             room = [
@@ -179,8 +185,10 @@ class MovingHorizon(Estimator):
             return (Terms(jnp.zeros(()), jnp.append(misfits, unknowns), jnp.hstack(room).ravel()), states), None
 
         def evaluate(unknowns: jax.Array) -> Point:
-            (values, states), slopes, _ = along_directions(terms, unknowns[0])
-            slopes, changes = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), slopes)
+            (values, states), slopes, _ = along_directions(
+                lambda shift: terms(unknowns[0] + shift / shares), 0 * shares
+            )
+            slopes, changes = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1) * shares, slopes)
             return Point(unknowns, *take((values, slopes), None), (states, changes))
 
         def search(oldest: jax.Array) -> Minimum:

@@ -42,9 +42,8 @@ def with_accuracy(problem: Outcome, fine: bool) -> Outcome:
 
 
 def _with_solver(problem: Outcome, **changes: object) -> Outcome:
-    return dataclasses.replace(
-        problem, stepper=dataclasses.replace(problem.stepper, **changes).suited_to(problem.model)
-    )  # type: ignore[type-var]
+    stepper = dataclasses.replace(problem.stepper, **changes)  # type: ignore[type-var]
+    return dataclasses.replace(problem, stepper=stepper.suited_to(problem.model))
 
 
 def _negligible(problem: Outcome, trials: list[Trial]) -> dict[str, np.ndarray]:

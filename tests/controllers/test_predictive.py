@@ -5,20 +5,17 @@ from scipy.linalg import expm
 from scipy.optimize import lsq_linear
 
 import bioreactor_jax as bj
+from benchmarks.feeding import CONTROL_LIMITS, CONTROLLED, SCENARIOS
 from bioreactor_jax.controllers import predictive
-from tests.planning.cases import INHIBITED
-
-LIMITS = ["X <= 3.7", "S >= -0.01", "P <= 3"]
-SCENARIOS = {"Y": np.repeat([0.5, 0.4, 0.3], 3), "S_in": np.tile([200, 220, 180], 3)}
 
 
 def fed_batch():
-    tables = INHIBITED.model().set({"V.initial": 120}).declaration()
+    tables = CONTROLLED.model().declaration()
     return bj.Model(**tables | {"sensors": {name: {"sd": 0.01} for name in "XSPV"}})
 
 
 def economic(**more):
-    return predictive(input="F", maximise="P", bounds=(0, 0.2), constraints=LIMITS, move_penalty=1, **more)
+    return predictive(input="F", maximise="P", bounds=(0, 0.2), constraints=CONTROL_LIMITS, move_penalty=1, **more)
 
 
 def loop(plant, controller):

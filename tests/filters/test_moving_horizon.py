@@ -5,8 +5,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import bioreactor_jax as bj
+from benchmarks.feeding import INHIBITED
 from bioreactor_jax.filters import ekf, moving_horizon, next_knot
-from tests.planning.cases import INHIBITED
 
 
 def linear():

@@ -85,7 +85,7 @@ def test_gaussian_filters_on_generated_reactors(seed, estimator, writing):
         slow(reactor_with("fed-batch", "linear additions perfusion ramp lagged bolus"), PLAIN),
         slow(generate(3, without="crash turbidostat band"), STIFF),
         slow(generate(2, without="crash turbidostat band"), ALL_AT_ONCE),
-        slow(reactor_with("continuous", "linear schedule steady"), LARGE),
+        slow(reactor_with("continuous", "linear schedule"), LARGE),
     ],
     ids=str,
 )

@@ -19,7 +19,7 @@ MOVED = 1e-3  # Ten times the move at which a predictive controller stops.
     [
         (reactor_with("fed-batch", "additions bolus"), PLAIN),
         slow(reactor_with("fed-batch", "perfusion ramp additions lagged"), LARGE),
-        slow(reactor_with("continuous", "steady schedule"), PLAIN),
+        slow(reactor_with("continuous", "linear steady schedule"), PLAIN),
         slow(generate(1, without="crash steady"), PLAIN),
         slow(generate(2, without="crash"), STIFF),
         slow(generate(4, without="crash"), ALL_AT_ONCE),

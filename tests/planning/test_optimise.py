@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import norm
 
 import bioreactor_jax as bj
+from benchmarks.feeding import CASES, ETHANOL, steps
 from bioreactor_jax.cli import main
 from tests.models import assert_exports
-from tests.planning.cases import CASES, ETHANOL, steps
 
 
 def between(low, high):
@@ -135,7 +135,6 @@ def test_a_noisy_path_keeps_its_limit_between_the_times_too():
 
 def test_from_a_fit_on_the_command_line_and_back(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    command = "optimise model.toml plan.toml --maximise y"
     bj.save_model(filling(sensors={"y": {"sd": 0.1}}), "model.toml")
     (tmp_path / "run.csv").write_text("time,u,y\n0,1,\n1,1,3\n")
     (tmp_path / "plan.toml").write_text(

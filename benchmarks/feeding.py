@@ -1,12 +1,16 @@
 """Classic problems of optimal feeding, written as plain equations so that SciPy can judge them too."""
 
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
-import bioreactor_jax as bj
+
+@cache
+def _compiled(text):
+    return compile(text, text, "eval")
 
 
 class Case(NamedTuple):
@@ -20,6 +24,8 @@ class Case(NamedTuple):
     parameters: dict | None = None
 
     def model(self):
+        import bioreactor_jax as bj  # A peer reads this file too, and has no such package.
+
         return bj.Model(
             species={name: {"initial": value, "signed": name in self.signed} for name, value in self.initial.items()},
             inputs=dict.fromkeys(self.plan["inputs"], 0.0),
@@ -28,20 +34,21 @@ class Case(NamedTuple):
             derivatives=self.slopes,
         )
 
+    def scope(self, state, inputs, exp=np.exp):
+        known = {"exp": exp, **(self.parameters or {}), **inputs, **dict(zip(self.initial, state, strict=True))}
+        for name, text in self.expressions.items():
+            known[name] = eval(_compiled(text), known)
+        return known
+
+    def drift(self, known):
+        return [eval(_compiled(self.slopes[name]), known) for name in self.initial]
+
     def judged(self, run):
         """The objective and the worst breach, as a share of its bound, with no code of the package."""
-        formulas = {name: compile(text, name, "eval") for name, text in self.expressions.items()}
-        slopes = [compile(self.slopes[name], name, "eval") for name in self.initial]
-
-        def scope(state, inputs):
-            known = {"exp": np.exp, **(self.parameters or {}), **inputs, **dict(zip(self.initial, state, strict=True))}
-            for name, formula in formulas.items():
-                known[name] = eval(formula, known)
-            return known
+        scope = self.scope
 
         def slope(_, state, inputs):
-            known = scope(state, inputs)
-            return [eval(formula, known) for formula in slopes]
+            return self.drift(scope(state, inputs))
 
         def breach(text, known):
             name, sign, bound = text.split()
@@ -152,3 +159,8 @@ CASES = {
     "penicillin": PENICILLIN,
     "inhibited": INHIBITED,
 }
+
+# The fed-batch example of do-mpc, for a predictive controller.
+CONTROLLED = INHIBITED._replace(initial=INHIBITED.initial | {"V": 120})
+CONTROL_LIMITS = ["X <= 3.7", "S >= -0.01", "P <= 3"]
+SCENARIOS = {"Y": np.repeat([0.5, 0.4, 0.3], 3), "S_in": np.tile([200, 220, 180], 3)}
