@@ -30,6 +30,8 @@ def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
     # On a GPU, the first worker would otherwise take most of its memory.
     settings = os.environ | {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     settings["BENCHMARK_SOURCE"] = peer.source or ""
+    if workload.task == "best_feed" and peer.name != OURS:  # SLSQP's threads would slow the peer's processes fivefold.
+        settings["OPENBLAS_NUM_THREADS"] = "1"
     settings.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [str(python), "-m", "benchmarks.worker", module, task, arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=settings)

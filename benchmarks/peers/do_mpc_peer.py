@@ -10,6 +10,7 @@ from benchmarks.feeding import CONTROLLED, SCENARIOS
 
 with warnings.catch_warnings(action="ignore"):  # About its optional parts.
     import do_mpc
+warnings.filterwarnings("ignore", category=FutureWarning)
 
 
 def predictive(periods: int, scenarios: bool) -> Callable:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import only_if, outermost_jit
@@ -112,6 +113,11 @@ def screened(problem: Any, candidates: np.ndarray) -> tuple[Any, list[Trial]]:
     return (problem := dataclasses.replace(problem, limits=limits)), tried(problem, candidates)
 
 
+@functools.cache
+def _linear_algebra() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
 def improved(
     problem: Problem,
     firsts: Sequence[np.ndarray],
@@ -122,7 +128,7 @@ def improved(
     """Where each start ended, the best first. `scale` is a change of the loss that matters."""
     from scipy.optimize import minimize
 
-    problem, rounding = jax.device_put(problem), float(np.finfo(real_type()).eps)
+    rounding = float(np.finfo(real_type()).eps)
 
     def descend(first: np.ndarray, ask: Callable[[np.ndarray], Trial]) -> Trial:
         best = last = ask(first)
@@ -153,7 +159,8 @@ def improved(
             )
         return best
 
-    with warnings.catch_warnings():
+    # The threads of SLSQP's small matrices would spin on the cores that simulate.
+    with warnings.catch_warnings(), _linear_algebra().limit(limits=1):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         tasks = [functools.partial(descend, first) for first in firsts]
         ends = in_lockstep(tasks, functools.partial(tried, problem), done)

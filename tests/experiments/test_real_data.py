@@ -8,6 +8,8 @@ from experiments.cho_workbook.workbook import TRUTH
 from experiments.ecoli_batch.__main__ import study as ecoli
 from experiments.plate_reader.__main__ import study as plate
 from experiments.yeast_fedbatch.__main__ import study as yeast
+from experiments.yeast_feeding.__main__ import LIMIT
+from experiments.yeast_feeding.__main__ import study as yeast_feeding
 from experiments.yeast_soft_sensor.__main__ import scores
 from experiments.yeast_validated.__main__ import study as validated_yeast
 
@@ -48,6 +50,13 @@ def test_yeast_with_its_logs_as_feeds(data, tmp_path):
     """F8 is predicted from F4 and F7, as it is with a constant feed and no base, which adds 2% to the volume."""
     held_out = validated_yeast(tmp_path, "--no-report")["validation"]["runs"]["F8"]["rmse"]
     assert list(held_out.values()) == pytest.approx([0.755, 0.477, 0.516], rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_robust_yeast_feed_keeps_ethanol_low(data, tmp_path):
+    kept = {name: plan["kept"][LIMIT]["value"] for name, plan in yeast_feeding(tmp_path, "--no-report").items()}
+    # Tuning and scoring each have 4000 draws.
+    assert kept["optimal"] == pytest.approx(0.95, abs=4 * (2 * 0.95 * 0.05 / 4000) ** 0.5) and kept["nominal"] < 0.6
 
 
 @pytest.mark.slow
