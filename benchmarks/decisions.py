@@ -1,4 +1,4 @@
-"""python -m benchmarks.decisions [--write]: the best feed and predictive control, against CasADi and do-mpc."""
+"""python -m benchmarks.decisions [--write]: the best feed, predictive control and Sobol indices, against peers."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ WORKLOADS = [
     Workload("Induced protein, 32 starts", "best_feed", {"name": "induced", "starts": 32, "steps": 5}, CASADI),
     Workload("100 control steps", "predictive", {"periods": 100, "scenarios": False}, DO_MPC),
     Workload("The same over 9 scenarios", "predictive", {"periods": 100, "scenarios": True}, DO_MPC),
+    Workload("Sobol indices of the digester, 65,536 runs", "sobol", {"samples": 8192}, (Peer("SALib", 20),)),
 ]
 
 

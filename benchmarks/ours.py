@@ -214,3 +214,13 @@ def predictive(periods: int, scenarios: bool) -> Callable:
         input="F", maximise="P", **settings, scenarios=feeding.SCENARIOS if scenarios else None
     )
     return lambda: bj.control(model.set(Y=0.4), np.arange(periods + 1.0), controller, model=model).mean["P"][-1]
+
+
+def sobol(samples: int) -> Callable:
+    model, settings = _model(), {"bounds": problem.SOBOL_BOUNDS, "samples": samples}
+
+    def run() -> list[float]:
+        found = bj.analysis.sensitivity(model, "S2", problem.SOBOL_UNTIL, FREE, **settings)
+        return [index.value for indices in (found.first, found.total) for index in indices.values()]
+
+    return run

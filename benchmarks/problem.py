@@ -14,6 +14,7 @@ STEPS_PER_READING, SENSOR_SD = 10, (0.1, 0.3)
 PRIOR_VARIANCE, PROCESS_VARIANCE = (1e-3, 0.1, 1e-3, 0.1), (1e-6, 1e-3, 1e-6, 2e-2)
 FREE = {"mu1_max": 1.2, "Ks1": 7.1, "mu2_max": 0.74, "Ks2": 9.28, "k1": 42.14, "k3": 268.0}
 FIT_SD = 0.02
+SOBOL_BOUNDS, SOBOL_UNTIL = {name: (0.7 * value, 1.3 * value) for name, value in FREE.items()}, 20.0
 
 
 class Scheme(NamedTuple):

@@ -17,14 +17,18 @@ X2' = r2 - 0.2 * X2; S2' = 0.4 * (80 - S2) + 116.5 * r1 - k3 * r2
 """
 
 
+def digester() -> roadrunner.RoadRunner:
+    antimony.loadAntimonyString(
+        MODEL + "; ".join(f"{name} = {value}" for name, value in (DIGESTER.start | FREE).items())
+    )
+    return roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
+
+
 def fit(starts: int) -> Callable:
     times, readings, points = fit_data(starts)
 
     def built() -> Callable:
-        antimony.loadAntimonyString(
-            MODEL + "; ".join(f"{name} = {value}" for name, value in (DIGESTER.start | FREE).items())
-        )
-        runner = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
+        runner = digester()
         runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-8, 1e-10
         runner.timeCourseSelections = list(DIGESTER.start)
 

@@ -9,6 +9,7 @@ import numpy as np
 from bioreactor_jax import analysis
 from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli import sensitivity
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.model_file import model_text
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fast", **listed, help="write reduced.toml, the model without these fast species")
     add("--experiment", metavar="FILE", help="test whether this run excites the --free names")
     add("--window", type=shared.positive, metavar="T", help="for that test (default: a quarter of the run)")
+    sensitivity.add_arguments(parser)
     shared.add_common(parser)
 
 
@@ -131,6 +133,9 @@ def _excitation(model: Model, options: argparse.Namespace) -> Finding:
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.sensitivity is not None:
+        return sensitivity.run(options)
+    shared.refuse(options, sensitivity.FLAGS, "an analysis without --sensitivity", "that")
     if not options.experiment:
         shared.refuse(options, ["--window"], "an analysis without --experiment", "the test of excitation")
     model = shared.chosen_model(options)

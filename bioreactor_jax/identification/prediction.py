@@ -12,9 +12,10 @@ from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment, with_more_times, with_same_events
-from bioreactor_jax.model.expression import ZERO, Expression
+from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
+from bioreactor_jax.model.reporting import with_reported
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.sensors import has_noise_level
 from bioreactor_jax.model.timeline import build_timeline
@@ -163,13 +164,6 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
 def with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
     reporting, names = with_reported(model, [sensor.measures for sensor in model.structure.sensors])
     return reporting, dict(zip(model.sensors, names, strict=True))
-
-
-def with_reported(model: Model, formulas: Sequence[Expression]) -> tuple[Model, list[str]]:
-    """With an expression for each, and their names."""
-    declaration, names = model.declaration(), [model.unused_name(f"reading_{index}") for index in range(len(formulas))]
-    declaration["expressions"] |= dict(zip(names, formulas, strict=True))
-    return Model(**declaration), names
 
 
 def _linearised(

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.unknowns import Unknowns
-from bioreactor_jax.model.declaration import slots
+from bioreactor_jax.model.bounds import declared_prior
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record
 
@@ -22,19 +21,10 @@ class Prior:
 
     @classmethod
     def of(cls, model: Model, unknowns: Unknowns) -> "Prior":
-        entries = {
-            title: table if key in ("value", "initial") else {}
-            for title, table, key in slots(model.structure.declaration)
-        }
         rows = []
         for label, low, high in zip(unknowns.labels, unknowns.lower, unknowns.upper, strict=True):
-            prior = entries.get(label.partition("[")[0], {}).get("prior", {"law": "uniform"})
+            prior = declared_prior(model, label.partition("[")[0], low, high)
             logarithmic = prior["law"].startswith("log-")
-            if "sd" not in prior and not (np.isfinite(high - low) and (low > 0 or not logarithmic)):
-                raise InputError(
-                    f"{label} needs a `prior` in the model, or finite `bounds` for a uniform one "
-                    "(above zero if log-uniform)."
-                )
             centre = np.log(prior["median"]) if "median" in prior else prior.get("mean", 0.0)
             rows.append((logarithmic, centre, prior.get("sd", np.inf) ** -2.0))
         return cls(unknowns, *map(np.array, zip(*rows, strict=True)))

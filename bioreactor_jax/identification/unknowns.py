@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import InputError, located, unknown
-from bioreactor_jax.model.declaration import checked_bounds, slots
+from bioreactor_jax.errors import InputError, unknown
+from bioreactor_jax.model.bounds import value_bounds
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
@@ -102,18 +102,6 @@ def _names(model: Model, names: str | Iterable[str]) -> list[str]:
     return list(dict.fromkeys(map(model.resolve, [names] if isinstance(names, str) else names)))
 
 
-def _bounds(model: Model, title: str, start: Any, given: Mapping[str, Any]) -> tuple[Any, Any]:
-    entry, key = next((table, key) for slot, table, key in slots(model.structure.declaration) if slot == title)
-    declared = given.get(title, entry.get("bounds") if key in ("value", "initial") else None)
-    only_positive = key != "value" and not entry.get("signed", False)
-    if declared is not None:
-        with located(title):
-            low, high = checked_bounds(declared)
-        return max(low, 0) if only_positive else low, high
-    xp = namespace(start)
-    return xp.where(only_positive | (start > 0), 0, -np.inf), xp.where(start < 0, 0, np.inf)
-
-
 def choose_unknowns(
     model: Model,
     runs: Sequence[Experiment],
@@ -139,7 +127,7 @@ def choose_unknowns(
         for run, applied in list(zip(runs, models, strict=True))[: None if separate else 1]:
             labels.append(f"{title}[{run.name}]" if separate else title)
             start = applied.values[title]
-            rows.append((start, *_bounds(model, title, start, bounds)))
+            rows.append((start, *value_bounds(model, title, start, bounds)))
             if not is_traced(start):
                 _check_inside(labels[-1], *rows[-1])
     start, lower, upper = (as_real(list(column)) for column in zip(*rows, strict=True))

@@ -45,6 +45,7 @@ class Purpose(enum.IntEnum):
     DESIGN = 18
     SINGLE_STEP = 19
     OPTIMISATION = 20
+    SOBOL = 21
 
 
 def threefry(key: Sequence[Any], first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:

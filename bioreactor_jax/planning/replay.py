@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import collected_warnings
-from bioreactor_jax.identification.prediction import with_reported
 from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import ZERO, Expression
 from bioreactor_jax.model.model import Model, Table
+from bioreactor_jax.model.reporting import with_reported
 from bioreactor_jax.planning.limits import Course, Limits, dips, sudden_moments
 from bioreactor_jax.planning.search import Accuracy, Trial, improved
 from bioreactor_jax.results.base import Named

@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bioreactor_jax.analysis.sobol import Sensitivity
 from bioreactor_jax.analysis.specific_rates import SpecificRates
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.each import Fits
@@ -29,6 +30,8 @@ def plot_result(result: Any) -> Figure:
         return run_plots.rates_figure([result], new)
     if isinstance(result, Optimum):
         return optimum_plots.optimum_figure(result, new)
+    if isinstance(result, Sensitivity):
+        return plots.sensitivity_figure(result, new)
     if isinstance(result, Posterior):
         return plots.posterior_figure(result, new)
     return (plots.design_figure if isinstance(result, Design) else plots.states_figure)(result, new)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from bioreactor_jax.analysis.equilibria import Diagram
+from bioreactor_jax.analysis.sobol import Sensitivity
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.identification.chains import Posterior
@@ -194,6 +195,29 @@ def design_figure(design: Design, new: NewFigure = Figure) -> Figure:
         for axes, (name, (times, values)) in zip(grid[len(names) :], run.schedules.items(), strict=True):
             axes.step([*times, end], [*values, values[-1]], where="post", color=GREY)
             label_axes(axes, result.model, name, result.model.unit(name))
+    return figure
+
+
+def sensitivity_figure(result: Sensitivity, new: NewFigure = Figure) -> Figure:
+    """The indices at the end and, if there are several times, the course of those that matter most."""
+    names, over_time = sorted(result.laws, key=lambda name: -result.total[name].value)[:20], len(result.times) > 2
+    with panels(1 + over_time, new) as (figure, grid):
+        figure.set_figheight(max(3.2, 1 + 0.3 * len(names)))
+        for shift, label, colour, indices in (
+            (-0.2, "alone", GREY, result.first),
+            (0.2, "in all", "black", result.total),
+        ):
+            values, errors = np.transpose([indices[name] for name in names])
+            grid[0].barh(
+                np.arange(len(names)) + shift, values, 0.4, xerr=errors, color=colour, ecolor=ORANGE, label=label
+            )
+        grid[0].set(
+            yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.5, -0.5), xlabel="share of the variance"
+        )
+        grid[0].set_title(f"{result.formula} at t = {result.times[-1]:g}")
+        for name in sorted(names, key=lambda name: -np.nanmax(result.total_over_time[name].value))[: 8 * over_time]:
+            grid[1].plot(result.times, result.total_over_time[name].value, label=f" {name}")
+            label_axes(grid[1], result.model, "share in all, over time")
     return figure
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bioreactor_jax.analysis.equilibria import Diagram
+from bioreactor_jax.analysis.sobol import Sensitivity
 from bioreactor_jax.analysis.specific_rates import SpecificRates
 from bioreactor_jax.controllers.result import ClosedLoop
 from bioreactor_jax.filters.result import Estimate
@@ -77,6 +78,18 @@ def rates_sections(results: Sequence[SpecificRates]) -> list[Section]:
         *input_sections(results[0].model, [own.experiment for own in results]),
         Section("Values", table=[["run", "quantity", "from", "to", "value", "standard error", "unit"], *rows]),
     ]
+
+
+def sensitivity_sections(result: Sensitivity) -> list[Section]:
+    text = (
+        f"At the end, {result.formula} has a mean of {result.mean[-1]:.5g} and an sd of {result.sd[-1]:.3g}. Knowing a "
+        "value exactly would remove, on average, its share alone. One whose share in all is near zero can be fixed."
+    )
+    rows = [
+        [name, *(np.round([*result.first[name], *result.total[name]], 4) + 0), law] for name, law in result.laws.items()
+    ]
+    header = ["", "alone (first order)", "error", "in all (total)", "error", "drawn from"]
+    return [Section("What matters most", text, plots.sensitivity_figure(result), [header, *rows])]
 
 
 def finding_section(title: str, lines: Sequence[str], diagram: Diagram | None) -> Section:

@@ -1,11 +1,11 @@
-"""A best plan against the judge, and a predictive controller against itself."""
+"""A best plan and Sobol indices against the judge, and a predictive controller against itself."""
 
 import numpy as np
 import pytest
 
 import bioreactor_jax as bj
 from tests.invariance import judge
-from tests.invariance.agreement import ODE, assert_same, assert_within, slow
+from tests.invariance.agreement import ODE, STANDARD_ERRORS, assert_same, assert_within, slow
 from tests.invariance.reactors import HORIZON, generate, reactor_with
 from tests.invariance.sampling import output_times
 from tests.invariance.writing import ALL_AT_ONCE, LARGE, PLAIN, STIFF, WEIGHTS
@@ -69,3 +69,23 @@ def test_a_predictive_loop_does_not_depend_on_how_it_is_written(reactor, writing
     plain = loop(PLAIN)
     for own in map(writing.in_units, [5] if writing.literals else [1, 5]):
         assert_same(loop(own), own, plain, PLAIN, ["S", "X", "S_in"], MOVED)
+
+
+@pytest.mark.parametrize(
+    "reactor, writing",
+    [(reactor_with("fed-batch", "additions bolus"), PLAIN), slow(generate(2), STIFF), slow(generate(4), LARGE)],
+    ids=str,
+)
+def test_sobol_indices_over_narrow_ranges_are_the_judges_squared_slopes(reactor, writing):
+    names, reach = ["mu_max", "X.initial", "substrate_cost"], 1e-3
+    slopes = np.array(
+        [judge.slope(lambda own: judge.solution(own, (HORIZON,)).mean["S"][-1], reactor, name) for name in names]
+    )
+    for own in map(writing.in_units, [1, 5]):
+        bounds = {name: own.numbers(reactor)[name] * (1 + reach * np.array([-1, 1])) for name in names}
+        run = own.experiment(reactor, [HORIZON])
+        found = bj.analysis.sensitivity(
+            own.model(reactor), "S", run.times, names, bounds=bounds, experiment=run, samples=512, rtol=1e-8
+        )
+        values, errors = np.transpose(list(found.total.values()))
+        assert_within(values, slopes**2 / np.sum(slopes**2), STANDARD_ERRORS * errors + reach, "the total indices")
