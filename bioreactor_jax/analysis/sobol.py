@@ -165,7 +165,7 @@ def sensitivity(
         for row in sides:
             drawn = {title: own[side] for title, own, side in zip(titles, values, row, strict=True)}
             result = simulate(reporting.set(drawn), experiment=run.replace(set={}), **settings)
-            outputs.append(np.array((result.paths or {})[name], np.float64))
+            outputs.append(np.array(result.paths[name], np.float64))  # type: ignore[index]
             healths.append(result.health[:4])
             done(1)
     stacked, health = np.array(outputs), Health(*np.hstack([np.array(own) for own in healths]))

@@ -12,6 +12,7 @@ from bioreactor_jax.cli.fit_outputs import fit_content
 from bioreactor_jax.cli.optimise import optimum_content
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.filters.estimation import estimate
+from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit
@@ -23,7 +24,6 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.optimising import optimise
 from bioreactor_jax.planning.optimum import Optimum
-from bioreactor_jax.planning.uncertainty import Gaussian
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.ensemble import simulate
 from bioreactor_jax.simulation.measurement import measure

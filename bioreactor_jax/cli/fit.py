@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 OPTIMISERS = ("adam", "lbfgs")
 _FITTING_FLAGS = (
-    *("--free", "--per-experiment", "--likelihood", "--loss", "--rescale"),
+    *("--free", "--per-experiment", "--varying", "--likelihood", "--loss", "--rescale"),
     *("--starts", "--optimiser", "--iterations", "--profile", "--bootstrap", "--validate", "--each"),
 )
 
@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "default": [], "metavar": "NAMES"}
     add("--free", **listed, help="what to fit, such as mu_max,Ks,X.initial")
     add("--per-experiment", **listed, help="what to fit for each run apart")
+    add("--varying", **listed, help="what differs at random between runs: its mean, its spread and each run's own")
     add("--evaluate", action="store_true", help="only score the values as they stand")
     add("--validate", action="store_true", help="also predict each run by a fit of the others")
     add("--each", action="store_true", help="fit every run by itself, as for the wells of a plate")
@@ -84,8 +85,10 @@ def _check_flags(options: argparse.Namespace) -> None:
         of_filters = ["--method"] * (options.method != "ode")
         shared.refuse(options, [*_FITTING_FLAGS, *of_filters], "--evaluate scores the ODE as it stands, and", "a fit")
     if options.each:
-        joint = ["--per-experiment", "--validate", "--profile", "--bootstrap"]
+        joint = ["--per-experiment", "--varying", "--validate", "--profile", "--bootstrap"]
         shared.refuse(options, joint, "--each fits every run by itself, and", "one fit of all")
+    if options.varying:
+        shared.refuse(options, ["--profile", "--bootstrap"], "a fit with --varying", "a fit of runs that are alike")
     if options.method == "ode":
         shared.refuse(options, ["--dt"], method, "the filters")
     else:
@@ -118,7 +121,7 @@ def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[st
             problem.files,
         )
     model = shared.chosen_model(options)
-    if not options.data or not (options.free or options.per_experiment or options.evaluate):
+    if not options.data or not (options.free or options.per_experiment or options.varying or options.evaluate):
         raise InputError("give the data files, and say what to fit, as in: run.csv --free mu_max,Ks,X.initial")
     return model, shared.chosen_runs(options.data, model, options), options.free, options.data
 
@@ -151,6 +154,7 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--validate holds out one run at a time, so it needs two or more.")
     settings = {
         "per_experiment": options.per_experiment,
+        "varying": options.varying,
         "estimator": _estimator(options),
         "likelihood": options.likelihood or not options.data,
         "loss": options.loss,

@@ -12,6 +12,7 @@ from bioreactor_jax.errors import collected_warnings
 from bioreactor_jax.identification import bootstrap, profile
 from bioreactor_jax.identification.comparison import Score
 from bioreactor_jax.identification.each import Fits
+from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.result import Fit
@@ -22,8 +23,12 @@ from bioreactor_jax.io.result_files import csv_text
 
 
 def fit_content(result: Fit) -> dict[str, Any]:
+    parameters = {name: row._asdict() for name, row in result.parameters.items()}
+    if isinstance(result, PopulationFit):
+        for name, spread in result.spread.items():
+            parameters[name] |= {"spread": spread, "spread_sd": result.spread_sd[name]}
     return {
-        "parameters": {name: row._asdict() for name, row in result.parameters.items()},
+        "parameters": parameters,
         "chi2": result.chi2,
         "log_likelihood": result.log_likelihood,
         "readings": result.readings,
@@ -98,7 +103,7 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     cautions = result.warnings + ([] if options.method == "ode" else of_curves)  # An ODE fit has told of its own.
     notes, errors = notes_of(result.experiments), fit_errors(result, curves)
     content, lines = fit_content(result) | _errors_content(errors), [repr(result)]
-    content |= {"bounds": result.bounds, "ranges": FitSummary.of(result, curves).ranges}
+    content |= {"bounds": result.bounds, "ranges": FitSummary.of(result, [own.states for own in curves]).ranges}
     profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
@@ -120,7 +125,9 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
         if options.method != "ode":
             notes.append("A held-out run is predicted by the fitted ODE, whose bands hold no process noise.")
     if apart := list(dict.fromkeys(name.partition("[")[0] for name in result.values if "[" in name)):
-        notes.append(f"model.toml holds the shared values only. See result.json for each run's {', '.join(apart)}.")
+        notes.append(
+            f"model.toml holds the shared values and any spreads. See result.json for each run's {', '.join(apart)}."
+        )
 
     def sections(report: ModuleType) -> list:
         own = _fit_sections()

@@ -21,11 +21,13 @@ from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.timeline import build_timeline
+from bioreactor_jax.model.variation import with_varying_states, without_spread
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
 from bioreactor_jax.results.base import BANDS, checked_levels
 from bioreactor_jax.simulation.driver import drive
 from bioreactor_jax.simulation.ensemble import DEFAULT_PATHS
+from bioreactor_jax.simulation.paths import with_drawn_values
 from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 from bioreactor_jax.simulation.steppers.methods import STEPPERS, check_step_count, checked_count, choose_stepper
 
@@ -87,6 +89,7 @@ def control(
     sensors = chosen_sensors((model or plant).structure, sensors)
     run = (experiment or Experiment()).replace(times=times, samples={})
     plant, model = run.applied_to(plant), run.applied_to(model or plant)
+    plant, model = (without_spread(own, [controller.input]) for own in (plant, model))
     check_single(model, "a controller")
     for kind, wanted, known in (
         ("sensor of the plant", sensors, plant.sensors),
@@ -100,6 +103,7 @@ def control(
             f"the experiment must not schedule {controller.input}, which the controller sets, and needs known times."
         )
     if estimator is not None:
+        model = with_varying_states(model) if estimator.probabilistic else model
         read = run.replace(samples=dict.fromkeys(sensors, np.ones(len(times))))
         sensor_laws.check_noise_levels(model, sensors if estimator.probabilistic else ())
         estimator = estimator.prepared(model, read, build_timeline(model, read).knots)
@@ -110,11 +114,13 @@ def control(
     if batch_size(plant) not in (None, count):
         raise InputError(f"the plant holds values for {batch_size(plant)} paths, but paths = {paths}.")
     check_step_count(dt, times)
+    stream = Stream.for_purpose(Purpose.CONTROL, 0 if key is None else key)
+    plant = with_drawn_values(plant, stream, count) if draw else plant
     gaps, periods, shares = np.diff(times), np.ones(len(knots.time)), np.zeros(len(knots.time))
     periods[rows], shares[rows] = np.r_[gaps, gaps[-1]], (np.r_[0, gaps] + np.r_[gaps, 0]) / (2 * times[-1])
     task = Loop(
         choose_stepper(method, dt, rtol=rtol, atol=atol).suited_to(plant).along(knots),
-        Stream.for_purpose(Purpose.CONTROL, 0 if key is None else key),
+        stream,
         model,
         estimator,
         controller,

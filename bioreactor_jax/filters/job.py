@@ -18,6 +18,7 @@ from bioreactor_jax.model.limits import check_estimation
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
 from bioreactor_jax.model.timeline import Knot, build_timeline, distinct_rows
+from bioreactor_jax.model.variation import with_varying_states
 from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.trees import PyTree, namespace, record, static, take
 from bioreactor_jax.results.base import Named, by_name, named_summary
@@ -98,6 +99,7 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Key | Stre
     if not isinstance(estimator, Estimator):
         raise InputError(f"expected an estimator such as filters.ukf() or filters.particle(1000), got {estimator!r}.")
     applied = with_drifting(run.applied_to(model), drifting)
+    applied = with_varying_states(applied) if estimator.probabilistic else applied
     if not applied.sensors:
         raise InputError("the model has no sensors. Say what is measured under [sensors].")
     for title in run.schedules.keys() & applied.states:

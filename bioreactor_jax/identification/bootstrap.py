@@ -13,7 +13,7 @@ from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.problem import Group, Problem
 from bioreactor_jax.identification.readers import FilterReader
-from bioreactor_jax.identification.result import LEVEL, Fit
+from bioreactor_jax.identification.result import LEVEL, Fit, check_pooled
 from bioreactor_jax.model import sensors
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.model import Model
@@ -105,6 +105,7 @@ def _replicas(
 
 def bootstrap(fit: Fit, copies: int = 200, *, key: Key) -> Bootstrap:
     """All copies run in one compiled batch. If the fit went through a filter, they have process noise too."""
+    check_pooled(fit, "the bootstrap")
     problem = fit.problem
     if problem.random:
         raise InputError("the bootstrap needs an exact likelihood. Fit with a Gaussian filter, or use `posterior`.")

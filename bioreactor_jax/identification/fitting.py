@@ -8,18 +8,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
+from bioreactor_jax.errors import BioreactorWarning, InputError, one_or_many, unknown
 from bioreactor_jax.filters.bank import Bank
 from bioreactor_jax.filters.contract import Estimator
+from bioreactor_jax.filters.particles import ParticleFilter
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.averaging import averaged
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.levenberg_marquardt import Search
+from bioreactor_jax.identification.mixed_effects import population_fit, ready_to_vary
 from bioreactor_jax.identification.problem import Problem, build_problem
 from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader, check_scoring
 from bioreactor_jax.identification.result import Fit, Starts
 from bioreactor_jax.identification.search import minimise, with_scales_for_zeros
-from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns
+from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns, placed
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment, with_same_events
 from bioreactor_jax.model.model import Model
@@ -57,6 +59,7 @@ def fit(
     atol: GivenAbsolute = None,
     max_steps: int = 20_000,
     progress: bool = False,
+    varying: str | Iterable[str] = (),
 ) -> Fit:
     """Fit parameters and initial values to data: by least squares on the ODE, or by maximum likelihood.
 
@@ -95,14 +98,28 @@ def fit(
         The ODE's tolerances, as in `simulate`. By default `rtol` tightens from 1e-7 to 1e-10 as the search closes in.
     progress
         Show a progress bar.
+    varying
+        Names that differ at random from run to run. The population's value and its `spread` are fitted, and each
+        run's own. One that is zero and not in `free` is an offset, whose mean stays zero.
     """
     _warn_of_float32()
     check_scoring(estimator, rtol, atol)
     if estimator is not None and solver is not None:
         model = Model(**model.declaration() | {"solver": solver})  # type: ignore[arg-type]
+    free, apart, titles = (
+        [*dict.fromkeys(map(model.resolve, one_or_many(own)))] for own in (free, per_experiment, varying)
+    )
+    if titles:
+        model = ready_to_vary(model, distinct_runs(experiments), titles, bounds or {})
     runs, models, timelines, weighted = checked_runs(model, experiments)
-    unknowns = choose_unknowns(model, runs, free, per_experiment, bounds or {})
-    likelihood = likelihood or estimator is not None or _frees_sensor_noise(unknowns, models[0])
+    if titles:
+        _check_population(
+            titles, apart, weighted, estimator, {"rescale": rescale, "loss": loss != "squared", "optimiser": optimiser}
+        )
+    centred = [title not in free and model.values[title] == 0 for title in titles]
+    pooled = [*free, *(title for title, fixed in zip(titles, centred, strict=True) if not fixed)]
+    unknowns = choose_unknowns(model, runs, pooled or titles * (not apart), apart, bounds or {})
+    likelihood = likelihood or bool(titles) or estimator is not None or _frees_sensor_noise(unknowns, models[0])
     rescale = rescale or not weighted
     if loss not in LOSSES:
         raise unknown("loss", loss, LOSSES)
@@ -133,8 +150,30 @@ def fit(
     result = _conclude(
         model, runs, problem, search, on_host(averaged(problem, best)) if problem.random else best, rescale
     )
+    if titles and not result.failure:  # The fit of all runs as one is the start.
+        started = result.model.set({title: 0 for title, fixed in zip(titles, centred, strict=True) if fixed})
+        runs, models, timelines, _ = checked_runs(started, result.experiments)
+        problem = build_problem(
+            choose_unknowns(started, runs, free, [*apart, *titles], bounds or {}), models, timelines, reader, True
+        )
+        result = population_fit(started, runs, problem, titles, centred, iterations or 100, progress)
     result.announce()
     return result
+
+
+def _check_population(
+    titles: list[str], apart: list[str], weighted: bool, estimator: Estimator | None, settings: dict
+) -> None:
+    for title in set(titles).intersection(apart):
+        raise InputError(f"{title} is either fitted freely for each run, or `varying`. Choose one.")
+    for label in (label for label, given in settings.items() if given):
+        raise InputError(f"a fit with `varying` maximises a likelihood of its own, and takes no `{label}`.")
+    if not weighted:
+        raise InputError(
+            "a spread must be told from the sensors' noise. Give each an `sd`, and free it if it is unknown."
+        )
+    if isinstance(estimator, ParticleFilter):
+        raise InputError("a fit with `varying` needs an exact likelihood. Use a Gaussian filter, such as ukf().")
 
 
 def _warn_of_float32() -> None:
@@ -186,6 +225,8 @@ def _frees_sensor_noise(unknowns: Unknowns, model: Model) -> bool:
 
 def _check_no_process_noise(unknowns: Unknowns) -> None:
     for title in unknowns.titles:
+        if title.endswith(".spread"):
+            raise InputError(f"{title} is fitted by naming {title.removesuffix('.spread')} as `varying` (--varying).")
         of_process = title.startswith("noise.") or title.endswith((".sd", ".size", "flow_size")) or ".sizes." in title
         if ".bias_" in title or (of_process and not title.startswith("sensors.")):
             raise InputError(
@@ -242,18 +283,3 @@ def _conclude(
         misfit=misfit,
         rescaled=rescale,
     )
-
-
-def placed(
-    model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: jax.Array | np.ndarray
-) -> tuple[Model, tuple[Experiment, ...]]:
-    """The model with the shared values, and each experiment with its own."""
-    shared = {title: values[unknowns.labels.index(title)] for title in unknowns.titles if title in unknowns.labels}
-    changed = []
-    for run, positions in zip(runs, unknowns.positions, strict=True):
-        kept = {name: value for name, value in run.numbers.items() if model.resolve(name) not in unknowns.titles}
-        separate = {
-            title: values[index] for title, index in zip(unknowns.titles, positions, strict=True) if title not in shared
-        }
-        changed.append(run.replace(set=run.formulas | kept | separate))
-    return model.set(shared), tuple(changed)

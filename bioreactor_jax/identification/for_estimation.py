@@ -15,7 +15,7 @@ from bioreactor_jax.identification.fitting import placed
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Group, Problem
 from bioreactor_jax.identification.readers import OdeReader
-from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.result import Fit, check_pooled
 from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.declaration import VOLUME
@@ -177,6 +177,7 @@ def for_estimation(fit: Fit, online: Iterable[str], *, cost: str = "weighted-sum
     weight
         For the weighted sum. Several give a list of results, one for each: a sweep from which to choose.
     """
+    check_pooled(fit, "for_estimation")
     online = [online] if isinstance(online, str) else list(online)
     for name in set(online).difference(fit.model.sensors):
         raise unknown("sensor", name, fit.model.sensors)

@@ -15,7 +15,7 @@ from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.priors import Prior
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.identification.readers import FilterReader, OdeReader
-from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.result import Fit, check_pooled
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
@@ -118,6 +118,7 @@ def posterior(
     Metropolis-Hastings, which mixes well if the sd of its log-likelihood is below about one. Any other is sampled
     by NUTS, which needs the extra `bayes`.
     """
+    check_pooled(fit, "a posterior")
     problem, stream = dataclasses.replace(fit.problem, by_likelihood=True), Stream.for_purpose(Purpose.POSTERIOR, key)
     if estimator is not None or isinstance(problem.reader, FilterReader):
         estimator = estimator or problem.reader.estimator  # type: ignore[union-attr]

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
+from bioreactor_jax.identification.draws import VAGUE, Gaussian, of_new_runs, standard_normals
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment, with_more_times, with_same_events
 from bioreactor_jax.model.expression import ZERO
@@ -18,14 +20,17 @@ from bioreactor_jax.model.outline import FEWEST
 from bioreactor_jax.model.reporting import with_reported
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.sensors import has_noise_level
+from bioreactor_jax.model.structure import Sensor
 from bioreactor_jax.model.timeline import build_timeline
+from bioreactor_jax.model.variation import varying_names, without_spread
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
-from bioreactor_jax.results.diagnosis import step_warnings
+from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
 
 NUDGE = 1e-4
 CURVE_POINTS = 200
+DRAWS = 1024
 
 
 class Curves(NamedTuple):
@@ -36,11 +41,14 @@ class Curves(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """Values for the paths of one simulation: the best, and then each in turn moved by its step."""
+    """Values for the paths of one simulation: the best, and then each in turn moved by its step.
+
+    If there is no `covariance`, the later paths are draws.
+    """
 
     values: dict[str, np.ndarray]
     steps: np.ndarray
-    covariance: np.ndarray
+    covariance: np.ndarray | None
 
 
 CERTAIN = Uncertainty({}, np.zeros(0), np.zeros((0, 0)))
@@ -52,9 +60,12 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *
     `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
     over that run's fitted values, but for those that it has changed. There are no bands if the data leave one of its
     values undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
+    For a new run of a model with a `spread`, the bands hold that too, and come from draws.
     """
     run = experiment or fit.experiments[0]
-    uncertainty = _nudged(fit, taken_over(fit, run))
+    labels = taken_over(fit, run)
+    own = without_spread(run.applied_to(fit.model), (title for title, label in labels.items() if title != label))
+    uncertainty = _of_new_runs(fit, own, labels) if varying_names(own) else _nudged(fit, labels)
     stepper = getattr(fit.problem.reader, "stepper", None)
     settings: dict[str, Any] = {name: getattr(stepper, name, None) for name in ("solver", "atol")}
     return curves_of(fit.model, run, times, uncertainty, fit.noise_factor if noise else None, settings)
@@ -69,17 +80,22 @@ def curves_of(
         result = simulate(reporting, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
     health = jax.device_get(result.health)
     warn_of(step_warnings(take(health, 0), f"the prediction for '{run.name}'"))
+    if uncertainty.covariance is None and (failed := np.count_nonzero(health.status)):
+        warn_of([f"{failed} of {DRAWS} draws for '{run.name}' failed, and are left out: {causes(health.status)}."])
     assert result.paths is not None
     paths, times = jax.device_get(result.paths), np.asarray(result.times)
     sensed = {sensor: paths[names[sensor]] for sensor in model.sensors}
     states = {name: paths[name] for name in model.structure.quantities}
-    curves = Curves(*(_linearised(model, run, times, part, uncertainty) for part in (states, sensed)))
+    curves = Curves(*(_banded(model, run, times, part, uncertainty) for part in (states, sensed)))
     if noise_factor is None:
         return curves
     best = reporting.bind(take(reporting.varied, 0))
     knots, rows = build_timeline(best, result.experiment)
     state = [curves.states.mean.get(name, times * np.nan) for name in model.states]
     scope = dynamics.evaluate(take(knots, rows).at(best), state, times, np)
+    if uncertainty.covariance is None:
+        noisy = {sensor.name: _read(sensor, sensed[sensor.name], scope) for sensor in model.structure.sensors}
+        return curves._replace(sensors=_banded(model, run, times, noisy, uncertainty))
     return curves._replace(sensors=_with_noise(curves.sensors, best, scope, noise_factor))
 
 
@@ -161,24 +177,63 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
     return Uncertainty(dict(zip(labels, paths.T, strict=True)), steps, np.asarray(fit.covariance)[np.ix_(moved, moved)])
 
 
+def _of_new_runs(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
+    """A fitted value that is too vague to draw from stays at its best, with a warning."""
+    summary, random, varying = FitSummary.of(fit, []), np.random.default_rng(0), varying_names(model)
+    known = [
+        label
+        for label in labels.values()
+        if fit.sd[label] < VAGUE * abs(fit.values[label]) or fit.values[label] == 0 <= fit.sd[label] < np.inf
+    ]
+    if vague := [label for label in labels.values() if label not in known]:
+        warn_of([f"The bands of a new run leave out the uncertainty of {', '.join(vague)}: it is too large."])
+    drawn, best = (
+        Gaussian.of(summary, known).draws(DRAWS, random),
+        {title: fit.values[label] for title, label in labels.items()},
+    )
+    drawn = {title: drawn[label] for title, label in labels.items() if label in drawn}
+    normals = dict(
+        zip(varying, random.permutation(standard_normals(len(varying), DRAWS, random, False)).T, strict=True)
+    )
+    drawn = best | of_new_runs(model := model.bind(best), drawn, normals, summary.freedom)
+    values = {title: np.r_[model.values[title], np.broadcast_to(own, DRAWS)[1:]] for title, own in drawn.items()}
+    return Uncertainty(values, np.zeros(0), None)
+
+
 def with_sensors_reported(model: Model) -> tuple[Model, dict[str, str]]:
     reporting, names = with_reported(model, [sensor.measures for sensor in model.structure.sensors])
     return reporting, dict(zip(model.sensors, names, strict=True))
 
 
-def _linearised(
-    model: Model, run: Experiment, times: Any, paths: dict[str, Any], uncertainty: Uncertainty
-) -> Trajectories:
+def _banded(model: Model, run: Experiment, times: Any, paths: dict[str, Any], uncertainty: Uncertainty) -> Trajectories:
     from scipy.special import ndtri
 
     _, steps, covariance = uncertainty
     stacked = np.array([np.asarray(values) for values in paths.values()])
+    if covariance is None:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # An expression may be undefined.
+            sd, levels = np.nanstd(stacked[:, 1:], 1), np.nanquantile(stacked[:, 1:], BANDS, 1)
+        drawn = Named((level, by_name(paths, own)) for level, own in zip(BANDS, levels, strict=True))
+        return Trajectories(model, run, times, by_name(paths, stacked[:, 0]), by_name(paths, sd), drawn, uncertain=True)
     best, slopes = stacked[:, 0], (stacked[:, 1 : 1 + len(steps)] - stacked[:, :1]) / steps[:, None]
     sd = np.sqrt(np.abs(np.einsum("qit,ij,qjt->qt", slopes, covariance, slopes)))
     signed = dict(zip(model.states, model.structure.signed, strict=True))
     lowest = np.array([[-np.inf if signed.get(name, True) else 0] for name in paths])
     bands = Named((level, by_name(paths, np.maximum(best + ndtri(level) * sd, lowest))) for level in BANDS)
     return Trajectories(model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0)
+
+
+def _read(sensor: Sensor, signals: np.ndarray, scope: Scope) -> np.ndarray:
+    """(paths, times), with the sensor's noise on all but the first."""
+    from scipy.special import ndtri, stdtrit
+
+    shares = (np.random.default_rng(0).permutation(len(signals))[:, None] + 0.5) / len(signals)
+    shares[0] = 0.5
+    deviates = ndtri(shares) if sensor.freedom is None else stdtrit(scope(sensor.freedom), shares)
+    relative = scope(sensor.relative_sd or ZERO)
+    if sensor.logarithmic:
+        return signals * np.exp(relative * deviates)
+    return signals + deviates * np.hypot(scope(sensor.sd or ZERO), relative * signals)
 
 
 def _with_noise(sensed: Trajectories, model: Model, scope: Scope, factor: float) -> Trajectories:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
 from bioreactor_jax.identification import levenberg_marquardt
-from bioreactor_jax.identification.result import LEVEL, Fit
+from bioreactor_jax.identification.result import LEVEL, Fit, check_pooled
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import Named
 
@@ -79,6 +79,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
 
     All profiles are walked outward together, in both directions, as one batch.
     """
+    check_pooled(fit, "a profile")
     names = list(fit.values) if names is None else [names] if isinstance(names, str) else list(names)
     index, sign = np.repeat(_indices(fit, names), 2), np.tile([-1.0, 1.0], len(names))
     threshold, lanes, unknowns = _threshold(fit, 1, level), np.arange(len(index)), fit.problem.unknowns
@@ -155,6 +156,7 @@ def contour(
     fit: Fit, first: str, second: str, *, points: int = 21, reach: float = 4.0, level: float = LEVEL
 ) -> Contour:
     """The joint confidence region of two values, on a grid that reaches so many standard errors to each side."""
+    check_pooled(fit, "a contour")
     indices = _indices(fit, [first, second])
     low, high = (bound[indices] for bound in fit.problem.unknowns.box())
     half = reach * _first_steps(fit, indices)

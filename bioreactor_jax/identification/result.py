@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.misfit import Misfit
+from bioreactor_jax.identification.pooling import unlike_runs
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.variation import varying_names
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named, Result, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -40,6 +43,17 @@ class Starts(NamedTuple):
     failed: Array | np.ndarray
     status: Array | np.ndarray
     iterations: Array | np.ndarray
+
+
+def shares_along(directions: Array | np.ndarray, values: Named) -> list[Named]:
+    """Each change of the values as shares of them, with the largest equal to one."""
+    sizes = np.array(list(values.values()))
+    shares = directions / np.where(sizes == 0, 1, sizes)
+    shares = [row / row[np.abs(row).argmax()] for row in shares if np.isfinite(row).all() and row.any()]
+    return [
+        Named((name, float(weight)) for name, weight in zip(values, row, strict=True) if abs(weight) > 1e-3)
+        for row in shares
+    ]
 
 
 @record
@@ -79,16 +93,24 @@ class Fit(Result):
     rescaled: bool = static()
 
     @property
+    def _population(self) -> list[str]:
+        """The values that are no draws from a law."""
+        return list(self.values)
+
+    @property
     def degrees_of_freedom(self) -> int:
-        return int(self.readings) - len(self.values)
+        return int(self.readings) - len(self._population)
+
+    def _freedom_of(self, name: str) -> int:
+        return self.degrees_of_freedom
 
     @property
     def parameters(self) -> Named:
         from scipy.special import stdtrit
 
-        quantile = stdtrit(self.degrees_of_freedom, (1 + LEVEL) / 2) if self.degrees_of_freedom > 0 else np.inf
         table = Named()
         for name, value in self.values.items():
+            quantile = stdtrit(freedom, (1 + LEVEL) / 2) if (freedom := self._freedom_of(name)) > 0 else np.inf
             sd, (low, high) = float(self.sd[name]), self.bounds[name]
             interval = (float(max(value - quantile * sd, low)), float(min(value + quantile * sd, high)))
             table[name] = Parameter(float(value), sd, interval)
@@ -114,13 +136,7 @@ class Fit(Result):
     def null_directions(self) -> list[Named]:
         """Changes that leave the fit as it is. Each holds shares of the values, with the largest equal to one."""
         null = information_from(self.misfit.root_information).null_directions
-        values = np.array(list(self.values.values()))
-        shares = null[null.any(1)] * self.problem.unknowns.slopes(self.point) / np.where(values == 0, 1, values)
-        shares = [row / row[np.abs(row).argmax()] for row in shares if np.isfinite(row).all() and row.any()]
-        return [
-            Named((name, float(weight)) for name, weight in zip(self.values, row, strict=True) if abs(weight) > 1e-3)
-            for row in shares
-        ]
+        return shares_along(null * self.problem.unknowns.slopes(self.point), self.values)
 
     @property
     def sensitivities(self) -> tuple[Named, ...]:
@@ -182,11 +198,18 @@ class Fit(Result):
                 + " What they do say may be lost in the filter's own noise: use more particles."
                 * self.problem.random
             )
-        if vague := [name for name, sd in self.sd.items() if 0 < abs(self.values[name]) < sd < np.inf]:
+        if vague := [name for name in self._population if 0 < abs(self.values[name]) < self.sd[name] < np.inf]:
             messages.append(f"Poorly determined, with a standard error above the value itself: {', '.join(vague)}.")
         if held := [name for name, pair in self.bounds.items() if np.isclose(self.values[name], pair, 1e-9, 0).any()]:
             messages.append(f"At a bound, where standard errors and intervals do not hold: {', '.join(held)}.")
-        return messages + self._misfit_warnings()
+        return messages + self._misfit_warnings() + self._pooling_warnings()
+
+    def _pooling_warnings(self) -> list[str]:
+        if ignored := sorted(
+            {title for run in self.experiments for title in varying_names(run.applied_to(self.model))}
+        ):
+            return [f"The model gives {', '.join(ignored)} a spread, which this fit ignores. Name it as `varying`."]
+        return unlike_runs(self.problem, self.misfit)
 
     def _misfit_warnings(self) -> list[str]:
         from scipy.special import chdtrc
@@ -233,3 +256,8 @@ class Fit(Result):
     def unit(self, name: str) -> str:
         """The unit of a fitted name, or an empty text."""
         return self.model.unit(name.partition("[")[0])
+
+
+def check_pooled(fit: Fit, task: str) -> None:
+    if getattr(fit, "spread", None):
+        raise InputError(f"{task} does not take a fit with `varying`. Its standard errors allow for the spread.")

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bioreactor_jax.identification.prediction import Curves
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import build_timeline
+from bioreactor_jax.model.variation import entry_of
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import Trajectories
 
@@ -20,19 +21,40 @@ class FitSummary(NamedTuple):
     covariance: np.ndarray
     bounds: dict[str, tuple[float, float]]
     ranges: Ranges  # Of the states and inputs along the fitted runs.
+    spreads: dict[str, tuple[float, float]]  # Between runs, with their standard errors.
+    runs: int
 
     @classmethod
-    def of(cls, fit: Fit, curves: Sequence[Curves]) -> "FitSummary":
-        found = [ranges_along(own.states) for own in curves]
+    def of(cls, fit: Fit, curves: Sequence[Trajectories]) -> "FitSummary":
+        found = list(map(ranges_along, curves))
         shared = [title for title in next(iter(found), ()) if all(title in own for own in found)]
         ranges = {title: (min(own[title][0] for own in found), max(own[title][1] for own in found)) for title in shared}
         values = {label: float(value) for label, value in fit.values.items()}
-        return cls(values, np.asarray(fit.covariance), {label: tuple(own) for label, own in fit.bounds.items()}, ranges)
+        bounds, spreads = {label: tuple(own) for label, own in fit.bounds.items()}, getattr(fit, "spread", {})
+        spreads = {title: (float(own), float(fit.spread_sd[title])) for title, own in spreads.items()}  # type: ignore[attr-defined]
+        return cls(values, np.asarray(fit.covariance), bounds, ranges, spreads, len(fit.experiments))
+
+    @property
+    def freedom(self) -> dict[str, float]:
+        """Of each spread, as if it were the sd of so many values less one."""
+        return {
+            title: float(np.clip((own / sd) ** 2 / 2 - 1, 2, max(self.runs - 1, 2)))
+            for title, (own, sd) in self.spreads.items()
+        }
+
+    def applied_to(self, model: Model) -> Model:
+        shared = {label: value for label, value in self.values.items() if "[" not in label}
+        declaration = model.set(shared).declaration()
+        for title, (spread, _) in self.spreads.items():
+            entry = entry_of(declaration, title) or {}
+            entry |= {"spread": spread, "bounds": self.bounds[title]} | ({"sd": 0.0} if "initial" in entry else {})
+        return Model(**declaration) if self.spreads else model.set(shared)
 
     def only(self, labels: Sequence[str]) -> "FitSummary":
         places = [list(self.values).index(label) for label in labels]
         values = {label: self.values[label] for label in labels}
-        return self._replace(values=values, covariance=self.covariance[np.ix_(places, places)])
+        spreads = {title: own for title, own in self.spreads.items() if title in labels}
+        return self._replace(values=values, covariance=self.covariance[np.ix_(places, places)], spreads=spreads)
 
 
 def courses_along(result: Trajectories) -> dict[str, np.ndarray]:

@@ -140,3 +140,18 @@ def choose_unknowns(
     positions = tuple(zip(*columns, strict=True))
     preset = np.array([[title in _names(model, run.numbers) for title in titles] for run in runs])
     return Unknowns(start, lower, upper, scale, logarithmic, tuple(labels), tuple(titles), positions, preset)
+
+
+def placed(
+    model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: jax.Array | np.ndarray
+) -> tuple[Model, tuple[Experiment, ...]]:
+    """The model with the shared values, and each experiment with its own."""
+    shared = {title: values[unknowns.labels.index(title)] for title in unknowns.titles if title in unknowns.labels}
+    changed = []
+    for run, positions in zip(runs, unknowns.positions, strict=True):
+        kept = {name: value for name, value in run.numbers.items() if model.resolve(name) not in unknowns.titles}
+        separate = {
+            title: values[index] for title, index in zip(unknowns.titles, positions, strict=True) if title not in shared
+        }
+        changed.append(run.replace(set=run.formulas | kept | separate))
+    return model.set(shared), tuple(changed)

@@ -179,7 +179,7 @@ def validate(
     """Predict each run by a fit of all the others. `free` and the `options` are those of `fit`.
 
     Every fit starts from the model's values. Of a value that is fitted for each run, a held-out run takes what it sets
-    itself, or else the mean of the others; the bands do not allow for the spread between runs.
+    itself, or else the mean of the others; the bands allow for the spread only of what is `varying`.
     """
     runs = checked_runs(model, experiments)[0]
     if len(runs) < 2:

@@ -31,10 +31,17 @@ def load_fit_summary(path: Path) -> FitSummary:
                 low, high = content.get("bounds", {}).get(label, (0 if value > 0 else None, 0 if value < 0 else None))
                 bounds[label] = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
             ranges = {title: (float(low), float(high)) for title, (low, high) in content.get("ranges", {}).items()}
+            spreads = {
+                label: (float(row["spread"]), float(row["spread_sd"] or np.inf))
+                for label, row in rows.items()
+                if "spread" in row
+            }
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise InputError(
                 "this is not the result of one fit. Give the folder that `bioreactor fit` wrote."
             ) from None
-    return FitSummary(values, covariance, bounds, ranges)
+    return FitSummary(
+        values, covariance, bounds, ranges, spreads, len({label.partition("[")[2] for label in values} - {""})
+    )

@@ -15,7 +15,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.numerics.trees import is_traced, remembering
 
-_NOT_NEGATIVE = ("sd", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "rate", *FLOWS)
+_NOT_NEGATIVE = ("sd", "spread", "relative_sd", "bias_sd", "bias_initial_sd", "washout", "rate", *FLOWS)
 _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees_of_freedom")
 
 

@@ -29,12 +29,12 @@ _SENSOR_NOISES = ("normal", "log-normal", "student-t")
 _ENTRIES = {
     "species": (
         "initial",
-        ("initial", "sd", "feed", "washout", "retained", "inflow_size", "outflow_size"),
+        ("initial", "sd", "spread", "feed", "washout", "retained", "inflow_size", "outflow_size"),
         ("signed", "bounds", "prior", "composition"),
     ),
-    "variables": ("initial", ("initial", "sd"), ("signed", "bounds", "prior", "report")),
-    "parameters": ("value", ("value",), ("bounds", "prior")),
-    "inputs": ("value", ("value",), ("bounds", "prior")),
+    "variables": ("initial", ("initial", "sd", "spread"), ("signed", "bounds", "prior", "report")),
+    "parameters": ("value", ("value", "spread"), ("bounds", "prior")),
+    "inputs": ("value", ("value", "spread"), ("bounds", "prior")),
     "expressions": ("formula", (), ("formula", "report")),
     "reactions": (None, ("size",), ("equation", "rate", "sizes")),
     "transfers": (None, ("size",), ("equation", "rate")),
@@ -108,7 +108,7 @@ def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
         for species in entry["contains"]:
             yield f"feeds.{title}.contains.{species}", entry["contains"], species
     if "volume" in declaration["reactor"]:
-        for key in ("initial", "sd"):
+        for key in ("initial", "sd", "spread"):
             yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
     for key in FLOWS:
         yield f"reactor.{key}", declaration["reactor"], key
@@ -216,7 +216,7 @@ def _reactor(table: object) -> dict:
     if "dilution" in reactor:
         raise InputError("give either `dilution` (continuous) or `volume` and `inflow` (fed-batch), not both.")
     reactor["volume"] = checked_table(
-        _entry("species", reactor["volume"]), ("initial", "sd", "bounds", "prior", *_LABELS)
+        _entry("species", reactor["volume"]), ("initial", "sd", "spread", "bounds", "prior", *_LABELS)
     )
     return reactor
 

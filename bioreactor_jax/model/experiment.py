@@ -12,6 +12,7 @@ from bioreactor_jax.model.declaration import VOLUME
 from bioreactor_jax.model.expression import name as named
 from bioreactor_jax.model.model import Model, Table, checked_number, is_formula
 from bioreactor_jax.model.schedules import Ramp, Schedule, numbers, schedule_of, with_ramps
+from bioreactor_jax.model.variation import without_spread
 from bioreactor_jax.numerics.trees import is_traced, namespace, take
 
 # For a limit that only some readings have. float32 holds it.
@@ -132,6 +133,7 @@ class Experiment:
         """The model with this run's settings, after checking that the two belong together."""
         with located(f"experiment '{self.name}'"):
             model = model.up_to_date().set(self.formulas | self.numbers)
+            model = without_spread(model, {*self.formulas, *self.numbers, *self.schedules})  # Those are this run's own.
             for title in self.samples:
                 if title not in model.sensors:
                     raise unknown("sensor", title, model.sensors)

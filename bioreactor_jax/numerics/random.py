@@ -46,6 +46,7 @@ class Purpose(enum.IntEnum):
     SINGLE_STEP = 19
     OPTIMISATION = 20
     SOBOL = 21
+    VARIATION = 22
 
 
 def threefry(key: Sequence[Any], first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:

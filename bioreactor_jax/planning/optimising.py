@@ -9,6 +9,7 @@ from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import at_start
 from bioreactor_jax.errors import InputError, collected_warnings, unknown
 from bioreactor_jax.identification.chains import Posterior
+from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.prediction import fitted_curves, taken_over, with_fitted_values
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary, Ranges, beyond, ranges_along
@@ -16,6 +17,7 @@ from bioreactor_jax.model.constraints import TOLERATED, check_formula, parsed_ga
 from bioreactor_jax.model.experiment import Experiment, drivers
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model, Table
+from bioreactor_jax.model.variation import varying_names, without_spread
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import is_traced
 from bioreactor_jax.planning.limits import Limits
@@ -28,7 +30,7 @@ from bioreactor_jax.planning.robust import Hedging, hedged
 from bioreactor_jax.planning.scoring import compared, priced
 from bioreactor_jax.planning.search import CANDIDATES_PER_START
 from bioreactor_jax.planning.starts import scattered
-from bioreactor_jax.planning.uncertainty import Gaussian, Law, Sample, given_draws
+from bioreactor_jax.planning.uncertainty import Law, NewRuns, Sample, given_draws
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.simulation import Simulation
@@ -105,9 +107,7 @@ def optimise(
         raise InputError("optimise cannot run under jax.jit, jax.grad or jax.vmap. `limits` holds its sensitivities.")
     drawn = given_draws(model, None if isinstance(uncertainty, Fit | FitSummary) else uncertainty)
     model = model.bind({title: np.median(values) for title, values in model.varied.items()})
-    model = (
-        model.set({title: value for title, value in summary.values.items() if "[" not in title}) if summary else model
-    )
+    model = summary.applied_to(model) if summary else model
     plan = _checked_plan(times, inputs, events, set, until)
     applied, (gain, sign) = plan.checked_model(model, name="plan"), parsed_gain(maximise, minimise)
     check_formula(applied, gain, "the objective")
@@ -116,6 +116,9 @@ def optimise(
     random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.OPTIMISATION, 0 if key is None else key).key))
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
     law, cautions = _law(summary, drawn, acting, random)
+    if varying := [title for title in varying_names(applied) if title in acting]:
+        law = NewRuns(law or Sample({}, {}), applied, tuple(varying), summary.freedom if summary else {})
+    model = without_spread(model, varying_names(model))  # The law draws those.
     hedging = _hedging(applied, law, method, dt, probability, quantile, draws)
     stepper = choose_stepper("ode", solver=solver).suited_to(applied)
 
@@ -164,7 +167,7 @@ def optimise(
 
 def _summary(fit: Fit) -> FitSummary:
     with collected_warnings():  # The fit has told of its own.
-        return FitSummary.of(fit, fitted_curves(fit))
+        return FitSummary.of(fit, [own.states for own in fitted_curves(fit)])
 
 
 def _goal(formula: object, sign: int, hedging: Hedging | None) -> str:
@@ -206,9 +209,10 @@ def _present(run: object, fit: Fit | None, plan: Plan, end: float) -> Experiment
 
 def _law(
     summary: FitSummary | None, drawn: dict[str, np.ndarray], acting: set[str], random: np.random.Generator
-) -> tuple[Law | None, list[str]]:
+) -> tuple[Any, list[str]]:
     """Only of the values that act on the objective or the limits, and that the plan does not set."""
     apart = {label.partition("[")[0] for label in (summary.values if summary else ()) if "[" in label} & acting
+    apart -= summary.spreads.keys() if summary else frozenset()
     cautions = [
         f"{', '.join(sorted(apart))}: the fit has a value for each run and none for a new one, so the plan takes the "
         "model's own, as certain. Give the new run's under `set`."

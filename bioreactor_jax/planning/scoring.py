@@ -13,7 +13,6 @@ from bioreactor_jax.planning.outcome import Outcome
 from bioreactor_jax.planning.replay import Replay, Replayed
 from bioreactor_jax.planning.robust import SCORING_DRAWS, Hedging
 from bioreactor_jax.planning.search import Trial, multipliers
-from bioreactor_jax.planning.uncertainty import Sample
 from bioreactor_jax.results import answers
 from bioreactor_jax.results.base import BANDS, Named
 from bioreactor_jax.results.simulation import Simulation
@@ -34,8 +33,7 @@ def compared(
     """Each run ends at its last time. All meet the same draws of the values, but each has process noise of its own."""
     found, cautions, (first, *others) = {}, [], runs
     count, key = SCORING_DRAWS, int(random.integers(2**62))
-    if hedging and isinstance(hedging.law, Sample) and hedging.law.titles:
-        count = min(count, hedging.law.size)
+    count = min(count, getattr(hedging and hedging.law, "size", 0) or count)
     values = hedging.law.draws(count, random, fresh=True) if hedging else {}
     for number, (name, run) in enumerate(runs.items()):
         end, fixed = float(run.times.max()), _set_by(run, replay.model)

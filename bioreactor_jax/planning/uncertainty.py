@@ -7,60 +7,9 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.chains import Posterior
-from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.identification.draws import Draws, Gaussian, of_new_runs, standard_normals
 from bioreactor_jax.model.checks import batch_size
 from bioreactor_jax.model.model import Model
-
-Draws = dict[str, np.ndarray]
-# A standard error, over the value, beyond which a linearised covariance says nothing.
-VAGUE = 2.0
-
-
-class Gaussian(NamedTuple):
-    """In the logarithm of each value that keeps its sign."""
-
-    titles: tuple[str, ...]
-    values: np.ndarray
-    covariance: np.ndarray
-    bounds: np.ndarray  # (2, values)
-
-    @classmethod
-    def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
-        values, covariance = np.array([fit.values[title] for title in titles]), fit.only(titles).covariance
-        law = cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
-        reach = np.where(law.logarithmic, VAGUE * np.abs(values), np.inf)
-        if vague := [
-            title for title, known in zip(titles, np.sqrt(np.diag(covariance)) < reach, strict=True) if not known
-        ]:
-            raise InputError(
-                f"the fit does not determine {', '.join(vague)} well enough to draw from. Fix such a value and fit "
-                "again, or use a posterior. For the plan at the fitted values alone, pass only the fitted model."
-            )
-        return law
-
-    @property
-    def logarithmic(self) -> np.ndarray:
-        """One that may reach a bound at zero, and lies near it, is no logarithm."""
-        (low, high), near = self.bounds, np.sqrt(np.diag(self.covariance)) > np.abs(self.values)
-        return (self.values != 0) & ((low >= 0) | (high <= 0)) & ~(near & np.isfinite(high - low))
-
-    def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
-        """Those that are `fresh` are independent. The others are scrambled Sobol points, which cover the law evenly."""
-        from scipy.stats import norm, qmc
-
-        if not self.titles:
-            return {}
-        if fresh:
-            normals = random.standard_normal((count, len(self.titles)))
-        else:
-            points = qmc.Sobol(len(self.titles), seed=random).random_base2((count - 1).bit_length())[:count]
-            normals = norm.ppf(points + 2.0**-31)
-        sd = np.sqrt(np.diag(self.covariance))
-        levels, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(sd > 0, sd, 1)] * 2))
-        shifts = normals @ (axes * np.sqrt(np.maximum(levels, 0))).T[::-1] * sd
-        factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
-        drawn = np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
-        return dict(zip(self.titles, drawn.T, strict=True))
 
 
 class Sample(NamedTuple):
@@ -86,7 +35,29 @@ class Sample(NamedTuple):
         return {title: np.resize(values, count) for title, values in (self.scoring if fresh else self.tuning).items()}
 
 
-Law = Gaussian | Sample
+class NewRuns(NamedTuple):
+    """The population's values, and about those what varies between runs."""
+
+    population: Gaussian | Sample
+    model: Model
+    varying: tuple[str, ...]
+    freedom: Mapping[str, float]
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.population.titles, *self.varying]))
+
+    @property
+    def size(self) -> int:
+        return self.population.size if isinstance(self.population, Sample) else 0
+
+    def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
+        drawn = self.population.draws(count, random, fresh)
+        normals = random.permutation(standard_normals(len(self.varying), count, random, fresh))
+        return of_new_runs(self.model, drawn, dict(zip(self.varying, normals.T, strict=True)), self.freedom)
+
+
+Law = Gaussian | Sample | NewRuns
 
 
 def given_draws(model: Model, uncertainty: object) -> Draws:

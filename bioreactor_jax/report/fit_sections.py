@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bioreactor_jax.identification.each import Fits
+from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, filter_predictions, fitted_curves, sample_paths
 from bioreactor_jax.identification.profiles import Profile
 from bioreactor_jax.identification.readers import FilterReader
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.validation import Assessment, Errors
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.variation import keeps_sign
 from bioreactor_jax.report import plate_plots, plots, run_plots
 from bioreactor_jax.report.page import Section
 from bioreactor_jax.report.sections import input_sections
@@ -46,6 +48,17 @@ def _parameter_sections(fit: Fit) -> list[Section]:
     ]
 
 
+def _spread_section(fit: PopulationFit) -> Section:
+    rows: list[list] = [
+        [name, fit.values[name], spread, fit.spread_sd[name], "logarithm" if keeps_sign(fit.model, name) else "value"]
+        for name, spread in fit.spread.items()
+    ]
+    text = "A spread of 0.1 in the logarithm is about 10%. The curves below are for each run's own values."
+    return Section(
+        "Variation between runs", text, table=[["", "population", "spread", "standard error", "of the"], *rows]
+    )
+
+
 def _errors_table(model: Model, errors: Mapping[str, Errors]) -> list[list]:
     rows = [
         [name, own.readings, float(f"{own.rmse:.3g}"), model.sensor_unit(name), round(own.r2, 3)]
@@ -68,6 +81,7 @@ def fit_sections(fit: Fit, curves: Sequence[Curves], errors: Mapping[str, Errors
         figure = run_plots.curves_figure(fit.model, fit.experiments, curves, "fit")
     sections = [
         *_parameter_sections(fit),
+        *([_spread_section(fit)] if isinstance(fit, PopulationFit) else []),
         Section("Data and fit", text, figure, _errors_table(fit.model, errors)),
         Section(
             "Residuals",

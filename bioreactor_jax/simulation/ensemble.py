@@ -15,6 +15,7 @@ from bioreactor_jax.model.limits import check_memory
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.switches import LOGICAL
 from bioreactor_jax.model.timeline import Knot, build_timeline, timeline_from
+from bioreactor_jax.model.variation import with_varying_states
 from bioreactor_jax.numerics.gaussian import LINEARISATION
 from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.refusals import refused_if_used
@@ -26,7 +27,7 @@ from bioreactor_jax.simulation.driver import Task, drive
 from bioreactor_jax.simulation.event_budget import check_event_budget
 from bioreactor_jax.simulation.gaussian.linear_noise import LinearNoise
 from bioreactor_jax.simulation.gaussian.moments import MomentSolver
-from bioreactor_jax.simulation.paths import Paths
+from bioreactor_jax.simulation.paths import Paths, with_drawn_values
 from bioreactor_jax.simulation.shares import FEWEST_PATHS, drive_in_shares
 from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 from bioreactor_jax.simulation.steppers.methods import check_step_count, checked_count, choose_stepper
@@ -103,7 +104,7 @@ def simulate(
     others = {} if times is None or (experiment and times is experiment.times) else {"times": times}
     run = experiment.replace(samples={}, **others) if experiment else Experiment(times)
     model = run.applied_to(model)
-    model, clocks = _watching(model, watch or {})
+    model, clocks = _watching(with_varying_states(model) if method == "lna" else model, watch or {})
     stepper: Any = choose_stepper(method, dt, rtol=rtol, atol=atol, solver=solver, sampler=sampler, max_steps=max_steps)
     stepper, levels = stepper.suited_to(model), checked_levels(quantiles)
     check_step_count(dt, run.times)
@@ -128,6 +129,7 @@ def simulate(
         check_memory((count or 1) * held, f"{count or 1:,} paths", "Ask for fewer, or leave keep_paths off.")
         if draw and key is None:
             raise InputError("an ensemble needs random numbers: pass key=jax.random.key(0), or a seed.")
+        model = with_drawn_values(model, Stream.from_key(key), count or 1) if draw else model
         if method == "ssa" and max_steps is None:
             starts = {f"{name}.initial": value for name, value in (given or {}).items()}
             check_event_budget(model.bind(starts), timeline.knots, count or 1)

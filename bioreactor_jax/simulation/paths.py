@@ -12,11 +12,12 @@ from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.expression import ONE, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event
+from bioreactor_jax.model.variation import values_of_runs, varying_names, without_spread
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.derivatives import may_reverse, with_stand_ins
 from bioreactor_jax.numerics.random import Purpose, Stream
 from bioreactor_jax.numerics.summaries import Summary, summarise
-from bioreactor_jax.numerics.trees import namespace, nan_where, real_type, record, static
+from bioreactor_jax.numerics.trees import namespace, nan_where, on_host, real_type, record, static
 from bioreactor_jax.results.health import Health
 from bioreactor_jax.results.simulation import Simulation, assemble
 from bioreactor_jax.simulation.start import starting_state
@@ -39,6 +40,19 @@ def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> 
     sds = [name(f"{title}.sd") if f"{title}.sd" in model.values else ONE for title in model.states]
     drawn = rows.each(lambda sd: sd > 0, dynamics.scope_of(model, {}).rows(sds))
     return rows.each(jnp.where, drawn, Jumps.of(model).rounded(state), state)
+
+
+def with_drawn_values(model: Model, stream: Stream, paths: int) -> Model:
+    """With a value for each path, of all that varies between runs."""
+    if not (titles := varying_names(model)):
+        return model
+    normals = on_host(_variation_normals(stream, len(titles), paths))
+    return without_spread(model.bind(values_of_runs(model, dict(zip(titles, normals, strict=True)))), titles)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _variation_normals(stream: Stream, count: int, paths: int) -> jax.Array:
+    return stream.fork(Purpose.VARIATION).normals(0, count, paths, unrolled=False).astype(real_type())
 
 
 def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Time) -> State:

@@ -8,7 +8,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import FIRST_DERIVATIVE, ODE, assert_solution, assert_within, ode_error, slow
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import ALL_AT_ONCE, COMPILED, PLAIN, STIFF, Writing
+from tests.invariance.writing import ALL_AT_ONCE, COMPILED, LARGE, PLAIN, STIFF, Writing
 
 FREE = ("mu_max", "substrate_cost", "X.initial")
 REWRITTEN = Writing(shuffled=True, functions=True)
@@ -100,3 +100,30 @@ def test_a_prediction_follows_the_settings_of_its_experiment():
     curves = bj.identification.predict(fit, times, fit.experiments[0].replace(set=thinner))
     shared = {name: float(fit.values[name]) for name in ("mu_max", "substrate_cost")}
     assert_solution(curves.states, judge.solution(reactor.changed(shared | thinner), times), PLAIN)
+
+
+@pytest.mark.parametrize(
+    "reactor, writing",
+    [
+        (reactor_with("fed-batch", "additions"), PLAIN),
+        slow(generate(1, without="crash"), STIFF),
+        slow(reactor_with("fed-batch", "perfusion ramp bolus"), LARGE),
+    ],
+    ids=str,
+)
+def test_runs_that_say_all_of_their_own_values_give_their_mean_and_sd(reactor, writing):
+    """The sensors are precise, so the population is that of the values themselves."""
+    names, times = ["mu_max", "X.initial"], output_times(reactor)
+    logarithms = np.random.default_rng(0).normal(0, 0.03, (6, 2))
+    changed = [
+        {name: reactor.numbers[name] * factor for name, factor in zip(names, row, strict=True)}
+        for row in np.exp(logarithms)
+    ]
+    readings = [{name: judge.solution(reactor.changed(own), times).mean[name] for name in "XS"} for own in changed]
+    for own in map(writing.in_units, [1, 5]):
+        runs = [own.experiment(reactor, times, read).replace(name=f"run {n}") for n, read in enumerate(readings)]
+        fitted = bj.fit(own.model(reactor), runs, varying=names)
+        centres = [np.log(fitted.values[name] / own.numbers(reactor)[name]) for name in names]
+        unknown = max(fitted.sd[f"{name}[run 0]"] / fitted.values[name] for name in names)
+        assert_within(centres, logarithms.mean(0), unknown, "the means")
+        assert_within(list(fitted.spread.values()), logarithms.std(0), unknown, "the spreads")

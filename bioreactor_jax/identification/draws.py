@@ -1,0 +1,80 @@
+"""Draws of the fitted values, and of the values that a new run may have."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.variation import values_of_runs
+
+Draws = dict[str, np.ndarray]
+# A standard error, over the value, beyond which a linearised covariance says nothing.
+VAGUE = 2.0
+# In spreads. The exponential of a t would else have no mean.
+FARTHEST = 6.0
+
+
+class Gaussian(NamedTuple):
+    """In the logarithm of each value that keeps its sign."""
+
+    titles: tuple[str, ...]
+    values: np.ndarray
+    covariance: np.ndarray
+    bounds: np.ndarray  # (2, values)
+
+    @classmethod
+    def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
+        values, covariance = np.array([fit.values[title] for title in titles]), fit.only(titles).covariance
+        law = cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
+        reach = np.where(law.logarithmic, VAGUE * np.abs(values), np.inf)
+        if vague := [
+            title for title, known in zip(titles, np.sqrt(np.diag(covariance)) < reach, strict=True) if not known
+        ]:
+            raise InputError(
+                f"the fit does not determine {', '.join(vague)} well enough to draw from. Fix such a value and fit "
+                "again, or use a posterior. For the plan at the fitted values alone, pass only the fitted model."
+            )
+        return law
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """One that may reach a bound at zero, and lies near it, is no logarithm."""
+        (low, high), near = self.bounds, np.sqrt(np.diag(self.covariance)) > np.abs(self.values)
+        return (self.values != 0) & ((low >= 0) | (high <= 0)) & ~(near & np.isfinite(high - low))
+
+    def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
+        if not self.titles:
+            return {}
+        normals = standard_normals(len(self.titles), count, random, fresh)
+        sd = np.sqrt(np.diag(self.covariance))
+        levels, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(sd > 0, sd, 1)] * 2))
+        shifts = normals @ (axes * np.sqrt(np.maximum(levels, 0))).T[::-1] * sd
+        factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
+        drawn = np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
+        return dict(zip(self.titles, drawn.T, strict=True))
+
+
+def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: bool) -> np.ndarray:
+    """(count, rows). Those that are `fresh` are independent. The others are scrambled Sobol points, and lie evenly."""
+    from scipy.stats import norm, qmc
+
+    if fresh or not rows:
+        return random.standard_normal((count, rows))
+    return norm.ppf(qmc.Sobol(rows, seed=random).random_base2((count - 1).bit_length())[:count] + 2.0**-31)
+
+
+def of_new_runs(model: Model, drawn: Draws, normals: Draws, freedom: Mapping[str, float]) -> Draws:
+    """The `drawn` values of the population, with those that vary moved by so many spreads.
+
+    A spread that was fitted is itself uncertain, and too small by one degree of `freedom`. Student's t allows for both.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    deviates = dict(normals)
+    for title in deviates.keys() & freedom.keys():
+        widened = np.sqrt(1 + 1 / freedom[title]) * stdtrit(freedom[title], ndtr(normals[title]))
+        deviates[title] = np.clip(widened, -FARTHEST, FARTHEST)
+    return drawn | values_of_runs(model.bind(drawn), deviates)
