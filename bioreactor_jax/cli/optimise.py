@@ -10,7 +10,7 @@ from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.design import WRITTEN, check_sheet_is_empty, with_changes
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.cli.simulate import check_stepper_flags
-from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.errors import InputError, checked_table, located
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.io.experiment_writer import experiment_texts
 from bioreactor_jax.io.fit_file import load_fit_summary, result_file
@@ -69,7 +69,7 @@ def optimum_content(result: Optimum) -> dict[str, Any]:
         for name, score in result.scores.items()
     }
     gains = {
-        name: gain.mean._asdict() | {"interval": gain.interval, "band": gain.band}
+        name: gain.mean._asdict() | {"objective": gain.objective, "interval": gain.interval, "band": gain.band}
         for name, gain in result.gains.items()
     }
     content = {
@@ -87,6 +87,10 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{options.plan}: optimise takes no `{key}`, which belongs to design.")
     present = shared.chosen_experiment(options.present, model, options) if options.present else None
     fit, notes = _fit(options, model)
+    forced = set(map(model.resolve, shared.settings(options)))
+    for table in (plan["set"], checked_table(plan.get("inputs", {}))):
+        for name in (name for name in table if model.resolve(name) in forced):
+            raise InputError(f"both --set and {options.plan.name} give {name}. Leave one out.")
     sources = [options.plan, *filter(None, [options.present, options.fit and result_file(options.fit)])]
     check_sheet_is_empty(output := Output(options, sources, WRITTEN))
     names = ("maximise", "minimise", "method", "dt", "probability", "quantile", "draws", "solver", "starts")

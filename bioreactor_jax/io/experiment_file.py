@@ -19,7 +19,7 @@ from bioreactor_jax.storage import files
 if TYPE_CHECKING:
     import pandas
 
-KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events", "labels", "plate")
+KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events", "labels", "plate", "times")
 
 
 def load_experiment(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> Experiment:

@@ -26,12 +26,13 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
     lines, texts = [f"format = {files.FORMAT}", f"name = {toml_value(run.name)}"], {}
     lines += [f"set = {toml_value(run.formulas | run.numbers)}"] * bool(run.formulas or run.numbers)
     lines += [f"labels = {toml_value(run.labels)}"] * bool(run.labels)
+    lines += [f"times = {toml_value(np.asarray(run.times).tolist())}"] * bool(len(run.times) and not run.samples)
     lines += ["", "[inputs]"] * bool(run.schedules)
     for title, schedule in run.schedules.items():
         rows = np.column_stack(schedule).tolist()
         entry = {"values": rows, "between": "linear"} if isinstance(schedule, Ramp) else rows
         lines.append(f"{toml_value(title)} = {toml_value(entry)}")
-    if len(run.times):
+    if run.samples:
         columns, marked = {"time": run.times, **run.samples, **run.per_sample}, np.any(run.after)
         texts[f"{stem}_samples.csv"] = csv_text(columns | ({_AFTER: np.asarray(run.after, int)} if marked else {}))
         lines += ["", "[[data]]", f"file = {toml_value(next(iter(texts)))}"]

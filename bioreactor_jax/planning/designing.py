@@ -66,7 +66,7 @@ class _Informing:
     def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, Point], _Details]:
         run = self.plan.experiment(point, self.sensors)
         checks = self.limits.times(self.model, run, self.plan.end(point))
-        model = run.applied_to(self.model)
+        model = self.limits.noting(run.applied_to(self.model))
         knots, rows = build_timeline(model, with_more_times(run, checks))
         sensed = sense(self.task, model, knots)
         gained = jnp.einsum("cs,dsij->cdij", self.sets, sensed.information) / self.noise_factor
@@ -74,7 +74,10 @@ class _Informing:
         def loss(matrix: jax.Array) -> jax.Array:
             return criteria.loss(self.before + matrix, self.criterion, self.task.titles)
 
-        losses, margins = jax.vmap(jax.vmap(loss))(gained).mean(1), sensed.margins[rows[-len(checks) :]].T
+        losses, margins = (
+            jax.vmap(jax.vmap(loss))(gained).mean(1),
+            self.limits.read(sensed.margins[rows[-len(checks) :]].T),
+        )
         best, imposed = jnp.argmin(losses), self.limits.imposed(margins)
         if self.spacing is not None:
             imposed = jnp.append(imposed, jnp.diff(self.plan.values(point)[: self.plan.free_times]) / self.spacing - 1)
@@ -149,7 +152,9 @@ def design(
             *([] if draws is None else plausible_values(model, titles, before, checked_count("draws", draws), random)),
         ]
     )
-    task = Sensing(choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.margins)
+    task = Sensing(
+        choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.formulas(model)
+    )
     sets, factor = _sensor_sets(model, sensors, choose), as_real(fit.noise_factor if fit else 1.0)
     gap = None if spacing is None else checked_positive("spacing", spacing)
     problem = _Informing(model.up_to_date(), plan, limits, task, sets, before, factor, gap, sensors, criterion)

@@ -4,20 +4,24 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bioreactor_jax.analysis.stoichiometry import at_start
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.constraints import Constraint, check_formula, parsed_constraints
 from bioreactor_jax.model.experiment import Experiment
-from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static
+from bioreactor_jax.planning.extremes import KEPT, event_names, noting_events
 from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
 
 FEWEST_CHECKS = 32
 # The breach that moves a check, as a share of a limit's size.
 NOTICED = 1e-5
+_VAST = 1e30  # For a size that is not yet known.
 
 
 class Course(NamedTuple):
@@ -39,8 +43,8 @@ class Limits:
     constraints: tuple[Constraint, ...] = static()
 
     @classmethod
-    def of(cls, model: Model, plan: Plan, throughout: Iterable[str], final: Iterable[str]) -> "Limits":
-        constraints = parsed_constraints(throughout) + parsed_constraints(final, True)
+    def of(cls, model: Model, plan: Plan, throughout: Iterable[str] | None, final: Iterable[str] | None) -> "Limits":
+        constraints = parsed_constraints(throughout or ()) + parsed_constraints(final or (), True)
         for constraint in constraints:
             check_formula(model, constraint.margin, "a constraint")
         sizes = [constraint.size(model, at_start(model)) for constraint in constraints]
@@ -52,11 +56,33 @@ class Limits:
     def margins(self) -> tuple[Expression, ...]:
         return tuple(constraint.margin for constraint in self.constraints)
 
+    @property
+    def throughout(self) -> np.ndarray:
+        return np.flatnonzero([not constraint.final for constraint in self.constraints])
+
+    def _meets_events(self, model: Model) -> bool:
+        return bool(model.structure.triggers and len(self.throughout))
+
+    def formulas(self, model: Model) -> tuple[Expression, ...]:
+        """What to read, at the `times`, from the model once it is `noting`."""
+        return self.margins + tuple(map(name, event_names(model, len(self.throughout) * self._meets_events(model))))
+
+    def noting(self, model: Model) -> Model:
+        if not self._meets_events(model):
+            return model
+        sizes = jnp.where(self.sizes > 0, self.sizes, _VAST)[self.throughout]
+        return noting_events(model, [self.margins[index] for index in self.throughout], sizes)
+
+    def read(self, values: jax.Array) -> jax.Array:
+        """The margins, from the `formulas` at the `times`. The last time but one stands for the model's own events."""
+        count = len(self.constraints)
+        return values[:count].at[self.throughout, -2].set(values[count:, -1]) if len(values) > count else values
+
     def sized(self, margins: Iterable[np.ndarray]) -> "Limits":
         """A size that is zero becomes the usual one of these margins, each an array (constraints, times)."""
         if self.sizes.all():
             return self
-        found = np.nan_to_num([np.abs(own).max(1) for own in margins], posinf=0).T
+        found = np.nan_to_num([np.abs(np.where(own < _VAST, own, 0)).max(1) for own in margins], posinf=0).T
         usual = [np.median(row[row > 0]) if row.any() else 1 for row in found]
         return dataclasses.replace(self, sizes=np.where(self.sizes > 0, self.sizes, usual))
 
@@ -66,7 +92,7 @@ class Limits:
             len(self.checks)
         )
         xp = namespace(parts, end)
-        times = xp.concatenate([*parts, end[None]])
+        times = xp.concatenate([*parts, *[end[None]] * (1 + self._meets_events(model))])
         return xp.where(times > end, end, xp.where(times < 0, 0, times))
 
     def _inputs(self, model: Model) -> set[str]:
@@ -93,17 +119,20 @@ class Limits:
         """Whether each path keeps each limit, from an array (constraints, paths, times). A failed one keeps none."""
         found: dict[str, np.ndarray] = {}
         for constraint, own, size in zip(self.constraints, margins, self.sizes, strict=True):
-            found[constraint.label] = found.get(constraint.label, True) & (own >= -10 * NOTICED * size).all(1)
+            found[constraint.label] = found.get(constraint.label, True) & (own >= -KEPT * size).all(1)
         return found
 
-    def moved_to(self, course: Course, margins: Point) -> "Limits | None":
-        """With a check at each dip of the `course` that is a breach; or None, if there is no new one.
+    def breaches(self, course: Course) -> np.ndarray:
+        """The time of each dip that is one, as a share of the duration."""
+        shares = self.applying(course.margins / self.sizes[:, None])
+        return np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]]) / course.times[-1]
+
+    def moved_to(self, shares: np.ndarray, margins: Point) -> "Limits | None":
+        """With checks at these shares of the duration; or None, if none is new.
 
         `margins` are those at the present times, (constraints, times).
         """
-        shares = self.applying(course.margins / self.sizes[:, None])
-        moments = np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]])
-        wanted = [share for share in np.unique(moments / course.times[-1]) if share < 1 and share not in self.checks]
+        wanted = [share for share in np.unique(shares) if 0 < share < 1 and share not in self.checks]
         if not wanted:
             return None
         room = self.applying(margins / self.sizes[:, None]).min(0)[: len(self.checks)]

@@ -16,6 +16,7 @@ from bioreactor_jax.planning.search import BATCH, Accuracy, Trial, improved, scr
 from bioreactor_jax.planning.starts import neighbours
 from bioreactor_jax.results.diagnosis import causes
 from bioreactor_jax.results.health import Status
+from bioreactor_jax.simulation.steppers.ode import OdeSolver
 
 ROUGH, FINE = Accuracy(1e-5, 1e-4, 100), Accuracy(1e-9, 1e-6, 200)
 _RTOL = {"float64": (1e-5, 1e-8), "float32": (1e-5, 1e-6)}
@@ -29,7 +30,7 @@ class Solved(NamedTuple):
     best: Trial
     course: Course
     ends: list[Trial]  # Of the starts.
-    scale: float
+    scale: float  # Zero, if no choice affects the objective.
     cautions: list[str]
     replay: Replay
 
@@ -67,8 +68,9 @@ def _with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome
 
 
 def solved(
-    problem: Outcome, candidates: np.ndarray, starts: int, open_solver: bool, done: Callable[[int], None]
+    problem: Outcome, candidates: np.ndarray, starts: int, open_solver: bool, final: bool, done: Callable[[int], None]
 ) -> Solved:
+    """Unless it is the `final` answer, a plan is returned even if nothing affects it or it breaks a limit."""
     problem = _with_solver(with_accuracy(problem, False), atol=_negligible(problem, []))
     problem, trials = screened(_with_a_suitable_solver(problem, candidates) if open_solver else problem, candidates)
     if not (working := [trial for trial in trials if np.isfinite(trial.loss)]):
@@ -78,7 +80,9 @@ def solved(
         )
         raise NumericalError(f"no plan within the ranges could be simulated: {reason}.")
     problem = _with_solver(problem, atol=_negligible(problem, sorted(working, key=lambda trial: trial.loss)))
-    scale, cautions = _scale(problem, working), _idle_choices(problem, working)
+    if not (variation := loss_scale(problem, working)) and final:
+        raise no_effect(working[0].loss)
+    scale, cautions = variation or 1.0, _idle_choices(problem, working) if variation else []
     ends = improved(problem, [first.point for first in _promising(working, starts)], scale, ROUGH, done)
     best = ends[0]
     found = list(ends)
@@ -103,9 +107,9 @@ def solved(
             f"the best plans could not be simulated closely: {causes(closer[0].extras().health.status)}."
         )
     problem, best, course = min(results, key=lambda result: result[1].rank(TOLERATED))
-    if best.violation > TOLERATED:
+    if best.violation > TOLERATED and final:
         raise problem.limits.infeasible("plan", course.margins, course.times)
-    return Solved(problem, best, course, ends, scale, cautions, replay)
+    return Solved(problem, best, course, ends, variation, cautions, replay)
 
 
 def distinct(ends: list[Trial], scale: float, count: int) -> list[Trial]:
@@ -123,21 +127,26 @@ def _promising(trials: list[Trial], count: int) -> list[Trial]:
     return [trials[index] for index in list(dict.fromkeys([*best, *range(len(trials))]))[:count]]
 
 
-def _scale(problem: Outcome, trials: list[Trial]) -> float:
-    """How much the loss varies among the better plans. The worse ones may be worse without limit."""
+def loss_scale(problem: Outcome, trials: list[Trial]) -> float:
+    """How much the loss varies among the better plans, since the worse ones may be so without limit; or zero."""
     losses = np.array([trial.loss for trial in trials])
-    if not problem.plan.labels:
+    if not problem.plan.labels or not np.isfinite(losses).all():
         return 1.0
     if np.ptp(losses) <= 1e-3 * np.abs(losses).max():
-        closely = tried(with_accuracy(problem, True), [trial.point for trial in trials[:BATCH]])
+        closer = with_accuracy(problem, True) if isinstance(problem.stepper, OdeSolver) else problem
+        closely = tried(closer, [trial.point for trial in trials[:BATCH]])
         noise = 30 * _RTOL[real_type().name][True] * np.abs(losses).max()
         if max(np.ptp([own.loss for own in closely]), *(np.abs(own.gradient).max() for own in closely)) <= noise:
-            raise InputError(
-                f"no choice affects the objective: it is {abs(losses[0]):.6g} for every plan that was tried. "
-                "Leave open something on which it depends, or check that the model uses the inputs."
-            )
+            return 0.0
     best = trials[int(losses.argmin())]
     return float((np.median(losses) - best.loss) / 2 or np.ptp(losses) or np.abs(best.gradient).max() or 1.0)
+
+
+def no_effect(loss: float) -> InputError:
+    return InputError(
+        f"no choice affects the objective: its size is {abs(loss):.6g} for every plan that was tried. "
+        "Leave open something on which it depends, or check that the model uses the inputs."
+    )
 
 
 def _idle_choices(problem: Outcome, trials: list[Trial]) -> list[str]:

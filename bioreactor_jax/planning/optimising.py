@@ -1,6 +1,6 @@
 """Choose the run that gives most."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ from bioreactor_jax.analysis.sensor_forms import chosen_sensors
 from bioreactor_jax.analysis.stoichiometry import at_start
 from bioreactor_jax.errors import InputError, collected_warnings, unknown
 from bioreactor_jax.identification.chains import Posterior
-from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.prediction import fitted_curves, taken_over, with_fitted_values
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary, Ranges, beyond, ranges_along
@@ -30,7 +29,7 @@ from bioreactor_jax.planning.robust import Hedging, hedged
 from bioreactor_jax.planning.scoring import compared, priced
 from bioreactor_jax.planning.search import CANDIDATES_PER_START
 from bioreactor_jax.planning.starts import scattered
-from bioreactor_jax.planning.uncertainty import Law, NewRuns, Sample, given_draws
+from bioreactor_jax.planning.uncertainty import Law, given_draws
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.simulation import Simulation
@@ -115,11 +114,9 @@ def optimise(
     sensors = chosen_sensors(model.structure, sensors) if sensors else model.sensors
     random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.OPTIMISATION, 0 if key is None else key).key))
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
-    law, cautions = _law(summary, drawn, acting, random)
-    if varying := [title for title in varying_names(applied) if title in acting]:
-        law = NewRuns(law or Sample({}, {}), applied, tuple(varying), summary.freedom if summary else {})
+    law, cautions = Law.of(applied, summary, drawn, acting, random), _fitted_apart(summary, acting)
     model = without_spread(model, varying_names(model))  # The law draws those.
-    hedging = _hedging(applied, law, method, dt, probability, quantile, draws)
+    hedging = _hedging(applied, law, bool(summary or drawn), method, dt, probability, quantile, draws)
     stepper = choose_stepper("ode", solver=solver).suited_to(applied)
 
     count = checked_count("starts", starts) if plan.labels else 1
@@ -128,7 +125,8 @@ def optimise(
         Outcome(model, plan, limits, stepper, None, gain),
     )
     with progress_bar("Optimising", count * (1 + bool(hedging)) + 1, progress) as done:
-        nominal = solved(problem, candidates, count, not (solver or model.structure.declaration["solver"]), done)
+        open_solver = not (solver or model.structure.declaration["solver"])
+        nominal = solved(problem, candidates, count, open_solver, not hedging, done)
         problem, best, course, replay = nominal.problem, nominal.best, nominal.course, nominal.replay
         runs = {"optimal": _experiment(plan, best.point, sensors)}
         if hedging:
@@ -158,8 +156,8 @@ def optimise(
         comparison.prediction,
         Named(ranges),
         limits.constraints,
-        tuple(_notes(applied, hedging, law)),
-        tuple(cautions + ([] if hedging else breaches(problem.limits, course))),
+        tuple(_notes(applied, hedging)),
+        tuple(cautions + ([] if hedging and hedging.probability < 0.9 else breaches(problem.limits, course))),
     )
     result.announce()
     return result
@@ -186,6 +184,10 @@ def _checked_plan(times: object, inputs: Table, events: Iterable, settings: Tabl
         raise InputError(
             "sample times do not change the objective. Give them as numbers, or choose them with `design`."
         )
+    if not plan.has_open_end and plan.experiment(middle := np.full(len(plan.labels), 0.5)).times.max(
+        initial=0
+    ) > plan.end(middle):
+        raise InputError("some sample times lie after `until`. Change one of them.")
     return plan
 
 
@@ -207,19 +209,17 @@ def _present(run: object, fit: Fit | None, plan: Plan, end: float) -> Experiment
     return run.replace(times=[run.times.max(initial=0) * plan.has_open_end or end], samples={})
 
 
-def _law(
-    summary: FitSummary | None, drawn: dict[str, np.ndarray], acting: set[str], random: np.random.Generator
-) -> tuple[Any, list[str]]:
-    """Only of the values that act on the objective or the limits, and that the plan does not set."""
-    apart = {label.partition("[")[0] for label in (summary.values if summary else ()) if "[" in label} & acting
-    apart -= summary.spreads.keys() if summary else frozenset()
-    cautions = [
-        f"{', '.join(sorted(apart))}: the fit has a value for each run and none for a new one, so the plan takes the "
+def _fitted_apart(summary: FitSummary | None, acting: Container[str]) -> list[str]:
+    titles = (
+        {label.partition("[")[0] for label in summary.values if "[" in label} - summary.spreads.keys()
+        if summary
+        else ()
+    )
+    apart = sorted(title for title in titles if title in acting)
+    return [
+        f"{', '.join(apart)}: the fit has a value for each run and none for a new one, so the plan takes the "
         "model's own, as certain. Give the new run's under `set`."
     ] * bool(apart)
-    if drawn:
-        return Sample.of({title: values for title, values in drawn.items() if title in acting}, random), cautions
-    return summary and Gaussian.of(summary, [title for title in summary.values if title in acting]), cautions
 
 
 def _has_process_noise(model: Model) -> bool:
@@ -232,15 +232,19 @@ def _uncertain_starts(model: Model) -> list[str]:
 
 
 def _hedging(
-    model: Model, law: Law | None, method: str, dt: Any, probability: Any, quantile: Any, draws: int | None
+    model: Model, law: Law, given: bool, method: str, dt: Any, probability: Any, quantile: Any, draws: int | None
 ) -> Hedging | None:
     if method not in STEPPERS:
         raise unknown("method", method, STEPPERS)
     choose_stepper(method, dt).suited_to(model)
+    if method != "ode" and not _has_process_noise(model):
+        raise InputError(
+            f"the model has no process noise for the method '{method}' to add. Give it some under [noise]."
+        )
     for label, level in {"probability": probability, "quantile": quantile}.items():
         if level is not None and not (isinstance(level, int | float | np.number) and 0.001 <= level <= 0.999):
             raise InputError(f"{label} must lie between 0.001 and 0.999, which the draws can resolve; got {level!r}.")
-    if law is None and method == "ode":
+    if not (given or law.titles) and method == "ode":
         if probability is quantile is draws is None:
             return None
         if not _uncertain_starts(model):
@@ -249,13 +253,13 @@ def _hedging(
                 "or a method with process noise."
             )
     count = checked_count("draws", (DRAWS if method == "ode" else NOISY_DRAWS) if draws is None else draws, 8)
-    return Hedging(law or Sample({}, {}), count, float(probability or 0.95), quantile, {"method": method, "dt": dt})
+    return Hedging(law, count, float(probability or 0.95), quantile, {"method": method, "dt": dt})
 
 
-def _notes(model: Model, hedging: Hedging | None, law: Law | None) -> list[str]:
+def _notes(model: Model, hedging: Hedging | None) -> list[str]:
     notes = []
     if hedging:
-        sources = [*(law.titles if law else ()), *(f"the initial {title}" for title in _uncertain_starts(model))]
+        sources = [*hedging.law.titles, *(f"the initial {title}" for title in _uncertain_starts(model))]
         notes.append(f"Uncertain: {', '.join(sources + ['the process noise'] * hedging.noisy) or 'nothing that acts'}.")
     if _has_process_noise(model) and not (hedging and hedging.noisy):
         notes.append("The model's process noise is left out. The method 'sde' includes it.")

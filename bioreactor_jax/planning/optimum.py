@@ -40,8 +40,9 @@ class Score(NamedTuple):
 
 
 class Gain(NamedTuple):
-    """By how much the plan does better than another: on average, and in 90% of the draws."""
+    """By how much the plan does better than another: in the objective, on average, and in 90% of the draws."""
 
+    objective: float  # The same as the mean, unless a quantile was asked for.
     mean: Answer
     band: tuple[float, float]
 
@@ -122,5 +123,8 @@ class Optimum(Result):
             lines.append(f"{name} plan: {'; '.join(parts)}")
         for name, gain in self.gains.items():
             spread = " on average; in 90% of draws from {:.4g} to {:.4g}".format(*gain.band) * uncertain
-            lines.append(f"gain over the {name} plan: {gain.mean if uncertain else f'{gain.mean.value:.6g}'}{spread}")
+            aim = f"{gain.objective:.4g} in that quantile; " * ("quantile" in self.goal.partition(" of ")[0])
+            lines.append(
+                f"gain over the {name} plan: {aim}{gain.mean if uncertain else f'{gain.mean.value:.6g}'}{spread}"
+            )
         return "\n".join(lines)

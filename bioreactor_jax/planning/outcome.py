@@ -82,16 +82,20 @@ class Outcome:
     def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, Point], Details]:
         run, risk = self.plan.experiment(point), self.risk
         run = run.replace(times=self.limits.times(self.model, run, self.plan.end(point)))
-        model = run.applied_to(self.model)
+        model = self.limits.noting(run.applied_to(self.model))
         knots, places = build_timeline(model, run)
         count, stream = (None, Stream.from_key(0)) if risk is None else (len(risk.margin_weights), risk.stream)
         task = _Reading(
             Paths(self._stepper_for(point), stream, None, count, risk is not None, (), False),
-            (self.gain, *self.limits.margins, *map(name, integrals(model))),
+            (self.gain, *(formulas := self.limits.formulas(self.model)), *map(name, integrals(self.model))),
         )
         values, health = walk(task, model.bind(risk.values) if risk else model, knots)
         values = jnp.moveaxis(jnp.where(health.status == 0, values[places], np.nan), 0, 1)
-        gain, (margins, totals) = values[0, -1], jnp.split(values[1:], [len(self.limits.constraints)])
+        gain, margins, totals = (
+            values[0, -1],
+            self.limits.read(values[1 : 1 + len(formulas)]),
+            values[1 + len(formulas) :],
+        )
         if risk is None:
             return (-gain, self.limits.imposed(margins)), Details(
                 run.times, margins, 0 * margins, totals[:, -1], health

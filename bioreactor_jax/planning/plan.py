@@ -128,7 +128,7 @@ class Plan:
             raise InputError(f"events must be a list of tables, got {events!r}.")
         tables = {
             "inputs": _Table(tuple((key, reader.input(key, own)) for key, own in checked_table(inputs or {}).items())),
-            "events": tuple(reader.opened(event, f"event {number}") for number, event in enumerate(events, 1)),
+            "events": tuple(reader.opened(event, f"event {number}") for number, event in enumerate(events or (), 1)),
             "set": _Table(tuple((key, reader.opened(own, key)) for key, own in checked_table(settings or {}).items())),
         }
         if len(reader.labels) > MOST_CHOICES:

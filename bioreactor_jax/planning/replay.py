@@ -13,6 +13,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import ZERO, Expression
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.reporting import with_reported
+from bioreactor_jax.planning.extremes import KEPT, noting_lows
 from bioreactor_jax.planning.limits import Course, Limits, dips, sudden_moments
 from bioreactor_jax.planning.search import Accuracy, Trial, improved
 from bioreactor_jax.results.base import Named
@@ -21,17 +22,23 @@ from bioreactor_jax.simulation.ensemble import simulate
 
 POINTS, FINE_POINTS = 200, 1000
 DEEPEST_DIPS, POINTS_IN_A_DIP = 16, 41
-MOST_ROUNDS = 8
+MOST_ROUNDS = 12
+# By how much a margin falls between two notes of it: along one path, and in an ensemble.
+_FINE_FALL, _ROUGH_FALL = 0.05, 0.3
 # A Brownian path passes its sampled extreme by this many sd of one step (Broadie, Glasserman and Kou 1997).
 _UNSEEN = 0.5826
 
 
 class Replayed(NamedTuple):
-    """`gains` has a value for each path, and `margins` is an array (constraints, paths, times)."""
+    """`gains` has a value for each path, and `margins` is an array (constraints, paths, times).
+
+    The least margin that a path had between the times stands at the next of them. `lows` are the moments of those.
+    """
 
     prediction: Simulation
     gains: np.ndarray
     margins: np.ndarray
+    lows: np.ndarray  # (constraints that hold throughout, paths)
 
     @property
     def times(self) -> np.ndarray:
@@ -52,7 +59,9 @@ class Replay(NamedTuple):
     def __call__(self, run: Experiment, times: np.ndarray, values: Table = None, **more: Any) -> Replayed:
         """`values` are arrays with a number for each path. The prediction's warnings are not issued."""
         applied = run.applied_to(self.model).set(values)
-        reporting, names = with_reported(applied, (self.gain, *self.limits.margins))
+        limits, lasting, fall = self.limits, self.limits.throughout, _ROUGH_FALL if "paths" in more else _FINE_FALL
+        noting, notes = noting_lows(applied, [limits.margins[index] for index in lasting], limits.sizes[lasting], fall)
+        reporting, names = with_reported(noting, (self.gain, *limits.margins))
         bare, settings = run.replace(set={}, times=times, samples={}), {"quantiles": (), **more}
         if self.stepper is not None and more.get("method", "ode") == "ode":
             given = {title: own for title, own in self.stepper.atol.items() if own > 0}
@@ -61,29 +70,37 @@ class Replay(NamedTuple):
             result = jax.device_get(simulate(reporting, experiment=bare, keep_paths=True, **settings))
         read = np.array([result.paths[name] for name in names], float)
         if result.method == "sde":
-            read[1:] -= _UNSEEN * _roughness(read[1:], times)
+            read[1 + lasting] -= _UNSEEN * _roughness(read[1 + lasting], times)
+        lows = np.reshape([result.final[moment] for _, moment in notes], (len(notes), read.shape[1]))
+        for index, (least, _), moments in zip(lasting, notes, lows, strict=True):
+            at = 1 + index, np.arange(len(moments)), np.searchsorted(times, moments).clip(max=len(times) - 1)
+            read[at] = np.minimum(
+                read[at], np.where(result.final[least] < 1e3 * limits.sizes[index], result.final[least], np.inf)
+            )
 
         def own(named: Named) -> Named:
             return Named((name, named[name]) for name in applied.structure.quantities)
 
         bands = Named((level, own(band)) for level, band in result.quantiles.items())
         parts = {"mean": own(result.mean), "sd": own(result.sd), "quantiles": bands, "paths": None}
+        parts["final"] = Named((title, result.final[title]) for title in applied.states)
         shown = dataclasses.replace(
             result, model=applied, experiment=bare.replace(set=run.formulas | run.numbers), **parts
         )
-        return Replayed(shown, read[0, :, -1], self.limits.applying(read[1:]))
+        return Replayed(shown, read[0, :, -1], limits.applying(read[1:]), lows)
 
     def course(self, run: Experiment, end: float) -> Course:
         """Along one path, which is looked at again where it comes nearest to a limit."""
         if not len(self.limits.checks):
             return Course(times := self.grid(run, end), self(run, times).margins[:, 0])
         times = self.grid(run, end, FINE_POINTS)
-        shares = self(run, times).margins[:, 0] / self.limits.sizes[:, None]
+        rough, offsets = self(run, times), end * np.geomspace(1e-9, 1e-3, 25)
+        shares = rough.margins[:, 0] / self.limits.sizes[:, None]
         depths = np.min([np.where(dips(row), row, np.inf) for row in shares], 0)
         around = (
             times[np.argsort(depths)[:DEEPEST_DIPS], None] + np.linspace(-1, 1, POINTS_IN_A_DIP) * end / FINE_POINTS
         )
-        times = np.sort(np.r_[times, np.clip(around.ravel(), 0, end)])
+        times = np.sort(np.r_[times, np.clip(np.r_[around.ravel(), (rough.lows + np.r_[0, offsets]).ravel()], 0, end)])
         return Course(times, self(run, times).margins[:, 0])
 
 
@@ -104,7 +121,9 @@ def tightened(
     """Search again while a limit is broken between the checks. The problem has `limits`, and its extras `margins`."""
     course = course_at(end.point)
     for _ in range(MOST_ROUNDS):
-        if end.violation > TOLERATED or not (limits := problem.limits.moved_to(course, end.extras().margins)):
+        if end.violation > TOLERATED or not (
+            limits := problem.limits.moved_to(problem.limits.breaches(course), end.extras().margins)
+        ):
             break
         problem = dataclasses.replace(problem, limits=limits)
         end = improved(problem, [end.point], scale, accuracy)[0]
@@ -114,8 +133,8 @@ def tightened(
 
 def breaches(limits: Limits, course: Course) -> list[str]:
     return [
-        f"'{constraint.text}' is broken by {-row.min():.3g} at t = {course.times[row.argmin()]:.4g}, between the times "
-        "at which it could be imposed. Tighten it."
+        f"The plan breaks '{constraint.text}' by {-row.min():.3g} at t = {course.times[row.argmin()]:.4g}. It may be "
+        "that this limit cannot quite be met."
         for constraint, row, size in zip(limits.constraints, course.margins, limits.sizes, strict=True)
-        if row.min() < -TOLERATED * size
+        if row.min() < -KEPT * size
     ]

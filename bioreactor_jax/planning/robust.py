@@ -9,9 +9,8 @@ import numpy as np
 from bioreactor_jax.errors import InputError, NumericalError
 from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.numerics.random import Stream
-from bioreactor_jax.numerics.trees import as_real
 from bioreactor_jax.planning.limits import Course, Limits
-from bioreactor_jax.planning.nominal import ROUGH, Solved, distinct, with_accuracy
+from bioreactor_jax.planning.nominal import ROUGH, Solved, distinct, loss_scale, no_effect, with_accuracy
 from bioreactor_jax.planning.outcome import Details, Outcome, Risk, quantile_weights
 from bioreactor_jax.planning.replay import Replayed
 from bioreactor_jax.planning.search import Accuracy, Trial, improved, tried
@@ -20,7 +19,7 @@ from bioreactor_jax.results.diagnosis import causes
 from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 SCORING_DRAWS = 4000
-MOST_ROUNDS, STARTS = 10, 4
+MOST_ROUNDS, EXPLORING_ROUNDS, STARTS = 14, 3, 4
 CLOSE = Accuracy(1e-7, 1e-5, 100)
 FEWEST_STEPS, MOST_STEPS = 400, 50_000
 # A margin that varies by less than this share of its size is taken for certain.
@@ -42,25 +41,34 @@ class Hedging(NamedTuple):
 def hedged(
     nominal: Solved, hedging: Hedging, candidates: np.ndarray, random: np.random.Generator
 ) -> tuple[Outcome, Trial]:
-    problem, plan, scale = _over_draws(nominal, hedging, random), nominal.problem.plan, nominal.scale
-    known = [end.point for end in distinct([nominal.best, *nominal.ends], scale, 2)]
+    problem, plan, replay = _over_draws(nominal, hedging, random), nominal.problem.plan, nominal.replay
     others = sorted(tried(problem, candidates[:16]), key=lambda trial: trial.rank(ROUGH.slack))
+    scale = nominal.scale or loss_scale(problem, [trial for trial in others if np.isfinite(trial.loss)] or others)
+    if not scale:
+        raise no_effect(others[0].loss)
+    known = [end.point for end in distinct([nominal.best, *nominal.ends], scale, 2)]
     best = improved(problem, [*known, *(trial.point for trial in others)][:STARTS], scale, ROUGH)[0]
     if not np.isfinite(best.loss):
         reason = causes(best.extras().health.status) or "the objective or a limit is undefined"
         raise NumericalError(f"no plan that was tried could be simulated for all draws: {reason}.")
     values, key = hedging.law.draws(SCORING_DRAWS, random), int(random.integers(2**62))
-    for _ in range(MOST_ROUNDS):
+    earlier: dict[int, tuple[float, float]] = {}
+    for number in range(MOST_ROUNDS):
         best = improved(problem, [best.point], scale, CLOSE)[0]
         if not problem.limits.constraints:
+            return problem, best
+        run, details = plan.experiment(best.point), best.extras()
+        sample = replay(
+            run, replay.grid(run, float(plan.end(best.point))), values, paths=SCORING_DRAWS, key=key, **hedging.settings
+        )
+        room = _room(problem.limits, sample, hedging.probability)
+        exploring = number == 0 or (number < EXPLORING_ROUNDS and room.min() < -1)
+        limits = problem.limits.moved_to(_weak_moments(problem.limits, details, sample, exploring), details.margins)
+        risk = None if limits and exploring else _calibrated(problem, details, room, hedging.probability, earlier)
+        if not (limits or risk) or number == MOST_ROUNDS - 1:
             break
-        run = plan.experiment(best.point)
-        times = nominal.replay.grid(run, float(plan.end(best.point)))
-        sample = nominal.replay(run, times, values, paths=SCORING_DRAWS, key=key, **hedging.settings)
-        if (revised := _calibrated(problem, best.extras(), sample, hedging.probability)) is None:
-            break
-        problem = revised
-    if best.violation > TOLERATED:
+        problem = dataclasses.replace(problem, limits=limits or problem.limits, risk=risk or problem.risk)
+    if best.violation > TOLERATED and room.min() < 0:
         raise _unmet(problem.limits, sample, hedging.probability)
     return problem, best
 
@@ -92,33 +100,49 @@ def _over_draws(nominal: Solved, hedging: Hedging, random: np.random.Generator) 
             raise InputError("this model is too stiff to tune a plan on paths of the diffusion. Leave out the method.")
 
 
-def _calibrated(problem: Outcome, details: Details, sample: Replayed, probability: float) -> Outcome | None:
-    """With backoffs at which the search sees what the large sample does; or None, if it does already.
+def _room(limits: Limits, sample: Replayed, probability: float) -> np.ndarray:
+    """By how many sd of a normal law each limit is kept more often than it must be."""
+    from scipy.special import ndtri
 
-    Both are judged in units of the sd at each time. A limit that is certain gets checks where it is broken.
+    kept = limits.kept(sample.margins)
+    shares = np.array([(kept[constraint.label].sum() + 0.5) / (SCORING_DRAWS + 1) for constraint in limits.constraints])
+    return ndtri(shares) - ndtri(probability)
+
+
+def _varying(limits: Limits, details: Details) -> np.ndarray:
+    return (details.spreads > _CERTAIN * limits.sizes[:, None]) & np.isfinite(limits.applying(details.margins))
+
+
+def _weak_moments(limits: Limits, details: Details, sample: Replayed, exploring: bool) -> np.ndarray:
+    """Where a limit that is certain is broken and, while `exploring`, where the worst draws come nearest to theirs."""
+    certain = np.where(_varying(limits, details).any(1, keepdims=True), np.inf, sample.margins[:, 0])
+    found = [limits.breaches(Course(sample.times, certain))]
+    for margins, moments in zip(sample.margins[limits.throughout], sample.lows, strict=True) if exploring else ():
+        worst = moments[np.argsort(np.nan_to_num(margins.min(1), nan=np.inf))[: len(moments) // 10]]
+        found.append(np.quantile(worst, [0.1, 0.3, 0.5, 0.7, 0.9], method="lower") / sample.times[-1])
+    return np.concatenate(found)
+
+
+def _calibrated(
+    problem: Outcome, details: Details, room: np.ndarray, probability: float, earlier: dict[int, tuple[float, float]]
+) -> Risk | None:
+    """With backoffs at which the search sees the `room` that the large sample does; or None, if it does already.
+
+    `earlier` holds what the search last believed of each limit before its backoff, and the room that there was.
     """
+    from scipy.stats import norm
+
     assert problem.risk is not None
-    limits, backoff = problem.limits, np.array(problem.risk.backoff)
-    certain, unsettled = np.full(sample.margins[:, 0].shape, np.inf), False
-    low = limits.applying(details.margins)
-    for number, (margins, size) in enumerate(zip(sample.margins, limits.sizes, strict=True)):
-        lost, applies = np.isnan(margins).any(1), ~np.isinf(margins).all(0)
-        spread = np.zeros(len(applies))
-        spread[applies] = margins[~lost][:, applies].std(0)
-        varies, seen = spread > _CERTAIN * size, (details.spreads[number] > _CERTAIN * size) & np.isfinite(low[number])
-        certain[number, ~varies] = margins[~lost][0, ~varies]
-        if not (varies.any() and seen.any()):
+    backoff = np.array(problem.risk.backoff)
+    close = 0.5 * np.sqrt(probability * (1 - probability) / SCORING_DRAWS) / norm.pdf(norm.ppf(probability))
+    for number, seen in enumerate(_varying(problem.limits, details)):
+        level = np.min(details.margins[number, seen] / details.spreads[number, seen], initial=np.inf)
+        if not seen.any() or not (room[number] < -close or (room[number] > close and level - backoff[number] < close)):
             continue
-        room = np.quantile((margins[~lost][:, varies] / spread[varies]).min(1), 1 - probability)
-        believed = np.min(low[number, seen] / details.spreads[number, seen]) - backoff[number]
-        if min(room, believed) < 0.01 < abs(room - believed):
-            backoff[number], unsettled = backoff[number] + np.clip(believed - room, -2, 2), True
-    moved = limits.moved_to(Course(sample.times, certain), details.margins)
-    if not (unsettled or moved):
-        return None
-    return dataclasses.replace(
-        problem, limits=moved or limits, risk=dataclasses.replace(problem.risk, backoff=as_real(backoff))
-    )
+        moved, gained = np.subtract((level, room[number]), earlier.get(number, (level, 0)))
+        slope = np.clip(gained / moved, 0.5, 5) if abs(moved) > 1e-6 else 1.0
+        earlier[number], backoff[number] = (level, room[number]), level - np.clip(room[number] / slope, -2, 2)
+    return None if np.array_equal(backoff, problem.risk.backoff) else dataclasses.replace(problem.risk, backoff=backoff)
 
 
 def _unmet(limits: Limits, sample: Replayed, probability: float) -> InputError:

@@ -33,13 +33,12 @@ def compared(
     """Each run ends at its last time. All meet the same draws of the values, but each has process noise of its own."""
     found, cautions, (first, *others) = {}, [], runs
     count, key = SCORING_DRAWS, int(random.integers(2**62))
-    count = min(count, getattr(hedging and hedging.law, "size", 0) or count)
+    count = min(count, hedging.law.size or count) if hedging else count
     values = hedging.law.draws(count, random, fresh=True) if hedging else {}
     for number, (name, run) in enumerate(runs.items()):
         end, fixed = float(run.times.max()), _set_by(run, replay.model)
         if hedging is None:
-            times = replay.course(run, end).times if number else replay.grid(run, end)
-            found[name] = replay(run, times)
+            found[name] = replay(run, replay.grid(run, end))
         else:
             own = {title: drawn for title, drawn in values.items() if title not in fixed}
             settings = {"paths": count, "key": key + number * hedging.noisy, "quantiles": BANDS, **hedging.settings}
@@ -49,7 +48,10 @@ def compared(
         ]
     scores = Named((name, _score(own, runs[name], replay, sign, hedging)) for name, own in found.items())
     differences = {name: _finite(found[first].gains - found[name].gains) for name in others}
-    gains = Named((name, Gain(_mean(own), _band(own))) for name, own in differences.items())
+    gains = Named(
+        (name, Gain(sign * (scores[first].objective.value - scores[name].objective.value), _mean(own), _band(own)))
+        for name, own in differences.items()
+    )
     if undefined := np.count_nonzero(~np.isfinite(found[first].gains) & (found[first].prediction.health.status == 0)):
         cautions.append(f"The objective is undefined in {undefined} draw(s), which are left out of its score.")
     return Compared(scores, gains, found[first].prediction, cautions + _missed(scores[first], hedging))
@@ -84,6 +86,8 @@ def _score(found: Replayed, run: Experiment, replay: Replay, sign: int, hedging:
 
 
 def _missed(score: Score, hedging: Hedging | None) -> list[str]:
+    if hedging and score.kept and 0 < hedging.law.size * (1 - hedging.probability) < 5:
+        return [f"{2 * hedging.law.size} draws are too few to hold a limit at {hedging.probability:.1%}. Give more."]
     return [
         f"On fresh draws '{label}' holds in only {kept.value:.1%}, where {hedging.probability:.1%} was asked for. "
         "Use more draws, or tighten the limit."

@@ -1,6 +1,6 @@
 """Draws of the values that a plan must allow for."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,56 +8,55 @@ import numpy as np
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.draws import Draws, Gaussian, of_new_runs, standard_normals
+from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model.checks import batch_size
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.variation import varying_names
 
 
-class Sample(NamedTuple):
-    """Given draws, of which one half is kept for scoring."""
+class Law(NamedTuple):
+    """Fitted values, given draws of others, and about both what varies between runs.
 
+    Of the given draws, one half is kept for scoring.
+    """
+
+    fitted: Gaussian | None
     tuning: Draws
     scoring: Draws
-
-    @classmethod
-    def of(cls, given: Draws, random: np.random.Generator) -> "Sample":
-        halves = np.array_split(random.permutation(len(next(iter(given.values()), []))), 2)
-        return cls(*({title: values[rows] for title, values in given.items()} for rows in halves))
-
-    @property
-    def titles(self) -> tuple[str, ...]:
-        return tuple(self.tuning)
-
-    @property
-    def size(self) -> int:
-        return len(next(iter(self.scoring.values()), []))
-
-    def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
-        return {title: np.resize(values, count) for title, values in (self.scoring if fresh else self.tuning).items()}
-
-
-class NewRuns(NamedTuple):
-    """The population's values, and about those what varies between runs."""
-
-    population: Gaussian | Sample
     model: Model
     varying: tuple[str, ...]
     freedom: Mapping[str, float]
 
+    @classmethod
+    def of(
+        cls, model: Model, fit: FitSummary | None, given: Draws, acting: Container[str], random: np.random.Generator
+    ) -> "Law":
+        """Only of the names that are `acting`."""
+        given = {title: values for title, values in given.items() if title in acting}
+        halves = np.array_split(random.permutation(len(next(iter(given.values()), []))), 2)
+        tuning, scoring = ({title: values[rows] for title, values in given.items()} for rows in halves)
+        fitted = (
+            Gaussian.of(fit, [title for title in fit.values if title in acting and title not in given]) if fit else None
+        )
+        varying = tuple(title for title in varying_names(model) if title in acting)
+        return cls(fitted, tuning, scoring, model, varying, fit.freedom if fit else {})
+
     @property
     def titles(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.population.titles, *self.varying]))
+        return tuple(dict.fromkeys([*(self.fitted.titles if self.fitted else ()), *self.tuning, *self.varying]))
 
     @property
     def size(self) -> int:
-        return self.population.size if isinstance(self.population, Sample) else 0
+        """Of each half; zero if no draws were given."""
+        return len(next(iter(self.scoring.values()), []))
 
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
-        drawn = self.population.draws(count, random, fresh)
+        drawn = {title: np.resize(values, count) for title, values in (self.scoring if fresh else self.tuning).items()}
+        drawn |= self.fitted.draws(count, random, fresh) if self.fitted else {}
+        if not self.varying:
+            return drawn
         normals = random.permutation(standard_normals(len(self.varying), count, random, fresh))
         return of_new_runs(self.model, drawn, dict(zip(self.varying, normals.T, strict=True)), self.freedom)
-
-
-Law = Gaussian | Sample | NewRuns
 
 
 def given_draws(model: Model, uncertainty: object) -> Draws:

@@ -131,7 +131,7 @@ def _comparison_section(optimum: Optimum) -> Section:
     scores, gains = optimum.scores.values(), [optimum.gains.get(name) for name in optimum.scores]
     rows: list[list] = [
         ["objective", *(score.objective.value for score in scores)],
-        ["gain of the optimal plan over it", *(gain.mean.value if gain else "" for gain in gains)],
+        ["gain of the optimal plan over it", *(gain.objective if gain else "" for gain in gains)],
     ]
     text = "The objective is read at the end of each run."
     if optimum.probability is None:
@@ -141,7 +141,7 @@ def _comparison_section(optimum: Optimum) -> Section:
     else:
         span = "{:.4g} to {:.4g}".format
         rows.insert(1, ["90% of the draws", *(span(*score.band) for score in scores)])
-        rows.append(["95% interval of that mean gain", *(span(*gain.interval) if gain else "" for gain in gains)])
+        rows.append(["95% interval of the mean gain", *(span(*gain.interval) if gain else "" for gain in gains)])
         rows.append(["the gain in 90% of the draws", *(span(*gain.band) if gain else "" for gain in gains)])
         shares = {label: [score.kept[label] for score in scores] for label in optimum.limits}
         shares |= {"all limits": [score.all_kept for score in scores]} if len(shares) > 1 else {}

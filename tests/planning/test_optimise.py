@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.stats import norm
 
 import bioreactor_jax as bj
@@ -195,6 +196,8 @@ def test_from_a_fit_on_the_command_line_and_back(tmp_path, monkeypatch, capsys):
         ({"until": between(0, 1)}, "above zero"),
         ({"constraints": ["y == 1"]}, "one comparison"),
         ({"probability": 0.9}, "nothing is uncertain"),
+        ({"method": "sde"}, "no process noise"),
+        ({"times": [0.5, 2]}, "after `until`"),
         ({"probability": 95}, "between 0.001 and 0.999"),
         ({"uncertainty": {"a": [1, 2]}}, "too few"),
         ({"times": {"between": (0, 1), "count": 2}}, "choose them with `design`"),
@@ -217,3 +220,75 @@ def test_a_choice_with_no_effect_is_named():
             **RATE,
             set={"spare": between(0, 1)},
         )
+
+
+def test_a_brief_peak_in_a_long_run_is_kept_at_its_probability():
+    draws = {"k": np.random.default_rng(0).uniform(1.8, 2.2, 8000)}
+    plan = {"until": 500, "set": {"A.initial": between(0, 20)}, "constraints": "B <= 1", "starts": 2}
+    model = chain(variables={"made": 0}, derivatives={"made": "A"})
+    found = bj.optimise(model, maximise="made", **plan, uncertainty=draws, probability=0.9)
+    rates = np.linspace(1.8, 2.2, 1001)
+    kept = np.mean(found.choices["A.initial"] * rates ** (-rates / (rates - 1)) <= 1)
+    assert kept == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 4000))
+    assert found.scores["optimal"].kept["B <= 1"].value == pytest.approx(kept, abs=4 * np.sqrt(0.09 / 4000))
+
+
+@pytest.mark.parametrize(
+    ("tables", "until", "limit", "right"),
+    [
+        (
+            {
+                "events": {"bolus": {"when": "t >= 100.1", "set": {"y": "y + a"}}},
+                "derivatives": {"y": "-20 * y", "z": "20 * y"},
+            },
+            336,
+            5,
+            5,
+        ),
+        (
+            {"events": {"cut": {"when": "y > a", "set": {"y": "y / 2", "z": "z + y / 2"}}}, "derivatives": {"y": "y"}},
+            10,
+            3,
+            3,
+        ),
+        (
+            {"derivatives": {"y": "where(abs(t - 100.1) < 0.005, 100 * a, 0) - 20 * y", "z": "20 * y"}},
+            336,
+            2,
+            0.4 / (1 - np.exp(-0.2)),
+        ),
+    ],
+    ids=["bolus", "harvest", "pulse"],
+)
+def test_a_limit_holds_at_the_models_own_events_and_pulses(tables, until, limit, right):
+    model = bj.Model(variables={"y": 1, "z": 0}, parameters={"a": 2}, **tables)
+    found = bj.optimise(model, maximise="y + z", until=until, set={"a": between(1.5, 10)}, constraints=f"y <= {limit}")
+    assert found.choices["a"] == pytest.approx(right, 1e-4) and found.limits[f"y <= {limit}"].binds
+
+
+@pytest.mark.slow
+def test_jumps_and_a_final_limit_under_noise_keep_their_probabilities():
+    reactions = {"birth": {"equation": "-> N", "rate": "u"}, "death": {"equation": "N ->", "rate": "N"}}
+    model = bj.Model(species={"N": 0}, inputs={"u": 1}, reactions=reactions, noise={"size": 1})
+    plan = {"until": 50, "inputs": {"u": between(0, 20)}, "starts": 2}
+    birth = bj.optimise(model, maximise="u", **plan, constraints="N <= 20", method="ssa").choices["u"]
+    counts = np.arange(21)
+    generator = np.diag(-birth - counts) + np.diag(np.full(20, birth), 1) + np.diag(counts[1:], -1)
+    assert expm(50 * generator)[0].sum() == pytest.approx(0.95, abs=4 * np.sqrt(0.0475 / 4000))
+
+    model = bj.Model(
+        variables={"y": 0}, inputs={"u": 0}, derivatives={"y": "20 * (u - y)"}, noise={"diffusion": {"y": 40**0.5}}
+    )
+    level = bj.optimise(model, maximise="u", **plan | {"until": 2}, final_constraints="y <= 5", method="sde").choices[
+        "u"
+    ]
+    assert norm.cdf(5 - level) == pytest.approx(0.95, abs=4 * np.sqrt(0.0475 / 4000))
+
+
+def test_a_plan_for_a_model_with_no_sensors_is_read_back_and_a_near_miss_is_told(tmp_path):
+    with pytest.warns(bj.BioreactorWarning, match="breaks 'y . 300 >= 310.25' by 0.25"):
+        found = bj.optimise(filling(), maximise="y", **RATE, final_constraints="y + 300 >= 310.25", constraints=None)
+    bj.save_experiment(found.experiment, tmp_path / "plan.toml")
+    assert bj.simulate(filling(), experiment=bj.load_experiment(tmp_path / "plan.toml", filling())).mean["y"][
+        -1
+    ] == pytest.approx(10)

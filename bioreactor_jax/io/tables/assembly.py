@@ -14,7 +14,7 @@ from bioreactor_jax.io.tables.data_file import model_seconds
 from bioreactor_jax.io.tables.order import in_zone
 from bioreactor_jax.io.tables.table import Routine
 from bioreactor_jax.io.tables.units import seconds_in
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Experiment, checked_times
 from bioreactor_jax.model.model import Model
 
 if TYPE_CHECKING:
@@ -80,6 +80,10 @@ def assemble(tables: dict[str, Any], data: list[Data], notes: list[str], model: 
     measured = any(table.readings for table in data)
     sampled = [replace(table, times=times).rows(kept) for table, times, kept in timed if table.readings or not measured]
     samples, limits = _samples(sampled, model)
+    if "times" in tables:
+        if data:
+            raise InputError("`times` is for an experiment with no data. Leave it out.")
+        samples["times"] = checked_times(tables["times"])
     if data and not len(samples["times"]):
         raise InputError(f"no row of '{tables['name']}' lies between time zero and the end. Check `start` and `until`.")
 

@@ -1,0 +1,58 @@
+"""Have a model note how near it comes to its limits, at moments that no grid of times would hit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from bioreactor_jax.model.expression import TIME, Expression, call, name, number
+from bioreactor_jax.model.model import Model
+
+# The breach that counts as none, as a share of a limit's size.
+KEPT = 1e-4
+
+
+def _in_states(model: Model, formula: Expression) -> Expression:
+    definitions = model.structure.definitions
+    while named := formula.names & model.structure.moving & definitions.keys():
+        formula = formula.substituted({title: definitions[title] for title in named})
+    return formula
+
+
+def event_names(model: Model, count: int) -> list[str]:
+    return [model.unused_name(f"least_at_events_{index}") for index in range(count)]
+
+
+def noting_events(model: Model, margins: Sequence[Expression], sizes: Array) -> Model:
+    """The model's own events note the least of each margin, before and after them. That has exact derivatives."""
+    declaration, titles = model.declaration(), event_names(model, len(margins))
+    for title, margin, size in zip(titles, margins, sizes, strict=True):
+        declaration["variables"][title] = {"initial": size, "report": False}
+        for entry, trigger in zip(declaration["events"].values(), model.structure.triggers, strict=True):
+            after = _in_states(model, margin).substituted({model.states[at]: new for at, new in trigger.assignments})
+            entry["set"][title] = call("min", name(title), call("min", margin, after))
+    return Model(**declaration)
+
+
+def noting_lows(
+    model: Model, margins: Sequence[Expression], sizes: Array | np.ndarray, share: float
+) -> tuple[Model, list[tuple[str, str]]]:
+    """With an event that fires whenever a margin has fallen by a further `share`, and where it passes for broken.
+
+    Every method finds such moments: the ODE locates them, and Gillespie's looks after each jump. The names are those
+    of the last margin that was noted, and of its time.
+    """
+    declaration, found = model.declaration(), []
+    for index, (margin, size) in enumerate(zip(margins, sizes, strict=True)):
+        level, least, moment, unit, step = (
+            model.unused_name(f"{stem}_{index}") for stem in ("level", "least", "moment", "unit", "step")
+        )
+        declaration["parameters"] |= {unit: size, step: share}
+        for title, first in ((level, f"1e3 * {unit}"), (least, f"1e3 * {unit}"), (moment, 0.0)):
+            declaration["variables"][title] = {"initial": first, "report": False}
+        lower, edge = margin - name(step) * (abs(margin) + number(3e-3) * name(unit)), number(-KEPT) * name(unit)
+        following = call("where", call("greater", margin, edge), call("max", lower, number(1.1) * edge), lower)
+        noted = {level: following, least: margin, moment: name(TIME)}
+        declaration["events"][f"{level} of a limit"] = {"when": call("less", margin, name(level)), "set": noted}
+        found.append((least, moment))
+    return Model(**declaration), found
