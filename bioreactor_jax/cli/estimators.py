@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stepper", choices=STEPPERS, help="how particles move between samples (default sde)")
     add("--resampling", choices=SCHEMES, help="default systematic")
     add("--tempered", action="store_true", help="for a sharp sensor, a wide prior or little process noise")
-    add("--bounds", action="append", metavar="STATE=LOW:HIGH", help="for mhe (default: the model's)")
+    add("--bounds", action="append", metavar="STATE=LOW:HIGH", help="for mhe, on a state or a drifting parameter")
     add = parser.add_argument_group("observers").add_argument
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "metavar": "NAMES"}
     add("--free", **listed, help="parameters or expressions to estimate")

@@ -19,6 +19,7 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.model.structure import Structure
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics.trees import PyTree, as_real, is_traced, real_type, record, select, static
 from bioreactor_jax.observers.kinetics import transport_formulas
 from bioreactor_jax.observers.tuning import process_speed
@@ -92,6 +93,10 @@ class Controller:
     def remarks(self, plant: Model, scope: Scope, action: Any) -> dict[str, jax.Array]:
         """Further columns for a closed loop, from the plant's true state."""
         return {}
+
+    def after(self, memory: Memory, knot: Knot) -> Memory:
+        """In a closed loop, once any event of this knot has happened."""
+        return memory
 
     def at_bound(self, model: Model, action: Any) -> jax.Array:
         return action.input != action.wanted

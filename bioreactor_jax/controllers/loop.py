@@ -141,6 +141,9 @@ class Loop:
         regulated, tally = scope(self.controller.formula(plant.structure)), carry.tally
         error, remarks = (target - regulated) * self.controller.tracks, self.controller.remarks(now, scope, action)
         bound, step = self.controller.at_bound(model, action), jnp.where(knot.time < self.end, period, 0) / self.end
+        onward = dynamics.evaluate(now.bind({title: action.input}), state, knot.time)(
+            self.controller.formula(plant.structure)
+        )
         counted = _Tally(
             tally.squares + share * error**2,
             tally.input + step * action.input,
@@ -151,12 +154,12 @@ class Loop:
             jnp.where(knot.time <= 0.75 * self.end, jnp.abs(error), tally.earlier_error),
             jnp.abs(error),
             tally.washed_out | (scope(self.washout) != 0),
-            tally.output + share * regulated,
+            tally.output + (share - step / 2) * regulated + step / 2 * onward,
             tally.failed + step * remarks.get("failed", 0),
             jnp.fmax(tally.breach, remarks.get("breach", 0)),
         )
         extras = {title: action.input} | ({} if remarks else {f"{title}_wanted": action.wanted})
-        extras |= {"setpoint": target, "error": error} if self.controller.tracks else {"objective": regulated}
+        extras |= {"setpoint": target, "error": error} if self.controller.tracks else {"objective": onward}
         extras |= {f"{label}_adapted": value for label, value in action.adapted.items()} | remarks
         named = {label: scope[label] for label in plant.structure.quantities} | {
             label if label == title else plant.unused_name(label): value for label, value in extras.items()
@@ -205,4 +208,4 @@ def _decided(shared: tuple[Loop, Knot, jax.Array], own: tuple[PyTree, Memory, di
     (loop, knot, period), (estimator, memory, readings) = shared, own
     estimator, estimates = loop._estimate(loop.believed, estimator, knot, readings, memory.input)
     moved, action = loop.controller.step(knot.at(loop.believed), memory, knot.time, period, readings, estimates)
-    return estimator, select(knot.sampled, moved, memory), action
+    return estimator, loop.controller.after(select(knot.sampled, moved, memory), knot), action

@@ -14,6 +14,7 @@ from bioreactor_jax.model.constraints import TOLERATED, Constraint, check_formul
 from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.model import Model, checked_number
 from bioreactor_jax.model.scope import Scope
+from bioreactor_jax.model.timeline import Knot
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.blocks import mapped
 from bioreactor_jax.numerics.compiler import outermost_jit
@@ -21,15 +22,15 @@ from bioreactor_jax.numerics.derivatives import along_directions, forward_mode
 from bioreactor_jax.numerics.random import Stream
 from bioreactor_jax.numerics.refusals import limit_derivatives
 from bioreactor_jax.numerics.sequential import Point, Terms, minimise
-from bioreactor_jax.numerics.trees import as_real, is_traced, real_type, record, static
+from bioreactor_jax.numerics.trees import as_real, is_traced, nan_where, real_type, record, static
+from bioreactor_jax.observers.tuning import nonzero_size, state_sizes
 from bioreactor_jax.simulation.steppers.methods import checked_count, choose_stepper
 from bioreactor_jax.simulation.steppers.stepper import advance
 
 MOST_EVALUATIONS = 60
-# The move that counts as none, as a share of the input's range.
+# The move that counts as none, as a share of an input that would matter.
 TOLERANCE = 1e-4
 USUAL_CORRECTION = 0.3
-FADINGS = 5  # By default, an error is to fall by so many factors of e over the horizon.
 NO_DERIVATIVE = "a predictive controller has no derivative, since it optimises. Take differences with a fixed key."
 
 
@@ -48,9 +49,14 @@ class Planned(NamedTuple):
 class _Plan(NamedTuple):
     inputs: jax.Array  # (scenarios, horizon), from the next sample on.
     expected: jax.Array  # The state at that sample.
-    period: Time
+    period: Time  # A running mean.
     disturbance: jax.Array  # What the model's drift has been missing.
-    response: jax.Array  # The most by which a unit of the first move changed the output.
+
+
+class _Start(NamedTuple):
+    state: jax.Array
+    times: jax.Array  # Now, and at the end of each period.
+    disturbance: jax.Array
 
 
 @record
@@ -91,9 +97,12 @@ class Predictive(Controller):
             dynamics.evaluate(model, dynamics.initial_state(model), 0.0)[self.input],
         )
         inputs = jnp.full((self._count, self.horizon), first, real_type())
-        return _Plan(
-            inputs, state + np.nan, jnp.ones((), real_type()), jnp.zeros_like(state), jnp.zeros((), real_type())
-        )
+        return _Plan(inputs, state + np.nan, jnp.zeros((), real_type()), jnp.zeros_like(state))
+
+    def after(self, memory: Memory, knot: Knot) -> Memory:
+        """What an event does is no disturbance."""
+        happened = ~jnp.isnan(jnp.asarray([np.nan, *jax.tree.leaves(knot.event)])).all()
+        return memory._replace(own=memory.own._replace(expected=nan_where(happened, memory.own.expected)))
 
     def _state(self, model: Model, view: View) -> jax.Array:
         return seen_state(model, view, self._needed(model))
@@ -104,11 +113,9 @@ class Predictive(Controller):
         )
 
     def _margins(self, model: Model, scope: Scope) -> jax.Array:
-        start = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
-        sizes = [constraint.size(model, start) for constraint in self.constraints]
-        shares = [
-            scope(own.margin) / jnp.where(size > 0, size, 1) for own, size in zip(self.constraints, sizes, strict=True)
-        ]
+        typical = dynamics.evaluate(model, tuple(state_sizes(model)), 0.0)
+        sizes = [nonzero_size(constraint.size(model, typical)) for constraint in self.constraints]
+        shares = [scope(own.margin) / size for own, size in zip(self.constraints, sizes, strict=True)]
         return jnp.asarray(rows.stacked(shares), real_type())
 
     def remarks(self, plant: Model, scope: Scope, action: Any) -> dict[str, jax.Array]:
@@ -119,32 +126,60 @@ class Predictive(Controller):
         low, high = self.limits(model)
         return (action.input == low) | (action.input == high)
 
-    def _predicted(
-        self, model: Model, state: jax.Array, inputs: jax.Array, disturbance: jax.Array, view: View
-    ) -> tuple:
-        """The output at the end of each period, the margins at each check, and the state after the first period."""
-        stepper, length = choose_stepper("ode", rtol=1e-6, max_steps=5000).suited_to(model), view.period / self.checks
+    def _predicted(self, model: Model, start: _Start, inputs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The output and the state at the end of each period, and the margins at each check."""
+        stepper = choose_stepper("ode", rtol=1e-6, max_steps=5000).suited_to(model)
 
         def cross(state: jax.Array, item: tuple) -> tuple[jax.Array, tuple]:
-            now, end = model.bind({self.input: item[0]}), view.time + length * (item[1] + 1)
-            later = (
-                rows.stacked(advance(stepper, now, state, end - length, end, Stream.from_key(0))[0])
-                + disturbance * length
-            )
-            scope = dynamics.evaluate(now, later, end)
-            return later, (dynamics.like(scope(self.formula(model.structure)), end), self._margins(model, scope), later)
+            now, (_, since, end) = model.bind({self.input: item[0]}), item
+            later = rows.stacked(advance(stepper, now, state, since, end, Stream.from_key(0))[0])
+            scope = dynamics.evaluate(now, later := later + start.disturbance * (end - since), end)
+            return later, (dynamics.like(scope(self.formula(model.structure)), end), later, self._margins(model, scope))
 
-        items = (jnp.repeat(inputs, self.checks), np.arange(self.horizon * self.checks, dtype=real_type()))
-        outputs, margins, states = jax.lax.scan(cross, state, items)[1]
-        return outputs[self.checks - 1 :: self.checks], margins.ravel(), states[self.checks - 1]
+        places = np.arange(self.horizon * self.checks + 1) / self.checks
+        times = jnp.interp(places, np.arange(self.horizon + 1), start.times)
+        outputs, states, margins = jax.lax.scan(
+            cross, start.state, (jnp.repeat(inputs, self.checks), times[:-1], times[1:])
+        )[1]
+        return outputs[self.checks - 1 :: self.checks], states[self.checks - 1 :: self.checks], margins.ravel()
 
-    def _reference(self, model: Model, error: jax.Array, view: View) -> jax.Array:
-        """The set point over the horizon, less the error that may remain."""
-        ahead = view.period * np.arange(1, self.horizon + 1, dtype=real_type())
-        targets = jax.vmap(lambda time: self.target(model, time)[0])(view.time + ahead)
-        if self.speed is None and self.move_penalty is not None:
-            return targets
-        return targets - error * jnp.exp(-(FADINGS / ahead[-1] if self.speed is None else self.speed) * ahead)
+    def _tuning(self, model: Model, start: _Start, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """From the response to a step: an input that matters, whatever its bounds; and the weight of a move."""
+        (low, high), usual, sizes = (
+            self.limits(model),
+            jnp.abs(inputs).max(),
+            jnp.maximum(jnp.abs(start.state), state_sizes(model)),
+        )
+        step = jnp.where(usual > 0, usual, jnp.where(jnp.isfinite(high - low), high - low, 1))
+        _, (outputs, states, _) = jax.jvp(
+            lambda own: self._predicted(model, start, own), (inputs,), (jnp.full_like(inputs, step),)
+        )
+        effect = jnp.where(np.isin(model.states, self._needed(model)), jnp.abs(states) / sizes, 0).max()
+        unit = jnp.minimum(jnp.maximum(jnp.where(effect > 0, step / effect, step), usual), high - low)
+        if self.move_penalty is not None or not self.tracks:
+            return unit, jnp.sqrt(0.0 if self.move_penalty is None else self.move_penalty)
+        lasting, prompt = jnp.abs(outputs).max() / step, jnp.abs(jnp.diff(outputs, prepend=0)).max() / step
+        return unit, jnp.sqrt(lasting) * jnp.sqrt(prompt)  # With less, a wrong gain would make the loop swing.
+
+    def _reference(self, model: Model, start: _Start) -> tuple[jax.Array, jax.Array]:
+        """The present error, and the set point over the horizon less the error that may remain."""
+        targets = jax.vmap(lambda time: self.target(model, time)[0])(start.times)
+        error = targets[0] - dynamics.evaluate(model, start.state, start.times[0])(self.formula(model.structure))
+        left = 0 if self.speed is None else error * jnp.exp(-self.speed * (start.times[1:] - start.times[0]))
+        return error * self.tracks, targets[1:] - left
+
+    def _start(self, model: Model, earlier: _Plan, view: View) -> tuple[_Start, jax.Array]:
+        """With the new mean period. A short one among longer ones neither shortens the horizon nor teaches much."""
+        state = rows.stacked(dynamics.non_negative(model, self._state(model, view)))
+        surprise = (state - earlier.expected) / earlier.period
+        known = jnp.isfinite(surprise) & np.isin(model.states, self._needed(model))
+        usual = jnp.maximum(view.period, 0.8 * earlier.period + 0.2 * view.period)
+        times = view.time + jnp.append(0, view.period + usual * np.arange(self.horizon, dtype=real_type()))
+        learnt = earlier.disturbance + self.correction * jnp.where(known, surprise, 0)
+        # What was learnt over short periods is too noisy to be stretched over a long one.
+        return _Start(
+            state, times, jnp.where(usual > 2 * earlier.period, 2 * earlier.period / usual, 1) * learnt
+        ), usual
 
     def step(  # type: ignore[override]
         self,
@@ -161,32 +196,22 @@ class Predictive(Controller):
 
     def _plan(self, model: Model, memory: Memory, view: View) -> tuple[Memory, Planned]:
         model = model.bind({title: value for title, value in view.estimates.items() if title in model.values})
-        earlier, (low, high), last = memory.own, self.limits(model), memory.input
-        state = rows.stacked(dynamics.non_negative(model, self._state(model, view)))
-        surprise = jnp.nan_to_num((state - earlier.expected) / earlier.period) * np.isin(
-            model.states, self._needed(model)
+        (low, high), last, earlier = self.limits(model), memory.input, memory.own.inputs
+        (start, period), guess = (
+            self._start(model, memory.own, view),
+            jnp.clip(earlier.at[:, 0].set(earlier[:, 0].mean()), low, high),
         )
-        disturbance, now = earlier.disturbance + self.correction * surprise, model.bind({self.input: last})
-        error = jnp.zeros_like(last)
-        if self.tracks:
-            error = self.target(model, view.time)[0] - dynamics.evaluate(now, state, view.time)(
-                self.formula(model.structure)
-            )
-            reference = self._reference(now, error, view)
-        usual = jnp.maximum(jnp.abs(earlier.inputs).max(), memory.divisor)
-        unit = jnp.where(jnp.isfinite(high - low), high - low, jnp.where(usual > 0, usual, 1))
-        counted = slice(-1 if self.at_end else 0, None)
-        # Following a reference exactly would make the input ring.
-        damping = earlier.response * self.tracks if self.move_penalty is None else jnp.sqrt(self.move_penalty)
+        error, reference = self._reference(model.bind({self.input: last}), start)
+        (unit, damping), counted = self._tuning(model, start, guess.mean(0)), slice(-1 if self.at_end else 0, None)
 
         def of_scenario(item: tuple[dict, jax.Array]) -> tuple:
             own = model.bind({model.resolve(title): value for title, value in item[0].items()})
 
             def terms(variables: jax.Array) -> tuple[Terms, jax.Array]:
-                outputs, margins, following = self._predicted(own, state, unit * variables, disturbance, view)
-                residuals = (outputs - reference)[counted] if self.tracks else outputs[:0]
-                residuals = jnp.append(residuals, damping * jnp.diff(unit * variables, prepend=last))
-                return Terms(-self.sign * outputs[counted].sum(), residuals, margins), following
+                outputs, states, margins = self._predicted(own, start, unit * variables)
+                errors = (outputs - reference)[counted] if self.tracks else outputs[:0]
+                residuals = jnp.append(errors, damping * jnp.diff(unit * variables, prepend=last))
+                return Terms(-self.sign * outputs[counted].sum(), residuals, margins), states[0]
 
             values, slopes, following = along_directions(terms, item[1])
             return values, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), slopes), following
@@ -194,21 +219,19 @@ class Predictive(Controller):
         def evaluate(variables: jax.Array) -> Point:
             return Point(variables, *mapped(of_scenario, (self.scenarios, variables)))
 
-        guess = jnp.clip(earlier.inputs.at[:, 0].set(earlier.inputs[:, 0].mean()), low, high) / unit
-        found = minimise(evaluate, guess, (low / unit, high / unit), TOLERANCE, MOST_EVALUATIONS, learning=True)
-        plan = unit * (found.point.variables + found.step)
-        plan = jnp.where(
-            plan < low + 1e-3 * TOLERANCE * unit, low, jnp.where(plan > high - 1e-3 * TOLERANCE * unit, high, plan)
+        found = minimise(evaluate, guess / unit, (low / unit, high / unit), TOLERANCE, MOST_EVALUATIONS, learning=True)
+        plan, near = (
+            jnp.where(found.usable, unit * (found.point.variables + found.step), guess),
+            1e-3 * TOLERANCE * unit,
         )
+        plan = jnp.where(plan < low + near, low, jnp.where(plan > high - near, high, plan))
         margins = found.point.terms.margins + (found.point.slopes.margins * found.step[:, None]).sum(2)
         failed, applied = ~found.converged | (margins.min(initial=0) < -TOLERATED), plan[0, 0]
-        expected = jnp.where(found.usable, found.point.extra.mean(0), np.nan)
-        response = (
-            jnp.abs(found.point.slopes.residuals[:, : self.horizon if not self.at_end else 1, 0]).max(initial=0) / unit
+        expected = nan_where(~found.usable, found.point.extra.mean(0))
+        later = _Plan(jnp.concatenate([plan[:, 1:], plan[:, -1:]], 1), expected, period, start.disturbance)
+        return Memory(later, applied, applied, memory.divisor), Planned(
+            applied, applied, error, ~found.usable, {}, failed, plan
         )
-        response = jnp.where(found.usable, response, earlier.response)
-        later = _Plan(jnp.concatenate([plan[:, 1:], plan[:, -1:]], 1), expected, view.period, disturbance, response)
-        return Memory(later, applied, applied, usual), Planned(applied, applied, error, ~found.usable, {}, failed, plan)
 
 
 _planned = outermost_jit(forward_mode()(Predictive._plan))
@@ -245,10 +268,10 @@ def predictive(
         Comparisons such as "X <= 3.7", and how many times in a period they are imposed. They are soft: where they
         cannot be kept, the breach is made as small as it can be, and the step is flagged.
     move_penalty
-        Adds this times the square of each change of the input to the cost. By default there is none, or with a set
-        point the square of the output's response to the input over one period.
+        Adds this times the square of each change of the input to the cost. By default there is none or, with a set
+        point, one that follows from the output's response to the input.
     speed
-        The rate at which an error is to fade. With neither this nor a `move_penalty`, it fades over the horizon.
+        The rate at which an error is meant to fade. By default it is to be gone at once, as far as the moves allow.
     scenarios : {parameter: array (scenarios,)}
         It improves their mean, and keeps the limits for each. They share only the first move.
     correction

@@ -92,19 +92,19 @@ class ClosedLoop(Trajectories):
             )
         if (held := float(np.mean(self.held))) > 0.05:
             messages.append(
-                f"For {100 * held:.2g}% of the time the last {title} was kept, as it had almost no effect on the "
+                f"For {held:.1%} of the time the last {title} was kept, as it had almost no effect on the "
                 "output, or "
                 "a reading or an estimate was missing. Try `smoothing`, or another input."
             )
         if flagged := np.count_nonzero(self.failed):
             messages.append(
-                f"On {flagged} of {count} path(s), and for {100 * np.mean(self.failed):.2g}% of the time, "
+                f"On {flagged} of {count} path(s), and for {np.mean(self.failed):.1%} of the time, "
                 "the controller could not keep its limits or did not converge. `failed` marks those steps."
             )
         if broken := np.count_nonzero(np.asarray(self.breach) > TOLERATED):
             messages.append(
-                f"The plant broke a limit on {broken} of {count} path(s), by up to {100 * np.max(self.breach):.2g}%. "
-                "Tighten the limit, or give the controller `scenarios`."
+                f"The plant broke a limit on {broken} of {count} path(s), by up to {np.max(self.breach):.1%} of it. "
+                "Where `failed` is not set, the controller did not foresee that, and a tighter limit would help."
             )
         if (
             self.controller.speed is not None

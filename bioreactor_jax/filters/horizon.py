@@ -13,7 +13,8 @@ from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.filters.contract import Estimator, StepInfo
 from bioreactor_jax.filters.kalman import GaussianFilter, ekf
 from bioreactor_jax.model import dynamics, sensors
-from bioreactor_jax.model.declaration import checked_bounds, state_entries
+from bioreactor_jax.model.declaration import checked_bounds
+from bioreactor_jax.model.drifting import is_drifting
 from bioreactor_jax.model.dynamics import State, Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
@@ -84,12 +85,20 @@ class MovingHorizon(Estimator):
             raise InputError("the moving-horizon estimator cannot follow an event that the state sets off. Use ekf().")
         if (count := len(model.states) * (self.window + 1)) > MOST_UNKNOWNS:
             raise InputError(f"this window has {count} unknowns, and the limit is {MOST_UNKNOWNS}. Shorten it.")
-        entries, given = state_entries(model.structure.declaration), {title: ends for title, *ends in self.bounds}
-        for title in given.keys() - model.states:
-            raise unknown("state or drifting parameter in bounds", title, model.states)
-        ends = [given.get(title, entries.get(title, {}).get("bounds", (-np.inf, np.inf))) for title in model.states]
-        low, high = np.array(ends, real_type()).T
-        return np.array([np.where(model.structure.signed, low, np.maximum(low, 0)), high])
+        # A model's bounds on a state are for its initial value, but those of a drifting parameter are its own.
+        variables = model.structure.declaration["variables"].items()
+        given = {
+            title: entry["bounds"] for title, entry in variables if "bounds" in entry and is_drifting(model, title)
+        }
+        for title, low, high in self.bounds:
+            if title not in model.states:
+                raise unknown("state or drifting parameter in bounds", title, model.states)
+            if high <= 0 and not model.structure.signed[model.states.index(title)]:
+                raise InputError(f"the bounds of {title} lie below zero, where only a signed state can go.")
+            given[title] = (low, high)
+        ends = [given.get(title, (-np.inf, np.inf)) for title in model.states]
+        least, most = np.array(ends, real_type()).T
+        return np.array([np.where(model.structure.signed, least, np.maximum(least, 0)), most])
 
     def init(self, model: Model, key: Key | Stream | None = None) -> Window:
         self._limits(model)
@@ -339,7 +348,7 @@ def moving_horizon(
     window
         How many intervals it looks back. Each sample, event and switch of an input ends one.
     bounds : {state: (lower, upper)}
-        In place of those that the model declares. A species stays at zero or above, unless it is signed.
+        A species stays at zero or above unless it is signed, and a drifting parameter within the model's bounds.
     rtol, atol, quantiles
         As for `ekf`.
     """

@@ -40,3 +40,8 @@ def with_drifting(model: Model, parameters: Iterable[str] | Mapping[str, Mapping
         declaration["parameters"][drift] = shares["drift"]
         declaration["noise"]["diffusion"][title] = f"{drift} * {title}"
     return Model(**declaration)
+
+
+def is_drifting(model: Model, title: str) -> bool:
+    level = model.structure.declaration["noise"]["diffusion"].get(title)
+    return isinstance(level, str) and level.startswith(f"{title}_drift") and level.endswith(f" * {title}")

@@ -89,11 +89,13 @@ def test_a_linear_plan_is_that_of_bounded_least_squares():
 
     memory, blind = controller.step(model, _, 1.5, 0.5, {"a": np.nan, "b": 0.0})
     assert blind.held and blind.failed and blind.input == action.plan[0, 1]
-    assert not controller.step(model, memory, 2.0, 0.5, readings)[1].failed
+    memory, action = controller.step(model, memory, 2.0, 0.5, readings)
+    memory, blind = controller.step(model, memory, 2.5, 0.5, {"a": np.inf, "b": 0.0})
+    assert blind.held and not action.failed and not controller.step(model, memory, 3.0, 0.5, readings)[1].failed
 
 
 def test_an_ensemble_with_wrong_gains_has_no_offset():
-    model, gains = tanks(), np.linspace(0.7, 1.4, 8)
+    model, gains = tanks(), np.linspace(0.5, 3, 8)
     result = bj.control(model.set(k=gains), np.arange(60.0), predictive("b", "u", 1), model=model, keep_paths=True)
     np.testing.assert_allclose(result.paths["b"][:, -1], 1, 1e-3)
     np.testing.assert_allclose(result.paths["u"][:, -1], 0.5 / gains, 2e-3)
@@ -114,6 +116,27 @@ def test_an_ensemble_with_wrong_gains_has_no_offset():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(bj.InputError, match=message):
         bj.control(tanks(), [1.0], predictive(input="u", **settings))
+
+
+def test_wide_bounds_short_periods_and_a_known_dose_do_no_harm():
+    model, times = tanks().set({"a.initial": 0.5, "b.initial": 1}, u=0.5), np.arange(30.0)
+
+    def errors(times=times, bounds=(0, 2), **more):
+        return bj.control(model, times, predictive("b", "u", 1, bounds=bounds, horizon=8), **more).mean["error"]
+
+    dose = bj.Experiment(events=[{"time": 3.0, "add": {"b": 1}}])
+    np.testing.assert_allclose(errors(bounds=(0, 1e9), experiment=dose), errors(experiment=dose), atol=1e-3)
+    knowing = predictive("b", "u", 1, bounds=(0, 2), horizon=8, correction=0)
+    np.testing.assert_allclose(
+        errors(experiment=dose), bj.control(model, times, knowing, experiment=dose).mean["error"], atol=1e-3
+    )
+    assert np.abs(errors(np.r_[times, times[::3] + 1e-3], key=0)).max() < 0.03  # Three sd of a reading.
+
+
+def test_an_objective_that_holds_the_input_is_averaged_under_the_input_that_was_applied():
+    result = bj.control(tanks(), np.arange(4.0), predictive(input="u", maximise="u + t", bounds=(0, 2), horizon=2))
+    np.testing.assert_allclose(result.mean["objective"], [2, 3, 4, 5])
+    np.testing.assert_allclose(result.mean_output, 3.5)
 
 
 def test_a_derivative_is_refused():

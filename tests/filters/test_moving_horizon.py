@@ -111,10 +111,23 @@ def test_bounds_that_the_model_cannot_keep_are_reported():
         bj.estimate(model, bj.Experiment([1, 2, 3], {"X": [2, 3, 4]}), moving_horizon(2, bounds={"X": (0, 2.5)}))
 
 
+def test_only_a_drifting_parameter_keeps_the_models_bounds():
+    model = bj.Model(
+        species={"X": {"initial": 1, "bounds": [0, 2]}},
+        parameters={"r": {"value": 1, "bounds": [0, 1.2]}},
+        derivatives={"X": "r"},
+        sensors={"X": {"sd": 0.5}},
+    )
+    found = bj.estimate(model, bj.Experiment([1, 2], {"X": [2.5, 4]}), moving_horizon(2), drifting={"r": {"drift": 0}})
+    np.testing.assert_allclose([found.mean["r"][-1], found.mean["X"][-1]], [1.2, 3.4], 1e-6)
+
+
 def test_what_it_cannot_do_is_refused():
     model, run, _ = dimerisation()
     with pytest.raises(bj.InputError, match="Did you mean 'A'"):
         bj.estimate(model, run, moving_horizon(bounds={"a": (0, 1)}))
+    with pytest.raises(bj.InputError, match="lie below zero"):
+        bj.estimate(model, run, moving_horizon(bounds={"A": (-5, -1)}))
     with pytest.raises(bj.InputError, match="cannot follow an event"):
         bj.estimate(
             bj.Model(**model.declaration() | {"events": {"refill": {"when": "A < 1", "set": {"A": 3}}}}),
