@@ -94,6 +94,10 @@ class Controller:
         """Further columns for a closed loop, from the plant's true state."""
         return {}
 
+    def expecting(self, memory: Memory, period: jax.Array) -> Memory:
+        """In a closed loop, whose usual period is known beforehand."""
+        return memory
+
     def after(self, memory: Memory, knot: Knot) -> Memory:
         """In a closed loop, once any event of this knot has happened."""
         return memory

@@ -64,6 +64,7 @@ class Loop:
     periods: jax.Array | np.ndarray
     shares: jax.Array | np.ndarray
     end: Time
+    usual_period: jax.Array
     sensors: tuple[str, ...] = static()
     washout: Expression = static()
     count: int = static()
@@ -105,9 +106,14 @@ class Loop:
             draw_initial(plant, self.stepper, self.stream, self.count) if self.draw else starting_state(plant, shape)
         )
 
+        def begun(readings: dict, estimates: dict) -> Memory:
+            return self.controller.expecting(
+                self.controller.init(first.before(model), readings, estimates), self.usual_period
+            )
+
         def one(readings: dict, path: jax.Array) -> tuple:
             if self.estimator is None:
-                return None, self.controller.init(first.before(model), readings)
+                return None, begun(readings, {})
             scope = dynamics.evaluate(first.before(model), dynamics.initial_state(model), 0.0)
             known = (*model.states, *model.structure.definitions, *model.values)
             names = [title for title in self.estimator.estimated(model) if title in self.estimator.reported(model)]
@@ -115,7 +121,7 @@ class Loop:
             memory = self.estimator.begin(
                 model, self._under(first, scope[self.controller.input]), self.stream.fork(Purpose.MEMBER, path)
             )
-            return memory, self.controller.init(first.before(model), readings, estimates)
+            return memory, begun(readings, estimates)
 
         zero = jnp.zeros(shape, real_type())
         tally = _Tally(*[zero] * 8, jnp.zeros(shape, bool), zero, zero, zero)  # type: ignore[call-arg]

@@ -99,6 +99,9 @@ class Predictive(Controller):
         inputs = jnp.full((self._count, self.horizon), first, real_type())
         return _Plan(inputs, state + np.nan, jnp.zeros((), real_type()), jnp.zeros_like(state))
 
+    def expecting(self, memory: Memory, period: jax.Array) -> Memory:
+        return memory._replace(own=memory.own._replace(period=period))
+
     def after(self, memory: Memory, knot: Knot) -> Memory:
         """What an event does is no disturbance."""
         happened = ~jnp.isnan(jnp.asarray([np.nan, *jax.tree.leaves(knot.event)])).all()

@@ -128,6 +128,7 @@ def control(
         periods,
         shares,
         times[-1],
+        np.median(gaps),
         sensors,
         _washout(plant, washout),
         count,

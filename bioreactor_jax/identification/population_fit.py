@@ -40,7 +40,8 @@ class PopulationFit(Fit):
 
     @property
     def aic(self) -> float:
-        return 2 * (len(self._population) + len(self.spread) - float(self.log_likelihood))
+        means = sum(self.sd[label] > 0 for label in self._population)  # That of an offset is not fitted.
+        return 2 * (means + len(self.spread) - float(self.log_likelihood))
 
     @property
     def information(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from tests.invariance import judge
 from tests.invariance.agreement import FIRST_DERIVATIVE, ODE, assert_solution, assert_within, ode_error, slow
 from tests.invariance.reactors import generate, reactor_with
 from tests.invariance.sampling import output_times
-from tests.invariance.writing import ALL_AT_ONCE, COMPILED, LARGE, PLAIN, STIFF, Writing
+from tests.invariance.writing import ALL_AT_ONCE, COMPILED, PLAIN, STIFF, Writing
 
 FREE = ("mu_max", "substrate_cost", "X.initial")
 REWRITTEN = Writing(shuffled=True, functions=True)
@@ -106,8 +106,8 @@ def test_a_prediction_follows_the_settings_of_its_experiment():
     "reactor, writing",
     [
         (reactor_with("fed-batch", "additions"), PLAIN),
-        slow(generate(1, without="crash"), STIFF),
-        slow(reactor_with("fed-batch", "perfusion ramp bolus"), LARGE),
+        slow(generate(1, without="crash turbidostat band"), STIFF),  # Their resets give a run several modes.
+        slow(reactor_with("fed-batch", "perfusion ramp bolus"), REWRITTEN),
     ],
     ids=str,
 )
