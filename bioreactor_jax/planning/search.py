@@ -171,7 +171,7 @@ def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray]:
     """How fast the loss would fall if each margin were widened, or each choice could leave the cube."""
     from scipy.optimize import nnls
 
-    outward = (trial.point <= near).astype(float) - (trial.point >= 1 - near)
+    outward = (trial.point <= 10 * _NEAR_BOUND).astype(float) - (trial.point >= 1 - 10 * _NEAR_BOUND)
     normals = np.vstack([trial.slopes * (trial.margins <= near)[:, None], np.diag(outward)])
     lengths, weights = np.linalg.norm(normals, axis=1), np.zeros(len(normals))
     if (active := lengths > 0).any() and (size := np.abs(trial.gradient).max()):
