@@ -172,8 +172,10 @@ def sensitivity(
     label = formula if isinstance(formula, str) else "the formula"
     mean, sd, *indices = _summarised(stacked, label, max(30 * rtol, 100 * float(np.finfo(real_type()).eps)), health)
     cautions = step_warnings(health, f"{np.count_nonzero(health.clipped)} run(s)")
-    if lost := np.count_nonzero(~np.isfinite(stacked[..., -1]).all(0)):
-        cautions.append(f"{lost} of {2**power} samples are left out, which may bias the indices: {_reason(health)}.")
+    lost = np.count_nonzero(~np.isfinite(stacked).all(0), 0) % 2**power  # A time with none has no indices.
+    if lost.any():
+        counted = f"At t = {run.times[lost.argmax()]:g}, {lost.max()} of {2**power} samples are left out"
+        cautions.append(f"{counted}, which may bias the indices: {_reason(health)}.")
     first, total = (by_name(titles, map(Answer, *own)) for own in indices)
     found = Sensitivity(
         model, label, run.times, first, total, mean, sd, by_name(titles, laws), health.status.size, tuple(cautions)

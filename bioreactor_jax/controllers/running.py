@@ -103,7 +103,7 @@ def control(
             f"the experiment must not schedule {controller.input}, which the controller sets, and needs known times."
         )
     if estimator is not None:
-        model = with_varying_states(model) if estimator.probabilistic else model
+        model = with_varying_states(model, run.schedules) if estimator.probabilistic else model
         read = run.replace(samples=dict.fromkeys(sensors, np.ones(len(times))))
         sensor_laws.check_noise_levels(model, sensors if estimator.probabilistic else ())
         estimator = estimator.prepared(model, read, build_timeline(model, read).knots)

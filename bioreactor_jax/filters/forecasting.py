@@ -8,10 +8,12 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.model.drifting import is_drifting
 from bioreactor_jax.model.experiment import Event, Experiment
 from bioreactor_jax.model.model import Model, Table
-from bioreactor_jax.model.schedules import Schedule, spliced
+from bioreactor_jax.model.schedules import Ramp, Schedule, spliced
 from bioreactor_jax.model.timeline import ROUNDING
+from bioreactor_jax.model.variation import was_varying
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import PyTree, is_traced
 from bioreactor_jax.results.simulation import Simulation
@@ -46,6 +48,15 @@ def forecast(
         raise InputError("a forecast must know when the estimate ends. Make the estimate outside jax.jit.")
     now, run, plan = float(np.max(estimate.times)), estimate.experiment, Experiment(inputs=inputs, events=events)
     planned = plan.schedules | {name: Schedule(np.array([now]), value[None]) for name, value in plan.numbers.items()}
+    for name in (
+        name
+        for name in (*planned, *plan.formulas)
+        if was_varying(estimate.model, name) or is_drifting(estimate.model, name)
+    ):
+        if name in plan.formulas or isinstance(planned[name], Ramp):
+            raise InputError(f"{name} is estimated as a state, so plan it as a number or in steps.")
+        steps = zip(*planned.pop(name), strict=True)
+        plan.events += Experiment(events=[{"time": time, "set": {name: value}} for time, value in steps]).events
     schedules = {name: schedule for name, schedule in run.schedules.items() if name not in plan.formulas}
     for name, later in planned.items():
         earlier = schedules.get(name, Schedule(np.zeros(0), np.zeros(0)))

@@ -99,7 +99,7 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Key | Stre
     if not isinstance(estimator, Estimator):
         raise InputError(f"expected an estimator such as filters.ukf() or filters.particle(1000), got {estimator!r}.")
     applied = with_drifting(run.applied_to(model), drifting)
-    applied = with_varying_states(applied) if estimator.probabilistic else applied
+    applied = with_varying_states(applied, run.schedules) if estimator.probabilistic else applied
     if not applied.sensors:
         raise InputError("the model has no sensors. Say what is measured under [sensors].")
     for title in run.schedules.keys() & applied.states:

@@ -16,6 +16,7 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.variation import ON_THE_ODE, ignored_spreads
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
@@ -50,7 +51,9 @@ def evaluate(
     [residuals], [log_likelihood], health = scores_as_it_stands(problem)
     if not np.isfinite(residuals).all():
         raise NumericalError(f"the model could not be solved: {causes(health.status) or 'a prediction is not finite'}.")
-    warn_of(step_warnings(health, "the scored run(s)") + volume_warnings(model, runs))
+    warn_of(
+        step_warnings(health, "the scored run(s)") + volume_warnings(model, runs) + ignored_spreads(models, ON_THE_ODE)
+    )
     each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
     return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
 

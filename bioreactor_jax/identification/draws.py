@@ -26,18 +26,24 @@ class Gaussian(NamedTuple):
     bounds: np.ndarray  # (2, values)
 
     @classmethod
-    def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
+    def _unchecked(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
         values, covariance = np.array([fit.values[title] for title in titles]), fit.only(titles).covariance
-        law = cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
-        reach = np.where(law.logarithmic, VAGUE * np.abs(values), np.inf)
-        if vague := [
-            title for title, known in zip(titles, np.sqrt(np.diag(covariance)) < reach, strict=True) if not known
-        ]:
+        return cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
+
+    @classmethod
+    def vague_among(cls, fit: FitSummary, titles: list[str]) -> list[str]:
+        law = cls._unchecked(fit, titles)
+        known = np.sqrt(np.diag(law.covariance)) < np.where(law.logarithmic, VAGUE * np.abs(law.values), np.inf)
+        return [title for title, sharp in zip(titles, known, strict=True) if not sharp]
+
+    @classmethod
+    def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
+        if vague := cls.vague_among(fit, titles):
             raise InputError(
                 f"the fit does not determine {', '.join(vague)} well enough to draw from. Fix such a value and fit "
                 "again, or use a posterior. For the plan at the fitted values alone, pass only the fitted model."
             )
-        return law
+        return cls._unchecked(fit, titles)
 
     @property
     def logarithmic(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import Knot
+from bioreactor_jax.model.variation import ON_THE_ODE, ignored_spreads
 from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
@@ -72,6 +73,7 @@ def log_likelihood(
         runs, models, timelines, _ = checked_runs(model, experiments)
         for applied, run in zip(models, runs, strict=True):
             check_noise_levels(applied, run.measured)
+        warn_of(ignored_spreads(models, ON_THE_ODE))
         task = _Scoring(AlongOde(scoring_solver(model, rtol, atol), "squared", 1))
         walks, knots = [(task, applied.packed()) for applied in models], [timeline.knots for timeline in timelines]
     else:

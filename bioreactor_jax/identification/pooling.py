@@ -44,8 +44,8 @@ def unlike_runs(problem: Problem, misfit: Misfit) -> list[str]:
         for index, title in enumerate(unknowns.titles)
     }
     best = max(gains, key=gains.__getitem__)
-    advice = f"; {best} would explain most" * bool(gains[best] > between / 2)
+    advice = f"; of the free values, {best} would explain most" * bool(gains[best] > between / 2)
     return [
         "The residuals differ by run more than their scatter explains, so the intervals are too narrow. "
-        f"Let what differs be `varying` (--varying){advice}."
+        f"Mend the model, or let what differs be `varying` (--varying){advice}."
     ]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.model.variation import keeps_sign
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.results.base import Named
 
@@ -69,8 +70,17 @@ class PopulationFit(Fit):
         table = super().to_dataframe()
         return table.assign(**{key: table.index.map(dict(getattr(self, key))) for key in ("spread", "spread_sd")})
 
+    @property
+    def _noise_remedy(self) -> str:
+        return "free the sensors' sd, or let more vary"
+
     def _pooling_warnings(self) -> list[str]:
-        messages = []
+        messages = [
+            f"The logarithm of {name} has a spread of {spread:.2g}. "
+            "If it can change its sign, give it bounds on both sides of zero."
+            for name, spread in self.spread.items()
+            if spread > 1 and keeps_sign(self.model, name)
+        ]
         if len(self.experiments) < FEW_RUNS:
             messages.append(f"{len(self.experiments)} runs tell a spread only roughly, and as a rule too small.")
         if vague := [name for name, spread in self.spread.items() if not self.spread_sd[name] < spread]:

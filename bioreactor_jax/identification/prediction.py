@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
-from bioreactor_jax.identification.draws import VAGUE, Gaussian, of_new_runs, standard_normals
+from bioreactor_jax.identification.draws import Gaussian, of_new_runs, standard_normals
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model import dynamics
@@ -180,11 +180,7 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
 def _of_new_runs(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
     """A fitted value that is too vague to draw from stays at its best, with a warning."""
     summary, random, varying = FitSummary.of(fit, []), np.random.default_rng(0), varying_names(model)
-    known = [
-        label
-        for label in labels.values()
-        if fit.sd[label] < VAGUE * abs(fit.values[label]) or fit.values[label] == 0 <= fit.sd[label] < np.inf
-    ]
+    known = [label for label in labels.values() if label not in Gaussian.vague_among(summary, list(labels.values()))]
     if vague := [label for label in labels.values() if label not in known]:
         warn_of([f"The bands of a new run leave out the uncertainty of {', '.join(vague)}: it is too large."])
     drawn, best = (

@@ -13,7 +13,7 @@ from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.variation import varying_names
+from bioreactor_jax.model.variation import ignored_spreads
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named, Result, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -202,14 +202,17 @@ class Fit(Result):
             messages.append(f"Poorly determined, with a standard error above the value itself: {', '.join(vague)}.")
         if held := [name for name, pair in self.bounds.items() if np.isclose(self.values[name], pair, 1e-9, 0).any()]:
             messages.append(f"At a bound, where standard errors and intervals do not hold: {', '.join(held)}.")
+        models = (run.applied_to(self.model) for run in self.experiments)
+        messages += ignored_spreads(models, "this fit ignores. Name it as `varying`, or set that spread to zero")
         return messages + self._misfit_warnings() + self._pooling_warnings()
 
     def _pooling_warnings(self) -> list[str]:
-        if ignored := sorted(
-            {title for run in self.experiments for title in varying_names(run.applied_to(self.model))}
-        ):
-            return [f"The model gives {', '.join(ignored)} a spread, which this fit ignores. Name it as `varying`."]
-        return unlike_runs(self.problem, self.misfit)
+        robust = getattr(self.problem.reader, "loss", "squared") != "squared"
+        return [] if robust else unlike_runs(self.problem, self.misfit)
+
+    @property
+    def _noise_remedy(self) -> str:
+        return f"`rescale` widens them by {np.sqrt(self.chi2 / self.degrees_of_freedom):.3g}"
 
     def _misfit_warnings(self) -> list[str]:
         from scipy.special import chdtrc
@@ -225,8 +228,8 @@ class Fit(Result):
         ):
             messages.append(
                 f"chi2 = {self.chi2:.4g} is far above its {freedom} degrees of freedom: the model misses something, "
-                "or the sensors are noisier than declared. The standard errors are then too small; `rescale` "
-                f"widens them by {np.sqrt(self.chi2 / freedom):.3g}."
+                "or the sensors are noisier than declared. The standard errors are then too small; "
+                f"{self._noise_remedy}."
             )
         for sensor in (
             candidate

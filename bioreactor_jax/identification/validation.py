@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, NumericalError, collected_warnings, located
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings, located, warn_of
 from bioreactor_jax.identification.fitting import checked_runs, fit
+from bioreactor_jax.identification.mixed_effects import FEWEST_RUNS
 from bioreactor_jax.identification.prediction import CERTAIN, Curves, curves_of, filter_predictions, predict, with_grids
 from bioreactor_jax.identification.readers import FilterReader
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import exact_readings
+from bioreactor_jax.model.variation import ON_THE_ODE, ignored_spreads
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import Named, Result
 
@@ -159,6 +161,7 @@ def assess(
     model = model.model if isinstance(model, Fit) else model
     runs = checked_runs(model, (fitted.experiments if fitted else ()) if experiments is None else experiments)[0]
     with collected_warnings() as cautions:
+        warn_of(ignored_spreads(() if fitted else (run.applied_to(model) for run in runs), ON_THE_ODE))
         curves = [
             predict(fitted, None, run, noise=True) if fitted else curves_of(model, run, None, CERTAIN, 1.0, settings)
             for run in with_grids(runs)
@@ -184,6 +187,8 @@ def validate(
     runs = checked_runs(model, experiments)[0]
     if len(runs) < 2:
         raise InputError("validation holds out one run at a time, so it needs two or more. For one, use `split`.")
+    if options.get("varying") and len(runs) <= FEWEST_RUNS:
+        raise InputError(f"a spread takes {FEWEST_RUNS} runs, so with one held out it takes {FEWEST_RUNS + 1}.")
     free = [free] if isinstance(free, str) else list(free)
     fits, curves, cautions = [], [], []
     with progress_bar("Validating", len(runs), progress) as done:

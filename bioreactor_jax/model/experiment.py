@@ -133,7 +133,8 @@ class Experiment:
         """The model with this run's settings, after checking that the two belong together."""
         with located(f"experiment '{self.name}'"):
             model = model.up_to_date().set(self.formulas | self.numbers)
-            model = without_spread(model, {*self.formulas, *self.numbers, *self.schedules})  # Those are this run's own.
+            begun = (title for title, own in self.schedules.items() if is_traced(own.times) or own.times[0] <= 0)
+            model = without_spread(model, {*self.formulas, *self.numbers, *begun})  # Those are this run's own.
             for title in self.samples:
                 if title not in model.sensors:
                     raise unknown("sensor", title, model.sensors)

@@ -73,6 +73,10 @@ class Model:
         for title, table, key in slots(declaration):
             if key in table and not is_formula(table[key]):
                 self.loose[title], table[key] = checked_number(title, table[key]), NUMBER
+                if key in ("value", "initial") and "spread" in table and not is_traced(self.loose[title]):
+                    table.setdefault(
+                        "bounds", _bounds_of_sign(self.loose[title], key == "value" or table.get("signed"))
+                    )
         with located("weights"):
             shared = {title: checked_weights(title, pytree) for title, pytree in checked_table(weights or {}).items()}
         if shared:
@@ -247,6 +251,11 @@ class Model:
             lines.append(f"  {title}: {entry['equation']}   at   {entry['rate']}")
         lines.append("  " + ", ".join(f"{title} = {self[title]}" for title in self.structure.sources))
         return "\n".join(lines).rstrip()
+
+
+def _bounds_of_sign(value: np.ndarray, signed: bool | None) -> list[float]:
+    """Bounds tell whether a spread is of the logarithm, so that no later value changes what it means."""
+    return [0.0 if np.all(value > 0) or not signed else -np.inf, 0.0 if np.all(value < 0) else np.inf]
 
 
 def is_formula(value: object) -> bool:

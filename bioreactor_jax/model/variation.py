@@ -3,7 +3,7 @@
 A `spread` is the sd of the logarithm or, if the value may change its sign, of the value itself.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.declaration import state_entries
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import is_traced, namespace
+
+ON_THE_ODE = "a score of the ODE ignores. A filter's likelihood allows for it, and so does a fit with `varying`"
 
 
 def spread_name(title: str) -> str:
@@ -39,9 +41,14 @@ def varying_names(model: Model) -> list[str]:
     return found
 
 
-def keeps_sign(model: Model, title: str) -> Any:
+def keeps_sign(model: Model, title: str) -> bool:
     low, high = (entry_of(model.structure.declaration, title) or {}).get("bounds", (0, 0))
-    return (model.values[title] != 0) & (not low < 0 < high)
+    return not low < 0 < high
+
+
+def ignored_spreads(models: Iterable[Model], task: str) -> list[str]:
+    titles = ", ".join(sorted({title for model in models for title in varying_names(model)}))
+    return [f"The model gives {titles} a spread between runs, which {task}."] * bool(titles)
 
 
 def without_spread(model: Model, titles: Iterable[str]) -> Model:
@@ -55,12 +62,11 @@ def values_of_runs(model: Model, deviates: Mapping[str, Any]) -> dict[str, Any]:
     found = {}
     for title, deviate in deviates.items():
         value, shift = model.values[title], model.values[spread_name(title)] * deviate
-        xp, logarithmic = namespace(value, shift), keeps_sign(model, title)
-        found[title] = xp.where(logarithmic, value * xp.exp(xp.where(logarithmic, shift, 0)), value + shift)
+        found[title] = value * namespace(value, shift).exp(shift) if keeps_sign(model, title) else value + shift
     return found
 
 
-def with_varying_states(model: Model) -> Model:
+def with_varying_states(model: Model, scheduled: Container[str]) -> Model:
     """Each such value becomes a state that never moves, so that a filter can learn this run's own."""
     if not (titles := varying_names(model)):
         return model
@@ -68,21 +74,20 @@ def with_varying_states(model: Model) -> Model:
     for title in titles:
         stem, entry = title.removesuffix(".initial"), entry_of(declaration, title)
         assert entry is not None
-        typical, spread, logarithmic, deviate = (
-            model.unused_name(f"{stem}_{part}") for part in ("typical", "spread", "sign", "deviate")
-        )
-        value = entry.pop("initial" if stem != title else "value")
-        declaration["parameters"] |= {
-            typical: value,
-            spread: entry.pop("spread"),
-            logarithmic: 1.0 * keeps_sign(model, title),
-        }
+        typical, spread, deviate = (model.unused_name(f"{stem}_{part}") for part in ("typical", "spread", "deviate"))
+        value, logarithmic = entry.pop("initial" if stem != title else "value"), keeps_sign(model, title)
+        declaration["parameters"] |= {typical: value, spread: entry.pop("spread")}
         declaration["variables"][deviate] = {"initial": 0.0, "sd": 1.0, "report": False}
-        shift = f"{spread} * {deviate}"
-        entry["initial"] = f"{typical} * exp({logarithmic} * {shift}) + (1 - {logarithmic}) * {shift}"
+        entry["initial"] = ("{} * exp({} * {})" if logarithmic else "{} + {} * {}").format(typical, spread, deviate)
         if stem == title:
+            if title in scheduled:
+                raise InputError(f"{title} has a spread and a schedule, which must then give it from time zero on.")
             del declaration["parameters" if title in declaration["parameters"] else "inputs"][title]
-            declaration["variables"][title] = entry | {
-                "signed": bool(is_traced(value) or value < 0 or not keeps_sign(model, title))
-            }
+            declaration["variables"][title] = entry | {"signed": bool(is_traced(value) or value < 0 or not logarithmic)}
     return Model(**declaration)
+
+
+def was_varying(model: Model, title: str) -> bool:
+    """Whether `with_varying_states` has made this state of a parameter or an input."""
+    start = model.structure.declaration["variables"].get(title, {}).get("initial")
+    return isinstance(start, str) and start.startswith(f"{title}_typical")

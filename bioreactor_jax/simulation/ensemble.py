@@ -104,7 +104,7 @@ def simulate(
     others = {} if times is None or (experiment and times is experiment.times) else {"times": times}
     run = experiment.replace(samples={}, **others) if experiment else Experiment(times)
     model = run.applied_to(model)
-    model, clocks = _watching(with_varying_states(model) if method == "lna" else model, watch or {})
+    model, clocks = _watching(with_varying_states(model, run.schedules) if method == "lna" else model, watch or {})
     stepper: Any = choose_stepper(method, dt, rtol=rtol, atol=atol, solver=solver, sampler=sampler, max_steps=max_steps)
     stepper, levels = stepper.suited_to(model), checked_levels(quantiles)
     check_step_count(dt, run.times)

@@ -84,7 +84,7 @@ def test_a_rate_that_varies_agrees_with_quadrature_and_a_pooled_fit_warns():
     np.testing.assert_allclose(found, right.x, atol=2e-3)
     assert fitted.log_likelihood == pytest.approx(-right.fun, abs=0.1)
 
-    with pytest.warns(bj.BioreactorWarning, match=r"residuals differ by run.*; k would explain most"):
+    with pytest.warns(bj.BioreactorWarning, match=r"residuals differ by run.*, k would explain most"):
         bj.fit(decay(), runs, ["k", "y.initial"], rescale=True)
     assert not bj.fit(decay(), decays(0)[0], ["k", "y.initial"]).warnings
     with pytest.warns(bj.BioreactorWarning, match="spread of k cannot be told from zero"):
@@ -115,6 +115,38 @@ def test_ensembles_filters_and_plans_carry_a_spread():
     controller = bj.controllers.linearising("y", "u", 8, speed=1)
     loop = bj.control(steered, np.arange(41) / 2, controller, estimator=bj.filters.ekf(), paths=50, key=0)
     assert loop.sd["u"][-1] > 0.8 and loop.sd["y"][-1] < 0.1
+
+
+def test_a_spread_keeps_its_meaning_under_settings_schedules_and_plans():
+    model = bj.Model(
+        variables={"x": 0},
+        inputs={"F": {"value": 1, "spread": 0.2}},
+        derivatives={"x": "F"},
+        sensors={"x": {"sd": 0.1}},
+    )
+    off = bj.Model(**model.set(F=0).declaration())
+    assert bj.simulate(off, [1.0], paths=1000, key=0).sd["x"][0] == 0
+    late = bj.Experiment([2.0], inputs={"F": [[1, 0]]})
+    assert bj.simulate(model, experiment=late, paths=1000, key=0).sd["x"][0] == pytest.approx(0.206, 0.1)
+    with pytest.raises(bj.InputError, match="F has a spread and a schedule"):
+        bj.simulate(model, experiment=late, method="lna")
+    run = bj.Experiment([1.0], {"x": [1.1]})
+    ahead = bj.forecast(
+        bj.estimate(model, run, bj.filters.ekf()),
+        [2, 3],
+        inputs={"F": [[1, 0], [2, 5]]},
+        key=0,
+        paths=1000,
+        method="ode",
+    )
+    assert ahead.mean["x"][1] - ahead.mean["x"][0] == pytest.approx(5) and ahead.mean["x"][0] == pytest.approx(
+        1.08, abs=0.015
+    )
+    for score in (bj.log_likelihood, bj.identification.evaluate, bj.identification.assess):
+        with pytest.warns(bj.BioreactorWarning, match="F a spread between runs, which a score of the ODE ignores"):
+            score(model, run)
+    with pytest.warns(bj.BioreactorWarning, match="y.initial a spread between runs, which this fit ignores"):
+        bj.fit(decay().set({"y.spread": 0.1}), decays()[0], "y.initial", varying="k")
 
 
 def test_the_commands_keep_the_spread(tmp_path, monkeypatch):
