@@ -118,6 +118,7 @@ def test_bad_settings_are_named(settings, message):
         bj.control(tanks(), [1.0], predictive(input="u", **settings))
 
 
+@pytest.mark.slow
 def test_wide_bounds_short_periods_and_a_known_dose_do_no_harm():
     model, times = tanks().set({"a.initial": 0.5, "b.initial": 1}, u=0.5), np.arange(30.0)
 

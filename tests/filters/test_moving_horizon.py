@@ -59,6 +59,7 @@ def test_bounds_find_the_state_that_the_kalman_filter_misses():
 
 
 @pytest.mark.filterwarnings("ignore:.*innovations")
+@pytest.mark.slow
 def test_a_yield_is_found_on_line():
     times, noise = np.arange(1.0, 61), {"X": (0.02, 7), "S": (0.02, 11), "V": (0.1, 13)}
 
@@ -94,6 +95,7 @@ def test_a_yield_is_found_on_line():
     np.testing.assert_allclose(estimated(10)["Y"][np.array([9, 29, 59])], 0.4, atol=0.002)
 
 
+@pytest.mark.slow
 def test_a_live_loop_gives_the_same_and_keeps_its_bounds():
     model, run, _ = dimerisation()
     estimator, knot = moving_horizon(2, bounds={"B": (0, 3)}), None

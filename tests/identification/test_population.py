@@ -91,6 +91,7 @@ def test_a_rate_that_varies_agrees_with_quadrature_and_a_pooled_fit_warns():
         bj.fit(decay(), [runs[0].replace(name=f"copy {number}") for number in range(10)], "y.initial", varying="k")
 
 
+@pytest.mark.slow
 def test_ensembles_filters_and_plans_carry_a_spread():
     model, error = decay(spread=0.3), 4 / 4000**0.5
     rates = -np.log(bj.simulate(model, [1.0], paths=4000, key=0).final["y"] / 10)
@@ -149,6 +150,7 @@ def test_a_spread_keeps_its_meaning_under_settings_schedules_and_plans():
         bj.fit(decay().set({"y.spread": 0.1}), decays()[0], "y.initial", varying="k")
 
 
+@pytest.mark.slow
 def test_the_commands_keep_the_spread(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bj.save_model(decay(), "model.toml")

@@ -105,7 +105,7 @@ def test_a_prediction_follows_the_settings_of_its_experiment():
 @pytest.mark.parametrize(
     "reactor, writing",
     [
-        (reactor_with("fed-batch", "additions"), PLAIN),
+        slow(reactor_with("fed-batch", "additions"), PLAIN),
         slow(generate(1, without="crash turbidostat band"), STIFF),  # Their resets give a run several modes.
         slow(reactor_with("fed-batch", "perfusion ramp bolus"), REWRITTEN),
     ],

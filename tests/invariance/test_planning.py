@@ -49,7 +49,7 @@ def test_the_richest_start_under_a_limit_is_that_of_the_judge(reactor, writing):
 @pytest.mark.parametrize(
     "reactor, writing",
     [
-        (reactor_with("continuous", "additions"), PLAIN),
+        slow(reactor_with("continuous", "additions"), PLAIN),
         slow(reactor_with("continuous", "bolus schedule switch"), ALL_AT_ONCE),
         slow(reactor_with("fed-batch", "ramp additions"), STIFF),
     ],

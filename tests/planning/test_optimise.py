@@ -8,6 +8,7 @@ from scipy.stats import norm
 import bioreactor_jax as bj
 from benchmarks.feeding import CASES, ETHANOL, steps
 from bioreactor_jax.cli import main
+from tests.invariance.agreement import slow
 from tests.models import assert_exports
 
 
@@ -15,7 +16,7 @@ def between(low, high):
     return {"between": (low, high)}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name if name in ("protein", "inhibited") else slow(name) for name in CASES])
 def test_the_classic_cases_from_default_settings(name):
     case = CASES[name]
     found = bj.optimise(case.model(), maximise=case.objective, **case.plan)
@@ -123,6 +124,7 @@ def test_a_limit_is_kept_at_its_probability_and_a_quantile_is_maximised():
     assert careful.goal == "maximise the 10% quantile of y - u**2 / 2"
 
 
+@pytest.mark.slow
 def test_a_noisy_path_keeps_its_limit_between_the_times_too():
     model = filling(noise={"diffusion": {"y": 1}})
     found = bj.optimise(model, maximise="u", **RATE, constraints="y <= 3", method="sde", probability=0.8)
@@ -222,6 +224,7 @@ def test_a_choice_with_no_effect_is_named():
         )
 
 
+@pytest.mark.slow
 def test_a_brief_peak_in_a_long_run_is_kept_at_its_probability():
     draws = {"k": np.random.default_rng(0).uniform(1.8, 2.2, 8000)}
     plan = {"until": 500, "set": {"A.initial": between(0, 20)}, "constraints": "B <= 1", "starts": 2}
