@@ -147,7 +147,10 @@ def run(options: argparse.Namespace) -> None:
         summary="\n".join([final_lines(result), *lines]),
         content=counts | {name: score._asdict() for name, score in result.scores.items()} | final_state(result),
         texts={"states.csv": csv_text(result.columns())},
-        sections=lambda report: [*report.control_sections(result), report.model_section(result.model)],
+        sections=lambda report: [
+            *report.control_sections(result),
+            report.model_section(result.experiment.applied_to(plant)),
+        ],
         warnings=result.warnings,
         notes=experiment.notes if experiment else (),
     )

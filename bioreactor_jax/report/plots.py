@@ -101,7 +101,8 @@ def draw_scores(axes: "Axes", times: Array | np.ndarray, scores: Array | np.ndar
 def states_figure(result: Trajectories, new: NewFigure = Figure, truth: Trajectories | None = None) -> Figure:
     """Every quantity, with the readings of any sensor that measures it directly."""
     names, run = list(result.mean)[:MOST_PANELS], result.experiment
-    regulated = result.controller.formula(result.model.structure).value if isinstance(result, ClosedLoop) else None
+    controller = result.controller if isinstance(result, ClosedLoop) else None
+    regulated = controller.formula(result.model.structure).value if controller and controller.tracks else None
     names = [name for name in names if name != "setpoint" or regulated not in names]
     direct = {sensor.name: sensor.measures.value for sensor in result.model.structure.sensors}
     with panels(len(names), new) as (figure, grid):

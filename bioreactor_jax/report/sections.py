@@ -171,4 +171,5 @@ def _limits_section(optimum: Optimum) -> Section:
 def control_sections(result: ClosedLoop) -> list[Section]:
     rows = [[name.replace("_", " "), *answer] for name, answer in result.scores.items()]
     text = "Means over the paths. The tracking error is an RMS over time, and the effort the sum of the input's moves."
+    text += " A breach is a share of its limit." * ("breach" in result.scores)
     return [Section("Scores", text, table=[["", "value", "Monte Carlo error"], *rows]), *simulation_sections(result)]

@@ -208,7 +208,17 @@ def test_a_predictive_loop_and_a_moving_horizon():
     loop = "control model.toml --controller predictive --input D --until 20 --every 1 --exact-sensors --horizon 5"
     result, states = run(f"{loop} --set X.initial=4 --set S.initial=2 --output S --setpoint 1 --estimator mhe")
     assert result["final"]["S"]["mean"] == pytest.approx(1, 0.01) and not states["failed"].any()
-    result, states = run(f"{loop} --maximise D*X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
+    result, states = run(f"{loop} --maximise X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
     assert result["breach"]["value"] < 1e-3 and states["D"].between(0, 0.3).all() and "objective" in states
     result, states = run("estimate model.toml run.csv --method mhe --window 2 --bounds S=0:9.9 --drifting mu_max")
     assert states["S"].max() <= 9.9 and result["final"]["X"]["mean"] == pytest.approx(2.05, abs=0.1)
+
+
+@pytest.mark.slow
+def test_commands_and_their_reports_take_a_spread(tmp_path):
+    (tmp_path / "run.toml").write_text("[inputs]\nD = [[1, 0.1]]\n[[events]]\ntime = 1\nadd = { S = 1 }\n")
+    spread = "model.toml --set mu_max.spread=0.1 --set X.spread=0.1"
+    assert run(f"simulate {spread} --until 8 --paths 200 --experiment run.toml")[0]["final"]["X"]["sd"] > 0.1
+    assert run(f"estimate {spread} run.csv --method ukf")[0]["final"]["mu_max"]["sd"] < 0.04
+    loop = "--controller pi --gain 0.01 --integral-time 5 --output S --input D --setpoint 10 --until 4 --paths 20"
+    assert run(f"control {spread} {loop}")[0]["final"]["X"]["sd"] > 0.03
