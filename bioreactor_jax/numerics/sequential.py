@@ -54,7 +54,6 @@ class Minimum(NamedTuple):
     step: Array  # What remains from there, if it has converged.
     converged: Array
     usable: Array  # Whether the terms were finite at the guess.
-    evaluations: Array
 
 
 class _Search(NamedTuple):
@@ -153,7 +152,7 @@ def minimise(
     )
     last = lax.while_loop(lambda now: ~(now.converged | now.stopped) & (now.evaluations < most), iterate, start)
     rest = jnp.where(last.converged & (jnp.abs(last.step).max() <= tolerance), last.step, 0)
-    return Minimum(last.point, rest, last.converged, last.scale > 0, last.evaluations)
+    return Minimum(last.point, rest, last.converged, last.scale > 0)
 
 
 def _updated(hessian: Array, old: Point, new: Point, prices: Array) -> Array:

@@ -140,24 +140,27 @@ def optimise(
 
     ranges = summary.ranges if summary else {}
     cautions += [*nominal.cautions, *comparison.cautions, *_extrapolation(ranges, comparison.prediction)]
+    # A plan that is to keep its limits less often than that may well break them at the model's own values.
+    cautions += [] if hedging and hedging.probability < 0.9 else breaches(problem.limits, course)
+    priced_limits, range_prices = priced(problem, best, course)
     result = Optimum(
-        model,
-        runs["optimal"],
-        by_name(plan.labels, plan.values(best.point).tolist()),
-        _goal(maximise or minimise, sign, hedging),
-        comparison.scores["optimal"].objective.value,
-        *(prices := priced(problem, best, course))[:1],
-        float(np.max(-course.margins / problem.limits.sizes[:, None], initial=0)),
-        prices[1],
-        comparison.scores,
-        comparison.gains,
-        hedging and hedging.probability,
-        np.array([-sign * end.loss if end.violation <= TOLERATED else np.nan for end in nominal.ends]),
-        comparison.prediction,
-        Named(ranges),
-        limits.constraints,
-        tuple(_notes(applied, hedging)),
-        tuple(cautions + ([] if hedging and hedging.probability < 0.9 else breaches(problem.limits, course))),
+        model=model,
+        experiment=runs["optimal"],
+        choices=by_name(plan.labels, plan.values(best.point).tolist()),
+        goal=_goal(maximise or minimise, sign, hedging),
+        objective=comparison.scores["optimal"].objective.value,
+        limits=priced_limits,
+        breach=float(np.max(-course.margins / problem.limits.sizes[:, None], initial=0)),
+        range_prices=range_prices,
+        scores=comparison.scores,
+        gains=comparison.gains,
+        probability=hedging.probability if hedging else None,
+        starts=np.array([-sign * end.loss if end.violation <= TOLERATED else np.nan for end in nominal.ends]),
+        prediction=comparison.prediction,
+        fitted_ranges=Named(ranges),
+        constraints=limits.constraints,
+        notes=tuple(_notes(applied, hedging)),
+        cautions=tuple(cautions),
     )
     result.announce()
     return result
