@@ -14,7 +14,7 @@ from bioreactor_jax.model.experiment import Experiment, checked_times
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.reporting import with_reported
-from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, host_generator
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.answers import Answer
@@ -148,7 +148,7 @@ def sensitivity(
     with located("the formula"):
         expression = as_expression(formula)
     check_formula(model, expression, "the formula")
-    random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.SOBOL, 0 if key is None else key).key))
+    random = host_generator(Purpose.SOBOL, key)
     power = (checked_count("samples", samples, 8 * BLOCKS) - 1).bit_length()
     points = qmc.Sobol(2 * len(titles), seed=random).random_base2(power).T.reshape(2, len(titles), -1) + 2.0**-31
     given = {model.resolve(name): pair for name, pair in (bounds or {}).items()}

@@ -104,8 +104,7 @@ class Predictive(Controller):
 
     def after(self, memory: Memory, knot: Knot) -> Memory:
         """What an event does is no disturbance."""
-        happened = ~jnp.isnan(jnp.asarray([np.nan, *jax.tree.leaves(knot.event)])).all()
-        return memory._replace(own=memory.own._replace(expected=nan_where(happened, memory.own.expected)))
+        return memory._replace(own=memory.own._replace(expected=nan_where(knot.has_event, memory.own.expected)))
 
     def _state(self, model: Model, view: View) -> jax.Array:
         return seen_state(model, view, self._needed(model))

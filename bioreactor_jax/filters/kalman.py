@@ -101,9 +101,8 @@ class GaussianFilter(Estimator):
         if model.structure.switching.event_thresholds:  # The readings may have moved the mean past one.
             settled = moments.past_thresholds(knot.before(model), predicted.mean[:, 0], knot.time, belief, knot.time)
         if both is not None:
-            disturbed = ~jnp.isnan(jnp.asarray(jax.tree.leaves(knot.event))).all()
             other_share = jnp.where((settled.mean != belief.mean).any(), weights[0], weights[1])
-            settled = near_events.after_readings(settled, knot.time, other_share, disturbed)
+            settled = near_events.after_readings(settled, knot.time, other_share, knot.has_event)
         return moments.after_event(model, settled, knot), info
 
     def read(

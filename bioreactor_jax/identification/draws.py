@@ -1,6 +1,6 @@
 """Draws of the fitted values, and of the values that a new run may have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +70,11 @@ def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: 
     if fresh or not rows:
         return random.standard_normal((count, rows))
     return norm.ppf(qmc.Sobol(rows, seed=random).random_base2((count - 1).bit_length())[:count] + 2.0**-31)
+
+
+def run_normals(varying: Sequence[str], count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
+    """Shuffled, since two sets of Sobol points in their own order would depend on each other."""
+    return dict(zip(varying, random.permutation(standard_normals(len(varying), count, random, fresh)).T, strict=True))
 
 
 def of_new_runs(model: Model, drawn: Draws, normals: Draws, freedom: Mapping[str, float]) -> Draws:

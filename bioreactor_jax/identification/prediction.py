@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
-from bioreactor_jax.identification.draws import Gaussian, of_new_runs, standard_normals
+from bioreactor_jax.identification.draws import Gaussian, of_new_runs, run_normals
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model import dynamics
@@ -180,18 +180,13 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
 def _of_new_runs(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
     """A fitted value that is too vague to draw from stays at its best, with a warning."""
     summary, random, varying = FitSummary.of(fit, []), np.random.default_rng(0), varying_names(model)
-    known = [label for label in labels.values() if label not in Gaussian.vague_among(summary, list(labels.values()))]
-    if vague := [label for label in labels.values() if label not in known]:
+    if vague := Gaussian.vague_among(summary, list(labels.values())):
         warn_of([f"The bands of a new run leave out the uncertainty of {', '.join(vague)}: it is too large."])
-    drawn, best = (
-        Gaussian.of(summary, known).draws(DRAWS, random),
-        {title: fit.values[label] for title, label in labels.items()},
-    )
-    drawn = {title: drawn[label] for title, label in labels.items() if label in drawn}
-    normals = dict(
-        zip(varying, random.permutation(standard_normals(len(varying), DRAWS, random, False)).T, strict=True)
-    )
-    drawn = best | of_new_runs(model := model.bind(best), drawn, normals, summary.freedom)
+    known = {title: label for title, label in labels.items() if label not in vague}
+    by_label = Gaussian.of(summary, list(known.values())).draws(DRAWS, random)
+    best = {title: fit.values[label] for title, label in labels.items()}
+    model, drawn = model.bind(best), {title: by_label[label] for title, label in known.items()}
+    drawn = best | of_new_runs(model, drawn, run_normals(varying, DRAWS, random), summary.freedom)
     values = {title: np.r_[model.values[title], np.broadcast_to(own, DRAWS)[1:]] for title, own in drawn.items()}
     return Uncertainty(values, np.zeros(0), None)
 

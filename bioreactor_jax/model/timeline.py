@@ -41,6 +41,10 @@ class Knot(NamedTuple):
     event: dict[str, dict[str, Any]]  # By kind and name; NaN where nothing happens.
     signals: Any = None  # For observers: the readings with their gaps filled in, and NaN where that cannot be done.
 
+    @property
+    def has_event(self) -> Array:
+        return ~jnp.isnan(jnp.asarray(jax.tree.leaves(self.event))).all()
+
     def before(self, model: Model) -> Model:
         return _holding(model, self.held)
 

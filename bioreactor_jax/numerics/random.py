@@ -204,3 +204,8 @@ def _sine_of_turn(word: jax.Array) -> jax.Array:
 def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     radius = jnp.sqrt(-2 * fast_log(uniform(first)))
     return radius * _sine_of_turn(second), radius * _sine_of_turn(second + u32(1 << 30))
+
+
+def host_generator(purpose: Purpose, key: Key | None) -> np.random.Generator:
+    """For draws that are made in NumPy. No key counts as the seed zero."""
+    return np.random.default_rng(np.asarray(Stream.for_purpose(purpose, 0 if key is None else key).key))

@@ -18,7 +18,7 @@ from bioreactor_jax.model.experiment import Experiment, with_more_times
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.sensors import check_noise_levels
 from bioreactor_jax.model.timeline import build_timeline
-from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, host_generator
 from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.planning import criteria
 from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
@@ -145,7 +145,7 @@ def design(
     with collected_warnings() as cautions:
         before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles))
     before = before * np.outer(scales, scales)
-    random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.DESIGN, 0 if key is None else key).key))
+    random = host_generator(Purpose.DESIGN, key)
     drawn = np.vstack(
         [
             values,

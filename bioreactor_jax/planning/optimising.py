@@ -17,7 +17,7 @@ from bioreactor_jax.model.experiment import Experiment, drivers
 from bioreactor_jax.model.expression import ZERO
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.variation import varying_names, without_spread
-from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, host_generator
 from bioreactor_jax.numerics.trees import is_traced
 from bioreactor_jax.planning.limits import Limits
 from bioreactor_jax.planning.nominal import solved
@@ -112,7 +112,7 @@ def optimise(
     check_formula(applied, gain, "the objective")
     limits = Limits.of(applied, plan, constraints, final_constraints)
     sensors = chosen_sensors(model.structure, sensors) if sensors else model.sensors
-    random = np.random.default_rng(np.asarray(Stream.for_purpose(Purpose.OPTIMISATION, 0 if key is None else key).key))
+    random = host_generator(Purpose.OPTIMISATION, key)
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
     law, cautions = Law.of(applied, summary, drawn, acting, random), _fitted_apart(summary, acting)
     model = without_spread(model, varying_names(model))  # The law draws those.

@@ -8,18 +8,20 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from bioreactor_jax.numerics.blocks import over_items
 from bioreactor_jax.numerics.compiler import only_if, outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions
 from bioreactor_jax.numerics.lockstep import in_lockstep
 from bioreactor_jax.numerics.trees import PyTree, real_type
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 CANDIDATES_PER_START = 8
 BATCH = 32
@@ -114,7 +116,9 @@ def screened(problem: Any, candidates: np.ndarray) -> tuple[Any, list[Trial]]:
 
 
 @functools.cache
-def _linear_algebra() -> ThreadpoolController:
+def _linear_algebra() -> "ThreadpoolController":
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.chains import Posterior
-from bioreactor_jax.identification.draws import Draws, Gaussian, of_new_runs, standard_normals
+from bioreactor_jax.identification.draws import Draws, Gaussian, of_new_runs, run_normals
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model.checks import batch_size
 from bioreactor_jax.model.model import Model
@@ -55,8 +55,7 @@ class Law(NamedTuple):
         drawn |= self.fitted.draws(count, random, fresh) if self.fitted else {}
         if not self.varying:
             return drawn
-        normals = random.permutation(standard_normals(len(self.varying), count, random, fresh))
-        return of_new_runs(self.model, drawn, dict(zip(self.varying, normals.T, strict=True)), self.freedom)
+        return of_new_runs(self.model, drawn, run_normals(self.varying, count, random, fresh), self.freedom)
 
 
 def given_draws(model: Model, uncertainty: object) -> Draws:
