@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from bioreactor_jax.analysis.stoichiometry import biomasses, checked_start
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, warn_of
 from bioreactor_jax.model import dynamics, terms
 from bioreactor_jax.model.model import Model, checked_number
+from bioreactor_jax.model.training_range import outside_training
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.results.base import Named, by_name
@@ -210,7 +211,18 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
     points for each set of surviving biomasses it finds every branch of the usual schemes, but it is no proof.
     """
     search = _search(model, checked_count("starts", starts))
-    return _distinct(model, search, *jax.device_get(_roots(model, search)))
+    found = _distinct(model, search, *jax.device_get(_roots(model, search)))
+    _warn_of_networks([(model, own) for own in found], " at an equilibrium")
+    return found
+
+
+def _warn_of_networks(found: list[tuple[Model, Equilibrium]], where: str) -> None:
+    if not found or not (networks := found[0][0].structure.networks):
+        return
+    with np.errstate(all="ignore"):
+        scopes = [dynamics.evaluate(model, tuple(own.state.values()), 0.0, np) for model, own in found]
+        reached = {title: [scope[title] for scope in scopes] for own in networks.values() for title in own.inputs}
+    warn_of(outside_training(found[0][0], reached, where))
 
 
 def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16) -> Diagram:
@@ -218,11 +230,12 @@ def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16
     grids = Named((model.resolve(title), np.atleast_1d(checked_number(title, axis))) for title, axis in axes.items())
     if len(grids) != 2:
         raise InputError("an operating diagram needs two settings, each with its values, such as D and S_in.")
-    labels = []
+    labels, settled = [], []
     for pair in itertools.product(*grids.values()):
         point = model.set(dict(zip(grids, pair, strict=True)))
         search = _search(point, checked_count("starts", starts))
         found = _distinct(point, search, *jax.device_get(_roots(point, search)))
+        settled += [(point, own) for own in found if own.stable]
         names = np.array(model.states)[search.living]
         alive = [
             " + ".join(title for title in names if title not in equilibrium.washed_out)
@@ -230,5 +243,6 @@ def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16
             if equilibrium.stable
         ]
         labels.append(" or ".join(text or ("washout" if len(names) else "stable") for text in alive) or "none stable")
+    _warn_of_networks(settled, " in the diagram")
     distinct, regimes = np.unique(labels, return_inverse=True)
     return Diagram(grids, regimes.reshape([len(grid) for grid in grids.values()]), tuple(distinct.tolist()))

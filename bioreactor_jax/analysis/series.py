@@ -68,6 +68,8 @@ def smooth_form(node: Expression, start: Scope, fixed: set[str]) -> Expression:
         "sin",
         "cos",
     ):
+        if operator == "result":
+            raise InputError("the structural test cannot look into a network. Write the law as a formula.")
         what = "a Python function" if operator == "python" else f"{operator}()"
         raise InputError(f"the structural test cannot look into {what}. Write the law as a formula.")
     return Expression(operator, tuple(map(again, parts)), node.value)

@@ -160,18 +160,19 @@ def sensitivity(
     settings: dict[str, Any] = {"solver": solver, "rtol": rtol, "atol": atol, "quantiles": (), "keep_paths": True}
     # The two matrices, and then the first with each name in turn from the second.
     sides = np.vstack([np.zeros(len(titles), int), np.ones(len(titles), int), np.eye(len(titles), dtype=int)])
-    outputs, healths = [], []
+    outputs, healths, outside = [], [], list[str]()
     with progress_bar("Simulating", len(sides), progress) as done, collected_warnings():
         for row in sides:
             drawn = {title: own[side] for title, own, side in zip(titles, values, row, strict=True)}
             result = simulate(reporting.set(drawn), experiment=run.replace(set={}), **settings)
             outputs.append(np.array(result.paths[name], np.float64))  # type: ignore[index]
             healths.append(result.health[:4])
+            outside = outside or result._network_warnings
             done(1)
     stacked, health = np.array(outputs), Health(*np.hstack([np.array(own) for own in healths]))
     label = formula if isinstance(formula, str) else "the formula"
     mean, sd, *indices = _summarised(stacked, label, max(30 * rtol, 100 * float(np.finfo(real_type()).eps)), health)
-    cautions = step_warnings(health, f"{np.count_nonzero(health.clipped)} run(s)")
+    cautions = step_warnings(health, f"{np.count_nonzero(health.clipped)} run(s)") + outside
     lost = np.count_nonzero(~np.isfinite(stacked).all(0), 0) % 2**power  # A time with none has no indices.
     if lost.any():
         counted = f"At t = {run.times[lost.argmax()]:g}, {lost.max()} of {2**power} samples are left out"

@@ -11,9 +11,10 @@ from bioreactor_jax.analysis.equilibria import Diagram
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli import sensitivity
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, collected_warnings
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.training_range import untrained_warnings
 
 GRID = 24
 # The exact tests take minutes beyond this, so a larger model gets them only when --free asks.
@@ -157,10 +158,12 @@ def run(options: argparse.Namespace) -> None:
     notes = [f"With over {MOST_STATES} states, observability is not tested, and identifiability only with --free."] * (
         not small
     )
-    findings = {}
+    findings, cautions = {}, untrained_warnings(model)
     for key, title, find, _, required in (part for part in parts if part[3]):
         try:
-            findings[key, title] = find(model, options)
+            with collected_warnings() as told:
+                findings[key, title] = find(model, options)
+            cautions += told
         except InputError as error:
             if required:
                 raise
@@ -178,6 +181,6 @@ def run(options: argparse.Namespace) -> None:
             ),
             report.model_section(model),
         ],
-        warnings=(),
+        warnings=list(dict.fromkeys(cautions)),
         notes=[*notes, *(note for finding in findings.values() for note in finding.notes)],
     )

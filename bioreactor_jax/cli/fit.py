@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="data files or experiment files, with all their runs, or FILE#RUN; none for a PEtab problem",
     )
     listed: dict[str, Any] = {"type": shared.names, "action": "extend", "default": [], "metavar": "NAMES"}
-    add("--free", **listed, help="what to fit, such as mu_max,Ks,X.initial")
+    add("--free", **listed, help="what to fit, such as mu_max,Ks,X.initial, or a network to train")
     add("--per-experiment", **listed, help="what to fit for each run apart")
     add("--varying", **listed, help="what differs at random between runs: its mean, its spread and each run's own")
     add("--evaluate", action="store_true", help="only score the values as they stand")
@@ -150,6 +150,8 @@ def run(options: argparse.Namespace) -> None:
         model = Model(**model.declaration() | {"solver": options.solver})
     if options.evaluate:
         return _evaluate(model, runs, output, options)
+    if model.structure.networks.keys() & free:
+        shared.refuse(options, ["--profile", "--bootstrap"], "the training of a network", "a fit of ordinary values")
     if options.validate and len(runs) < 2:
         raise InputError("--validate holds out one run at a time, so it needs two or more.")
     settings = {

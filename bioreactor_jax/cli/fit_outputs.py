@@ -12,6 +12,8 @@ from bioreactor_jax.errors import collected_warnings
 from bioreactor_jax.identification import bootstrap, profile
 from bioreactor_jax.identification.comparison import Score
 from bioreactor_jax.identification.each import Fits
+from bioreactor_jax.identification.named_laws import laws_along
+from bioreactor_jax.identification.network_fit import NetworkFit
 from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.profiles import better_optima
@@ -100,10 +102,17 @@ def write_each(result: Fits, output: Output) -> None:
 def write_fit(result: Fit, held_out: Assessment | None, output: Output, options: argparse.Namespace) -> None:
     with collected_warnings() as of_curves:
         curves = fitted_curves(result)
-    cautions = result.warnings + ([] if options.method == "ode" else of_curves)  # An ODE fit has told of its own.
+    # An ODE fit has told of its own steps.
+    of_curves = [text for text in of_curves if options.method != "ode" or "network" in text or "draws" in text]
+    cautions = list(dict.fromkeys(result.warnings + of_curves))
     notes, errors = notes_of(result.experiments), fit_errors(result, curves)
     content, lines = fit_content(result) | _errors_content(errors), [repr(result)]
     content |= {"bounds": result.bounds, "ranges": FitSummary.of(result, [own.states for own in curves]).ranges}
+    if isinstance(result, NetworkFit):
+        laws = laws_along(result.model, curves)
+        content["training"] = result.stages._asdict() | {"effective_size": result.effective_size}
+        content["nearest_laws"] = {output: law._asdict() for output, law in laws.items()}
+        lines += [f"{output} is nearest to {law.formula}, within {law.error:.1%}" for output, law in laws.items()]
     profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
@@ -132,6 +141,11 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     def sections(report: ModuleType) -> list:
         own = _fit_sections()
         parts = own.fit_sections(result, curves, errors, options.seed)
+        if isinstance(result, NetworkFit):
+            from bioreactor_jax.report.network_sections import network_sections
+
+            place = next(number for number, part in enumerate(parts) if part.figure is not None)
+            parts[place:place] = network_sections(result, curves, laws)
         place = next(number for number, part in enumerate(parts) if part.figure is not None)
         parts[place:place] = own.assessment_sections(held_out) if held_out else []
         return [*parts, *([own.profile_section(profiles)] if profiles else []), report.model_section(result.model)]

@@ -1,5 +1,6 @@
 """The result of a closed loop."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,9 +8,11 @@ import numpy as np
 
 from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.model.matter import volume_warnings
+from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import record
 from bioreactor_jax.results import answers
 from bioreactor_jax.results.base import Named, Trajectories
+from bioreactor_jax.results.courses import range_warnings
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
 
@@ -47,6 +50,7 @@ class ClosedLoop(Trajectories):
     mean_output: Any = None
     failed: Any = None
     breach: Any = None
+    _believed: Model | None = None  # The controller's model, if it has networks.
 
     @property
     def washout(self) -> answers.Answer:
@@ -114,4 +118,8 @@ class ClosedLoop(Trajectories):
             messages.append(
                 f"The sampling is {ratio:.2g} times too slow for this `speed`, so the loop will overshoot or swing."
             )
+        for model in filter(None, (self.model, self._believed)):
+            messages += [
+                text for text in range_warnings(dataclasses.replace(self, model=model)) if text not in messages
+            ]
         return messages + volume_warnings(self.model, [self.experiment])

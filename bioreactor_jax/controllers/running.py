@@ -18,6 +18,7 @@ from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.checks import batch_size, check_single
 from bioreactor_jax.model.experiment import Experiment, checked_times
 from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
+from bioreactor_jax.model.members import with_blended_members
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.timeline import build_timeline
@@ -103,7 +104,7 @@ def control(
             f"the experiment must not schedule {controller.input}, which the controller sets, and needs known times."
         )
     if estimator is not None:
-        model = with_varying_states(model, run.schedules) if estimator.probabilistic else model
+        model = with_blended_members(with_varying_states(model, run.schedules)) if estimator.probabilistic else model
         read = run.replace(samples=dict.fromkeys(sensors, np.ones(len(times))))
         sensor_laws.check_noise_levels(model, sensors if estimator.probabilistic else ())
         estimator = estimator.prepared(model, read, build_timeline(model, read).knots)
@@ -138,7 +139,13 @@ def control(
         keep_paths,
     )
     result = drive(task, plant, knots, "Controlling" if progress else None)
-    result = dataclasses.replace(result, model=plant, experiment=run, controller=controller)
+    result = dataclasses.replace(
+        result,
+        model=plant,
+        experiment=run,
+        controller=controller,
+        _believed=model if model.structure.networks else None,
+    )
     result.announce()
     return result
 

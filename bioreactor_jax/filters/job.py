@@ -15,6 +15,7 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.drifting import with_drifting
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.limits import check_estimation
+from bioreactor_jax.model.members import with_blended_members
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_noise_levels, check_readings
 from bioreactor_jax.model.timeline import Knot, build_timeline, distinct_rows
@@ -99,7 +100,7 @@ def prepare(model: Model, run: Experiment, estimator: Estimator, key: Key | Stre
     if not isinstance(estimator, Estimator):
         raise InputError(f"expected an estimator such as filters.ukf() or filters.particle(1000), got {estimator!r}.")
     applied = with_drifting(run.applied_to(model), drifting)
-    applied = with_varying_states(applied, run.schedules) if estimator.probabilistic else applied
+    applied = with_blended_members(with_varying_states(applied, run.schedules)) if estimator.probabilistic else applied
     if not applied.sensors:
         raise InputError("the model has no sensors. Say what is measured under [sensors].")
     for title in run.schedules.keys() & applied.states:

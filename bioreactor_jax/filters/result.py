@@ -9,6 +9,7 @@ from bioreactor_jax.filters.diagnostics import diagnose
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.numerics.trees import PyTree, record, static
 from bioreactor_jax.results.base import Named, Trajectories
+from bioreactor_jax.results.courses import range_warnings
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
 
@@ -76,7 +77,7 @@ class Estimate(Trajectories):
     @property
     def warnings(self) -> list[str]:
         messages = step_warnings(jax.device_get(self.health), "the estimate") + self.estimator.cautions(self)
-        messages += volume_warnings(self.model, [self.experiment])
+        messages += volume_warnings(self.model, [self.experiment]) + range_warnings(self, bands=False)
         if not self.estimator.probabilistic:
             return messages
         if len(self.collapses):

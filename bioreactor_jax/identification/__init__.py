@@ -4,6 +4,7 @@ from bioreactor_jax.identification.bootstrap import bootstrap
 from bioreactor_jax.identification.comparison import compare, evaluate, split
 from bioreactor_jax.identification.each import fit_each
 from bioreactor_jax.identification.for_estimation import for_estimation
+from bioreactor_jax.identification.named_laws import nearest_laws
 from bioreactor_jax.identification.posterior import posterior
 from bioreactor_jax.identification.prediction import predict
 from bioreactor_jax.identification.profiles import contour, profile
@@ -18,6 +19,7 @@ __all__ = [
     "evaluate",
     "fit_each",
     "for_estimation",
+    "nearest_laws",
     "posterior",
     "predict",
     "profile",

@@ -16,6 +16,7 @@ from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.training_range import untrained_warnings
 from bioreactor_jax.model.variation import ON_THE_ODE, ignored_spreads
 from bioreactor_jax.results.base import Named, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
@@ -44,16 +45,15 @@ def evaluate(
 ) -> Score:
     """How well the model's ODE, as it stands, explains the readings. The tolerances are those of `simulate`."""
     runs, models, timelines, _ = checked_runs(model, experiments)
-    empty = np.zeros(0)
-    nothing = Unknowns(empty, empty, empty, empty, empty > 0, (), (), ((),) * len(runs))
     reader = OdeReader(scoring_solver(model, rtol, atol, max_steps))
-    problem = build_problem(nothing, models, timelines, reader, False)
+    problem = build_problem(Unknowns.none(len(runs)), models, timelines, reader, False)
     [residuals], [log_likelihood], health = scores_as_it_stands(problem)
     if not np.isfinite(residuals).all():
         raise NumericalError(f"the model could not be solved: {causes(health.status) or 'a prediction is not finite'}.")
     warn_of(
         step_warnings(health, "the scored run(s)") + volume_warnings(model, runs) + ignored_spreads(models, ON_THE_ODE)
     )
+    warn_of(untrained_warnings(model))
     each = tuple(by_name(model.sensors, np.where(problem.mask, residuals, np.nan)[place].T) for place in problem.places)
     return Score(float(residuals @ residuals), float(log_likelihood), int(problem.mask.sum()), each)
 
@@ -89,7 +89,10 @@ def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experimen
     ):
         raise InputError("compare needs fits of the very same readings.")
     table = pandas.DataFrame(
-        [(len(fit.values), float(fit.chi2), float(fit.log_likelihood), fit.aic) for fit in fits.values()],
+        [
+            (getattr(fit, "effective_size", len(fit.values)), float(fit.chi2), float(fit.log_likelihood), fit.aic)
+            for fit in fits.values()
+        ],
         index=list(fits),
         columns=["values", "chi2", "log_likelihood", "aic"],
     )

@@ -131,6 +131,8 @@ def fit_each(
 ) -> Fits:
     """Fit `free` to each run apart. The `options` are those of `fit`. A run that fails is named, and the rest go on."""
     runs, free = distinct_runs(experiments), [free] if isinstance(free, str) else list(free)
+    for title in model.structure.networks.keys() & free:
+        raise InputError(f"the network '{title}' is learnt from all runs together, not from each by itself.")
     fits, failures, errors = Named(), {}, []
     with progress_bar("Fitting", len(runs), progress) as done:
         for run in runs:

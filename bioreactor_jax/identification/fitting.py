@@ -14,6 +14,7 @@ from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.particles import ParticleFilter
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.averaging import averaged
+from bioreactor_jax.identification.hybrid import afresh, network_fit
 from bioreactor_jax.identification.information import information_from
 from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.mixed_effects import population_fit, ready_to_vary
@@ -21,17 +22,18 @@ from bioreactor_jax.identification.problem import Problem, build_problem
 from bioreactor_jax.identification.readers import LOSSES, FilterReader, OdeReader, check_scoring
 from bioreactor_jax.identification.result import Fit, Starts
 from bioreactor_jax.identification.search import minimise, with_scales_for_zeros
+from bioreactor_jax.identification.training import ITERATIONS, SEEDS
 from bioreactor_jax.identification.unknowns import Unknowns, choose_unknowns, placed
 from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.experiment import Experiment, with_same_events
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.sensors import check_first_readings, check_noise_levels, check_readings, has_noise_level
 from bioreactor_jax.model.timeline import Timeline, build_timeline
-from bioreactor_jax.numerics.random import Key, Purpose, Stream
+from bioreactor_jax.numerics.random import Key, Purpose, Stream, host_generator
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace, on_host, real_type, take
 from bioreactor_jax.results.base import by_name
 from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
-from bioreactor_jax.simulation.steppers.methods import choose_stepper
+from bioreactor_jax.simulation.steppers.methods import checked_count, choose_stepper
 
 if TYPE_CHECKING:
     import optax
@@ -71,7 +73,7 @@ def fit(
         One or several.
     free
         Names such as "mu_max", "X.initial" or "noise.size", shared by all experiments. A name to which an
-        experiment gives a value of its own is fitted for each.
+        experiment gives a value of its own is fitted for each. The name of a network trains it, from scratch.
     per_experiment
         Names fitted for each experiment.
     bounds : {name: (lower, upper)}
@@ -87,11 +89,13 @@ def fit(
         This is always so when no sensor declares a level.
     starts, key
         How many starts to run at once, with the key or seed that scatters them; or {name: array (starts,)}.
+        A network is trained from at least 8 seeds.
     optimiser
         Any optax optimiser. It moves logarithms, so 0.05 is a step of 5%. The default is Levenberg-Marquardt on the
         Fisher information, and Adam with a falling step for a particle filter.
     iterations
         The most for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
+        For a network, the most at each strength of its penalty: 10.
     solver, max_steps
         The ODE solver, as in `simulate`, and the steps that a run may take, besides 20 for each row, before it fails.
     rtol, atol
@@ -106,6 +110,11 @@ def fit(
     check_scoring(estimator, rtol, atol)
     if estimator is not None and solver is not None:
         model = Model(**model.declaration() | {"solver": solver})  # type: ignore[arg-type]
+    free = list(dict.fromkeys(one_or_many(free)))
+    if networks := [title for title in free if title in model.structure.networks]:
+        unsuited = {"estimator": estimator, "varying": varying, "optimiser": optimiser, "likelihood": likelihood}
+        _check_training(networks[0], unsuited, starts, is_traced(model, experiments) or is_compiling())
+        model, free = afresh(model, networks), [title for title in free if title not in networks]
     free, apart, titles = (
         [*dict.fromkeys(map(model.resolve, one_or_many(own)))] for own in (free, per_experiment, varying)
     )
@@ -118,7 +127,11 @@ def fit(
         )
     centred = [title not in free and model.values[title] == 0 for title in titles]
     pooled = [*free, *(title for title, fixed in zip(titles, centred, strict=True) if not fixed)]
-    unknowns = choose_unknowns(model, runs, pooled or titles * (not apart), apart, bounds or {})
+    unknowns = Unknowns.none(len(runs))
+    if pooled or titles or apart or not networks:
+        unknowns = choose_unknowns(model, runs, pooled or titles * (not apart), apart, bounds or {})
+    if networks and _frees_sensor_noise(unknowns, models[0]):
+        raise InputError("a sensor's noise cannot be fitted with a network, which could absorb it. Use `rescale`.")
     likelihood = likelihood or bool(titles) or estimator is not None or _frees_sensor_noise(unknowns, models[0])
     rescale = rescale or not weighted
     if loss not in LOSSES:
@@ -142,6 +155,16 @@ def fit(
     if not is_traced(problem.mask) and (readings := problem.mask.sum()) < len(unknowns.labels) + rescale:
         raise InputError(f"{readings} reading(s) are too few to fit {len(unknowns.labels)} value(s). Free fewer.")
 
+    if networks:
+        seeds, limit = (
+            max(checked_count("starts", starts), SEEDS),
+            checked_count("iterations", ITERATIONS if iterations is None else iterations),
+        )
+        random = host_generator(Purpose.TRAINING, key)
+        trained = network_fit(model, runs, problem, networks, seeds, limit, rescale, random, progress)
+        trained.announce()
+        return trained
+
     points = unknowns.starting_points(starts, key)
     if (scaled := with_scales_for_zeros(problem, points)) is not problem:
         problem, points = scaled, scaled.unknowns.starting_points(starts, key)
@@ -159,6 +182,18 @@ def fit(
         result = population_fit(started, runs, problem, titles, centred, iterations or 100, progress)
     result.announce()
     return result
+
+
+def _check_training(title: str, unsuited: Mapping[str, object], starts: object, traced: bool) -> None:
+    for label in (label for label, given in unsuited.items() if given):
+        raise InputError(
+            f"the network '{title}' is trained by least squares on the ODE, which takes no `{label}`. Train it "
+            "without, and then fit the other values of the trained model."
+        )
+    if isinstance(starts, Mapping):
+        raise InputError("for a network, `starts` is the number of seeds.")
+    if traced:
+        raise InputError("a network cannot be trained under jax.jit, jax.grad or jax.vmap. Use `log_likelihood`.")
 
 
 def _check_population(
@@ -243,8 +278,7 @@ def _conclude(
         misfit = jax.tree.map(xp.nan_to_num, best.misfit)
         chi2 = xp.where(best.failed, np.nan, misfit.chi2)[()]
         factor = chi2 / (readings - len(labels)) if rescale else 1.0
-        variance = chi2 / readings if rescale else 1.0
-        log_likelihood = misfit.log_likelihood + 0.5 * (chi2 - chi2 / variance - readings * xp.log(variance))
+        log_likelihood = (misfit.rescaled_likelihood(readings) if rescale else misfit.log_likelihood) + 0 * chi2
         information = information_from(xp.nan_to_num(xp.where(best.failed, 0, misfit.root_information)))
         slopes = unknowns.slopes(best.point)
         covariance = factor * information.covariance * xp.outer(slopes, slopes)

@@ -67,6 +67,14 @@ def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual")
     return on_host(iterate(problem, search, *limits))
 
 
+def solve_on_host(misfit_at: Callable[[Any], Misfit], search: Search, until: int, tolerance: float) -> Search:
+    """`iterate`, for a misfit that is put together in NumPy."""
+    with np.errstate(all="ignore"):
+        while _active(search, until).any():
+            search = _step(misfit_at, search, until, tolerance)
+    return search
+
+
 @outermost_jit
 def iterate(problem: Problem, search: Search, until: jax.Array | int, tolerance: jax.Array | float) -> Search:
     """Go on until each start has converged or made `until` iterations. `tolerance` is a share of the cost."""

@@ -54,6 +54,10 @@ class Misfit(NamedTuple):
         finite = xp.isfinite(self.root_information).all((-2, -1)) & xp.isfinite(self.gradient).all(-1)
         return (self.health.status == 0) & xp.isfinite(self.cost) & finite
 
+    def rescaled_likelihood(self, readings: Any) -> Any:
+        """The log-likelihood, with all variances times the factor that suits the residuals best."""
+        return self.log_likelihood + 0.5 * (self.chi2 - readings * (1 + namespace(self).log(self.chi2 / readings)))
+
     def gain_over(self, other: "Misfit") -> Any:
         """How much smaller the cost is here. For least squares, both points are judged by the same weights.
 

@@ -47,10 +47,7 @@ class PopulationFit(Fit):
     @property
     def information(self) -> np.ndarray:
         """The inverse of the covariance, (names, names), and zero for what is not determined."""
-        known, found = np.isfinite(sd := np.array(list(self.sd.values()))) & (sd > 0), np.zeros((len(sd),) * 2)
-        block = np.ix_(known, known)
-        found[block] = np.linalg.pinv(self.correlation[block], hermitian=True) / np.outer(sd[known], sd[known])
-        return found
+        return self._inverse_covariance()
 
     @property
     def null_directions(self) -> list[Named]:
@@ -71,8 +68,8 @@ class PopulationFit(Fit):
         return table.assign(**{key: table.index.map(dict(getattr(self, key))) for key in ("spread", "spread_sd")})
 
     @property
-    def _noise_remedy(self) -> str:
-        return "free the sensors' sd, or let more vary"
+    def _misfit_meaning(self) -> str:
+        return "The standard errors are then too small; free the sensors' sd, or let more vary"
 
     def _pooling_warnings(self) -> list[str]:
         messages = [

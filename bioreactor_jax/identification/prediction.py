@@ -15,6 +15,7 @@ from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.experiment import Experiment, with_more_times, with_same_events
 from bioreactor_jax.model.expression import ZERO
+from bioreactor_jax.model.members import member_draws, uncertain_networks
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
 from bioreactor_jax.model.reporting import with_reported
@@ -25,6 +26,7 @@ from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.model.variation import varying_names, without_spread
 from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import BANDS, Named, Trajectories, by_name
+from bioreactor_jax.results.courses import range_warnings
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.simulation.ensemble import simulate
 
@@ -60,12 +62,12 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *
     `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
     over that run's fitted values, but for those that it has changed. There are no bands if the data leave one of its
     values undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
-    For a new run of a model with a `spread`, the bands hold that too, and come from draws.
+    For a new run of a model with a `spread`, the bands hold that too, and come from draws. So do those of a network.
     """
     run = experiment or fit.experiments[0]
     labels = taken_over(fit, run)
     own = without_spread(run.applied_to(fit.model), (title for title, label in labels.items() if title != label))
-    uncertainty = _of_new_runs(fit, own, labels) if varying_names(own) else _nudged(fit, labels)
+    uncertainty = _drawn(fit, own, labels) if varying_names(own) or uncertain_networks(own) else _nudged(fit, labels)
     stepper = getattr(fit.problem.reader, "stepper", None)
     settings: dict[str, Any] = {name: getattr(stepper, name, None) for name in ("solver", "atol")}
     return curves_of(fit.model, run, times, uncertainty, fit.noise_factor if noise else None, settings)
@@ -81,20 +83,25 @@ def curves_of(
     health = jax.device_get(result.health)
     warn_of(step_warnings(take(health, 0), f"the prediction for '{run.name}'"))
     if uncertainty.covariance is None and (failed := np.count_nonzero(health.status)):
-        warn_of([f"{failed} of {DRAWS} draws for '{run.name}' failed, and are left out: {causes(health.status)}."])
+        count = health.status.size
+        warn_of([f"{failed} of {count} draws for '{run.name}' failed, and are left out: {causes(health.status)}."])
     assert result.paths is not None
     paths, times = jax.device_get(result.paths), np.asarray(result.times)
     sensed = {sensor: paths[names[sensor]] for sensor in model.sensors}
     states = {name: paths[name] for name in model.structure.quantities}
     curves = Curves(*(_banded(model, run, times, part, uncertainty) for part in (states, sensed)))
+    best = reporting.bind(take(reporting.varied, 0))
+    along_best = dataclasses.replace(curves.states, model=best)
+    warn_of(result._between or range_warnings(along_best, False, f" in '{run.name}'"))
     if noise_factor is None:
         return curves
-    best = reporting.bind(take(reporting.varied, 0))
     knots, rows = build_timeline(best, result.experiment)
     state = [curves.states.mean.get(name, times * np.nan) for name in model.states]
     scope = dynamics.evaluate(take(knots, rows).at(best), state, times, np)
     if uncertainty.covariance is None:
-        noisy = {sensor.name: _read(sensor, sensed[sensor.name], scope) for sensor in model.structure.sensors}
+        noisy = {
+            sensor.name: _read(sensor, sensed[sensor.name], scope, noise_factor) for sensor in model.structure.sensors
+        }
         return curves._replace(sensors=_banded(model, run, times, noisy, uncertainty))
     return curves._replace(sensors=_with_noise(curves.sensors, best, scope, noise_factor))
 
@@ -177,17 +184,22 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
     return Uncertainty(dict(zip(labels, paths.T, strict=True)), steps, np.asarray(fit.covariance)[np.ix_(moved, moved)])
 
 
-def _of_new_runs(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
+def _drawn(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
     """A fitted value that is too vague to draw from stays at its best, with a warning."""
     summary, random, varying = FitSummary.of(fit, []), np.random.default_rng(0), varying_names(model)
-    if vague := Gaussian.vague_among(summary, list(labels.values())):
-        warn_of([f"The bands of a new run leave out the uncertainty of {', '.join(vague)}: it is too large."])
-    known = {title: label for title, label in labels.items() if label not in vague}
-    by_label = Gaussian.of(summary, list(known.values())).draws(DRAWS, random)
     best = {title: fit.values[label] for title, label in labels.items()}
-    model, drawn = model.bind(best), {title: by_label[label] for title, label in known.items()}
-    drawn = best | of_new_runs(model, drawn, run_normals(varying, DRAWS, random), summary.freedom)
-    values = {title: np.r_[model.values[title], np.broadcast_to(own, DRAWS)[1:]] for title, own in drawn.items()}
+    members, trained = member_draws(model := model.bind(best)), getattr(fit, "members", {})
+    members |= {title: trained[label] for title, label in labels.items() if label in trained and members}
+    others = {title: label for title, label in labels.items() if title not in members}
+    if vague := Gaussian.vague_among(summary, list(others.values())):
+        warn_of([f"The bands leave out the uncertainty of {', '.join(vague)}: it is too large."])
+    known = {title: label for title, label in others.items() if label not in vague}
+    count = DRAWS if varying or known or not members else len(next(iter(members.values())))
+    by_label = Gaussian.of(summary, list(known.values())).draws(count, random)
+    drawn = {title: by_label[label] for title, label in known.items()}
+    drawn |= {title: np.roll(np.resize(own[1:], count), 1) for title, own in members.items()}
+    drawn = best | of_new_runs(model, drawn, run_normals(varying, count, random), summary.freedom)
+    values = {title: np.r_[model.values[title], np.broadcast_to(own, count)[1:]] for title, own in drawn.items()}
     return Uncertainty(values, np.zeros(0), None)
 
 
@@ -203,7 +215,7 @@ def _banded(model: Model, run: Experiment, times: Any, paths: dict[str, Any], un
     stacked = np.array([np.asarray(values) for values in paths.values()])
     if covariance is None:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # An expression may be undefined.
-            sd, levels = np.nanstd(stacked[:, 1:], 1), np.nanquantile(stacked[:, 1:], BANDS, 1)
+            sd, levels = np.nanstd(stacked[:, 1:], 1), np.nanquantile(stacked[:, 1:], BANDS, 1, method="weibull")
         drawn = Named((level, by_name(paths, own)) for level, own in zip(BANDS, levels, strict=True))
         return Trajectories(model, run, times, by_name(paths, stacked[:, 0]), by_name(paths, sd), drawn, uncertain=True)
     best, slopes = stacked[:, 0], (stacked[:, 1 : 1 + len(steps)] - stacked[:, :1]) / steps[:, None]
@@ -214,28 +226,34 @@ def _banded(model: Model, run: Experiment, times: Any, paths: dict[str, Any], un
     return Trajectories(model, run, times, by_name(paths, best), by_name(paths, sd), bands, uncertain=len(steps) > 0)
 
 
-def _read(sensor: Sensor, signals: np.ndarray, scope: Scope) -> np.ndarray:
+def _read(sensor: Sensor, signals: np.ndarray, scope: Scope, factor: float) -> np.ndarray:
     """(paths, times), with the sensor's noise on all but the first."""
     from scipy.special import ndtri, stdtrit
 
+    signals = np.vstack([signals[:1], np.tile(signals[1:], (DRAWS // (len(signals) - 1), 1))])
     shares = (np.random.default_rng(0).permutation(len(signals))[:, None] + 0.5) / len(signals)
     shares[0] = 0.5
-    deviates = ndtri(shares) if sensor.freedom is None else stdtrit(scope(sensor.freedom), shares)
+    deviates = factor**0.5 * (ndtri(shares) if sensor.freedom is None else stdtrit(scope(sensor.freedom), shares))
     relative = scope(sensor.relative_sd or ZERO)
     if sensor.logarithmic:
         return signals * np.exp(relative * deviates)
-    return signals + deviates * np.hypot(scope(sensor.sd or ZERO), relative * signals)
+    return signals + deviates * np.hypot(_absolute_sd(sensor, scope, factor), relative * signals)
+
+
+def _absolute_sd(sensor: Sensor, scope: Scope, factor: float) -> Any:
+    """A sensor that declares no level has an sd of one, if that has been rescaled."""
+    return float(not has_noise_level(sensor) and factor != 1) if sensor.sd is None else scope(sensor.sd)
 
 
 def _with_noise(sensed: Trajectories, model: Model, scope: Scope, factor: float) -> Trajectories:
-    """A sensor that declares no level has an sd of one, if that has been rescaled."""
     from scipy.special import ndtri, stdtrit
 
     sds, bands = Named(), Named((level, Named()) for level in BANDS)
     for sensor in model.structure.sensors:
         name, mean = sensor.name, sensed.mean[sensor.name]
-        absolute = float(not has_noise_level(sensor) and factor != 1) if sensor.sd is None else scope(sensor.sd)
-        noise = np.sqrt(factor) * np.hypot(absolute, scope(sensor.relative_sd or ZERO) * mean)
+        noise = np.sqrt(factor) * np.hypot(
+            _absolute_sd(sensor, scope, factor), scope(sensor.relative_sd or ZERO) * mean
+        )
         sds[name] = np.hypot(sensed.sd[name], noise)
         for level in BANDS:
             deviate = ndtri(level) if sensor.freedom is None else stdtrit(scope(sensor.freedom), level)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class Problem:
         """Whether points are solved together. On a CPU, a filter takes them one after the other."""
         return isinstance(self.reader, OdeReader)
 
-    def with_rtol(self, rtol: float) -> "Problem":
+    def with_rtol(self, rtol: float) -> Self:
         if not isinstance(self.reader, OdeReader) or self.reader.keeps_rtol:
             return self
         stepper = dataclasses.replace(self.reader.stepper, rtol=as_real(rtol))  # type: ignore[type-var]
@@ -90,8 +90,11 @@ class Problem:
             if len(group.positions) == 1:
                 parts.append(function(take(group, 0)))
             else:
-                parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), jax.vmap(function)(group)))
+                parts.append(jax.tree.map(lambda leaf: jnp.concatenate(leaf, 1), self._over_runs(function, group)))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *parts)
+
+    def _over_runs(self, function: Callable[[Group], PyTree], group: Group) -> PyTree:
+        return jax.vmap(function)(group)
 
     def scores(self, points: jax.Array, call_number: jax.Array | int = 0) -> tuple[jax.Array, jax.Array, Health]:
         """The scaled residuals, the log-likelihood and the health, without derivatives."""

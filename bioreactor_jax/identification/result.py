@@ -13,6 +13,7 @@ from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.training_range import untrained_warnings
 from bioreactor_jax.model.variation import ignored_spreads
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named, Result, by_name
@@ -132,6 +133,12 @@ class Fit(Result):
         root = self.misfit.root_information / self.problem.unknowns.slopes(self.point)
         return root.T @ root / self.noise_factor
 
+    def _inverse_covariance(self) -> np.ndarray:
+        known, found = np.isfinite(sd := np.array(list(self.sd.values()))) & (sd > 0), np.zeros((len(sd),) * 2)
+        block = np.ix_(known, known)
+        found[block] = np.linalg.pinv(self.correlation[block], hermitian=True) / np.outer(sd[known], sd[known])
+        return found
+
     @property
     def null_directions(self) -> list[Named]:
         """Changes that leave the fit as it is. Each holds shares of the values, with the largest equal to one."""
@@ -177,6 +184,7 @@ class Fit(Result):
     @property
     def warnings(self) -> list[str]:
         messages = step_warnings(self.misfit.health, "the best fit") + volume_warnings(self.model, self.experiments)
+        messages += untrained_warnings(self.model)
         if not self.converged:
             remedy = "use more particles" if self.problem.random else "try more starts"
             messages.append(f"The optimiser stopped short of a minimum. Raise the iterations, or {remedy}.")
@@ -211,8 +219,9 @@ class Fit(Result):
         return [] if robust else unlike_runs(self.problem, self.misfit)
 
     @property
-    def _noise_remedy(self) -> str:
-        return f"`rescale` widens them by {np.sqrt(self.chi2 / self.degrees_of_freedom):.3g}"
+    def _misfit_meaning(self) -> str:
+        factor = np.sqrt(self.chi2 / self.degrees_of_freedom)
+        return f"The standard errors are then too small; `rescale` widens them by {factor:.3g}"
 
     def _misfit_warnings(self) -> list[str]:
         from scipy.special import chdtrc
@@ -228,8 +237,7 @@ class Fit(Result):
         ):
             messages.append(
                 f"chi2 = {self.chi2:.4g} is far above its {freedom} degrees of freedom: the model misses something, "
-                "or the sensors are noisier than declared. The standard errors are then too small; "
-                f"{self._noise_remedy}."
+                f"or the sensors are noisier than declared. {self._misfit_meaning}."
             )
         for sensor in (
             candidate
@@ -248,8 +256,8 @@ class Fit(Result):
     def __repr__(self) -> str:
         if np.ndim(self.chi2) or not isinstance(self.chi2, np.ndarray | np.floating):
             return f"Fit of {', '.join(self.values)}"
-        width = max(map(len, self.values))
-        lines = [f"{'':{width}}  {'value':>12}  {'sd':>10}  95% interval"]
+        width = max(map(len, self.values), default=0)
+        lines = [f"{'':{width}}  {'value':>12}  {'sd':>10}  95% interval"] * bool(self.values)
         for name, (value, sd, (low, high)) in self.parameters.items():
             lines.append(
                 f"{name:{width}}  {value:12.6g}  {sd:10.3g}  {low:.5g} to {high:.5g} {self.unit(name)}".rstrip()
@@ -264,3 +272,5 @@ class Fit(Result):
 def check_pooled(fit: Fit, task: str) -> None:
     if getattr(fit, "spread", None):
         raise InputError(f"{task} does not take a fit with `varying`. Its standard errors allow for the spread.")
+    if getattr(fit, "members", None) is not None:
+        raise InputError(f"{task} does not take a fit that trained a network. Its members give the uncertainty.")

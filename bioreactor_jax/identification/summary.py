@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.model.variation import entry_of
-from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.base import Trajectories
+from bioreactor_jax.results.courses import courses_along
 
 Ranges = dict[str, tuple[float, float]]
 
@@ -55,21 +53,6 @@ class FitSummary(NamedTuple):
         values = {label: self.values[label] for label in labels}
         spreads = {title: own for title, own in self.spreads.items() if title in labels}
         return self._replace(values=values, covariance=self.covariance[np.ix_(places, places)], spreads=spreads)
-
-
-def courses_along(result: Trajectories) -> dict[str, np.ndarray]:
-    """The mean of each state, and the value of each input, at the times of a result."""
-    run = result.experiment.replace(times=result.times, samples={})
-    model = run.applied_to(result.model)
-    model = model.bind({title: np.median(values) for title, values in model.varied.items()})
-    knots, rows = build_timeline(model, run)
-    times = np.asarray(result.times)
-    state = [np.asarray(result.mean.get(title, times * np.nan)) for title in model.states]
-    titles = [title for title in dict.fromkeys([*model.inputs, *knots.inputs, *run.schedules]) if "_ramp_" not in title]
-    with np.errstate(all="ignore"):
-        scope = dynamics.evaluate(take(knots, rows).at(model), state, times, np)
-        found = {title: np.broadcast_to(scope[title], times.shape) for title in (*model.states, *titles)}
-    return {title: values for title, values in found.items() if np.isfinite(values).any()}
 
 
 def ranges_along(result: Trajectories) -> Ranges:

@@ -11,7 +11,7 @@ from bioreactor_jax.model.bounds import value_bounds
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
-from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, record, static
+from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, record, static
 from bioreactor_jax.simulation.steppers.methods import checked_count
 
 # Where bounds do not say, further starts lie within this factor of the first.
@@ -35,6 +35,11 @@ class Unknowns:
     titles: tuple[str, ...] = static()
     positions: tuple[tuple[int, ...], ...] = static()
     preset: np.ndarray | None = None
+
+    @classmethod
+    def none(cls, runs: int) -> "Unknowns":
+        empty = np.zeros(0, real_type())
+        return cls(empty, empty, empty, empty, empty > 0, (), (), ((),) * runs, np.zeros((runs, 0), bool))
 
     def values(self, point: jax.Array | np.ndarray) -> Any:
         xp = namespace(self, point)

@@ -12,7 +12,9 @@ from bioreactor_jax import catalog
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.io.exchange.sbml import sbml_tables
 from bioreactor_jax.model.declaration import KEYS
+from bioreactor_jax.model.learnt import table_of
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.networks import SETTINGS
 from bioreactor_jax.storage import files
 
 
@@ -35,12 +37,19 @@ def save_model(model: Model, path: str | os.PathLike) -> None:
     files.write_text(Path(path), model_text(model))
 
 
-def model_text(model: Model) -> str:
-    if model.structure.weights:
+def model_text(model: Model, weights: bool = True) -> str:
+    if model.structure.weights.keys() - model.structure.networks:
         raise InputError("a model file holds formulas and single numbers, not weights.")
     declaration = model.declaration()
     if not declaration["noise"]["diffusion"]:
         del declaration["noise"]["diffusion"]
+    trained = {}
+    for title, entry in declaration.get("networks", {}).items():
+        for key in (key for key, default in SETTINGS.items() if np.array_equal(entry[key], default)):
+            del entry[key]
+        if "trained" in entry:
+            trained[title] = table_of(model.structure.networks[title], entry.pop("trained"))
+    networks = declaration.pop("networks", {})
     lines = [f"format = {files.FORMAT}"]
     lines += [f"{key} = {toml_value(text)}" for key, text in declaration.items() if text and isinstance(text, str)]
     for section, table in declaration.items():
@@ -51,6 +60,13 @@ def model_text(model: Model) -> str:
                     lines.append(
                         f"{_toml_key(key)} = {toml_value(entry if section in ('noise', 'start') else _shortest(entry))}"
                     )
+    for title, entry in networks.items():
+        lines += ["", f"[networks.{title}]"]
+        lines += [f"{key} = {own if key == 'hidden' else toml_value(own)}" for key, own in entry.items()]
+    for title, table in trained.items() if weights else ():
+        lines += ["", f"[networks.{title}.trained]", f"format = {table.pop('format')}"]
+        lines += [f"{key} = {toml_value(own)}" for key, own in table.items() if key != "weights"]
+        lines += ["weights = [", *(f"  {row}," for row in table["weights"]), "]"]
     return "\n".join(lines) + "\n"
 
 

@@ -1,5 +1,6 @@
 """Refuse impossible numbers before anything is compiled."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -49,6 +50,10 @@ def check_start(model: Model) -> None:
     batch_size(model)
     structure = model.structure
     with np.errstate(all="ignore"):
+        for title in structure.networks:
+            for key, count in ((f"{title}.member", len(model[title].weights)), (f"{title}.uncertain", 2)):
+                among = functools.partial(np.isin, test_elements=np.arange(count))
+                _require(key, model.values.get(key, np.nan), among, f"a whole number from 0 to {count - 1}")
         state = dynamics.initial_state(model, xp=np)
         if is_traced(state):
             return

@@ -9,6 +9,7 @@ import numpy as np
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.expression import TIME
 from bioreactor_jax.model.limits import check_counts, check_depth
+from bioreactor_jax.model.networks import SETTINGS, checked_entry
 from bioreactor_jax.model.parser import LOGIC_WORDS, NAME
 
 Declaration = dict[str, Any]
@@ -52,7 +53,7 @@ _REQUIRED = {
 _SWITCHES = ("signed", "report", "at_start", "in_turn", "persistent")
 FLOWS = ("dilution", "inflow", "outflow", "bleed", "evaporation")
 _CHOICES = {"channels": ("coupled", "split"), "flows": ("split", "coupled")}
-KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise", "start")
+KEYS = (*TEXTS, *_ENTRIES, "reactor", "derivatives", "noise", "start", "networks")
 _PRIORS = {"normal": ("mean", "sd"), "log-normal": ("median", "sd"), "uniform": (), "log-uniform": ()}
 
 
@@ -74,6 +75,11 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
         raise unknown("solver", declaration["solver"], SOLVERS)
     if not state_entries(declaration):
         raise InputError("the model has no species. Give each one with its initial value under [species].")
+    with located("[networks]"):
+        networks = checked_table(tables.get("networks", {}))
+    for title, entry in networks.items():
+        with located(f"[networks] {title}"):
+            declaration.setdefault("networks", {})[_text("a name", title)] = checked_entry(entry)
     check_names(declaration)
     _check_feeds(declaration)
     if not declaration["feeds"]:  # The checkpoints of a model with none know it without the key.
@@ -107,6 +113,9 @@ def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
     for title, entry in declaration.get("feeds", {}).items():
         for species in entry["contains"]:
             yield f"feeds.{title}.contains.{species}", entry["contains"], species
+    for title, entry in declaration.get("networks", {}).items():
+        for key in SETTINGS:
+            yield f"{title}.{key}", entry, key
     if "volume" in declaration["reactor"]:
         for key in ("initial", "sd", "spread"):
             yield f"{VOLUME}.{key}", declaration["reactor"]["volume"], key
@@ -257,8 +266,10 @@ def check_names(declaration: Declaration) -> None:
     owners = {TIME: "the time", **dict.fromkeys(LOGIC_WORDS, "a word of formulas")}
     if "volume" in declaration["reactor"]:
         owners[VOLUME] = "the volume of a fed-batch reactor"
-    for section in ("species", "variables", "parameters", "inputs", "expressions", "weights"):
-        for title in declaration.get(section, ()):
+    sections = ("species", "variables", "parameters", "inputs", "expressions", "weights", "networks")
+    outputs = [title for entry in declaration.get("networks", {}).values() for title in entry["outputs"]]
+    for section, titles in (*((key, declaration.get(key, ())) for key in sections), ("networks", outputs)):
+        for title in titles:
             if not re.fullmatch(NAME, title):
                 raise InputError(f"[{section}] '{title}': a name is letters, digits and _, and starts with no digit.")
             if title in owners:

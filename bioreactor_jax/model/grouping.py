@@ -58,8 +58,6 @@ class GroupedScope(Scope):
             numbers, *tapes = self.bindings[TAPES].arrays
             inputs = jnp.asarray(self._gathered(node.arguments), real_type())
             return play(tapes[node.value.tape], numbers, inputs, *node.value[1:])
-        if node.operator == "result":
-            return self(node.arguments[0])[int(node.value)]  # type: ignore[arg-type]
         if node.operator == "add" and len(terms := _addends(node)) > LONGEST_SUM:
             return rows.folded(jnp.add, self.rows(terms))
         return super()._compute(node)

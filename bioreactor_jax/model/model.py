@@ -11,6 +11,8 @@ from jax import Array
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.declaration import Declaration, check_names, normalise, slots, state_entries
 from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.learnt import checked_learnt, is_fresh, learnt_from
+from bioreactor_jax.model.networks import output_entries
 from bioreactor_jax.model.structure import NUMBER, Structure
 from bioreactor_jax.model.values import Pack, Values
 from bioreactor_jax.numerics.shared import Shared, is_shared
@@ -27,7 +29,7 @@ class Model:
 
     Wherever a formula can stand, so can a JAX function whose arguments are named after what it reads, such as
     `lambda S, X, mu_max, Ks: mu_max * S / (Ks + S) * X`. A model is an immutable pytree whose leaves are its numbers.
-    `weights` names pytrees, such as networks, that those functions read whole.
+    `weights` names pytrees that those functions read whole. `networks` declares unknown rates, which `fit` can learn.
 
     Examples
     --------
@@ -66,6 +68,7 @@ class Model:
         solver: str = "",
         weights: Table = None,
         feeds: Table = None,
+        networks: Table = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "weights") and value is not None}
         declaration = normalise(given)
@@ -80,8 +83,14 @@ class Model:
         with located("weights"):
             shared = {title: checked_weights(title, pytree) for title, pytree in checked_table(weights or {}).items()}
         if shared:
+            check_names(declaration | {"weights": shared})
+        for title, entry in declaration.get("networks", {}).items():
+            with located(f"[networks] {title}"):
+                shared[title] = Shared.of(learnt_from(entry))
+            entry.pop("trained", None)
+            declaration["expressions"] |= output_entries(title, entry)
+        if shared:
             declaration["weights"] = {title: value.layout for title, value in shared.items()}
-            check_names(declaration)
         self.structure = Structure(declaration)
         self.loose |= shared | self.structure.closures
 
@@ -161,6 +170,8 @@ class Model:
 
     def resolve(self, name: str) -> str:
         """The full name of a setting: `gas.sd` is short for `sensors.gas.sd` unless `gas` is a species."""
+        if name in self.structure.networks:
+            raise InputError(f"'{name}' is a network, which cannot stand here. A plain `fit` trains it.")
         if name in self.structure.weights:
             raise InputError(f"'{name}' is among the weights. Train it with the gradient of `log_likelihood`.")
         if name in self.values:
@@ -182,6 +193,9 @@ class Model:
         New numbers reuse compiled code; a formula changes the structure.
         """
         given, layouts = {**(changes or {}), **more}, self.structure.weights
+        for title in given.keys() & self.structure.networks:
+            with located(title):
+                checked_learnt(self.structure.networks[title], given[title])
         shared = {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
         changed = {self.resolve(name): value for name, value in given.items()}
         alike = all(value.layout == layouts[title] for title, value in shared.items())
@@ -195,11 +209,15 @@ class Model:
 
     def declaration(self) -> Declaration:
         """The arguments that build this model again: edit them to make a variant."""
-        declaration = normalise(
-            {key: content for key, content in self.structure.declaration.items() if key != "weights"}
-        )
-        if self.structure.weights:
-            declaration["weights"] = {title: self[title] for title in self.structure.weights}
+        tables, networks = self.structure.declaration, self.structure.networks
+        outputs = {title for network in networks.values() for title in network.outputs}
+        written = {title: entry for title, entry in tables["expressions"].items() if title not in outputs}
+        declaration = normalise({key: tables[key] for key in tables if key != "weights"} | {"expressions": written})
+        for title in self.structure.weights:
+            if title not in networks:
+                declaration.setdefault("weights", {})[title] = self[title]
+            elif not is_fresh(declaration["networks"][title], self[title]):
+                declaration["networks"][title]["trained"] = self[title]
         for title, table, key in slots(declaration):
             if table.get(key) is NUMBER:
                 table[key] = self.values[title]

@@ -98,6 +98,10 @@ class Scope:
         values = [self(argument) for argument in node.arguments]
         if node.operator == "python":
             return node.value(*values)  # type: ignore[misc, operator]
+        if node.operator == "network":
+            return node.value(self.xp, values[0].unpacked(), *values[1:])  # type: ignore[misc, operator]
+        if node.operator == "result":
+            return values[0][node.value]
         if node.operator in LAWS:
             law = LAWS[node.operator]
             given = zip(law.arguments, node.arguments, strict=True)

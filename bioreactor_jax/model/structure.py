@@ -9,6 +9,7 @@ from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.model.declaration import VOLUME, Declaration, slots, state_entries
 from bioreactor_jax.model.expression import ONE, TIME, ZERO, Expression, name, number
 from bioreactor_jax.model.flows import Flows
+from bioreactor_jax.model.networks import Network
 from bioreactor_jax.model.parser import as_expression, parse_equation
 from bioreactor_jax.model.python_functions import PythonFunction
 from bioreactor_jax.model.scheme import Channel, Reaction, random_parts, reaction_channels
@@ -58,6 +59,7 @@ class Structure:
 
     # What an outline was told, by the name of the function that would work it out from the channels.
     findings: Mapping[str, Any] = {}
+    networks: Mapping[str, Network] = {}
 
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
@@ -67,6 +69,11 @@ class Structure:
         self.closures: dict[str, Shared] = {}
         self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._public = (*state_entries(declaration), *declaration["expressions"], *self.sources, TIME)
+        self.networks = {title: Network.of(entry) for title, entry in declaration.get("networks", {}).items()}
+        for title, network in self.networks.items():
+            with located(f"[networks] {title}"):
+                for missing in (given for given in network.inputs if given not in self._public):
+                    raise unknown("name", missing, self._public)
         self._tables = declaration = with_sensor_states(declaration, self._read)
         entries = state_entries(declaration)
         self.states = tuple(entries)
@@ -212,6 +219,8 @@ class Structure:
 
     def _known(self, expression: Expression) -> Expression:
         for title in sorted(expression.names.difference(self._public, ["pi"])):
+            if title in self.networks:
+                raise InputError(f"'{title}' is a network. Name an output: {', '.join(self.networks[title].outputs)}.")
             if title in self.weights:
                 if expression.operator == "python":
                     continue

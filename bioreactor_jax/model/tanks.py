@@ -38,6 +38,8 @@ def connect(
     source = model.declaration()
     if source["events"] or source["start"] or "volume" in source["reactor"]:
         raise InputError("tanks have a constant volume, and no [events] or [start]. Leave those out of the model.")
+    if model.structure.networks:
+        raise InputError("a model with [networks] cannot be copied into tanks. Use the named law that is nearest.")
     tables: dict[str, Any] = {key: {} if isinstance(table, dict) else table for key, table in source.items()}
     tables |= {"parameters": source["parameters"], "inputs": source["inputs"] | checked_table(inputs or {})}
     tables["noise"] = source["noise"] | {"diffusion": {}}

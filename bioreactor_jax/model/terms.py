@@ -56,7 +56,7 @@ def may_be_negative(formula: Expression, structure: Structure) -> bool:
     """Whether it has a minus sign or a signed state in it. Parameters count as positive."""
     signed = {title for title, flag in zip(structure.states, structure.signed, strict=True) if flag}
     return any(
-        node.operator in ("subtract", "logistic") or is_negated(node) or node.value in signed
+        node.operator in ("subtract", "logistic", "network") or is_negated(node) or node.value in signed
         for node in structure.reachable([formula])
     )
 
@@ -76,7 +76,8 @@ def regrowing(structure: Structure) -> tuple[bool, ...]:
     """For each state, whether it may be made from itself, so that even the least of it can come to matter."""
 
     def gains(title: str, term: Expression) -> bool:
-        opaque = any(node.operator == "python" and name(title) in node.arguments for node in term.nodes())
+        nodes = [*term.nodes(), *(node for node in structure.reachable([term]) if node.operator == "network")]
+        opaque = any(node.operator in ("python", "network") and name(title) in node.arguments for node in nodes)
         return not is_negated(term) and (opaque or vanishes(term, title, structure.definitions))
 
     pairs = zip(structure.states, balances(structure), strict=True)

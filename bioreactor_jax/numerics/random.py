@@ -47,6 +47,7 @@ class Purpose(enum.IntEnum):
     OPTIMISATION = 20
     SOBOL = 21
     VARIATION = 22
+    TRAINING = 23
 
 
 def threefry(key: Sequence[Any], first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:

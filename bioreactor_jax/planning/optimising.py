@@ -255,7 +255,9 @@ def _hedging(
                 "nothing is uncertain, so there is no probability, quantile or draw. Pass a fit or an `uncertainty`, "
                 "or a method with process noise."
             )
-    count = checked_count("draws", (DRAWS if method == "ode" else NOISY_DRAWS) if draws is None else draws, 8)
+    count = checked_count(
+        "draws", (law.outcomes or DRAWS if method == "ode" else NOISY_DRAWS) if draws is None else draws, 8
+    )
     return Hedging(law, count, float(probability or 0.95), quantile, {"method": method, "dt": dt})
 
 

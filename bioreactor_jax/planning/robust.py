@@ -37,6 +37,11 @@ class Hedging(NamedTuple):
     def noisy(self) -> bool:
         return self.settings["method"] != "ode"
 
+    @property
+    def outcomes(self) -> int:
+        """How many different runs there are, if they are few. Else zero."""
+        return 0 if self.noisy else self.law.outcomes
+
 
 def hedged(
     nominal: Solved, hedging: Hedging, candidates: np.ndarray, random: np.random.Generator

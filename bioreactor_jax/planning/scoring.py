@@ -33,7 +33,7 @@ def compared(
     """Each run ends at its last time. All meet the same draws of the values, but each has process noise of its own."""
     found, cautions, (first, *others) = {}, [], runs
     count, key = SCORING_DRAWS, int(random.integers(2**62))
-    count = min(count, hedging.law.size or count) if hedging else count
+    count = min(count, hedging.law.size or hedging.outcomes or count) if hedging else count
     values = hedging.law.draws(count, random, fresh=True) if hedging else {}
     for number, (name, run) in enumerate(runs.items()):
         end, fixed = float(run.times.max()), _set_by(run, replay.model)
@@ -88,6 +88,8 @@ def _score(found: Replayed, run: Experiment, replay: Replay, sign: int, hedging:
 def _missed(score: Score, hedging: Hedging | None) -> list[str]:
     if hedging and score.kept and 0 < hedging.law.size * (1 - hedging.probability) < 5:
         return [f"{2 * hedging.law.size} draws are too few to hold a limit at {hedging.probability:.1%}. Give more."]
+    if hedging and score.kept and 0 < hedging.outcomes < 1 / (1 - hedging.probability) - 1:
+        return [f"A network's {hedging.outcomes} members are too few to hold a limit at {hedging.probability:.1%}."]
     return [
         f"On fresh draws '{label}' holds in only {kept.value:.1%}, where {hedging.probability:.1%} was asked for. "
         "Use more draws, or tighten the limit."

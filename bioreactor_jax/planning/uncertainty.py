@@ -10,12 +10,13 @@ from bioreactor_jax.identification.chains import Posterior
 from bioreactor_jax.identification.draws import Draws, Gaussian, of_new_runs, run_normals
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model.checks import batch_size
+from bioreactor_jax.model.members import member_draws
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import varying_names
 
 
 class Law(NamedTuple):
-    """Fitted values, given draws of others, and about both what varies between runs.
+    """Fitted values, given draws of others, the members of networks, and about all these what varies between runs.
 
     Of the given draws, one half is kept for scoring.
     """
@@ -26,6 +27,7 @@ class Law(NamedTuple):
     model: Model
     varying: tuple[str, ...]
     freedom: Mapping[str, float]
+    members: Draws
 
     @classmethod
     def of(
@@ -35,23 +37,33 @@ class Law(NamedTuple):
         given = {title: values for title, values in given.items() if title in acting}
         halves = np.array_split(random.permutation(len(next(iter(given.values()), []))), 2)
         tuning, scoring = ({title: values[rows] for title, values in given.items()} for rows in halves)
-        fitted = (
-            Gaussian.of(fit, [title for title in fit.values if title in acting and title not in given]) if fit else None
-        )
+        members = {
+            title: own[1:] for title, own in member_draws(model).items() if title in acting and title not in given
+        }
+        others = [title for title in (fit.values if fit else ()) if title in acting and title not in given | members]
+        fitted = Gaussian.of(fit, others) if fit else None
         varying = tuple(title for title in varying_names(model) if title in acting)
-        return cls(fitted, tuning, scoring, model, varying, fit.freedom if fit else {})
+        return cls(fitted, tuning, scoring, model, varying, fit.freedom if fit else {}, members)
 
     @property
     def titles(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*(self.fitted.titles if self.fitted else ()), *self.tuning, *self.varying]))
+        return tuple(
+            dict.fromkeys([*(self.fitted.titles if self.fitted else ()), *self.tuning, *self.varying, *self.members])
+        )
 
     @property
     def size(self) -> int:
         """Of each half; zero if no draws were given."""
         return len(next(iter(self.scoring.values()), []))
 
+    @property
+    def outcomes(self) -> int:
+        """How many different draws there are, if members are all that differs. Else zero."""
+        return len(next(iter(self.members.values()), [])) * (len(self.titles) == len(self.members))
+
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
         drawn = {title: np.resize(values, count) for title, values in (self.scoring if fresh else self.tuning).items()}
+        drawn |= {title: np.resize(values, count) for title, values in self.members.items()}
         drawn |= self.fitted.draws(count, random, fresh) if self.fitted else {}
         if not self.varying:
             return drawn

@@ -46,8 +46,14 @@ def equations(model: Model) -> dict[str, str]:
     return found
 
 
+def _network_row(model: Model, title: str) -> tuple[str, ...]:
+    network = model.structure.networks[title]
+    call = f"= {title}({', '.join(network.inputs)})"
+    return ", ".join(network.outputs), call, "trained" if model[title].trained else "not trained"
+
+
 def model_html(model: Model) -> str:
-    tables = model.declaration()
+    tables, structure = model.declaration(), model.structure
     lines = tables["reactions"] | tables["transfers"]
     values = [(title, _text(model[title]), model.unit(title)) for title in model.structure.sources]
     values += [(f"{title}.initial", _text(model[f"{title}.initial"]), model.unit(title)) for title in tables["species"]]
@@ -64,6 +70,7 @@ def model_html(model: Model) -> str:
         _table(
             "Expressions", [(title, f"= {_text(entry['formula'])}") for title, entry in tables["expressions"].items()]
         ),
+        _table("Networks", [_network_row(model, title) for title in structure.networks]),
         _table("Values", values),
         _table("Sensors", [(title, _text(entry.get("measures", title))) for title, entry in tables["sensors"].items()]),
     ]

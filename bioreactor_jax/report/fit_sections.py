@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bioreactor_jax.identification.each import Fits
+from bioreactor_jax.identification.network_fit import NetworkFit
 from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, filter_predictions, fitted_curves, sample_paths
 from bioreactor_jax.identification.profiles import Profile
@@ -32,6 +33,10 @@ def _parameter_sections(fit: Fit) -> list[Section]:
         ["", "value", "standard error", "95% from", "to", "unit"],
         f"Errors and intervals are linearised, and rest on {source}.",
     )
+    if isinstance(fit, NetworkFit):
+        text = "Errors and intervals come from a bootstrap over the runs, in which the networks are trained again."
+    if not rows:
+        return []
     shared, apart = ([row for row in rows if ("[" in row[0]) == own] for own in (False, True))
     if len(rows) <= 12 or not apart:
         return [Section("Fitted values", text, table=[header, *rows])]
@@ -94,7 +99,7 @@ def fit_sections(fit: Fit, curves: Sequence[Curves], errors: Mapping[str, Errors
         rows = [[name, *row] for name, row in zip(fit.values, fit.correlation.round(2), strict=True)]
         text = "Near 1 or -1, the data determine only a combination of the two values."
         sections.append(Section("Correlations", text, table=[["", *fit.values], *rows]))
-    if len(fit.starts.chi2) > 1:
+    if len(fit.starts.chi2) > 1 and not isinstance(fit, NetworkFit):
         reached = np.count_nonzero(fit.starts.cost <= np.nanmin(fit.starts.cost) + 0.01 * fit.noise_factor + 1e-9)
         sections.append(Section("Starts", f"{reached} of {len(fit.starts.chi2)} starts reached the best fit."))
     return sections

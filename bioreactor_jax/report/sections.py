@@ -20,7 +20,7 @@ from bioreactor_jax.results.base import Trajectories
 
 
 def model_section(model: Model) -> Section:
-    return Section("Model", model.structure.declaration["description"], listing=model_text(model))
+    return Section("Model", model.structure.declaration["description"], listing=model_text(model, weights=False))
 
 
 def input_sections(model: Model, runs: Sequence[Experiment]) -> list[Section]:

@@ -14,6 +14,7 @@ from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics.trees import namespace, record, static, take
 from bioreactor_jax.results import answers
 from bioreactor_jax.results.base import Named, Trajectories, by_name, checked_levels, named_summary
+from bioreactor_jax.results.courses import range_warnings
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 from bioreactor_jax.results.health import Health
 
@@ -43,6 +44,7 @@ class Simulation(Trajectories):
     survivors: jax.Array
     method: str = static(default="")
     _certain: bool = static(default=False)  # Whether it is one path for which nothing was drawn.
+    _between: tuple[str, ...] = static(default=())  # What a run at closer times has found of its networks.
 
     def _of(self, answer: Found) -> Found:
         return answer._replace(error=np.zeros_like(answer.error)[()]) if self._certain else answer
@@ -120,7 +122,11 @@ class Simulation(Trajectories):
         if not finite.all():
             undefined = [name for name, row in zip(self.mean, finite, strict=True) if not row.all()]
             messages.append(f"Not finite at some times: {', '.join(undefined)}.")
-        return messages + volume_warnings(self.model, [self.experiment])
+        return messages + volume_warnings(self.model, [self.experiment]) + self._network_warnings
+
+    @property
+    def _network_warnings(self) -> list[str]:
+        return list(self._between) or range_warnings(self)
 
 
 def _knot_at(result: Simulation, index: int) -> Knot:

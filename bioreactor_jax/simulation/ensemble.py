@@ -1,13 +1,15 @@
 """Simulate one path or many."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from bioreactor_jax.errors import InputError, checked_table, located
+from bioreactor_jax.errors import InputError, NumericalError, checked_table, collected_warnings, located
 from bioreactor_jax.model.checks import batch_size, check_single
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import ZERO
@@ -21,6 +23,7 @@ from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.refusals import refused_if_used
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, namespace
 from bioreactor_jax.results.base import BANDS, Named, checked_levels
+from bioreactor_jax.results.courses import range_warnings
 from bioreactor_jax.results.simulation import Simulation
 from bioreactor_jax.simulation.checkpoint import EnsembleCheckpoint
 from bioreactor_jax.simulation.driver import Task, drive
@@ -33,6 +36,7 @@ from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 from bioreactor_jax.simulation.steppers.methods import check_step_count, checked_count, choose_stepper
 
 DEFAULT_PATHS = 1000
+CLOSE_TIMES, FEW_PATHS = 40, 16
 
 
 def simulate(
@@ -154,8 +158,28 @@ def simulate(
     )
     if is_traced(result) and isinstance(task, Paths) and task.draw:
         result = _without_counted_derivatives(result, method)
+    if model.structure.networks and not is_traced(result) and not is_compiling():
+        result = dataclasses.replace(result, _between=tuple(_between_times(result, origin, solver)))
     result.announce()
     return result
+
+
+def _between_times(result: Simulation, origin: tuple[float, Mapping[str, Any]] | None, solver: str | None) -> list[str]:
+    """Where the times are far apart, an input of a network may leave its range unseen. So a few ODE paths look."""
+    model, start, times = result.model, origin[0] if origin else 0, np.sort(result.times)
+    if result.failure or np.diff(times, prepend=start).max() <= (times[-1] - start) / CLOSE_TIMES:
+        return []
+
+    def few(values: Any) -> Any:
+        return np.asarray(values)[np.linspace(0, len(values) - 1, FEW_PATHS).astype(int)] if np.ndim(values) else values
+
+    model = model.bind(jax.tree.map(few, model.varied))
+    origin = origin and (start, {title: few(origin[1].get(title, -1.0)) for title in model.states})
+    settings: dict[str, Any] = {"origin": origin, "solver": solver, "rtol": 1e-4, "keep_paths": True, "quantiles": ()}
+    grid, run = np.linspace(start, times[-1], 2 * CLOSE_TIMES), result.experiment.replace(set={})
+    with collected_warnings(), contextlib.suppress(NumericalError):
+        return range_warnings(simulate(model, grid, experiment=run, **settings))
+    return []
 
 
 def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
