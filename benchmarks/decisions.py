@@ -1,4 +1,4 @@
-"""python -m benchmarks.decisions [--write]: the best feed, predictive control and Sobol indices, against peers."""
+"""python -m benchmarks.decisions [--write]: the best feed, control, Sobol indices and training, against peers."""
 
 import numpy as np
 
@@ -28,5 +28,18 @@ def decisions() -> str:
     return markdown(f"{heads} | Ours from nothing (s) | The peer from nothing (s)", rows)
 
 
+def training() -> str:
+    rows = []
+    for title, loss, target in (("chi2 of 300, which ours ends just below", 300, 5), ("336, the noise alone", 336, 0)):
+        measured = harness.measure(Workload(title, "training", {"loss": loss}, (Peer("diffrax", target),), rounds=2))
+        ours, theirs = measured[harness.OURS], measured["diffrax"]
+        speed = ratio(theirs["seconds"], ours["seconds"])
+        speed += ", **missed**" * bool(np.median(np.divide(theirs["seconds"], ours["seconds"])) < target)
+        seconds = [np.median(ours["seconds"]), np.median(theirs["seconds"]), ours["first"], theirs["first"]]
+        rows.append([title, speed, f"{target or 'none'}", *map(rounded, seconds)])
+    heads = "The peer stops at | Times as fast | Target | Ours (s) | The peer (s)"
+    return markdown(f"{heads} | Our first call (s) | The peer's first call (s)", rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, decisions)
+    run_parts(__doc__, decisions, training)

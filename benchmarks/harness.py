@@ -52,6 +52,8 @@ def _tolerance(workload: Workload, peer: Peer, ours: np.ndarray) -> Any:
         return 6 * np.sqrt(workload.arguments["readings"] / particles)
     if workload.task == "published":
         return 10 * workload.arguments["error"] * np.linalg.norm(ours)
+    if workload.task == "training":  # Whether the loss was reached.
+        return 0 if ours.all() else -1
     if workload.task in ("best_feed", "predictive"):
         return 1e-4 if workload.task == "best_feed" else 1e-3 * ours
     return {"unscented": 1e-3, "fit": 1e-2, "plate": 1e-2, "ode": 1e-5, "network": 1e-4, "sobol": 3e-3}[workload.task]

@@ -1,6 +1,7 @@
 """The workloads through the public interface. As for a peer, each function returns the call that is timed."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bioreactor_jax as bj
-from benchmarks import feeding, networks, problem
+from benchmarks import culture, feeding, networks, problem
 from benchmarks.problem import FREE, LEAP, SENSOR_SD, STEP, STEPS_PER_READING
 
 
@@ -222,5 +223,16 @@ def sobol(samples: int) -> Callable:
     def run() -> list[float]:
         found = bj.analysis.sensitivity(model, "S2", problem.SOBOL_UNTIL, FREE, **settings)
         return [index.value for indices in (found.first, found.total) for index in indices.values()]
+
+    return run
+
+
+def training(loss: float) -> Callable:
+    model, runs = culture.hybrid(6), culture.experiments(culture.runs(12, 0))
+
+    def run() -> list[bool]:
+        with warnings.catch_warnings(action="ignore", category=bj.BioreactorWarning):
+            fitted = bj.fit(model, runs, "net")
+        return [bool(fitted.chi2 <= loss)]
 
     return run

@@ -104,7 +104,11 @@ def control(
             f"the experiment must not schedule {controller.input}, which the controller sets, and needs known times."
         )
     if estimator is not None:
-        model = with_blended_members(with_varying_states(model, run.schedules)) if estimator.probabilistic else model
+        model = (
+            with_blended_members(with_varying_states(model, run.schedules), report=True)
+            if estimator.probabilistic
+            else model
+        )
         read = run.replace(samples=dict.fromkeys(sensors, np.ones(len(times))))
         sensor_laws.check_noise_levels(model, sensors if estimator.probabilistic else ())
         estimator = estimator.prepared(model, read, build_timeline(model, read).knots)

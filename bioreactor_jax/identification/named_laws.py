@@ -17,8 +17,9 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.results.base import Named
 from bioreactor_jax.results.courses import courses_along
 
-# A further constant must remove this share of the error, and this share of the rate.
+# A further constant must remove this share of the error. Errors below this share of the rate count as equal.
 WORTH, RESOLVED = 0.2, 0.005
+MOST_DOUBT = 0.05
 MOST_POINTS = 400
 
 
@@ -81,9 +82,10 @@ def _fitted(form: Form, inputs: Mapping[str, np.ndarray], rate: np.ndarray) -> N
     return NearestLaw(text, float(np.linalg.norm(residuals)))
 
 
-def nearest_law(inputs: Mapping[str, np.ndarray], rate: np.ndarray) -> NearestLaw:
+def nearest_law(inputs: Mapping[str, np.ndarray], rate: np.ndarray, doubt: float = 0.0) -> NearestLaw:
+    """No law gains by being nearer than the rate is known, which is to this share of it."""
     fits = [(len(form.guesses), _fitted(form, inputs, rate)) for form in _forms(inputs)]
-    return min(fits, key=lambda pair: np.hypot(pair[1].error, RESOLVED) / (1 - WORTH) ** pair[0])[1]
+    return min(fits, key=lambda pair: np.hypot(pair[1].error, max(doubt, RESOLVED)) / (1 - WORTH) ** pair[0])[1]
 
 
 def inputs_along(curves: Sequence[Curves], titles: Sequence[str], at_samples: bool) -> dict[str, np.ndarray]:
@@ -110,7 +112,8 @@ def laws_along(model: Model, curves: Sequence[Curves]) -> Named:
         inputs = inputs_along(curves, network.inputs, False)
         inputs = {given: own[:: -(-len(own) // MOST_POINTS)] for given, own in inputs.items()}
         for output, rates in zip(network.outputs, rates_at(model, title, inputs), strict=True):
-            found[output] = nearest_law(inputs, rates[0])
+            doubt = np.sqrt(np.mean((rates - rates[0]) ** 2) / (np.mean(rates[0] ** 2) or 1))
+            found[output] = nearest_law(inputs, rates[0], min(doubt, MOST_DOUBT))
     return found
 
 

@@ -42,7 +42,8 @@ class Regularised(NamedTuple):
         blank = jax.tree.map(
             lambda leaf: np.ones((len(leaf), count, *leaf.shape[2:])) if leaf.ndim > 1 else leaf, search.misfit
         )
-        search = search._replace(misfit=blank, damping=np.minimum(search.damping, damping))
+        low, high = (np.where(np.isfinite(self.precision), bound, search.point) for bound in (search.low, search.high))
+        search = search._replace(low=low, high=high, misfit=blank, damping=np.minimum(search.damping, damping))
         return levenberg_marquardt.solve_on_host(self.misfit, search, iterations + 1, TOLERANCE)
 
     def of_readings(self, misfit: Misfit) -> Misfit:

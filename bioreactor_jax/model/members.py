@@ -36,7 +36,7 @@ def member_draws(model: Model) -> dict[str, np.ndarray]:
     return drawn
 
 
-def with_blended_members(model: Model) -> Model:
+def with_blended_members(model: Model, report: bool = False) -> Model:
     """Each rate becomes a Gaussian blend of members, by states that never move, so that a filter can allow for it."""
     if not (titles := uncertain_networks(model)):
         return model
@@ -46,5 +46,5 @@ def with_blended_members(model: Model) -> Model:
     deviates = [model.unused_name(f"{titles[0]}_deviate_{number}") for number in range(count)]
     for entry in map(declaration["networks"].get, titles):
         entry["blend"], sd = deviates, entry["uncertain"] * (entry["member"] == 0)
-        declaration["variables"] |= {title: {"initial": 0.0, "sd": sd, "report": False} for title in deviates}
+        declaration["variables"] |= {title: {"initial": 0.0, "sd": sd, "report": report} for title in deviates}
     return Model(**declaration)

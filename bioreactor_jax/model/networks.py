@@ -46,7 +46,7 @@ class Network:
     hidden: tuple[int, ...]
     positive: tuple[bool, ...]
     vanishing: tuple[tuple[int, ...], ...]  # For each output, the inputs with which it goes to zero.
-    blended: int = 0  # So many members are added to the first, each as far as a further argument says.
+    blended: int = 0  # The deviations of so many members are added, each times a further argument.
 
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> "Network":
@@ -89,11 +89,11 @@ class Network:
         member, table = xp.asarray(member).astype(np.int32), xp.asarray(learnt.weights).T
         given = xp.stack(xp.broadcast_arrays(*arguments, member)[:-1]).astype(table.dtype)
         inputs, deviates = given[: len(self.inputs)], given[len(self.inputs) :]
+        own = self._outputs(xp, learnt, _lifted(table[:, member], given.ndim), inputs)
         if not self.blended:
-            return self._outputs(xp, learnt, _lifted(table[:, member], given.ndim), inputs)
-        members = xp.concatenate([member.ravel()[:1], np.arange(1, 1 + self.blended, dtype=np.int32)])
-        each = self._outputs(xp, learnt, _lifted(table[:, members], given.ndim + 1, 2), inputs[:, None])
-        blend = each[:, 0] + ((each[:, 1:] - each[:, :1]) * deviates).sum(1) / self.blended**0.5
+            return own
+        each = self._outputs(xp, learnt, _lifted(table[:, : 1 + self.blended], given.ndim + 1, 2), inputs[:, None])
+        blend = own + ((each[:, 1:] - each[:, :1]) * deviates).sum(1) / self.blended**0.5
         return xp.where(_lifted(np.array(self.positive), blend.ndim) & (blend < 0), 0, blend)
 
     def warped(self, xp: ModuleType, learnt: Learnt, weights: Any, inputs: Any) -> tuple[Any, Any]:

@@ -69,7 +69,7 @@ def hedged(
         room = _room(problem.limits, sample, hedging.probability)
         exploring = number == 0 or (number < EXPLORING_ROUNDS and room.min() < -1)
         limits = problem.limits.moved_to(_weak_moments(problem.limits, details, sample, exploring), details.margins)
-        risk = None if limits and exploring else _calibrated(problem, details, room, hedging.probability, earlier)
+        risk = None if limits and exploring else _calibrated(problem, details, room, hedging, earlier)
         if not (limits or risk) or number == MOST_ROUNDS - 1:
             break
         problem = dataclasses.replace(problem, limits=limits or problem.limits, risk=risk or problem.risk)
@@ -90,6 +90,9 @@ def _over_draws(nominal: Solved, hedging: Hedging, random: np.random.Generator) 
         quantile_weights(level, count),
         np.full(len(problem.limits.constraints), ndtri(level) - ndtri(1 - hedging.probability)),
     )
+    if count == hedging.outcomes:  # A further run is as likely to take any rank among these, so nothing is estimated.
+        rank = max(int((count + 1) * (1 - hedging.probability)), 1)
+        risk = dataclasses.replace(risk, margin_weights=np.eye(count)[rank - 1], backoff=0 * risk.backoff)
     problem = dataclasses.replace(problem, risk=risk)
     if not hedging.noisy:
         return problem
@@ -129,7 +132,7 @@ def _weak_moments(limits: Limits, details: Details, sample: Replayed, exploring:
 
 
 def _calibrated(
-    problem: Outcome, details: Details, room: np.ndarray, probability: float, earlier: dict[int, tuple[float, float]]
+    problem: Outcome, details: Details, room: np.ndarray, hedging: Hedging, earlier: dict[int, tuple[float, float]]
 ) -> Risk | None:
     """With backoffs at which the search sees the `room` that the large sample does; or None, if it does already.
 
@@ -138,11 +141,12 @@ def _calibrated(
     from scipy.stats import norm
 
     assert problem.risk is not None
-    backoff = np.array(problem.risk.backoff)
+    backoff, probability = np.array(problem.risk.backoff), hedging.probability
     close = 0.5 * np.sqrt(probability * (1 - probability) / SCORING_DRAWS) / norm.pdf(norm.ppf(probability))
     for number, seen in enumerate(_varying(problem.limits, details)):
         level = np.min(details.margins[number, seen] / details.spreads[number, seen], initial=np.inf)
-        if not seen.any() or not (room[number] < -close or (room[number] > close and level - backoff[number] < close)):
+        wasteful = room[number] > close and level - backoff[number] < close and hedging.draws != hedging.outcomes
+        if not seen.any() or not (room[number] < -close or wasteful):
             continue
         moved, gained = np.subtract((level, room[number]), earlier.get(number, (level, 0)))
         slope = np.clip(gained / moved, 0.5, 5) if abs(moved) > 1e-6 else 1.0

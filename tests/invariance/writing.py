@@ -30,6 +30,7 @@ class Writing:
     large: bool = False  # Beside copies of its species, so that it runs on arrays and its formulas in groups.
     weights: bool = False  # Growth times the mean of an array of ones, which is long enough for reverse mode.
     compiled: bool = False  # With weights that nothing reads, so that even a small job plays no tape.
+    learnt: bool = False  # Monod's law as a network: a constant that vanishes with S.
 
     def in_units(self, seed):
         """Seed 0 keeps the plain units, 1 to 4 are the corners, and the rest give each dimension its own."""
@@ -75,6 +76,10 @@ class Writing:
         if self.weights:
             tables |= {"weights": {"net": np.ones(40)}, "expressions": {"gain": mean_of_weights}}
             tables["reactions"]["growth"]["rate"] += " * gain"
+        if self.learnt:
+            tables["networks"] = {"net": monod_network(numbers["mu_max"], numbers["Ks"], self.unit("X"))}
+            growth = tables["reactions"]["growth"]
+            growth["rate"] = growth["rate"].replace("mu_max * S / (Ks + S)", "mu")
         if self.compiled:
             tables["weights"] = {"idle": np.ones(1)}
         if self.large:
@@ -116,7 +121,7 @@ class Writing:
         return bj.simulate(self.model(reactor), experiment=self.experiment(reactor, times), quantiles=(), **options)
 
     def __str__(self):
-        ways = ("shuffled", "literals", "functions", "one_size", "large", "weights", "compiled")
+        ways = ("shuffled", "literals", "functions", "one_size", "large", "weights", "compiled", "learnt")
         return "+".join([self.solver, *(way for way in ways if getattr(self, way))])
 
 
@@ -126,12 +131,23 @@ ONE_SIZE = Writing(one_size=True)
 LARGE = Writing(large=True)
 WEIGHTS = Writing(weights=True)
 COMPILED = Writing(compiled=True)
+LEARNT = Writing(learnt=True)
 OTHER_WAYS = (LARGE, COMPILED, Writing(shuffled=True), Writing(literals=True), Writing(functions=True), STIFF)
 ALL_AT_ONCE = Writing(shuffled=True, literals=True, functions=True)
 
 
 def mean_of_weights(net):
     return jnp.mean(net)
+
+
+def monod_network(mu_max, half, biomass=1.0, gains=(1.0,)):
+    """It reads X too, to no effect. Each member has one of the `gains` as its factor."""
+    weights = np.zeros((len(gains), 12))
+    weights[:, 2], weights[:, 3:7], weights[:, -1] = np.log(gains), 1, 1
+    ranges = [[0, 100 * half], [0, 1000 * biomass]]
+    trained = {"origin": [0, 0], "span": [10 * half, biomass], "scale": [mu_max], "ranges": ranges, "weights": weights}
+    entry = {"inputs": ["S", "X"], "outputs": ["mu"], "hidden": [2], "vanishing": {"mu": "S"}}
+    return entry | {"trained": {"format": 1, **trained}}
 
 
 def add_copies(tables, species):
