@@ -230,9 +230,9 @@ def sobol(samples: int) -> Callable:
 def training(loss: float) -> Callable:
     model, runs = culture.hybrid(6), culture.experiments(culture.runs(12, 0))
 
-    def run() -> list[bool]:
+    def run() -> list[float]:
         with warnings.catch_warnings(action="ignore", category=bj.BioreactorWarning):
             fitted = bj.fit(model, runs, "net")
-        return [bool(fitted.chi2 <= loss)]
+        return [float(fitted.chi2 <= loss)]
 
     return run

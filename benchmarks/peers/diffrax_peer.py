@@ -80,12 +80,12 @@ def training(loss: float) -> Callable:
         changes, state = optimiser.update(slope, state, weights, value=value, grad=slope, value_fn=cost)
         return optax.apply_updates(weights, changes), state, jnp.exp(value)
 
-    def run() -> list[bool]:
+    def run() -> list[float]:
         weights, state = first, optimiser.init(first)
         for _ in range(20_000):
             weights, state, chi2 = step(weights, state)
             if chi2 <= loss:
                 break
-        return [bool(chi2 <= loss)]
+        return [float(chi2 <= loss)]
 
     return run
