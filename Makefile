@@ -25,6 +25,7 @@ bench: .venv/.core peers
 	$(BIN)/python -m benchmarks.scaling --write
 	$(BIN)/python -m benchmarks.first_answer --write
 	$(BIN)/python -m benchmarks.decisions --write
+	$(BIN)/python -m benchmarks.watching --write
 
 peers: $(PEERS:%=.peers/%/.ready)
 

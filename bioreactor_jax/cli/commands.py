@@ -13,6 +13,7 @@ from bioreactor_jax.cli import (
     optimise,
     rates,
     simulate,
+    watch,
 )
 
-COMMANDS = (simulate, estimate, fit, rates, analyze, design, optimise, control, inspect, models, devices, demo)
+COMMANDS = (simulate, estimate, watch, fit, rates, analyze, design, optimise, control, inspect, models, devices, demo)

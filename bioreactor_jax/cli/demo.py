@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax import filters
+from bioreactor_jax.cli import live_demo
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.fit_outputs import fit_content
 from bioreactor_jax.cli.optimise import optimum_content
@@ -38,6 +39,8 @@ SAFE = 30  # The same, as an operator would allow them
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(model="am2")
+    parser.add_argument("--live", action="store_true", help="instead, play a simulated fed-batch quickly and watch it")
+    parser.add_argument("--duration", type=shared.positive, metavar="SECONDS", help="of that play (default 90)")
     shared.add_common(parser)
 
 
@@ -69,6 +72,9 @@ def _decision(fitted: Fit, today: dict[str, float], seed: int) -> Optimum:
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.live:
+        return live_demo.run(options)
+    shared.refuse(options, ["--duration"], "the demo without --live", "that")
     plant = shared.chosen_model(argparse.Namespace(model="am2", set=["noise.size=1e5", *options.set]))
     output = Output(options, [], ("states.csv", "model.toml", "simulated_data.csv"))
     keys = jax.random.split(jax.random.key(options.seed), 4)

@@ -9,39 +9,24 @@ from bioreactor_jax import filters
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output, final_lines, final_state
-from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.estimation import estimate
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.result_files import csv_text
-from bioreactor_jax.model.drifting import DEFAULTS, with_drifting
+from bioreactor_jax.model.drifting import with_drifting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_model(parser)
     add = parser.add_argument
     add("data", metavar="DATA", help="a data file or an experiment file")
-    add("--method", choices=estimators.METHODS, default="pf", help="a filter or an observer (default pf: particles)")
-    add("--dt", type=shared.positive, metavar="H", help="a fixed step between samples (default: adaptive)")
+    estimators.add_choice(parser, "pf")
     add("--smooth", action="store_true", help="use later readings too")
-    add("--drifting", action="append", default=[], metavar="NAME[:SD[:DRIFT]]", help="also estimate this parameter")
     add("--rival", action="append", default=[], metavar="MODEL", help="weigh this model against the first")
     add("--checkpoint", type=Path, metavar="FILE", help="take up only what has changed since the last run")
     add("--lag", type=shared.count, metavar="ROWS", help="smooth particles with only this many later rows")
     estimators.add_arguments(parser)
     shared.add_tolerances(parser)
     shared.add_common(parser)
-
-
-def _drifting(options: argparse.Namespace) -> dict[str, dict[str, float]]:
-    entries = [entry.split(":") for given in options.drifting for entry in shared.names(given)]
-    try:
-        return {
-            name: dict(zip(list(DEFAULTS)[: len(shares)], map(float, shares), strict=True)) for name, *shares in entries
-        }
-    except ValueError:
-        raise InputError(
-            "--drifting takes NAME, NAME:SD or NAME:SD:DRIFT, with shares of the value such as 0.2."
-        ) from None
 
 
 def _estimated_lines(result: Estimate) -> list[str]:
@@ -55,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     model = shared.chosen_model(options)
     experiment = shared.chosen_experiment(options.data, model, options)
     output = Output(options, [options.data])
-    estimator, drifting = estimators.chosen(options), _drifting(options)
+    estimator, drifting = estimators.chosen(options), estimators.drifting(options)
     if options.rival:
         rivals = {path: shared.chosen_model(argparse.Namespace(model=path, set=options.set)) for path in options.rival}
         members = {path: (with_drifting(rival, drifting), estimator) for path, rival in rivals.items()}

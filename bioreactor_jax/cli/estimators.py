@@ -7,8 +7,10 @@ from typing import Any
 from bioreactor_jax import filters, observers
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.simulate import check_stepper_flags
+from bioreactor_jax.errors import InputError
 from bioreactor_jax.filters.contract import Estimator
 from bioreactor_jax.filters.resampling import SCHEMES
+from bioreactor_jax.model.drifting import DEFAULTS
 from bioreactor_jax.observers.laws import LAWS
 from bioreactor_jax.simulation.steppers.methods import STEPPERS
 
@@ -33,6 +35,15 @@ _READERS: dict[str, Callable[[str, list[str]], dict]] = {
     "--input-bounds": shared.ranges,
     "--bounds": shared.ranges,
 }
+
+
+def add_choice(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument
+    add(
+        "--method", choices=METHODS, default=default, help=f"a filter or an observer (default {default}; pf: particles)"
+    )
+    add("--dt", type=shared.positive, metavar="H", help="a fixed step between samples (default: adaptive)")
+    add("--drifting", action="append", default=[], metavar="NAME[:SD[:DRIFT]]", help="also estimate this parameter")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,3 +77,15 @@ def chosen(options: argparse.Namespace) -> Estimator:
     else:
         shared.refuse(options, ["--lag"], f"the method '{method}'", "pf")
     return METHODS[method](**arguments)
+
+
+def drifting(options: argparse.Namespace) -> dict[str, dict[str, float]]:
+    entries = [entry.split(":") for given in options.drifting for entry in shared.names(given)]
+    try:
+        return {
+            name: dict(zip(list(DEFAULTS)[: len(shares)], map(float, shares), strict=True)) for name, *shares in entries
+        }
+    except ValueError:
+        raise InputError(
+            "--drifting takes NAME, NAME:SD or NAME:SD:DRIFT, with shares of the value such as 0.2."
+        ) from None

@@ -40,6 +40,16 @@ class Output:
         if not nearest.is_dir():
             raise InputError(f"--out needs a folder, but {nearest} is a file.")
 
+    @property
+    def header(self) -> dict[str, Any]:
+        """What every result.json starts with."""
+        versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
+        given = {
+            key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed", "typed")
+        }
+        header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}
+        return header | {"seed": self.options.seed, "settings": given}
+
     def write(
         self,
         title: str,
@@ -55,12 +65,7 @@ class Output:
         """`sections` is handed the module that builds them, which is loaded only if a report is wanted."""
         if not cluster.is_leader():
             return
-        versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
-        given = {
-            key: value for key, value in vars(self.options).items() if key not in ("run", "command", "seed", "typed")
-        }
-        header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}
-        header |= {"seed": self.options.seed, "settings": given, "warnings": warnings, "notes": notes}
+        header = self.header | {"warnings": warnings, "notes": notes}
         texts = {**texts, "result.json": json_text(header | dict(content))}
         print(f"{title}\n{summary}")
         more = [f"and {len(notes) - MOST_LISTED} more, in result.json."] * (len(notes) > MOST_LISTED + 1)

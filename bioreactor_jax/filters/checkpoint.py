@@ -42,14 +42,14 @@ def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
     for seen, later, outputs in driver.in_pieces(task, model, carry, knots, first, KNOTS_PER_PIECE, "Estimating"):
         carry = later
         parts.append(jax.tree.leaves(outputs))
-        states = _thinned(states | {seen: jax.device_get(jax.tree.leaves(carry))})
+        states = thinned(states | {seen: jax.device_get(jax.tree.leaves(carry))})
     joined = [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
     _write(path, identity | {"layout": layout}, _Saved(rows, joined, states))
     result = driver.finish(task, model, carry, jax.tree.unflatten(jax.tree.structure(output_form), joined), knots)
     return job.completed(result), len(rows) - first
 
 
-def _thinned(states: dict[int, PyTree]) -> dict[int, PyTree]:
+def thinned(states: dict[int, PyTree]) -> dict[int, PyTree]:
     """Keep states whose spacing grows with their age, so that going back costs about as much as the delay."""
     *earlier, newest = sorted(states)
     kept = [0]

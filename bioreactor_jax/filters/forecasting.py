@@ -66,7 +66,9 @@ def forecast(
         future.events = tuple(_still_to_come(event, now, estimate.model) for event in future.events)
     future.events += plan.events
     stream = Stream.for_purpose(Purpose.FORECAST_PATHS, key)
-    states = _draw(estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths), now)
+    states = drawn_states(
+        estimate.estimator, estimate.model, estimate.state, stream, checked_count("paths", paths), now
+    )
     origin = (now, dict(zip(estimate.model.states, states, strict=True)))
     return simulate(
         estimate.model, times, experiment=future, origin=origin, method=method, paths=paths, key=stream, **options
@@ -81,5 +83,5 @@ def _still_to_come(event: Event, now: float, model: Model) -> Event:
 
 
 @jax.jit(static_argnums=4)
-def _draw(estimator: Any, model: Model, state: PyTree, stream: Stream, paths: int, time: float) -> tuple:
+def drawn_states(estimator: Any, model: Model, state: PyTree, stream: Stream, paths: int, time: float) -> tuple:
     return estimator.draw(model, state, stream, paths, time)

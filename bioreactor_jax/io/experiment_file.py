@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events", "labels", "plate", "times")
+LINKS = {"opcua", "mqtt"}  # In a [[data]], each stands in place of `file`.
 
 
 def load_experiment(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> Experiment:
@@ -52,7 +53,7 @@ def _load(
     if path is not None and path.suffix.lower() == ".toml":
         with located(path):
             tables = checked_table(files.parse_toml(files.read_description(path)) | options, KEYS)
-            sources = [_data_source(path, entry) for entry in _listed(tables, "data")]
+            sources = [data_source(path, entry) for entry in listed(tables, "data")]
             data = joining.read_together(sources, model)
     else:
         tables = {key: options.pop(key) for key in KEYS if key in options and key != "data"}
@@ -65,7 +66,7 @@ def _load(
         if "plate" in tables:
             with located("[plate]"):
                 described = path if path and path.suffix.lower() == ".toml" else Path("experiment.toml")
-                layout, data = _on_plate(*_data_source(described, tables["plate"]), data, model)
+                layout, data = _on_plate(*data_source(described, tables["plate"]), data, model)
             runs = [run for run in runs if "run" in tables or plate.well_name(str(run)) not in layout.blank_wells]
             wells = layout.labels
         if single and len(runs) > 1:
@@ -74,7 +75,7 @@ def _load(
                 f"with `run`, or as FILE#{runs[0]}. To read them as replicates of one run, set run_column = false. "
                 "`bioreactor fit` and load_experiments() take them all."
             )
-        tables |= {"events": _listed(tables, "events"), "set": flattened(checked_table(tables.get("set", {})))}
+        tables |= {"events": listed(tables, "events"), "set": flattened(checked_table(tables.get("set", {})))}
         several = any(len(by_run) > 1 for by_run in data)
         name = str(tables.get("name", "run" if path is None else path.stem))
         keeps_name = not several or ("name" in tables and len(runs) == 1)
@@ -124,20 +125,25 @@ def files_read_by(path: Path) -> list[Path]:
 def data_sources(path: Path, key: str = "data") -> list[tuple[Path, dict[str, Any]]]:
     """Each data file of an experiment file, with its settings."""
     with located(path):
-        return [_data_source(path, entry) for entry in _listed(files.parse_toml(files.read_description(path)), key)]
+        return [data_source(path, entry) for entry in listed(files.parse_toml(files.read_description(path)), key)]
 
 
-def _listed(tables: dict[str, Any], key: str) -> list:
+def listed(tables: dict[str, Any], key: str) -> list:
     entries = tables.get(key, [])
     if not isinstance(entries, list | tuple | dict):
         raise InputError(f"write each entry of '{key}' under a heading [[{key}]].")
     return [entries] if isinstance(entries, dict) else list(entries)
 
 
-def _data_source(path: Path, entry: object) -> tuple[Path, dict[str, Any]]:
+def data_source(path: Path, entry: object) -> tuple[Path, dict[str, Any]]:
     options = checked_table(entry)
+    if options.keys() & LINKS:
+        raise InputError(
+            "only `bioreactor watch` reads from a device. For what it has received, use its received.toml."
+        )
     if not isinstance(options.get("file"), str):
         raise InputError("each [[data]], and a [plate], needs a `file`.")
+    options.pop("stale_after", None)  # For `watch`.
     for key in options.keys() & {"set", "per_sample"}:
         options[key] = flattened(checked_table(options[key]), whole="column")
     return files.beside(path, options.pop("file")), options

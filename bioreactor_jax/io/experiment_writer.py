@@ -2,13 +2,14 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bioreactor_jax.io.model_file import toml_value
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import VOLUME
-from bioreactor_jax.model.experiment import FEED, Experiment
+from bioreactor_jax.model.experiment import FEED, Event, Experiment
 from bioreactor_jax.model.schedules import Ramp
 from bioreactor_jax.storage import files
 
@@ -42,13 +43,15 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
             lines.append(f"columns = {toml_value({title: title for title in run.samples})}")
             lines.append(f"per_sample = {toml_value({title: title for title in run.per_sample})}")
     for event in run.events:
-        dose = dict(event.dose)
-        if feed := next((key for key, share in dose.items() if key.startswith(FEED) and share == 1), None):
-            del dose[feed]
-            dose["feed"] = feed.removeprefix(FEED)
-        entries = {**event._asdict(), "withdraw": event.withdraw.get(VOLUME, {}), "dose": dose}
-        lines += ["", "[[events]]"]
-        lines += [
-            f"{key} = {toml_value(value)}" for key, value in entries.items() if not isinstance(value, dict) or value
-        ]
+        lines += ["", "[[events]]", *(f"{key} = {toml_value(value)}" for key, value in event_table(event).items())]
     return texts | {f"{stem}.toml": "\n".join(lines) + "\n"}
+
+
+def event_table(event: Event) -> dict[str, Any]:
+    """As a file has it."""
+    dose = dict(event.dose)
+    if feed := next((key for key, share in dose.items() if key.startswith(FEED) and share == 1), None):
+        del dose[feed]
+        dose["feed"] = feed.removeprefix(FEED)
+    entries = {**event._asdict(), "withdraw": event.withdraw.get(VOLUME, {}), "dose": dose}
+    return {key: value for key, value in entries.items() if not isinstance(value, dict) or value}

@@ -19,9 +19,10 @@ from bioreactor_jax.model import sensors as sensor_laws
 from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
-from bioreactor_jax.model.timeline import Knot, dosed
+from bioreactor_jax.model.timeline import Knot, dosed, padded
 from bioreactor_jax.numerics.random import Key, Stream
 from bioreactor_jax.numerics.summaries import Summary
+from bioreactor_jax.numerics.tape import doubled
 from bioreactor_jax.numerics.trees import PyTree, on_host, real_type, record, select, static, take
 from bioreactor_jax.observers.signals import Signal, filled
 from bioreactor_jax.results.health import Health
@@ -94,7 +95,9 @@ class Observer(Estimator):
 
     def along(self, model: Model, knots: Knot) -> Knot:
         anchors = _anchors(take(knots, 0).before(model), tuple(self._of_states(model)))
-        return knots._replace(signals=on_host(filled(_uncensored(model, knots), anchors)))
+        count = len(knots.time)  # Logs of many lengths then share a few programs.
+        signals = on_host(filled(_uncensored(model, padded(knots, doubled(64, count))), anchors))
+        return knots._replace(signals=signals[:count])
 
     def _of_states(self, model: Model) -> np.ndarray:
         direct = [form.name for form in sensor_forms(model.structure, self.sensors) if form.kind == "states"]

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -26,7 +26,7 @@ class Section:
     listing: str = ""
 
 
-def _picture(figure: "Figure") -> str:
+def picture(figure: "Figure") -> str:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -41,10 +41,15 @@ def _cell(value: str | float) -> str:
     return "–" if np.isnan(value) else f"{float(value):.5g}".replace("inf", "∞")
 
 
+def template(path: Path, **filters: Callable[..., str]) -> jinja2.Template:
+    """It escapes all that it is given."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= filters
+    return environment.from_string(path.read_text("utf-8"))
+
+
 def render(
     title: str, facts: Mapping[str, object], cautions: Sequence[str], notes: Sequence[str], sections: Sequence[Section]
 ) -> str:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"picture": _picture, "cell": _cell}
-    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    return template.render(title=title, facts=facts, cautions=cautions, notes=notes, sections=sections)
+    page = template(Path(__file__).with_name("page.html"), picture=picture, cell=_cell)
+    return page.render(title=title, facts=facts, cautions=cautions, notes=notes, sections=sections)

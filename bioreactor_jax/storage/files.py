@@ -1,13 +1,14 @@
 """Bytes to text, and text to disk, for every reader and writer."""
 
 import codecs
+import contextlib
 import os
 import re
 import stat
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bioreactor_jax.errors import InputError
 
@@ -25,6 +26,17 @@ _MARKS = (
 _CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)), "mac-roman")
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_KEY_PARTS}}}", re.MULTILINE)
+
+
+class Content(NamedTuple):
+    """What was read of a file, for a reader that would otherwise open it."""
+
+    path: Path
+    content: bytes
+
+
+class CannotWrite(InputError):
+    """The disk is full, or the place is closed to us."""
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -163,4 +175,25 @@ def write_bytes(path: Path, content: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. What it held before is untouched.") from None
+        raise CannotWrite(f"cannot write {path}: {error.strerror}. What it held before is untouched.") from None
+
+
+def write_from(path: Path, offset: int, content: bytes, durable: bool = False) -> None:
+    """Put `content` in place of all that follows `offset`. If it does not fit, the file ends at `offset`."""
+    try:
+        with path.open("r+b" if offset else "wb", buffering=0) as file:
+            if file.seek(0, os.SEEK_END) < offset:
+                raise OSError(0, "something else has shortened it")
+            file.truncate(file.seek(offset))
+            try:
+                rest = memoryview(content)
+                while rest:
+                    rest = rest[file.write(rest) :]
+                if durable:
+                    os.fsync(file.fileno())
+            except OSError:
+                with contextlib.suppress(OSError):
+                    file.truncate(offset)
+                raise
+    except OSError as error:
+        raise CannotWrite(f"cannot write {path}: {error.strerror}.") from None

@@ -36,7 +36,7 @@ class Page(html.parser.HTMLParser):
 
     def __init__(self, path, server):
         super().__init__()
-        self.tags, self.text, self.addresses = set(), "", []
+        self.tags, self.text, self.addresses, self.hidden = set(), "", [], []
         flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--virtual-time-budget=2000"]
         # No name resolves, so that nothing can leave this machine.
         flags += ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
@@ -47,6 +47,7 @@ class Page(html.parser.HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
+        self.hidden += [dict(attributes).get("id")] * ("hidden" in dict(attributes))
         self.addresses += [value for key, value in attributes if key in ("src", "href") or key.startswith("on")]
 
     def handle_data(self, data):

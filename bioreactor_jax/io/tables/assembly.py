@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class _Clock:
+class Clock:
     """Converts timestamps to the model's time."""
 
     def __init__(self, start: object, tables: list[Data], model: Model, notes: list[str]) -> None:
@@ -66,7 +66,7 @@ def assemble(tables: dict[str, Any], data: list[Data], notes: list[str], model: 
     notes = [*(note for table in data for note in table.notes), *notes]
     if not model.time_unit and len({seconds_in(table.unit) or table.unit for table in data if table.unit}) > 1:
         raise InputError("the files give time in different units. Give the model a time_unit to convert them to.")
-    clock = _Clock(tables.get("start"), data, model, notes)
+    clock = Clock(tables.get("start"), data, model, notes)
     until = clock(tables.get("until", np.inf))
     if isinstance(until, bool) or not isinstance(until, int | float | np.number | np.ndarray) or not until >= 0:
         raise InputError(f"until must be a time of zero or more, got {until!r}.")
@@ -147,7 +147,7 @@ def _samples(data: list[Data], model: Model) -> tuple[dict[str, Any], dict[str, 
     }, limits
 
 
-def _timed_rows(value: object, clock: _Clock) -> object:
+def _timed_rows(value: object, clock: Clock) -> object:
     if isinstance(value, Mapping) and "values" in value:
         return {**value, "values": _timed_rows(value["values"], clock)}
     if isinstance(value, list) and all(isinstance(row, list) and row for row in value):
@@ -155,5 +155,5 @@ def _timed_rows(value: object, clock: _Clock) -> object:
     return value
 
 
-def _timed_event(event: object, clock: _Clock) -> dict[str, Any]:
+def _timed_event(event: object, clock: Clock) -> dict[str, Any]:
     return {key: clock(value) if key == "time" else value for key, value in checked_table(event).items()}

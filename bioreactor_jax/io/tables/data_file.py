@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import tomllib
 from collections.abc import Collection
 from dataclasses import replace
@@ -23,9 +22,10 @@ from bioreactor_jax.io.tables.table import Routine, Table, matching, split_unit
 from bioreactor_jax.io.tables.table_file import NoTimeColumn, block_name, chosen_table, read_tables
 from bioreactor_jax.io.tables.times import TIMELIKE, Times, read_times, time_columns
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.storage.files import Content
 
 if TYPE_CHECKING:
-    import pandas
+    from bioreactor_jax.io.tables.table_file import Source
 
 
 def model_seconds(model: Model) -> float:
@@ -37,14 +37,12 @@ def model_seconds(model: Model) -> float:
     return seconds
 
 
-def read_data(
-    source: "str | os.PathLike | pandas.DataFrame", model: Model, options: dict[str, Any], known: Collection[str] = ()
-) -> list[Runs]:
+def read_data(source: "Source", model: Model, options: dict[str, Any], known: Collection[str] = ()) -> list[Runs]:
     """As a rule one set of runs. `source` is a Path, a DataFrame, or a mapping of columns.
 
     `known` are the runs that other files name.
     """
-    label = str(source) if isinstance(source, Path) else "the table"
+    label = str(source.path if isinstance(source, Content) else source if isinstance(source, Path) else "the table")
     with located(label):
         entries = entries_of(model, checked_options(options))
         wanted = [entry.column for entry in entries if isinstance(entry.column, str)]
@@ -77,7 +75,7 @@ def read_data(
 
 
 def _opened(
-    source: "str | os.PathLike | pandas.DataFrame", name: str, model: Model, options: dict[str, Any], wanted: list[str]
+    source: "Source", name: str, model: Model, options: dict[str, Any], wanted: list[str]
 ) -> tuple[Table, dict[str, Any], list[str]]:
     """The chosen rows of the chosen table, the options with those that were left open, and notes."""
     notes = []
@@ -120,7 +118,7 @@ def with_known_options(table: Table, options: dict[str, Any]) -> tuple[dict[str,
     return options, []
 
 
-def _check_block_number(source: "str | os.PathLike | pandas.DataFrame", options: dict[str, Any], table: Table) -> None:
+def _check_block_number(source: "Source", options: dict[str, Any], table: Table) -> None:
     """Only tables with the time column count, so under another heading the same number may mean another table."""
     usual: list[Table] = []
     if isinstance(options.get("time"), str):

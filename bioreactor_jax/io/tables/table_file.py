@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.io.tables import grid, reshaping, workbook
@@ -15,6 +15,8 @@ from bioreactor_jax.storage import files
 if TYPE_CHECKING:
     import pandas
 
+    Source: TypeAlias = str | os.PathLike | files.Content | pandas.DataFrame
+
 TIME_NAMES = ("time", "timestamp", "datetime", "date time", "date/time", "elapsed time", "t", "date")
 HEADER_SEARCH_ROWS = 5000
 
@@ -25,9 +27,7 @@ class NoTimeColumn(InputError):
         self.headings = headings
 
 
-def read_tables(
-    source: "str | os.PathLike | pandas.DataFrame", options: dict[str, Any], expected: Iterable[str] = ()
-) -> list[Table]:
+def read_tables(source: "Source", options: dict[str, Any], expected: Iterable[str] = ()) -> list[Table]:
     """Every table in a Path, a DataFrame or a mapping of columns. The `expected` names tell code pages apart."""
     timeless, expected = options.get("time") is False, list(expected)
     names = [reshaping.NO_TIME] if timeless else [options["time"]] if "time" in options else TIME_NAMES
@@ -35,9 +35,9 @@ def read_tables(
     def found(grids: list[Grid]) -> list[Table]:
         return _found([reshaping.with_zero_time(own, expected) for own in grids] if timeless else grids, names)
 
-    if not isinstance(source, Path):
+    if not isinstance(source, Path | files.Content):
         return found([grid.from_frame(_with_time(source, names))])
-    content = files.read_bytes(source)
+    content = files.read_bytes(source) if isinstance(source, Path) else source.content
     if workbook.is_workbook(content):
         sheets = workbook.from_workbook(content)
         if "sheet" in options:

@@ -1,0 +1,82 @@
+"""How old each sensor's last reading is, and whether it can be believed."""
+
+import collections
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.filters.diagnostics import diagnose
+from bioreactor_jax.io.tables.data_file import model_seconds
+from bioreactor_jax.io.tables.units import seconds_in
+from bioreactor_jax.live.description import Description
+from bioreactor_jax.live.history import History
+from bioreactor_jax.live.sources import Source
+
+# A sensor is stale after so many of its usual intervals, and so many seconds at the least.
+INTERVALS, SOONEST = 3, 30.0
+FEWEST_ARRIVALS = 5
+
+
+class SensorHealth(NamedTuple):
+    """`state` is "waiting", "good", "stale", "fault", or "disagrees" if the filter finds its readings unlikely."""
+
+    state: str
+    message: str = ""
+    reading: float = np.nan
+    time: float = np.nan
+    age: float = np.nan  # In seconds.
+
+
+def spoken(seconds: float) -> str:
+    for size, unit in ((86_400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 0):.0f} s"
+
+
+class Arrivals:
+    """By the clock on the wall."""
+
+    def __init__(self) -> None:
+        self._moments: dict[str, collections.deque[float]] = {}
+
+    def note(self, sensors: Iterable[str], moment: float) -> None:
+        for sensor in sensors:
+            self._moments.setdefault(sensor, collections.deque(maxlen=20)).append(moment)
+
+    def health(self, description: Description, history: History, sources: Sequence[Source]) -> dict[str, SensorHealth]:
+        found = {}
+        for sensor in description.model.sensors:
+            own = [source for source in sources if source.origin.entry(sensor)]
+            if len(rows := history.recent.get(sensor, ())):
+                found[sensor] = self._of(sensor, np.asarray(rows), description, own)
+            elif named := [source for source in own if "columns" in source.origin.options]:
+                fault = next((source.faults[sensor] for source in named if sensor in source.faults), "")
+                found[sensor] = SensorHealth("fault" if fault else "waiting", fault or "no reading so far")
+        return found
+
+    def _of(self, sensor: str, rows: np.ndarray, description: Description, sources: list[Source]) -> SensorHealth:
+        (_, last, reading, _), moments = rows[-1], self._moments.get(sensor, [time.time()])
+        age, steps = time.time() - moments[-1], np.diff(np.unique(rows[:, 1]))
+        if description.on_world_time:
+            start = description.clock([]).start.timestamp()  # type: ignore[union-attr]
+            age = time.time() - start - last * model_seconds(description.model)
+        usual = [np.median(steps) * (seconds_in(description.model.time_unit) or np.inf)] if len(steps) else []
+        usual += (
+            [np.median(np.diff(list(moments)))]
+            if len(moments) >= FEWEST_ARRIVALS and not description.on_world_time
+            else []
+        )
+        given = [source.origin.stale_after for source in sources if source.origin.stale_after]
+        limit = min(given) if given else max(INTERVALS * min(usual, default=np.inf), SOONEST)
+        silence = min([age, *(time.time() - own.confirmed[sensor] for own in sources if sensor in own.confirmed)])
+        state, message = "good", "unchanged, as its server confirms" * bool(age > limit)
+        if fault := next((source.faults[sensor] for source in sources if sensor in source.faults), ""):
+            state, message = "fault", fault
+        elif silence > limit:
+            state, message = "stale", f"no reading for {spoken(age)}"
+        elif doubts := diagnose(rows[:, 3]).warnings(sensor):
+            state, message = "disagrees", doubts[0]
+        return SensorHealth(state, message, float(reading), float(last), float(age))

@@ -1,0 +1,69 @@
+"""What every source of readings offers."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError
+from bioreactor_jax.live.description import PER_SAMPLE, Description, Origin
+from bioreactor_jax.live.journal import TIME, Journal
+from bioreactor_jax.model.checks import check_start
+
+if TYPE_CHECKING:
+    import pandas
+
+# Notes something that was received and is not used: the origin, the reason, and what it was.
+SetAside = Callable[[str, str, str], None]
+
+
+class Change(NamedTuple):
+    """Rows that the journal has gained, and those that it has lost or that were corrected."""
+
+    added: "pandas.DataFrame"
+    removed: "pandas.DataFrame"
+
+
+class Source:
+    """`problem` says why it gives nothing at present. `confirmed` holds when a device last vouched for a column."""
+
+    def __init__(self, origin: Origin, set_aside: SetAside) -> None:
+        self.origin, self.set_aside = origin, set_aside
+        self.problem: str | None = None
+        self.notes: list[str] = []
+        self.confirmed: dict[str, float] = {}
+        self.faults: dict[str, str] = {}  # Of single columns.
+
+    def collect(self, description: Description, journal: Journal) -> Change | None:
+        """Put what is new into the journal. If that cannot be written, it stays for the next call."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+    def screened(self, rows: "pandas.DataFrame", description: Description, tell: bool = True) -> "pandas.DataFrame":
+        """Without the values that the model cannot take, one of which would stop every later estimate."""
+        model, rows = description.model, rows.copy()
+        for heading in rows.columns:
+            if (entry := self.origin.entry(heading)) is None or entry.given.get("cumulative"):
+                continue
+            values, wrong = rows[heading].to_numpy(), np.zeros(len(rows), bool)
+            if entry.role in ("dose", "withdraw"):
+                wrong = values < 0
+            elif entry.name in model.inputs and (values < 0).any():
+                try:
+                    check_start(model.set({entry.name: np.nanmin(values)}))
+                except InputError:
+                    wrong = values < 0
+            elif entry.role == "sensor":
+                law = model.structure.sensors[model.sensors.index(entry.name)]
+                limit = rows.get(f"{PER_SAMPLE}sensors.{entry.name}.detection_limit", 0)
+                wrong = np.asarray(
+                    (values <= 0) & (law.logarithmic and law.limit is None) & ~(limit > np.zeros(len(rows)))
+                )
+            for time, value in zip(rows[TIME][wrong], values[wrong], strict=True) if tell else ():
+                self.set_aside(
+                    self.origin.label, f"the model cannot take this {heading}", f"{value:g} at t = {time:.8g}"
+                )
+            rows[heading] = np.where(wrong, np.nan, values)
+        return rows

@@ -1,0 +1,169 @@
+"""Keep an estimate current as rows arrive, at a cost that does not grow with the length of the run."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from bioreactor_jax.filters.checkpoint import thinned
+from bioreactor_jax.filters.contract import StepInfo
+from bioreactor_jax.filters.job import Job
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.live.description import Description
+from bioreactor_jax.live.history import History
+from bioreactor_jax.live.journal import SOURCE, TIME, Journal, filled_in, joined
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.timeline import ROUNDING
+from bioreactor_jax.numerics.trees import PyTree, take
+from bioreactor_jax.simulation import driver
+from bioreactor_jax.storage import files
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Anchor(NamedTuple):
+    """A state to go on from. It stays valid until something changes at or before its `time`."""
+
+    time: float = -np.inf
+    taken: int = 0  # Of the knots of that time.
+    knots: int = 0  # In all.
+    carry: PyTree = None
+    log_likelihood: float = 0.0
+    written: int = 0  # The length of the table of states.
+    context: "pandas.DataFrame | None" = None  # The earlier rows that still bear on what follows.
+
+
+class Tracker:
+    """It works through the rows after an anchor as one pass over all rows would, with the same random numbers.
+
+    `prepared` makes the job for an experiment. Anchors lie farther apart as they age, so going back for a late
+    reading costs about as much as its delay.
+    """
+
+    def __init__(
+        self, journal: Journal, prepared: Callable[[Experiment], Job], states: Path, interpolates: bool
+    ) -> None:
+        self.journal, self.prepared, self.states, self.interpolates = journal, prepared, states, interpolates
+        self.latest: Estimate | None = None  # Of the last rows that were worked through.
+        self.history, self.notes, self.log_likelihood = History(), list[str](), 0.0
+        self._anchors, self._form = [Anchor()], object()
+
+    def update(self, description: Description, changed: "pandas.DataFrame | None") -> None:
+        """`changed` holds the rows that came or went. None stands for all."""
+        filled = self.journal.filled
+        earliest = -np.inf if changed is None else self._earliest(description, changed)
+        if earliest > description.until and self.latest is not None:
+            return
+        while True:
+            self._anchors = [anchor for anchor in self._anchors if not anchor.knots or anchor.time < _before(earliest)]
+            anchor = self._anchors[-1]
+            rows = self.journal.since(_before(anchor.time))
+            rows = rows if anchor.context is None else joined(anchor.context, rows).reindex(columns=rows.columns)
+            if anchor.knots and (reach := self._reach(description, changed, rows, earliest)) <= anchor.time:
+                earliest, changed = reach, None
+                continue
+            job = self.prepared(description.experiment(rows, filled))
+            form = (filled, *_form_of(job))
+            first = int(np.searchsorted(job.knots.time, _before(anchor.time))) + anchor.taken
+            if not anchor.knots or (form == self._form and first < len(job.knots.time)):
+                break
+            earliest, changed = anchor.time if form == self._form else -np.inf, None
+        self._form, self.notes = form, self.notes if anchor.knots else list(job.experiment.notes)
+        self._work(description, job, rows, first)
+
+    def _earliest(self, description: Description, changed: "pandas.DataFrame") -> float:
+        """The rate from a total, and the first value of a column, depend on all of its rows."""
+        entries = [
+            description.origins[label].entry(heading)
+            for label, headings in filled_in(changed).items()
+            for heading in headings
+        ]
+        return -np.inf if any(entry and entry.given.get("cumulative") for entry in entries) else changed[TIME].min()
+
+    def _reach(
+        self, description: Description, changed: "pandas.DataFrame | None", rows: "pandas.DataFrame", earliest: float
+    ) -> float:
+        """A value that is joined to the one before it by a straight line changes all that lies between them."""
+        lines = set()
+        for label, headings in filled_in(changed).items() if changed is not None else ():
+            for entry in filter(None, map(description.origins[label].entry, headings)):
+                if entry.given.get("between") == "linear" or (self.interpolates and entry.role == "sensor"):
+                    lines.add(entry.name)
+                elif self.interpolates and entry.role == "dose":  # It breaks the line of every sensor.
+                    lines.update(rows.columns.intersection(description.model.sensors))
+        before = rows[rows[TIME] < earliest]
+        return min(
+            [earliest, *(np.max(before[TIME][before[name].notna()].to_numpy(), initial=-np.inf) for name in lines)]
+        )
+
+    def _work(self, description: Description, job: Job, rows: "pandas.DataFrame", first: int) -> None:
+        anchor, model, task = self._anchors[-1], job.model.packed(), job.task
+        knots = take(jax.device_get(job.knots), slice(first, None))
+        knots = knots._replace(number=np.arange(anchor.knots, anchor.knots + len(knots.time), dtype=np.int32))
+        if anchor.knots:
+            knots = knots._replace(start=np.append(anchor.time, knots.start[1:]))
+        carries, parts = {anchor.knots: anchor.carry}, []
+        size = driver.INTERPRETED_PIECE
+        for start in range(0, len(knots.time), size):
+            piece, carry = take(knots, slice(start, start + size)), carries[max(carries)]
+            carry = driver.begin(task, model, piece) if carry is None else carry
+            [(count, carry, outputs)] = driver.in_pieces(task, model, carry, piece, 0, size, None)
+            carries = thinned(carries | {anchor.knots + start + count: jax.device_get(carry)})
+            parts.append(outputs)
+        steps: StepInfo = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        distinct, samples = (np.asarray(own) - first for own in task.rows)
+        kept = (distinct[distinct >= 0], samples[samples >= 0])
+        result = dataclasses.replace(task, rows=kept).finish(model, carries[max(carries)], steps, knots)
+        stretch = job.experiment.rows(samples >= 0)
+        # An observer's cautions ask for the last reading of each sensor, which only the whole window has.
+        result = job._replace(experiment=job.experiment if self.interpolates else stretch).completed(result)
+
+        header, _, text = csv_text(result.columns()).encode().partition(b"\n")
+        content = text if anchor.knots else header + b"\n" + text
+        files.write_from(self.states, anchor.written, content)
+        ends = anchor.written + len(content) - len(text) + np.cumsum([0, *map(len, text.splitlines(keepends=True))])
+        totals = anchor.log_likelihood + np.cumsum(steps.log_likelihood)
+        anchors = {own.knots: own for own in self._anchors[1:]} | dict.fromkeys(carries.keys() - {anchor.knots})
+        self._anchors = self._anchors[:1]
+        for count, own in sorted(thinned(anchors).items()):
+            if own is None:
+                done = count - anchor.knots
+                written = int(ends[np.searchsorted(kept[0], done)])
+                time = float(knots.time[done - 1])
+                taken = first + done - int(np.searchsorted(job.knots.time, _before(time)))
+                context = _context(description, rows[rows[TIME] < _before(time)])
+                own = Anchor(time, taken, count, carries[count], float(totals[done - 1]), written, context)
+            self._anchors.append(own)
+        self.history.extend(anchor.knots, result, stretch, anchor.knots + kept[0], anchor.knots + kept[1])
+        self.latest, self.log_likelihood = result, float(totals[-1])
+
+
+def _before(time: float) -> float:
+    """Times that differ by rounding alone are one."""
+    return time - 10 * ROUNDING * abs(time)
+
+
+def _form_of(job: Job) -> tuple:
+    """What must stay the same for a state to be carried on."""
+    run, knots = job.experiment, jax.tree.structure(job.knots)
+    return job.model.structure, knots, {title: float(value) for title, value in run.numbers.items()}
+
+
+def _context(description: Description, rows: "pandas.DataFrame") -> "pandas.DataFrame":
+    """Of these earlier rows: for each column the last, for a setting the first too, and for a total all."""
+    times, needed = rows[TIME].to_numpy(), np.zeros(len(rows), bool)
+    for label, headings in filled_in(rows).items():
+        own = (rows[SOURCE] == label).to_numpy()
+        for heading in headings:
+            entry, values = description.origins[label].entry(heading), rows[heading].to_numpy()
+            given = own & ~np.isnan(values) & ((values != 0) | (not entry or entry.role not in ("dose", "withdraw")))
+            moments = [times[given].max(initial=-np.inf)]
+            if entry and entry.role == "set":
+                moments += [times[given].min(), times[given & (times >= 0)].min(initial=np.inf)]
+            needed |= given & (np.isin(times, moments) | bool(entry and entry.given.get("cumulative")))
+    return rows[needed]

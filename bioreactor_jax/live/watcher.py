@@ -1,0 +1,258 @@
+"""One round of a watch: take in, journal, estimate, look ahead, and say how things stand."""
+
+import contextlib
+import dataclasses
+import datetime
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
+from bioreactor_jax.filters.job import Job
+from bioreactor_jax.filters.result import Estimate
+from bioreactor_jax.io.tables.data_file import model_seconds
+from bioreactor_jax.live.alarms import Alarms
+from bioreactor_jax.live.description import Description, Origin
+from bioreactor_jax.live.device import Device
+from bioreactor_jax.live.growing_file import GrowingFile
+from bioreactor_jax.live.health import Arrivals, SensorHealth
+from bioreactor_jax.live.journal import TIME, Journal, filled_in, joined
+from bioreactor_jax.live.mqtt import Mqtt
+from bioreactor_jax.live.opcua import OpcUa
+from bioreactor_jax.live.outlook import Outlook, Prospect, outlook_of
+from bioreactor_jax.live.sources import Source
+from bioreactor_jax.live.tracking import Tracker
+from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.storage import files
+
+if TYPE_CHECKING:
+    import pandas
+
+JOURNAL, REPLAY, UNUSED, STATES = "received.csv", "received.toml", "unused.csv", "states.csv"
+# In seconds: how long a source may be out, or a line unfinished, before that is an alarm.
+PATIENCE = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    prepared: Callable[[Experiment], Job]
+    interpolates: bool  # Whether the estimator is an observer.
+    conditions: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    horizon: float | None = None
+    alarm_at: float = 0.5
+    key: int = 0
+
+
+class Watcher:
+    """Nothing that a source gives, and no full disk, makes a round raise. Each becomes an alarm until it has passed."""
+
+    def __init__(self, description: Description, folder: Path, settings: Settings) -> None:
+        self.folder, self.settings = folder, settings
+        self.journal, self.alarms, self.arrivals = Journal(folder / JOURNAL), Alarms(folder / UNUSED), Arrivals()
+        self.description = self._with_earlier_start(description)
+        self.description.by_origin(self.journal.filled)  # Refuses a journal of other sources.
+        self.tracker = Tracker(self.journal, settings.prepared, folder / STATES, settings.interpolates)
+        self.outlook: Outlook | None = None
+        self.problems: dict[tuple[str, str], str] = {}
+        self.sensors: dict[str, SensorHealth] = {}
+        self.sources: list[Source] = []
+        self._pending: list[pandas.DataFrame | None] = [None] * bool(self.journal.count)
+        self._replay: tuple = ()
+        self._since: dict[tuple[str, str], float] = {}
+        self._foreseen: Estimate | None = None
+        if self.journal.count:
+            self.arrivals.note(description.model.sensors, self.journal.path.stat().st_mtime)
+
+    def open(self) -> None:
+        self.sources.extend(map(self._source, self.description.origins.values()))
+
+    def close(self) -> None:
+        for source in self.sources:
+            source.close()
+
+    def _with_earlier_start(self, description: Description) -> Description:
+        """The times in the journal count from one moment, which must not change."""
+        if not self.journal.count or not (self.folder / REPLAY).exists():
+            return description
+        earlier = files.parse_toml(files.read_description(self.folder / REPLAY)).get("start")
+        if earlier is not None and "start" not in description.tables:
+            return description.starting_at(datetime.datetime.fromisoformat(earlier))
+        if earlier is not None and earlier != description.clock([]).start.isoformat():  # type: ignore[union-attr]
+            raise InputError(
+                f"{self.journal.path} counts its times from {earlier}, and `start` is now another moment. "
+                "Put it back, or start anew with another --out."
+            )
+        return description
+
+    def _source(self, origin: Origin) -> Source:
+        if isinstance(origin.place, Path):
+            return GrowingFile(origin, self.alarms.set_aside)
+        if origin.place.kind == "mqtt":
+            return Mqtt(
+                origin,
+                self.alarms.set_aside,
+                f"{socket.gethostname()} {self.folder.resolve()}",
+                origin.label in self.journal.filled,
+            )
+        rows, start = self.journal.since(-np.inf, origin.label), self.description.clock([]).start
+        assert start is not None
+        known = {}
+        for entry, heading in origin.headings.items():
+            last = np.max(rows[TIME][rows[heading].notna()].to_numpy(), initial=0) if heading in rows else 0
+            known[entry.column] = start.to_pydatetime() + datetime.timedelta(
+                seconds=last * model_seconds(self.description.model)
+            )
+        return OpcUa(origin, self.alarms.set_aside, known)  # type: ignore[arg-type]
+
+    def revise(self, description: Description) -> None:
+        """Take up an edit of the experiment file's settings, inputs or events."""
+
+        def sources(own: Description) -> list:
+            origins = own.origins.values()
+            return [own.tables.get("run"), *((label, place, options) for label, place, options, *_ in origins)]
+
+        if sources(description) != sources(self.description):
+            raise InputError("its [[data]] have changed. Start the watch again to take that up.")
+        self.description = self._with_earlier_start(description)
+        self._pending += [None] * bool(self.journal.count)
+
+    @contextlib.contextmanager
+    def attempt(self, kind: str, subject: str) -> Iterator[None]:
+        """What goes wrong within becomes a problem of that name, until a later attempt succeeds."""
+        try:
+            with collected_warnings() as cautions:
+                yield
+        except (InputError, NumericalError) as error:
+            self.problems.pop((kind, subject), None)
+            self.problems["disk" if isinstance(error, files.CannotWrite) else kind, subject] = str(error)
+        else:
+            self.problems = {key: own for key, own in self.problems.items() if key[1] != subject}
+            self.alarms.warn(cautions)
+
+    def take_in(self) -> bool:
+        """Whether the estimate has changed."""
+        self._choose_start()
+        for source in self.sources:
+            with self.attempt("source", source.origin.label):
+                self._write_replay()  # Time zero must be on the disk before any time that counts from it.
+                if change := source.collect(self.description, self.journal):
+                    self._pending.append(joined(*change))
+                    moment = (
+                        source.path.stat().st_mtime
+                        if isinstance(source, GrowingFile) and source.path.exists()
+                        else time.time()
+                    )
+                    self.arrivals.note(filled_in(change.added).get(source.origin.label, ()), moment)
+        with self.attempt("disk", UNUSED):
+            self.alarms.write_unused()
+        sensed = any(set(own).intersection(self.description.model.sensors) for own in self.journal.filled.values())
+        if not (self._pending and sensed):
+            return False
+        earlier = self.tracker.latest
+        self._pending = [None if any(own is None for own in self._pending) else joined(*self._pending)]
+        with self.attempt("estimate", STATES):
+            self._write_replay()
+            self.tracker.update(self.description, self._pending[0])
+            self._pending = []
+        if (latest := self.tracker.latest) is None or latest is earlier:
+            return False
+        self.alarms.time = float(latest.times[-1])
+        # What the innovations say over a longer time is a sensor's health, and an observer always awaits a reading.
+        self.alarms.warn(
+            text for text in latest.warnings if "innovations" not in text and "no reading after" not in text
+        )
+        return True
+
+    def _choose_start(self) -> None:
+        if "start" in self.description.tables or self.journal.count:
+            return
+        data = [
+            part for own in self.sources if isinstance(own, GrowingFile) for part in own.first_data(self.description)
+        ]
+        with contextlib.suppress(InputError):  # The source will say the same.
+            if (start := self.description.clock(data).start) is not None:
+                self.description = self.description.starting_at(start.to_pydatetime())
+
+    def _write_replay(self) -> None:
+        wanted = (self.description.tables, self.journal.filled)
+        if self._replay != wanted and (self.journal.count or "start" in self.description.tables):
+            files.write_text(self.folder / REPLAY, self.description.text(JOURNAL, self.journal.filled))
+            self._replay = wanted
+
+    def look_ahead(self) -> None:
+        if (estimate := self.tracker.latest) is None or estimate is self._foreseen:
+            return
+        self._foreseen, self.outlook, start = estimate, None, float(estimate.times[-1])
+        left = self.description.until - start
+        horizon = self.settings.horizon or (left if 0 < left < np.inf else start / 4)
+        if estimate.failure or not horizon:
+            return
+        try:
+            self.outlook = outlook_of(estimate, horizon, self.settings.conditions, self.settings.key)
+            self.problems.pop(("forecast", "forecast"), None)
+            self.alarms.warn(self.outlook.warnings)
+        except (InputError, NumericalError) as error:
+            if self.settings.conditions or isinstance(error, NumericalError):
+                self.problems["forecast", "forecast"] = f"There is no forecast: {error}"
+
+    def assess(self) -> None:
+        """Raise and clear the alarms."""
+        self.sensors = self.arrivals.health(self.description, self.tracker.history, self.sources)
+        passing = {}
+        for source in self.sources:
+            if source.problem:
+                prefix = f"{source.origin.label}: " * isinstance(source, Device)
+                passing["source", source.origin.label] = prefix + source.problem
+            elif isinstance(source, GrowingFile) and source.unfinished:
+                passing["unfinished", source.origin.label] = (
+                    f"The last line of {source.path.name} has no line end, so it is not used yet."
+                )
+            for heading in source.faults.keys() - self.sensors.keys():
+                passing["fault", heading] = f"{heading}: {source.faults[heading]}. Its last good value holds."
+        self._since = {key: self._since.get(key, time.monotonic()) for key in passing}
+        # A file is often caught while it is being saved. A device that answers with a refusal means it.
+        firm = [own.origin.label for own in self.sources if isinstance(own, Device) and not own.connecting]
+        active = {
+            key: own for key, own in passing.items() if time.monotonic() - self._since[key] > PATIENCE or key[1] in firm
+        }
+        active |= self.problems
+        for sensor, health in self.sensors.items():
+            active |= (
+                {(health.state, sensor): f"{sensor}: {health.message}"}
+                if health.state not in ("good", "waiting")
+                else {}
+            )
+        if (estimate := self.tracker.latest) is not None and estimate.failure:
+            active["estimate", "failure"] = estimate.failure
+        for name, prospect in self.outlook.prospects.items() if self.outlook else ():
+            # It clears at a lower chance than it is raised at, so that it does not flicker.
+            if prospect.probability >= self.settings.alarm_at * (
+                0.8 if ("condition", name) in self.alarms.active else 1
+            ):
+                active["condition", name] = self._told(name, prospect)
+        if self.outlook is None:  # With no forecast, nothing says that the danger has passed.
+            active |= {key: own for key, own in self.alarms.active.items() if key[0] == "condition"}
+        self.alarms.set(active)
+
+    def _told(self, name: str, prospect: Prospect) -> str:
+        unit, median = self.description.model.time_unit, prospect.times[1]
+        when = f", most likely by t = {median:.5g} {unit}".rstrip() * bool(np.isfinite(median))
+        return f"{name} ({prospect.condition}) has a chance of {prospect.probability:.0%} within the forecast{when}."
+
+    @property
+    def staleness(self) -> str | None:
+        """Why the estimate is not that of the present, if that is so."""
+        if (estimate := self.tracker.latest) is None:
+            return "No reading has been taken in so far."
+        if estimate.failure:
+            return "The estimate has failed."
+        if any(kind in ("disk", "estimate", "source") and subject != UNUSED for kind, subject in self.problems):
+            return "New readings cannot be taken in."
+        read = [health for health in self.sensors.values() if health.state != "waiting"]
+        if read and all(health.state in ("stale", "fault") for health in read):
+            return "No sensor has given a fresh reading."
+        return None
