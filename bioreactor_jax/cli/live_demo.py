@@ -85,6 +85,7 @@ def run(options: argparse.Namespace) -> None:
         files.write_text(plant / name, text)
     words = ["yeast_overflow", str(plant / "run.toml"), "--watch=ethanol=E > 2", "--watch=starving=S < 0.03"]
     words += [f"--plan={plant / 'plan.toml'}", "--maximise=X * V", "--advise-every=15", "--horizon=3", "--refresh=2"]
+    words += ["--show=X,S,E,V,mu,CO2_lagged"]
     words += [f"--out={folder}", f"--duration={1.05 * seconds}", *["--no-report"] * options.no_report]
     watch.add_arguments(parser := argparse.ArgumentParser())
     own = parser.parse_args(words, argparse.Namespace(command="watch", typed=shared.typed_flags(words)))

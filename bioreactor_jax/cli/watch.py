@@ -14,7 +14,7 @@ import numpy as np
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.filters.job import Job, prepare
 from bioreactor_jax.io.experiment_file import split_run
 from bioreactor_jax.io.result_files import json_text
@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--watch", action="append", default=[], metavar="NAME=CONDITION", help="give its chance and time: 'empty=S<0.1'"
     )
+    add("--show", type=shared.names, action="extend", default=[], metavar="NAMES", help="on the page (default: 12)")
     add("--horizon", type=shared.positive, metavar="T", help="of the forecast (default: to `until`, or a quarter more)")
     add("--alarm-at", type=shared.positive, default=0.5, metavar="P", help="the chance that raises one (default 0.5)")
     add("--every", type=shared.positive, default=1.0, metavar="SECONDS", help="between looks at the data (default 1)")
@@ -84,7 +85,10 @@ def _settings(description: Description, options: argparse.Namespace) -> Settings
     expected = [own.name for own in model.structure.sensors if own.name in named or has_noise_level(own)]
     with located(options.data):
         trial = description.unread().replace(times=[1.0], samples=dict.fromkeys(expected, np.ones(1)))
-    applied, conditions = prepared(trial).model, shared.assignments("--watch", options.watch)
+    job, conditions = prepared(trial), shared.assignments("--watch", options.watch)
+    applied, reported = job.model, job.task.estimator.reported(job.model)
+    for name in set(options.show).difference(reported):
+        raise unknown("name in --show", name, reported)
     for name, condition in conditions.items():
         with located(f"--watch {name}"):
             check_formula(applied, as_expression(condition), "the condition")
@@ -143,7 +147,12 @@ class Session:
         if not options.no_report:
             from bioreactor_jax.live.screen import Screen  # Matplotlib is slow to import.
 
-            self._screen = Screen(f"{description.tables['name']}: {description.model.name}", options.refresh)
+            self._screen = Screen(
+                f"{description.tables['name']}: {description.model.name}",
+                options.refresh,
+                options.show,
+                bool(self.adviser),
+            )
 
     def _edition(self) -> int:
         return self.path.stat().st_mtime_ns if self.path.suffix.lower() == ".toml" and self.path.exists() else 0
@@ -192,7 +201,7 @@ def opened(options: argparse.Namespace) -> Iterator[Session]:
 
 
 def run(options: argparse.Namespace) -> None:
-    with opened(options) as session, _stopping() as stop:
+    with _stopping() as stop, opened(options) as session:
         watcher, end = session.watcher, time.monotonic() + (options.duration or np.inf)
         shown = session.output.folder / ("result.json" if options.no_report else "report.html")
         print(f"Watching {options.data}. See {shown.resolve()}, and stop with Ctrl-C.", file=sys.stderr, flush=True)

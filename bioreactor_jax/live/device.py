@@ -1,17 +1,20 @@
 """What the links to devices share: a thread of theirs leaves values in a queue, and each is journalled once."""
 
-import collections
 import datetime
+import hashlib
 import math
-import numbers
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+import re
+import socket
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bioreactor_jax.io.tables.data_file import model_seconds
 from bioreactor_jax.io.tables.entries import Entry
 from bioreactor_jax.live.description import Description, Origin
+from bioreactor_jax.live.inbox import Delivery, Inbox, Value
 from bioreactor_jax.live.journal import SOURCE, TIME, Journal, joined, rows_of
 from bioreactor_jax.live.points import Link
 from bioreactor_jax.live.sources import Change, SetAside, Source
@@ -19,81 +22,63 @@ from bioreactor_jax.live.sources import Change, SetAside, Source
 if TYPE_CHECKING:
     import pandas
 
-MOST_WAITING = 500_000
 # By how much the clock of a device may run ahead of this machine's.
 LEAD = datetime.timedelta(minutes=10)
-
-
-class Value(NamedTuple):
-    column: str
-    moment: datetime.datetime
-    number: object
-
-
-class Delivery(NamedTuple):
-    """One message. `acknowledge` tells its sender that it is safe."""
-
-    values: tuple[Value, ...] = ()
-    refusals: tuple[tuple[str, str], ...] = ()  # Each a reason and what it is about.
-    acknowledge: Callable[[], object] = lambda: None
 
 
 def now() -> datetime.datetime:
     return datetime.datetime.now(datetime.UTC)
 
 
+def delivery_of(readings: Iterable[tuple[str, datetime.datetime, Any]]) -> Delivery:
+    """Each is a column, a moment, and whatever the device has sent for a number."""
+    values, refusals = [], []
+    for column, moment, number in readings:
+        if not isinstance(number, int | float) or not abs(number) < 1e100:
+            refusals.append(("it is not a finite number", f"{column}: {number!r:.200}"))
+        elif moment > now() + LEAD:
+            refusals.append(("its time lies in the future, so a clock is wrong", f"{column}: {moment.isoformat()}"))
+        else:
+            values.append(Value(column, moment, float(number)))
+    return Delivery(tuple(values), tuple(refusals))
+
+
 class Device(Source):
-    def __init__(self, origin: Origin, set_aside: SetAside) -> None:
+    def __init__(self, origin: Origin, set_aside: SetAside, folder: Path) -> None:
         super().__init__(origin, set_aside)
         assert isinstance(origin.place, Link)
         self.link, self.problem, self.connecting = origin.place, "not yet connected.", True
-        self._queue: collections.deque[Delivery] = collections.deque()
-        self._dropped = 0
-
-    def deliver(self, delivery: Delivery) -> None:
-        """From any thread."""
-        if len(self._queue) < MOST_WAITING:
-            self._queue.append(delivery)
-        else:
-            self._dropped += 1
+        self.identity = hashlib.sha256(f"{socket.gethostname()} {folder.resolve()} {origin.label}".encode()).hexdigest()
+        self.inbox = Inbox(folder / f".inbox {re.sub(r'[:/]+', ' ', origin.label)}")
 
     def missed(self, reason: str) -> None:
-        self.deliver(Delivery(refusals=((reason, "any reading or dose from while the link was down is missing"),)))
+        self.inbox.put(Delivery(refusals=((reason, "any reading or dose from while the link was down is missing"),)))
 
     def collect(self, description: Description, journal: Journal) -> Change | None:
-        if not (deliveries := list(self._queue.copy())):
+        if not (deliveries := self.inbox.waiting()):
             return None
+        start, seconds = description.clock([]).start.to_pydatetime(), model_seconds(description.model)  # type: ignore[union-attr]
+        values = [
+            (
+                entry,
+                (moment - start).total_seconds() / seconds,
+                number * entry.given.get("scale", 1) + entry.given.get("offset", 0),
+            )
+            for delivery in deliveries
+            for column, moment, number in delivery.values
+            for entry in self.origin.headings
+            if entry.column == column
+        ]
         refusals = [refusal for delivery in deliveries for refusal in delivery.refusals]
-        values = [value for delivery in deliveries for value in delivery.values]
-        rows = self._new_rows(self._usable(values, description, refusals), journal, refusals)
+        rows = self._new_rows(values, journal, refusals)
         change = self._journalled(rows, description, journal) if len(rows) else None
-        for delivery in deliveries:
-            delivery.acknowledge()
-            self._queue.popleft()
-        if dropped := self._dropped:
-            refusals.append(("too many messages were waiting to be written", f"{dropped} are lost"))
-            self._dropped = 0
+        self.inbox.release(len(deliveries))
+        if self.inbox.dropped:
+            refusals.append(("too many messages were waiting to be written", f"{self.inbox.dropped} are lost"))
+            self.inbox.dropped = 0
         for reason, content in refusals:
             self.set_aside(self.origin.label, reason, content)
-        return change
-
-    def _usable(
-        self, values: list[Value], description: Description, refusals: list
-    ) -> list[tuple[Entry, float, float]]:
-        start, seconds = description.clock([]).start.to_pydatetime(), model_seconds(description.model)  # type: ignore[union-attr]
-        found, latest = [], now() + LEAD
-        for column, moment, number in values:
-            if not isinstance(number, numbers.Real) or not abs(number) < 1e300:  # type: ignore[operator]
-                refusals.append(("not a finite number", f"{column}: {number!r:.100}"))
-            elif moment > latest:
-                refusals.append(("its time lies in the future, so a clock is wrong", f"{column}: {moment.isoformat()}"))
-            else:
-                time = (moment - start).total_seconds() / seconds
-                for entry in (entry for entry in self.origin.headings if entry.column == column):
-                    found.append(
-                        (entry, time, float(number) * entry.given.get("scale", 1) + entry.given.get("offset", 0))
-                    )
-        return found
+        return change if change and len(change.added) else None
 
     def _new_rows(
         self, values: list[tuple[Entry, float, float]], journal: Journal, refusals: list

@@ -2,15 +2,16 @@
 
 import datetime
 import functools
-import hashlib
 import json
 import ssl
 import sys
+from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.errors import InputError, located, optional_module
 from bioreactor_jax.live.description import Origin
-from bioreactor_jax.live.device import Delivery, Device, Value, now
+from bioreactor_jax.live.device import Device, delivery_of, now
+from bioreactor_jax.live.inbox import Delivery
 from bioreactor_jax.live.points import Point
 from bioreactor_jax.live.sources import SetAside
 
@@ -18,15 +19,15 @@ MOST_BYTES = 2**16
 
 
 class Mqtt(Device):
-    """A message is acknowledged only once it is in the journal, and the broker keeps the session of this `identity`.
+    """A message is acknowledged only once it is in the journal, and the broker keeps the session.
 
     So what is published with a quality of service of 1 or 2 outlasts a kill.
     """
 
-    def __init__(self, origin: Origin, set_aside: SetAside, identity: str, resumed: bool) -> None:
-        super().__init__(origin, set_aside)
+    def __init__(self, origin: Origin, set_aside: SetAside, folder: Path, resumed: bool) -> None:
+        super().__init__(origin, set_aside, folder)
         paho, link = optional_module("paho.mqtt.client", "live", "MQTT"), self.link
-        name = "bioreactor" + hashlib.sha256(f"{identity} {origin.label}".encode()).hexdigest()[:13]
+        name = "bioreactor" + self.identity[:13]
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, name, False, manual_ack=True)
         with located(link.address):
             if "username" in link.settings:
@@ -76,17 +77,18 @@ class Mqtt(Device):
             self._client.ack(number, quality)
 
     def _received(self, client: object, _: object, message: Any) -> None:
-        values, refusals = list[Value](), list[tuple[str, str]]()
+        delivery = Delivery()
         points = {column: point for column, point in self.link.points.items() if point.name == message.topic}
         if points and message.payload.strip():  # An empty one only clears what was retained.
             try:
-                values = self._values(points, message)
+                delivery = self._read(points, message)
             except InputError as error:
-                refusals.append((str(error), f"{message.topic}: {message.payload[:200].decode(errors='replace')}"))
+                text = message.payload[:200].decode(errors="replace")
+                delivery = Delivery(refusals=((str(error), f"{message.topic}: {text}"),))
         acknowledge = functools.partial(self._acknowledge, self._connection, message.mid, message.qos)
-        self.deliver(Delivery(tuple(values), tuple(refusals), acknowledge))
+        self.inbox.put(delivery._replace(acknowledge=acknowledge))
 
-    def _values(self, points: dict[str, Point], message: Any) -> list[Value]:
+    def _read(self, points: dict[str, Point], message: Any) -> Delivery:
         if len(message.payload) > MOST_BYTES:
             raise InputError(f"the message is larger than {MOST_BYTES // 1024} KiB")
         try:
@@ -99,11 +101,11 @@ class Mqtt(Device):
         ):
             raise InputError(f"the message has no '{key}', and may be old")
         moment = now() if stamp is None else _moment(stamp)
-        return [
-            Value(column, moment, _field(content, point.field) if point.field else content)
+        return delivery_of(
+            (column, moment, _field(content, point.field) if point.field else content)
             for column, point in points.items()
             if all(_field(content, field) == wanted for field, wanted in point.where.items())
-        ]
+        )
 
 
 def _field(content: Any, path: str) -> Any:

@@ -6,12 +6,14 @@ import logging
 import threading
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from bioreactor_jax.errors import InputError, located, optional_module, unknown
 from bioreactor_jax.live.description import Origin
-from bioreactor_jax.live.device import Delivery, Device, Value, now
+from bioreactor_jax.live.device import Device, delivery_of, now
+from bioreactor_jax.live.inbox import Delivery
 from bioreactor_jax.live.sources import SetAside
 from bioreactor_jax.storage import files
 
@@ -24,8 +26,10 @@ _GOOD, _UNCERTAIN = 0, 1  # The top two bits of a status.
 class OpcUa(Device):
     """After a gap, it asks for the history of each node from the moment in `known` on. Not every server keeps one."""
 
-    def __init__(self, origin: Origin, set_aside: SetAside, known: Mapping[str, datetime.datetime]) -> None:
-        super().__init__(origin, set_aside)
+    def __init__(
+        self, origin: Origin, set_aside: SetAside, folder: Path, known: Mapping[str, datetime.datetime]
+    ) -> None:
+        super().__init__(origin, set_aside, folder)
         self._library = optional_module("asyncua", "live", "OPC UA")
         logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)  # It logs whole requests.
         with located(self.link.address):
@@ -156,8 +160,8 @@ class OpcUa(Device):
             self._last[column] = seen
             if usable:
                 self._known[column] = max(self._known[column], min(moment, now()))
-                self.deliver(Delivery((Value(column, moment, number),)))
+                self.inbox.put(delivery_of([(column, moment, number)]))
             else:
-                self.deliver(
+                self.inbox.put(
                     Delivery(refusals=((f"the status is {status.name}", f"{column} at {moment.isoformat()}"),))
                 )

@@ -23,6 +23,7 @@ class Prospect(NamedTuple):
     condition: str
     probability: float
     times: tuple[float, ...]
+    now: float  # The chance that it holds already.
 
 
 class Outlook(NamedTuple):
@@ -54,5 +55,7 @@ def outlook_of(estimate: Estimate, horizon: float, conditions: Mapping[str, str]
     for name, passages in result.passage_times.items():
         passages = passages[~np.isnan(passages)]
         moments = tuple(np.quantile(passages, BANDS, method="inverted_cdf").tolist())
-        prospects[name] = Prospect(conditions[name], float(np.isfinite(passages).mean()), moments)
+        prospects[name] = Prospect(
+            conditions[name], float(np.isfinite(passages).mean()), moments, float(np.mean(passages <= start))
+        )
     return Outlook(result, prospects, [f"In the forecast: {message}" for message in cautions])

@@ -4,7 +4,7 @@ import base64
 import functools
 import hashlib
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,21 +31,15 @@ setInterval(check, 1000);
 """
 
 
-def shown_names(watcher: Watcher) -> list[str]:
-    """The states come first."""
-    estimate = watcher.tracker.latest
-    return sorted(estimate.mean, key=lambda name: name not in estimate.model.states)[:MOST_PANELS] if estimate else []
-
-
-def courses_figure(watcher: Watcher) -> Figure:
-    estimate, history, names = watcher.tracker.latest, watcher.tracker.history, shown_names(watcher)
+def courses_figure(watcher: Watcher, names: list[str]) -> Figure:
+    estimate, history = watcher.tracker.latest, watcher.tracker.history
     assert estimate is not None
     ahead, band = watcher.outlook and watcher.outlook.simulation, "bounds" if estimate.bounded else "90% band"
     with panels(len(names), Figure, min(len(names), 3 if len(names) in (5, 6, 9) else 4)) as (figure, grid):
         for axes, name in zip(grid, names, strict=True):
             times, mean, low, high = history.course(name)
             for sensor in estimate.model.structure.sensors:
-                if sensor.measures.value == name and sensor.name in history.readings:
+                if name in (sensor.measures.value, f"{sensor.name}_lagged") and sensor.name in history.readings:
                     draw_points(axes, *history.readings[sensor.name][:, 1:3].T)
             if estimate.quantiles:
                 axes.fill_between(times, low, high, color=BLUE, alpha=0.2, linewidth=0, label=band)
@@ -71,18 +65,20 @@ def _number(value: float, digits: int = 4) -> str:
 class Screen:
     """It draws its figure again only when there is something new in it."""
 
-    def __init__(self, title: str, refresh: float) -> None:
-        self.title, self.refresh = title, refresh
+    def __init__(self, title: str, refresh: float, names: Sequence[str], advised: bool) -> None:
+        self.title, self.refresh, self.names, self.advised = title, refresh, names, advised
         self._drawn: tuple[object, object] = (None, None)
         self._picture = ""
 
     def text(self, watcher: Watcher, status: Mapping[str, Any], patience: float) -> str:
         """The page calls itself stale if no other has replaced it after `patience` seconds."""
         estimate, outlook = watcher.tracker.latest, watcher.outlook
+        known = sorted(estimate.mean, key=lambda name: name not in estimate.model.states) if estimate else []
+        names = [name for name in self.names if name in known] or known[:MOST_PANELS]
         if estimate is not None and not (estimate is self._drawn[0] and outlook is self._drawn[1]):
-            self._picture, self._drawn = page.picture(courses_figure(watcher)), (estimate, outlook)
+            self._picture, self._drawn = page.picture(courses_figure(watcher, names)), (estimate, outlook)
         model, tiles = estimate.model if estimate else watcher.description.model, []
-        for name in shown_names(watcher):
+        for name in names:
             _, mean, low, high = watcher.tracker.history.course(name)[:, -1]
             tiles.append({"name": name, "unit": model.unit(name), "mean": mean, "low": low, "high": high})
         return _template().render(
@@ -90,6 +86,7 @@ class Screen:
             title=self.title,
             model=model,
             tiles=tiles,
+            advised=self.advised,
             picture=self._picture,
             refresh=max(round(self.refresh), 1),
             abandoned_after=time.time() + patience,

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import datetime
-import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -95,7 +94,7 @@ class Watcher:
             return Mqtt(
                 origin,
                 self.alarms.set_aside,
-                f"{socket.gethostname()} {self.folder.resolve()}",
+                self.folder,
                 origin.label in self.journal.filled,
             )
         rows, start = self.journal.since(-np.inf, origin.label), self.description.clock([]).start
@@ -106,7 +105,7 @@ class Watcher:
             known[entry.column] = start.to_pydatetime() + datetime.timedelta(
                 seconds=last * model_seconds(self.description.model)
             )
-        return OpcUa(origin, self.alarms.set_aside, known)  # type: ignore[arg-type]
+        return OpcUa(origin, self.alarms.set_aside, self.folder, known)  # type: ignore[arg-type]
 
     def revise(self, description: Description) -> None:
         """Take up an edit of the experiment file's settings, inputs or events."""
@@ -240,7 +239,9 @@ class Watcher:
 
     def _told(self, name: str, prospect: Prospect) -> str:
         unit, median = self.description.model.time_unit, prospect.times[1]
-        when = f", most likely by t = {median:.5g} {unit}".rstrip() * bool(np.isfinite(median))
+        if prospect.now >= 0.5:
+            return f"{name} ({prospect.condition}) most likely holds now."
+        when = f", most likely by t = {median:.4g} {unit}".rstrip() * bool(np.isfinite(median))
         return f"{name} ({prospect.condition}) has a chance of {prospect.probability:.0%} within the forecast{when}."
 
     @property

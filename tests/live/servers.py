@@ -4,7 +4,9 @@ import asyncio
 import datetime
 import ipaddress
 import logging
+import shutil
 import socket
+import subprocess
 import threading
 
 import paho.mqtt.client as paho
@@ -19,6 +21,7 @@ from pwdlib.hashers.argon2 import Argon2Hasher
 HOST, NAMESPACE = "127.0.0.1", "urn:test:plant"
 USER, PASSWORD = "operator", "correct-horse-battery"
 START = datetime.datetime(2026, 3, 1, 9, tzinfo=datetime.UTC)
+MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
 logging.getLogger("transitions").setLevel(logging.ERROR)
 
 
@@ -119,6 +122,9 @@ class Broker(Served):
         if self.client:
             self.client.disconnect()
             await asyncio.to_thread(self.client.loop_stop)
+        await self.shut_down()
+
+    async def shut_down(self):
         await self.broker.shutdown()
 
     def publish(self, topic, payload, retain=False):
@@ -130,3 +136,19 @@ class Broker(Served):
             self.client.connect(HOST, self.port)
             self.client.loop_start()
         self.client.publish(topic, payload, 1, retain).wait_for_publish(20)
+
+
+class Mosquitto(Broker):
+    """It sends again what was not acknowledged, as the standard asks. amqtt drops that."""
+
+    async def start(self):
+        (self.folder / "broker.conf").write_text(f"listener {self.port} {HOST}\nallow_anonymous true\n")
+        self.process = subprocess.Popen(
+            [MOSQUITTO, "-c", self.folder / "broker.conf"], stderr=subprocess.PIPE, text=True
+        )
+        self.client = None
+        assert any("running" in line for line in self.process.stderr)
+
+    async def shut_down(self):
+        self.process.terminate()
+        self.process.communicate()

@@ -124,7 +124,7 @@ def test_opc_ua_through_all_that_can_go_wrong(tmp_path):
         with watching(tmp_path, "run.toml") as session:
             has(session, 24)
     assert_one_pass(tmp_path, TABLE)
-    assert {"the status is UncertainLastUsableValue", "not a finite number"} <= set(unused(tmp_path).reason)
+    assert {"the status is UncertainLastUsableValue", "it is not a finite number"} <= set(unused(tmp_path).reason)
 
 
 @pytest.mark.parametrize("kind", ["opcua", pytest.param("mqtt", marks=pytest.mark.slow)])
@@ -149,7 +149,7 @@ def test_encryption_and_passwords(tmp_path, monkeypatch, capsys, caplog, kind):
                 session.watcher.look_ahead = lambda: None
                 session.round()
                 assert "wrong" not in password or "password" in problem or "BadUserAccessDenied" in problem
-                written = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
+                written = "".join(path.read_text() for path in (tmp_path / "out").glob("[!.]*"))
                 assert "horse" not in written + "".join(capsys.readouterr()) and "BEGIN" not in written
     assert_one_pass(tmp_path, TABLE)
 

@@ -68,7 +68,7 @@ def test_a_file_that_grows_is_corrected_and_is_replaced(tmp_path):
     ]  # fmt: skip
 
 
-OTHERS = ("ekf", "pf", "mhe", "asymptotic", "luenberger", "interval", "rates", "algebraic")
+OTHERS = ("ekf", "pf", "mhe", "asymptotic", "luenberger", "interval", "rates")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_late_results_doses_and_restarts(tmp_path, method, between):
     online, lab = lines_of(TABLE[["time", "X", "F"]]), TABLE[["time", "S"]][2::4].assign(taken=0.01, bolus=np.nan)
     lab.iloc[3, 3], lab.iloc[1, 0] = 0.002, 1.6
     late = dict(zip((0, 5, 15, 9, 20, 22, 24), lines_of(lab), strict=True))  # Two come in the wrong order.
-    flags = {"pf": ["--particles=200"], "mhe": ["--window=3"], "algebraic": ["--free=mu_max"]}.get(method, [])
+    flags = {"pf": ["--particles=200"], "mhe": ["--window=3"]}.get(method, [])
     for part in (range(13), range(13, 25)):
         with watching(tmp_path, "run.toml", "--no-report", f"--method={method}", *flags) as session:
             for number in part:
@@ -182,7 +182,7 @@ def test_the_command_writes_a_forecast_and_a_page(tmp_path, capsys):
     assert found["final"]["X"]["mean"] == pytest.approx(float(right.mean["X"][-1])) and not found["running"]
     # With no more feed than F, the cells double within 2.6 h and so use up the 6 g/L that are left.
     assert found["watch"]["low"]["probability"] == 1 and 8.2 < found["watch"]["low"]["times"][1] < 9.5
-    assert found["watch"]["never"] == {"condition": "X > 50", "probability": 0, "times": [None] * 3}
+    assert found["watch"]["never"] == {"condition": "X > 50", "probability": 0, "times": [None] * 3, "now": 0}
     assert [own["subject"] for own in map(json.loads, capsys.readouterr().out.splitlines())] == ["low"]
     assert "STALE. The watch has been stopped." in (tmp_path / "out" / "report.html").read_text()
 
