@@ -45,18 +45,19 @@ def _forms(inputs: Mapping[str, np.ndarray]) -> Iterator[Form]:
         yield Form(f"haldane({title}, {{size}}, {{}}, {{}})", (top / 4, top))
         yield Form(f"hill({title}, {{size}}, {{}}, {{}})", (top / 4, 2))
         yield Form(f"logistic({title}, {{size}}, {{}})", (top,))
-        yield from (Form(f"{{size}} * {text}", guesses) for text, guesses in _inhibitions(title, top))
+        yield from (Form(f"{{size}} * {text}", guesses) for text, guesses in _factors(title, top))
     for (title, top), (other, highest) in itertools.permutations(most.items(), 2):
         yield Form(f"contois({title}, {other}, {{size}}, {{}})", (top / 4 / highest,))
         yield Form(f"monod({title}, {{size}}, {{}}) * monod({other}, 1, {{}})", (top / 4, highest / 4))
-        for text, guesses in _inhibitions(other, highest):
+        for text, guesses in _factors(other, highest):
             yield Form(f"monod({title}, {{size}}, {{}}) * {text}", (top / 4, *guesses))
 
 
-def _inhibitions(title: str, top: float) -> list[Form]:
+def _factors(title: str, top: float) -> list[Form]:
     return [
         Form(f"inhibition({title}, {{}})", (top,)),
         Form(f"aiba({title}, {{}})", (1 / top,)),
+        Form(f"exp({{}} * {title})", (3 / top,)),
         Form(f"levenspiel({title}, {{}}, {{}})", (2 * top, 1)),
     ]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.identification.training import Stages
+from bioreactor_jax.identification.training import MEMBERS, Stages
 from bioreactor_jax.numerics.trees import record, static
 from bioreactor_jax.results.base import Named
 
@@ -20,7 +20,7 @@ class NetworkFit(Fit):
     ----------
     model : with the trained networks, each as the best fit and 32 members from a bootstrap
     members : {name: array (33,)}, the ordinary values of the best fit and of each member. They give the `sd`
-    stages : each `penalty` that was tried, the RMS of the scaled residuals in the runs `fitted` and `held_out`, and
+    stages : each `penalty` that was tried, the RMS of the weighted residuals in the runs `fitted` and `held_out`, and
         which was `chosen`
     effective_size : how many values the data determined, as against the penalty
     starts : where each seed ended
@@ -35,6 +35,9 @@ class NetworkFit(Fit):
     @property
     def degrees_of_freedom(self) -> int:
         return max(round(float(self.readings - self.effective_size)), 1)
+
+    def _freedom_of(self, name: str) -> int:
+        return MEMBERS
 
     @property
     def aic(self) -> float:
@@ -51,6 +54,16 @@ class NetworkFit(Fit):
 
     def _pooling_warnings(self) -> list[str]:
         messages = list(self.cautions)
+        sizes = {
+            sensor.name: np.nanstd(np.concatenate([run.samples.get(sensor.name, []) for run in self.experiments]))
+            for sensor in self.model.structure.sensors
+            if any(sensor.name in run.measured for run in self.experiments)
+        }
+        if self.rescaled and np.all(self.misfit.sd == 1):
+            small = [name for name, size in sizes.items() if size < max(sizes.values()) / 30]
+            messages += [
+                f"No sensor has an sd, so the small numbers of {', '.join(small)} hardly count. Give each one."
+            ] * bool(small)
         if self.misfit.health.clipped:
             messages.append('An output of a network can be made to vanish with an input: vanishing = { mu = "S" }.')
         if (runs := len(self.experiments)) < FEW_RUNS:
@@ -73,7 +86,7 @@ class NetworkFit(Fit):
     @property
     def _errors(self) -> str:
         fitted, held_out = (own[self.stages.chosen] for own in (self.stages.fitted, self.stages.held_out))
-        return f"the scaled residuals have an RMS of {fitted:.3g} when fitted, and {held_out:.3g} when held out"
+        return f"the weighted residuals have an RMS of {fitted:.3g} when fitted, and {held_out:.3g} when held out"
 
     def __repr__(self) -> str:
         weights = sum(self.model.structure.networks[title].size for title in self.networks)

@@ -12,6 +12,7 @@ from bioreactor_jax.identification.pooling import unlike_runs
 from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
+from bioreactor_jax.model.members import uncertain_networks
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.training_range import untrained_warnings
 from bioreactor_jax.model.variation import ignored_spreads
@@ -184,7 +185,12 @@ class Fit(Result):
     @property
     def warnings(self) -> list[str]:
         messages = step_warnings(self.misfit.health, "the best fit") + volume_warnings(self.model, self.experiments)
-        messages += untrained_warnings(self.model)
+        messages += untrained_warnings(self.model) + [
+            f"This fit takes the network '{title}' as exact, so the standard errors may be far too small. "
+            "To allow for its errors, free it too."
+            for title in uncertain_networks(self.model)
+            if title not in getattr(self, "networks", ())
+        ]
         if not self.converged:
             remedy = "use more particles" if self.problem.random else "try more starts"
             messages.append(f"The optimiser stopped short of a minimum. Raise the iterations, or {remedy}.")

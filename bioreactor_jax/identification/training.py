@@ -70,6 +70,8 @@ class Trainer:
         return np.where(self.frozen, np.inf, np.where(self.ordinary, variance / ORDINARY_SD**2, penalty))
 
     def trained(self, chi2: float, held_out: np.ndarray, iterations: int, done: Callable[[int], None]) -> Trained:
+        from scipy.special import ndtri, stdtrit
+
         stages, points, precision = self.stages(chi2, held_out, iterations, done)
         task = Regularised(self.problem, self.anchors, precision)
         _check_some(seeds := task.solved(points, 3 * iterations, _NEARLY_THERE))
@@ -85,6 +87,8 @@ class Trainer:
         # The errors of the bootstrap are as large as those of runs that were held out.
         surprise = (stages.held_out / stages.fitted)[stages.chosen]
         variance = max(surprise**2 * misfit.chi2 / count, misfit.chi2 / max(count - freedom, 1))
+        # They are known only from so many runs, for which Student's t allows.
+        variance *= (stdtrit(max(len(self.problem.places) - 1, 2), 0.95) / ndtri(0.95)) ** 2
         # The weights that the data do not fix are as far from their anchors as those that they do.
         moved = (point - self.anchors[best])[~self.ordinary]
         prior_sd = np.where(self.ordinary, ORDINARY_SD, min(np.sqrt(moved @ moved / max(freedom, 1)), 1))
@@ -112,25 +116,26 @@ class Trainer:
     ) -> tuple[Stages, np.ndarray, np.ndarray]:
         """With the seeds and the precision of the prior at the chosen stage."""
         points, damping, variance = self.starts, np.array(1e-3), chi2 / float(self.problem.mask.sum())
-        rows, kept, chosen = list[tuple[float, float, float]](), [], 0
-        for stage in range(MOST_STAGES):
-            penalty = FIRST_PENALTY * chi2 / EASING**stage
+        penalties, differences, kept = FIRST_PENALTY * chi2 / EASING ** np.arange(MOST_STAGES), [], []
+        for stage, penalty in enumerate(penalties):
             task = Regularised(self.problem, self.anchors, self.precision(penalty, variance), held_out)
             _check_some(search := task.solved(points, iterations, damping))
             points, damping, misfit = search.point, np.asarray(search.damping), task.of_readings(search.misfit)
             used = np.asarray(self.problem.mask) & ~np.asarray(search.failed)[:, None]
             variance = float(np.mean((misfit.difference / misfit.sd)[used & ~held_out] ** 2))
-            if not stage:
-                sd = misfit.sd  # An sd that follows the prediction would reward one that is too high.
-            errors = (self._error(misfit.difference / sd, used & own) for own in (~held_out, held_out))
-            rows.append((penalty, *errors))  # type: ignore[arg-type]
+            differences.append(misfit.difference)
             kept.append((points, self.precision(penalty, variance)))
-            chosen = stage if rows[-1][2] < (1 - LEAST_GAIN) * rows[chosen][2] else chosen
+            # All stages are judged by the latest sd, since one that follows each prediction would reward a high one.
+            fitted, unseen = (
+                np.array([self._error(own / misfit.sd, used & part) for own in differences])
+                for part in (~held_out, held_out)
+            )
+            chosen = int(np.argmax(unseen <= unseen.min() * (1 + LEAST_GAIN)))
             done(1)
             if stage - chosen >= PATIENCE:
                 break
-        done(MOST_STAGES - len(rows))
-        return Stages(*np.transpose(rows), chosen), *kept[chosen]  # type: ignore[call-arg]
+        done(MOST_STAGES - len(kept))
+        return Stages(penalties[: len(kept)], fitted, unseen, chosen), *kept[chosen]
 
     def _error(self, residuals: np.ndarray, used: np.ndarray) -> float:
         """One run that lies outside the others, and cannot be predicted, then does not decide alone."""

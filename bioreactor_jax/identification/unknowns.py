@@ -125,6 +125,10 @@ def choose_unknowns(
     labels: list[str] = []
     rows, columns = [], []
     for title in titles:
+        if (network := title.partition(".")[0]) in model.structure.networks:
+            raise InputError(
+                f"{title} is a whole number, which cannot be fitted. To train the network, free '{network}'."
+            )
         if any(title not in applied.values for applied in models):
             raise InputError(f"{title} is a formula or is not set, so it cannot be fitted. Give it a starting number.")
         separate = len(runs) > 1 and (title in apart or title in set_by_runs)

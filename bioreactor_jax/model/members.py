@@ -26,25 +26,35 @@ def uncertain_networks(model: Model) -> list[str]:
 
 def member_draws(model: Model) -> dict[str, np.ndarray]:
     """The best fit and then each member, with the values that were fitted along with it, unless those have changed."""
-    drawn, titles = {}, uncertain_networks(model)
+    titles = uncertain_networks(model)
     count = min((len(model[title].weights) for title in titles), default=0)
-    for title in titles:
-        drawn[f"{title}.member"] = np.arange(count, dtype=float)
-        for key, values in model[title].values.items():
-            if np.ndim(own := model.values.get(key, np.nan)) == 0 and np.isclose(own, values[0], 1e-6, 0):
-                drawn[key] = np.asarray(values)[:count]
-    return drawn
+    drawn = model.set({f"{title}.member": np.arange(count, dtype=float) for title in titles}).varied
+    return {title: np.asarray(values) for title, values in drawn.items() if title not in model.varied}
+
+
+def changed_values(model: Model) -> list[str]:
+    """Those that were fitted along with an uncertain network, and now have another value."""
+    pairs = [(model[title], name) for title in uncertain_networks(model) for name in model[title].values]
+    return sorted(
+        {name for learnt, name in pairs if name not in model.values or not learnt.goes_with(name, model.values[name])}
+    )
 
 
 def with_blended_members(model: Model, report: bool = False) -> Model:
-    """Each rate becomes a Gaussian blend of members, by states that never move, so that a filter can allow for it."""
+    """A Gaussian blend of members, by states that never move, so that a filter can allow for their differences."""
     if not (titles := uncertain_networks(model)):
         return model
-    declaration = model.declaration()
+    declaration, formulas, changed = model.declaration(), {}, changed_values(model)
     count = min(MOST_BLENDED, *(len(model[title].weights) - 1 for title in titles))
     # Networks that were trained together share their draws, since the error of one makes up for that of another.
     deviates = [model.unused_name(f"{titles[0]}_deviate_{number}") for number in range(count)]
     for entry in map(declaration["networks"].get, titles):
         entry["blend"], sd = deviates, entry["uncertain"] * (entry["member"] == 0)
         declaration["variables"] |= {title: {"initial": 0.0, "sd": sd, "report": report} for title in deviates}
-    return Model(**declaration)
+    for title, values in {name: own for network in titles for name, own in model[network].values.items()}.items():
+        if title not in changed:
+            best, *shifts = (model.unused_name(f"{title.replace('.', '_')}_of_{number}") for number in range(count + 1))
+            steps = (values[1 : 1 + count] - values[0]) / count**0.5
+            declaration["parameters"] |= {best: model.values[title], **dict(zip(shifts, steps, strict=True))}
+            formulas[title] = " + ".join([best, *map("{} * {}".format, shifts, deviates)])
+    return Model(**declaration).set(formulas)

@@ -182,6 +182,8 @@ class Model:
                 return title
         if name in self.states:
             raise InputError(f"'{name}' is a state. Its starting value is called '{name}.initial'.")
+        for title in (title for title, network in self.structure.networks.items() if name in network.outputs):
+            raise InputError(f"'{name}' is an output of the network '{title}'. To train it, free '{title}'.")
         if name in self.structure.quantities:
             raise InputError(f"'{name}' is an expression, computed from other values. Name one of those.")
         raise unknown("parameter or setting", name, dict.fromkeys([*self.values, *known]))
@@ -198,6 +200,7 @@ class Model:
                 checked_learnt(self.structure.networks[title], given[title])
         shared = {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
         changed = {self.resolve(name): value for name, value in given.items()}
+        changed = self._along_with_members(changed) | changed
         alike = all(value.layout == layouts[title] for title, value in shared.items())
         if alike and all(title in self.values and not is_formula(value) for title, value in changed.items()):
             return self.bind({title: checked_number(title, value) for title, value in changed.items()} | shared)
@@ -206,6 +209,18 @@ class Model:
             if title in changed:
                 table[key] = changed[title]
         return Model(**declaration)
+
+    def _along_with_members(self, changed: Mapping[str, Any]) -> dict[str, Any]:
+        """Each member of a network has its own ordinary values, whose errors make up for those of its rates."""
+        found = {}
+        for title in self.structure.networks:
+            if (key := f"{title}.member") in changed and key in self.values and not is_formula(changed[key]):
+                learnt, before, after = self[title], self.values[key], checked_number(key, changed[key])
+                for name in learnt.values.keys() & self.values.keys() - changed.keys():
+                    alike = len({np.shape(own) for own in (self.values[name], before, after)} - {()}) < 2
+                    if alike and learnt.goes_with(name, self.values[name], before):
+                        found[name] = learnt.moved(name, self.values[name], before, after)
+        return found
 
     def declaration(self) -> Declaration:
         """The arguments that build this model again: edit them to make a variant."""

@@ -7,16 +7,19 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from bioreactor_jax.errors import InputError, checked_table, located, unknown
 from bioreactor_jax.model.expression import Expression, name
+from bioreactor_jax.numerics.trees import is_traced
 
 DEFAULT_HIDDEN = (8,)
 MOST_WEIGHTS = 1000
 # Of an input's span. Below its knee an input is read as it is, and above it as a logarithm, as saturating laws do.
 KNEE = 0.1
+NEAR = 5.0  # In standard errors.
 _KEYS = ("inputs", "outputs", "hidden", "positive", "vanishing", "typical", "units", "description")
 _WRITTEN = ("trained", "blend")  # By the library.
 SETTINGS = {"member": 0.0, "uncertain": 1.0}
@@ -35,6 +38,23 @@ class Learnt(NamedTuple):
     @property
     def trained(self) -> bool:
         return len(self.ranges) > 0
+
+    def goes_with(self, title: str, value: Any, member: Any = 0) -> bool:
+        """Whether a value is still that which was fitted along with the network, to within its uncertainty."""
+        if is_traced(value, member, own := self.values[title]):
+            return True
+        own = np.asarray(own)
+        return bool(
+            np.all(
+                np.abs(value - own[np.asarray(member).astype(int) % len(own)]) <= NEAR * own.std() + 1e-6 * abs(own[0])
+            )
+        )
+
+    def moved(self, title: str, value: Any, before: Any, after: Any) -> Any:
+        """Such a value, from one member to another."""
+        own, xp = self.values[title], jnp if is_traced(self, value, before, after) else np
+        first, second = (xp.asarray(own)[xp.asarray(member).astype(np.int32) % len(own)] for member in (before, after))
+        return xp.where(first * second > 0, value * second / xp.where(first == 0, 1, first), value + second - first)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,6 +15,7 @@ from bioreactor_jax.identification.summary import FitSummary, Ranges, beyond, ra
 from bioreactor_jax.model.constraints import TOLERATED, check_formula, parsed_gain
 from bioreactor_jax.model.experiment import Experiment, drivers
 from bioreactor_jax.model.expression import ZERO
+from bioreactor_jax.model.members import changed_values
 from bioreactor_jax.model.model import Model, Table
 from bioreactor_jax.model.variation import varying_names, without_spread
 from bioreactor_jax.numerics.random import Key, Purpose, host_generator
@@ -115,6 +116,11 @@ def optimise(
     random = host_generator(Purpose.OPTIMISATION, key)
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
     law, cautions = Law.of(applied, summary, drawn, acting, random), _fitted_apart(summary, acting)
+    if changed := [title for title in changed_values(applied) if title in acting]:
+        cautions.append(
+            f"{', '.join(changed)} no longer has the value that was fitted along with the network. Its errors then "
+            "no longer make up for the network's, so the bands may be too wide."
+        )
     model = without_spread(model, varying_names(model))  # The law draws those.
     hedging = _hedging(applied, law, bool(summary or drawn), method, dt, probability, quantile, draws)
     stepper = choose_stepper("ode", solver=solver).suited_to(applied)

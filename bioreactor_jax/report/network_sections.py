@@ -64,7 +64,7 @@ def stages_figure(stages: Stages) -> Figure:
             axis.set_minor_formatter("")
         errors = np.r_[stages.fitted, stages.held_out]
         axes.set_yticks([float(f"{tick:.2g}") for tick in np.geomspace(errors.min(), errors.max(), 4)])
-        axes.set(xlabel="penalty on the weights", title="RMS of the scaled residuals")
+        axes.set(xlabel="penalty on the weights", title="RMS of the weighted residuals")
     return figure
 
 

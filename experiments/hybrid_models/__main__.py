@@ -1,4 +1,4 @@
-"""Networks in place of rate laws: two simulated processes, five campaigns each, and three real fed-batches."""
+"""Networks in place of rate laws: three and five campaigns of two simulated processes, and three real fed-batches."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ SEEDS = range(5)
 if __name__ == "__main__":
     bj.configure()
     out = RESULTS / "hybrid_models"
-    plans = [protein.study(out / f"protein_{seed}", seed) for seed in SEEDS]
+    plans = [protein.study(out / f"protein_{seed}", seed) for seed in SEEDS[:3]]
     cultures = [cell_culture.study(seed) for seed in SEEDS]
     errors = yeast.study(out / "yeast")
     print("\nSimulated protein")

@@ -93,6 +93,8 @@ def test_what_training_cannot_do_is_refused_by_name(fitted):
         ({"varying": "k"}, "takes no `varying`"),
         ({"per_experiment": "sensors.X.sd"}, "noise cannot be fitted with a network"),
         ({"per_experiment": "net"}, "'net' is a network"),
+        ({"per_experiment": "mu"}, "output of the network 'net'"),
+        ({"per_experiment": "net.member"}, "cannot be fitted"),
     ]:
         with pytest.raises(bj.InputError, match=message):
             bj.fit(hybrid(), batches(), "net", **options)
@@ -102,6 +104,14 @@ def test_what_training_cannot_do_is_refused_by_name(fitted):
         bj.identification.fit_each(hybrid(), batches(), "net")
     with pytest.raises(bj.InputError, match="trained a network"):
         bj.identification.profile(fitted)
+
+
+@pytest.mark.slow
+def test_a_later_fit_says_that_it_takes_the_network_as_exact(fitted):
+    with pytest.warns(bj.BioreactorWarning, match="takes the network 'net' as exact"):
+        again = bj.fit(fitted.model, batches(), "k")
+    found, right = (bj.identification.predict(own, TIMES).states.sd["X"] for own in (again, fitted))
+    np.testing.assert_allclose(found, right, 0.05)
 
 
 @pytest.mark.slow

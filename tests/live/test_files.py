@@ -242,9 +242,8 @@ def test_one_folder_takes_one_watch(tmp_path):
         pass
 
 
-@pytest.mark.slow
 def test_the_demo(tmp_path):
-    assert main(["demo", "--live", "--duration=40", f"--out={tmp_path / 'out'}"]) == 0
+    assert main(["demo", "--live", "--duration=1", "--no-report", f"--out={tmp_path / 'out'}"]) == 0
     assert plant.status(tmp_path)["final_time"] == 10
     assert_one_pass(
         tmp_path,

@@ -196,3 +196,16 @@ def test_the_likelihood_has_a_gradient_in_the_weights():
     right = jax.grad(lambda top: bj.log_likelihood(plain().set(top=top), run))(0.5)
     assert found.weights[0, 2] == pytest.approx(0.5 * float(right), rel=1e-5)
     assert not np.any(found.weights[1:]) and not np.any(found.scale)
+
+
+@pytest.mark.slow
+def test_a_value_that_makes_up_for_a_member_goes_with_it():
+    """Growth is mu less a decay, and each member's decay cancels its error at saturation."""
+    tables = LEARNT.set({"X.sd": 0, "S.initial": 150, "D": 0}).declaration()
+    tables["parameters"]["decay"], tables["reactions"]["growth"]["rate"] = 0.1, "(mu - decay) * X"
+    model = bj.Model(**tables)
+    model = model.set(net=model["net"]._replace(values={"decay": 0.1 + 0.5 * (GAINS - 1)}), decay=0.10001)
+    run = bj.Experiment([0.01, 4], {"S": [150, np.nan]})
+    members = float(bj.simulate(model.set({"net.member": np.arange(1, 9)}), [4.0]).sd["X"][0]) * (7 / 8) ** 0.5
+    assert members < 0.005 and bj.estimate(model, run, bj.filters.ekf()).sd["X"][1] == pytest.approx(members, rel=0.02)
+    assert bj.estimate(model.set(decay=0.45), run, bj.filters.ekf()).sd["X"][1] > 0.04
