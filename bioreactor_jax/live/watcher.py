@@ -4,13 +4,14 @@ import contextlib
 import dataclasses
 import datetime
 import time
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
+from bioreactor_jax.errors import InputError, NumericalError, collected_warnings, located
 from bioreactor_jax.filters.job import Job
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.tables.data_file import model_seconds
@@ -125,9 +126,13 @@ class Watcher:
         try:
             with collected_warnings() as cautions:
                 yield
-        except (InputError, NumericalError) as error:
+        except Exception as error:  # Even a fault of ours must not end the journalling of a run.
+            foreseen = isinstance(error, InputError | NumericalError | OSError)
+            if not foreseen and (kind, subject) not in self.problems:
+                traceback.print_exception(error)
             self.problems.pop((kind, subject), None)
-            self.problems["disk" if isinstance(error, files.CannotWrite) else kind, subject] = str(error)
+            message = str(error) if foreseen else f"an unexpected fault: {error!r}"
+            self.problems["disk" if isinstance(error, files.CannotWrite) else kind, subject] = message
         else:
             self.problems = {key: own for key, own in self.problems.items() if key[1] != subject}
             self.alarms.warn(cautions)
@@ -186,17 +191,13 @@ class Watcher:
         if (estimate := self.tracker.latest) is None or estimate is self._foreseen:
             return
         self._foreseen, self.outlook, start = estimate, None, float(estimate.times[-1])
-        left = self.description.until - start
-        horizon = self.settings.horizon or (left if 0 < left < np.inf else start / 4)
-        if estimate.failure or not horizon:
-            return
-        try:
-            self.outlook = outlook_of(estimate, horizon, self.settings.conditions, self.settings.key)
-            self.problems.pop(("forecast", "forecast"), None)
-            self.alarms.warn(self.outlook.warnings)
-        except (InputError, NumericalError) as error:
-            if self.settings.conditions or isinstance(error, NumericalError):
-                self.problems["forecast", "forecast"] = f"There is no forecast: {error}"
+        with self.attempt("forecast", "forecast"), located("There is no forecast"):
+            left, conditions = self.description.until - start, self.settings.conditions
+            horizon = self.settings.horizon or (left if 0 < left < np.inf else start / 4)
+            whole = estimate.estimator.probabilistic or estimate.mean.keys() >= set(estimate.model.states)
+            if horizon and not estimate.failure and (whole or conditions):
+                self.outlook = outlook_of(estimate, horizon, conditions, self.settings.key)
+                self.alarms.warn(self.outlook.warnings)
 
     def assess(self) -> None:
         """Raise and clear the alarms."""

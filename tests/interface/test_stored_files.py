@@ -10,6 +10,10 @@ import pytest
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
 from bioreactor_jax.io.plan_file import load_plan
+from bioreactor_jax.live.description import Description
+from bioreactor_jax.live.journal import Journal
+
+LATER = Path(__file__).with_name("stored") / "networks_and_watches"
 
 
 @pytest.fixture(autouse=True)
@@ -80,3 +84,20 @@ def test_an_ensemble_comes_back_from_its_checkpoint():
         bj.simulate(bj.load_model("small.toml"), [1, 2], **settings, checkpoint=own) for own in ("ensemble.npz", None)
     )
     np.testing.assert_allclose(saved.final["y"], fresh.final["y"], 1e-5)
+
+
+def test_a_trained_network():
+    model = bj.load_model(LATER / "hybrid.toml")
+    assert len(model["net"].weights) == 33 and model.set({"net.member": 1})["k"] == model["net"].values["k"][1]
+    rates = bj.core.rates(model, np.array([[1.0, 2], [1, 8]]), 0.0)[:, 0]
+    np.testing.assert_allclose(rates, [0.252830686778, 0.400631586424], 1e-9)
+
+
+def test_what_a_watch_has_received(tmp_path):
+    model, folder = bj.load_model(LATER / "watch" / "model.toml"), shutil.copytree(LATER / "watch", tmp_path / "watch")
+    run = bj.load_experiment(folder / "received.toml", model)
+    np.testing.assert_array_equal([run.times, run.samples["X"]], [[0.5, 1, 0.75], [0.56, 0.66, np.nan]])
+    assert run.samples["S"][2] == 9.8 and [event.time for event in run.events] == [0.75]
+    before, journal = (folder / "received.csv").read_text(), Journal(folder / "received.csv")
+    again = Description.read(str(folder / "run.toml"), model).experiment(journal.since(0), journal.filled)
+    assert again.events == run.events and (folder / "received.csv").read_text() == before

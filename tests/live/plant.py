@@ -61,6 +61,7 @@ def step(session):
     """A round without its forecast."""
     session.watcher.take_in()
     session.watcher.assess()
+    assert "unexpected" not in str(session.watcher.problems)
 
 
 def until(condition, session=None, seconds=40):
