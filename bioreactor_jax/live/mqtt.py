@@ -5,6 +5,7 @@ import functools
 import json
 import ssl
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -42,11 +43,14 @@ class Mqtt(Device):
         self._connection, self._resumed = 0, resumed
         client.reconnect_delay_set(1, 10)
         client.connect_async(link.host, link.port, keepalive=20)
-        client.loop_start()
+        # paho's own thread would listen on a port for a moment, to wake itself. With this callback, only ours writes.
+        client.on_socket_register_write = lambda *_: None
+        self._thread = threading.Thread(target=client.loop_forever, args=(0.2, True), daemon=True)
+        self._thread.start()
 
     def close(self) -> None:
         self._client.disconnect()
-        self._client.loop_stop()
+        self._thread.join(2)
 
     def _connected(self, client: Any, _: object, flags: Any, reason: Any, properties: object) -> None:
         self._connection += 1

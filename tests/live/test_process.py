@@ -114,9 +114,7 @@ def test_it_listens_on_no_port_and_connects_only_to_its_broker(tmp_path):
             own = {re.sub(r"\D", "", str(path.readlink())) for path in Path(f"/proc/{process.pid}/fd").iterdir()}
             tables = (Path("/proc/net", name) for name in ("tcp", "tcp6", "udp", "udp6"))
             rows = [line.split() for path in tables if path.exists() for line in path.read_text().splitlines()[1:]]
-    # paho wakes its own thread through a pair of sockets that are connected to each other.
-    ends = {(row[1], row[2]) for row in rows if row[9] in own}
-    assert {remote for local, remote in ends if (remote, local) not in ends} == {f"0100007F:{broker.port:04X}"}
+    assert [row[2] for row in rows if row[9] in own] == [f"0100007F:{broker.port:04X}"]
 
 
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
