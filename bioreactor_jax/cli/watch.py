@@ -166,7 +166,7 @@ class Session:
         first, changed = watcher.tracker.latest is None, watcher.take_in()
         if due := not running or (first and changed) or began - self._shown >= self.options.refresh:
             watcher.look_ahead()
-        if self.adviser and (estimate := watcher.tracker.latest) and not estimate.failure and running:
+        if self.adviser and (estimate := watcher.present) and not estimate.failure and running:
             self.adviser.attend(estimate)
         watcher.assess()
         if not (due or changed or alarms != watcher.alarms.active.keys()):

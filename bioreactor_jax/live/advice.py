@@ -125,15 +125,16 @@ class Adviser:
         self.plan, self.flags, self.folder, self.every = plan, flags, folder, every
         self.latest: Advice | None = None
         self._process: subprocess.Popen | None = None
+        self._basis: Estimate | None = None
         self._started, self._from = -np.inf, np.nan
 
     def attend(self, estimate: Estimate) -> None:
         if self._process is not None and self._process.poll() is not None:
             self.latest, self._process = self._read(self._process), None
         start = float(np.max(estimate.times))
-        if self._process is not None or start == self._from or time.monotonic() - self._started < self.every:
+        if self._process is not None or estimate is self._basis or time.monotonic() - self._started < self.every:
             return
-        self._started, self._from = time.monotonic(), start
+        self._started, self._from, self._basis = time.monotonic(), start, estimate
         try:
             if start >= self.plan["until"]:
                 raise InputError("the plan has ended.")

@@ -65,7 +65,8 @@ def _origin(path: Path, table: object, model: Model, taken: list[str]) -> Origin
         stem = place.address
     else:
         place, options = data_source(path, table)
-        stem = f"file {place.name}"
+        parts = (options[key] for key in ("sheet", "block") if key in options)
+        stem = " ".join(map(str, ["file", table["file"], *parts]))
     entries = entries_of(model, checked_options(options))
     taken.append(stem := _label(stem))
     label = f"{stem} {taken.count(stem)}" if taken.count(stem) > 1 else stem

@@ -92,7 +92,7 @@ class Device(Source):
             heading = self.origin.headings[entry]
             if (heading, time) not in known:
                 known[heading, time] = fresh.setdefault(time, {})[heading] = value
-            elif known[heading, time] != value and entry.role not in ("dose", "withdraw"):  # Those get corrected.
+            elif known[heading, time] != value and not (value < 0 and entry.role in ("dose", "withdraw")):
                 refusals.append(("another value of that time came first", f"{heading} = {value!r} at t = {time:.8g}"))
         headings = dict.fromkeys(heading for row in fresh.values() for heading in row)
         columns = {heading: np.array([row.get(heading, np.nan) for row in fresh.values()]) for heading in headings}

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Of a file that is longer than two blocks, only the first rows and the last block are read again as it grows.
 BLOCK, FIRST_ROWS = 2**16, 20
-MOST_BAD_LINES = 200
+MOST_FAULTS = 200
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)")
 
 
@@ -38,7 +38,8 @@ class GrowingFile(Source):
         self.unfinished = False  # Whether its last line has no end yet.
         self._seen: tuple[int, ...] = ()
         self._rows: pandas.DataFrame | None = None  # All of them, while the file is short.
-        self._bad: set[bytes] = set()
+        self._bad: set[bytes] = set()  # Lines, and the texts of cells, that cannot be read.
+        self._missing: list[str] = []
         self._encoding: str | None = None
         # Of a long file: its top, how far it has been read, the checksum of each block, and those still to be checked.
         self._head, self._offset, self._sums, self._unchecked = b"", 0, list[int](), range(0)
@@ -71,7 +72,8 @@ class GrowingFile(Source):
             self._advance(tail[1])
             change, cut = Change(rows, rows[:0]), status.st_size > self._offset
         else:
-            change = self._mirrored(kept := self.screened(rows, description, tell=False), journal)
+            kept = self.screened(rows, description, tell=False)
+            change = self._mirrored(kept, journal, workbook.is_workbook(content))
             self.screened(rows[rows[TIME].isin(change.added[TIME])], description)
             self._remember(content, data, kept)
         self._seen, self.waiting, self.problem, self.unfinished = state, False, None, cut
@@ -89,28 +91,33 @@ class GrowingFile(Source):
         return whole, bool(content[len(whole) :].strip(b" \0\x1a"))
 
     def _parsed(self, content: bytes, description: Description, mending: bool) -> list[Data]:
-        """While `mending`, a few lines that cannot be read are set aside."""
+        """While `mending`, a few cells or lines that cannot be read are set aside."""
         options = self.origin.options | ({"encoding": self._encoding} if self._encoding else {})
-        lines, faults = [content] if workbook.is_workbook(content) else _LINE.findall(content), dict[bytes, str]()
-        if len(lines) < 2 and not workbook.is_workbook(content):
+        lines = [] if (book := workbook.is_workbook(content)) else _LINE.findall(content)
+        if len(lines) < 2 and not book:
             raise InputError("there are no rows of data yet.")
+        faults: dict[str | bytes, str] = {}
         while True:
-            skipped = self._bad | faults.keys()
-            text = b"".join(b"#\n" if line in skipped else line for line in lines) if skipped else content
+            skipped, texts = self._bad.union(faults), [*self._missing, *(own for own in faults if isinstance(own, str))]
+            text = b"".join(b"#\n" if line in skipped else line for line in lines) if skipped and lines else content
+            missing = {"missing": [*options.get("missing", ()), *texts]} if texts else {}
             try:
-                layers = read_data(files.Content(self.path, text), description.model, options)
+                layers = read_data(files.Content(self.path, text), description.model, options | missing)
                 break
             except InputError as error:
-                row = int(found[1]) if (found := re.search(r"\brow (\d+)", str(error))) else 0
-                few = len(faults) < min(MOST_BAD_LINES, 1 + len(lines) // 10)
-                if not (mending and few and 1 < row <= len(lines)) or lines[row - 1] in skipped:
+                culprit = _culprit(str(error), lines, texts)
+                few = len(faults) < min(MOST_FAULTS, 3 + len(lines) // 10)
+                if not (mending and few and culprit) or culprit in skipped:
                     raise InputError(next(iter(faults.values()), str(error))) from None
-                faults[lines[row - 1]] = str(error)
-        for line, fault in faults.items():
-            self.set_aside(
-                self.origin.label, re.sub(r".*?row \d+\W*", "", fault), line.decode(errors="replace").strip()
-            )
-            self._bad.add(line)
+                faults[culprit] = str(error)
+        for culprit, fault in faults.items():
+            reason = re.sub(r".*?row \d+\W*", "", fault)
+            if isinstance(culprit, str):
+                self._missing = [*self._missing, culprit][-MOST_FAULTS:]
+                self.set_aside(self.origin.label, reason, f"every cell with '{culprit}'")
+            else:
+                self._bad.add(culprit)
+                self.set_aside(self.origin.label, reason, culprit.decode(errors="replace").strip())
         runs = joining.chosen_runs(
             layers, description.tables.get("run") if any(None not in own for own in layers) else None
         )
@@ -128,15 +135,32 @@ class GrowingFile(Source):
             parts.append(rows_of(self.origin.label, clock(part.times), columns))
         return joined(*parts)
 
-    def _mirrored(self, rows: "pandas.DataFrame", journal: Journal) -> Change:
+    def _mirrored(self, rows: "pandas.DataFrame", journal: Journal, book: bool) -> Change:
         if not len(rows):
             return Change(rows, rows)
         first, label = rows[TIME].min(), self.origin.label
         known = (
-            self._rows if self._rows is not None and self._rows[TIME].min() <= first else journal.since(first, label)
+            self._rows if self._rows is not None and self._rows[TIME].min() <= first else journal.since(-np.inf, label)
         )
-        known = known[known[TIME] >= first]
         added, removed = rows[~_among(rows, known)], known[~_among(known, rows)]
+        early = removed[removed[TIME] < first]
+        moved = (
+            len(early) == 1
+            and len(rows) >= len(known)
+            and _among(early.assign(**{TIME: 0}), added.assign(**{TIME: 0})).all()
+        )
+        if len(early) and not (book or moved):
+            # A log may be cut between two rows of one time. Only a row with the same columns corrects such a one.
+            shapes = [
+                own.assign(**{name: own[name] * 0 for name in own.columns.drop([TIME, SOURCE])})
+                for own in (removed, added)
+            ]
+            stays = (removed[TIME] < first) | ((removed[TIME] == first) & ~_among(*shapes))
+            removed = removed[~stays]
+            self.news.append(
+                f"{self.path.name} no longer has {stays.sum()} row(s) from before t = {first:.6g}. They still count, "
+                f"as after a rotation. If they were wrong, stop and delete them from {journal.path.name}."
+            )
         if not len(removed):
             journal.append(added)
             return Change(added, removed)
@@ -193,6 +217,17 @@ class GrowingFile(Source):
     def _is_intact(self, file: BinaryIO, number: int) -> bool:
         file.seek(number * BLOCK)
         return zlib.crc32(file.read(min(BLOCK, self._offset - number * BLOCK))) == self._sums[number]
+
+
+def _culprit(message: str, lines: list[bytes], known: list[str]) -> str | bytes | None:
+    """The text or the line that the reader complains of. None if it asks for a setting, which is no row's fault."""
+    if re.search(r"decimal =|day_first|time_zone|`sort`|sort =", message) or not (
+        row := re.search(r"\brow (\d+)", message)
+    ):
+        return None
+    if (text := re.search(r": '(.+)' is not a number(?! or a date)", message)) and text[1] not in known:
+        return text[1]
+    return lines[int(row[1]) - 1] if 1 < int(row[1]) <= len(lines) else None
 
 
 def _whole_lines(content: bytes) -> bytes:

@@ -46,6 +46,18 @@ class Arrivals:
         for sensor in sensors:
             self._moments.setdefault(sensor, collections.deque(maxlen=20)).append(moment)
 
+    def silence(self, source: Source) -> str | None:
+        """Of a log with no sensor. An input may hold for ever, but a total must go on, or its rate is taken as zero."""
+        origin, moments = source.origin, list(self._moments.get(source.origin.label, ()))
+        total = any(entry.given.get("cumulative") for entry in origin.headings)
+        if not moments or (any(entry.role == "sensor" for entry in origin.headings) and not total):
+            return None
+        usual = np.median(np.diff(moments)) if total and len(moments) >= FEWEST_ARRIVALS else np.inf
+        age = time.time() - max([moments[-1], *source.confirmed.values()])
+        if age <= (origin.stale_after or max(INTERVALS * usual, SOONEST)):
+            return None
+        return f"{origin.label} has given nothing for {spoken(age)}." + " Its flow counts as zero meanwhile." * total
+
     def health(self, description: Description, history: History, sources: Sequence[Source]) -> dict[str, SensorHealth]:
         found = {}
         for sensor in description.model.sensors:

@@ -6,6 +6,7 @@ import json
 import ssl
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from bioreactor_jax.live.points import Point
 from bioreactor_jax.live.sources import SetAside
 
 MOST_BYTES = 2**16
+BACKLOG = 0.5  # What comes within so many seconds of a resumed session has been waiting.
 
 
 class Mqtt(Device):
@@ -40,7 +42,7 @@ class Mqtt(Device):
         client.on_connect, client.on_subscribe, client.on_message = self._connected, self._subscribed, self._received
         client.on_connect_fail, client.on_disconnect = self._failed, self._disconnected
         self._topics = sorted({point.name for point in link.points.values()})
-        self._connection, self._resumed = 0, resumed
+        self._connection, self._resumed, self._backlog_until = 0, resumed, 0.0
         client.reconnect_delay_set(1, 10)
         client.connect_async(link.host, link.port, keepalive=20)
         # paho's own thread would listen on a port for a moment, to wake itself. With this callback, only ours writes.
@@ -60,7 +62,7 @@ class Mqtt(Device):
         client.subscribe([(topic, 1) for topic in self._topics])  # A broker that has restarted has forgotten them.
         if self._resumed and not flags.session_present:
             self.missed("the broker kept no messages")
-        self._resumed = True
+        self._resumed, self._backlog_until = True, time.monotonic() + BACKLOG * flags.session_present
 
     def _subscribed(self, client: object, _: object, number: int, reasons: list, properties: object) -> None:
         refused = [topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure]
@@ -104,6 +106,11 @@ class Mqtt(Device):
             message.retain or message.dup or "timestamp" in self.link.settings
         ):
             raise InputError(f"the message has no '{key}', and may be old")
+        if stamp is None and time.monotonic() < self._backlog_until:
+            self._backlog_until = 0
+            self.news.append(
+                "Messages that the broker kept have no timestamp, so they count from now, which is too late."
+            )
         moment = now() if stamp is None else _moment(stamp)
         return delivery_of(
             (column, moment, _field(content, point.field) if point.field else content)

@@ -139,7 +139,7 @@ class OpcUa(Device):
     def _fault(self, column: str, fault: str | None) -> None:
         for heading in (own for entry, own in self.origin.headings.items() if entry.column == column):
             if fault:
-                self.faults[heading] = fault
+                self.faults[heading] = f"{fault}, for {column} at {self.link.address}"
             else:
                 self.faults.pop(heading, None)
                 self.confirmed[heading] = time.time()

@@ -31,6 +31,7 @@ class Source:
         self.origin, self.set_aside = origin, set_aside
         self.problem: str | None = None
         self.notes: list[str] = []
+        self.news: list[str] = []  # To be told once.
         self.confirmed: dict[str, float] = {}
         self.faults: dict[str, str] = {}  # Of single columns.
 

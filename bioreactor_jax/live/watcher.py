@@ -27,6 +27,7 @@ from bioreactor_jax.live.outlook import Outlook, Prospect, outlook_of
 from bioreactor_jax.live.sources import Source
 from bioreactor_jax.live.tracking import Tracker
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.schedules import Schedule
 from bioreactor_jax.storage import files
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class Watcher:
         self.description = self._with_earlier_start(description)
         self.description.by_origin(self.journal.filled)  # Refuses a journal of other sources.
         self.tracker = Tracker(self.journal, settings.prepared, folder / STATES, settings.interpolates)
+        self.present: Estimate | None = None  # To look ahead from.
         self.outlook: Outlook | None = None
         self.problems: dict[tuple[str, str], str] = {}
         self.sensors: dict[str, SensorHealth] = {}
@@ -65,7 +67,7 @@ class Watcher:
         self._since: dict[tuple[str, str], float] = {}
         self._foreseen: Estimate | None = None
         if self.journal.count:
-            self.arrivals.note(description.model.sensors, self.journal.path.stat().st_mtime)
+            self.arrivals.note([*description.model.sensors, *self.journal.filled], self.journal.path.stat().st_mtime)
 
     def open(self) -> None:
         self.sources.extend(map(self._source, self.description.origins.values()))
@@ -145,12 +147,9 @@ class Watcher:
                 self._write_replay()  # Time zero must be on the disk before any time that counts from it.
                 if change := source.collect(self.description, self.journal):
                     self._pending.append(joined(*change))
-                    moment = (
-                        source.path.stat().st_mtime
-                        if isinstance(source, GrowingFile) and source.path.exists()
-                        else time.time()
-                    )
-                    self.arrivals.note(filled_in(change.added).get(source.origin.label, ()), moment)
+                    self._note(source, change.added)
+            while source.news:
+                self.alarms.notice("warning", source.origin.label, source.news.pop(0))
         with self.attempt("disk", UNUSED):
             self.alarms.write_unused()
         sensed = any(set(own).intersection(self.description.model.sensors) for own in self.journal.filled.values())
@@ -164,12 +163,35 @@ class Watcher:
             self._pending = []
         if (latest := self.tracker.latest) is None or latest is earlier:
             return False
-        self.alarms.time = float(latest.times[-1])
+        self.alarms.time, self.present = float(latest.times[-1]), self._going_on(latest)
         # What the innovations say over a longer time is a sensor's health, and an observer always awaits a reading.
         self.alarms.warn(
             text for text in latest.warnings if "innovations" not in text and "no reading after" not in text
         )
         return True
+
+    def _note(self, source: Source, rows: "pandas.DataFrame") -> None:
+        """When these came, and whether their times make sense."""
+        origin, moment = source.origin, time.time()
+        if isinstance(source, GrowingFile) and source.path.exists():
+            moment = source.path.stat().st_mtime
+        self.arrivals.note([origin.label, *filled_in(rows).get(origin.label, ())], moment)
+        lost = [
+            own
+            for own in filled_in(rows[rows[TIME] < 0]).get(origin.label, ())
+            if own not in self.description.model.inputs
+        ]
+        if lost:
+            content = f"{', '.join(sorted(lost))}, from t = {rows[TIME].min():.6g} on"
+            self.alarms.set_aside(origin.label, "it lies before time zero, which `start` sets for a new --out", content)
+        if (
+            self.alarms.time
+            and self.journal.count > 10 * len(rows)
+            and (latest := rows[TIME].max()) > 2 * self.alarms.time
+        ):
+            source.news.append(
+                f"In {origin.label} the time leaps from {self.alarms.time:.6g} to {latest:.6g}. Is it mistyped?"
+            )
 
     def _choose_start(self) -> None:
         if "start" in self.description.tables or self.journal.count:
@@ -187,8 +209,17 @@ class Watcher:
             files.write_text(self.folder / REPLAY, self.description.text(JOURNAL, self.journal.filled))
             self._replay = wanted
 
+    def _going_on(self, estimate: Estimate) -> Estimate:
+        """The rate from a total ends with its log. For a look ahead, it stays at its last value."""
+        run, origins = estimate.experiment, self.description.origins.values()
+        totals = {entry.name for origin in origins for entry in origin.headings if entry.given.get("cumulative")}
+        held = {
+            title: Schedule(own.times[:-1], own.values[:-1]) for title, own in run.schedules.items() if title in totals
+        }
+        return dataclasses.replace(estimate, experiment=run.replace(inputs=run.schedules | held)) if held else estimate
+
     def look_ahead(self) -> None:
-        if (estimate := self.tracker.latest) is None or estimate is self._foreseen:
+        if (estimate := self.present) is None or estimate is self._foreseen:
             return
         self._foreseen, self.outlook, start = estimate, None, float(estimate.times[-1])
         with self.attempt("forecast", "forecast"), located("There is no forecast"):
@@ -204,7 +235,8 @@ class Watcher:
         self.sensors = self.arrivals.health(self.description, self.tracker.history, self.sources)
         passing = {}
         for source in self.sources:
-            if source.problem:
+            blank = isinstance(source, GrowingFile) and source.waiting and source.path.exists()
+            if source.problem and not (blank and source.origin.label not in self.journal.filled):
                 prefix = f"{source.origin.label}: " * isinstance(source, Device)
                 passing["source", source.origin.label] = prefix + source.problem
             elif isinstance(source, GrowingFile) and source.unfinished:
@@ -212,7 +244,7 @@ class Watcher:
                     f"The last line of {source.path.name} has no line end, so it is not used yet."
                 )
             for heading in source.faults.keys() - self.sensors.keys():
-                passing["fault", heading] = f"{heading}: {source.faults[heading]}. Its last good value holds."
+                passing["fault", heading] = f"{heading}: {source.faults[heading]}. It stays as it was."
         self._since = {key: self._since.get(key, time.monotonic()) for key in passing}
         # A file is often caught while it is being saved. A device that answers with a refusal means it.
         firm = [own.origin.label for own in self.sources if isinstance(own, Device) and not own.connecting]
@@ -220,6 +252,7 @@ class Watcher:
             key: own for key, own in passing.items() if time.monotonic() - self._since[key] > PATIENCE or key[1] in firm
         }
         active |= self.problems
+        active |= {("stale", own.origin.label): told for own in self.sources if (told := self.arrivals.silence(own))}
         for sensor, health in self.sensors.items():
             active |= (
                 {(health.state, sensor): f"{sensor}: {health.message}"}

@@ -86,7 +86,7 @@ class Model:
             check_names(declaration | {"weights": shared})
         for title, entry in declaration.get("networks", {}).items():
             with located(f"[networks] {title}"):
-                shared[title] = Shared.of(learnt_from(entry))
+                shared[title] = Shared.of(learnt_from(entry), as_real)  # On the host, so that JAX does not start.
             entry.pop("trained", None)
             declaration["expressions"] |= output_entries(title, entry)
         if shared:
@@ -195,10 +195,11 @@ class Model:
         New numbers reuse compiled code; a formula changes the structure.
         """
         given, layouts = {**(changes or {}), **more}, self.structure.weights
+        shared = {}
         for title in given.keys() & self.structure.networks:
             with located(title):
-                checked_learnt(self.structure.networks[title], given[title])
-        shared = {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
+                shared[title] = Shared.of(checked_learnt(self.structure.networks[title], given.pop(title)), as_real)
+        shared |= {title: checked_weights(title, given.pop(title)) for title in layouts if title in given}
         changed = {self.resolve(name): value for name, value in given.items()}
         changed = self._along_with_members(changed) | changed
         alike = all(value.layout == layouts[title] for title, value in shared.items())

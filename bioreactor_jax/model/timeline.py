@@ -225,6 +225,7 @@ def padded(knots: Knot, length: int) -> Knot:
         start=last.time,
         held=last.inputs,
         sampled=np.zeros(extra, bool),
+        readings=np.zeros(last.mask.shape, last.readings.dtype),
         mask=np.zeros(last.mask.shape, bool),
         event=jax.tree.map(lambda column: np.full(extra, np.nan), last.event),
     )

@@ -1,7 +1,7 @@
 """Any pytree as one value that all paths share, however many numbers it holds."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -31,10 +31,10 @@ class Shared:
     ndim, shape = 0, ()
 
     @classmethod
-    def of(cls, pytree: PyTree) -> "Shared":
+    def of(cls, pytree: PyTree, typed: Callable[[Any], Any] | None = None) -> "Shared":
         leaves, tree = jax.tree.flatten(pytree)
         fixed = tuple((index, leaf) for index, leaf in enumerate(leaves) if not _is_array(leaf))
-        arrays = tuple(map(_typed, filter(_is_array, leaves)))
+        arrays = tuple(map(typed or _typed, filter(_is_array, leaves)))
         return cls(
             arrays, Layout(tree, fixed, tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
         )

@@ -109,7 +109,7 @@ def test_opc_ua_through_all_that_can_go_wrong(tmp_path):
             server.write("X", 0.6, 9.0, ua.StatusCodes.UncertainLastUsableValue)
             server.write("S", 0.6, None, ua.StatusCodes.BadSensorFailure)
             until(lambda: session.watcher.staleness, session)
-            assert session.watcher.sensors["S"][:2] == ("fault", "the status is BadSensorFailure")
+            assert "BadSensorFailure, for nsu=" in session.watcher.alarms.active["fault", "S"]
             server.write("X", 0.7, float("inf"))
             write(server, TABLE[[False] * 2 + [True] * 4 + [False] * 6][::-1])  # Late.
             write(server, TABLE[3:6])  # Again.

@@ -41,7 +41,7 @@ def test_a_file_that_grows_is_corrected_and_is_replaced(tmp_path):
         append(path, *LINES[:6], LINES[6][:8])  # A half-written line.
         step(session)
         assert_one_pass(tmp_path, TABLE[:5])
-        append(path, LINES[6][8:], "1.6,ERR,3,0\n", *LINES[7:14])
+        append(path, LINES[6][8:], "ERR,1,3,0\n", *LINES[7:14])
         step(session)
         assert_one_pass(tmp_path, TABLE[:13])
 
@@ -63,7 +63,7 @@ def test_a_file_that_grows_is_corrected_and_is_replaced(tmp_path):
         right = assert_one_pass(tmp_path, corrected)
         assert session.watcher.tracker.log_likelihood == pytest.approx(float(right.log_likelihood))
     assert_one_pass(tmp_path, tmp_path / "out" / "received.csv")
-    assert list(unused(tmp_path).content.str.extract(r"(ERR|time = [\d.]+)")[0]) == [
+    assert list(unused(tmp_path).content.str.extract(r"(ERR|time = [\d.]+)")[0].unique()) == [
         "ERR", "time = 0.75", "time = 3.0", "time = 3.25"
     ]  # fmt: skip
 
@@ -87,7 +87,45 @@ def test_late_results_doses_and_restarts(tmp_path, method, between):
                 append(tmp_path / "lab.csv", late.get(number, ""))
                 step(session)
             assert not session.watcher.problems
-    assert_one_pass(tmp_path, tmp_path / "run.toml", plant.estimator_of(session))
+    found = assert_one_pass(tmp_path, tmp_path / "run.toml", plant.estimator_of(session))
+    assert float(found.mean["X"][-1]) == pytest.approx(TABLE.X.iloc[-1], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "versions, right",
+    [
+        (["0.4,,,0.002\n5,,9,\n", "4,,,0.002\n5,,9,\n"], "4,,,0.002\n5,,9,\n"),
+        (["1,,9,\n3,,,0.002\n", "3,0.9,,\n4,1,,\n", None], "1,,9,\n3,,,0.002\n3,0.9,,\n4,1,,\n"),
+        (["1,,9,\n3,pending,8,0.002\n4,pending,7,\n"], "1,,9,\n3,,8,0.002\n4,,7,\n"),
+    ],
+    ids=["a first time is corrected", "a rotation between rows of one time", "text beside a dose"],
+)
+def test_no_dose_is_lost_or_doubled(tmp_path, versions, right):
+    (tmp_path / "run.toml").write_text('[[data]]\nfile = "lab.csv"\ndoses = { column = "bolus", feed = "bolus" }')
+    for text in versions:
+        if text:
+            (tmp_path / "lab.csv").write_text("time,X,S,bolus\n" + text)
+        with watching(tmp_path, "run.toml") as session:
+            session.watcher.sources[0].collect(session.watcher.description, session.watcher.journal)
+    found = pandas.read_csv(tmp_path / "out" / "received.csv").reindex(columns=["time", "X", "S", "dose bolus"])
+    np.testing.assert_array_equal(
+        found.sort_values("time", kind="stable"), np.genfromtxt(right.splitlines(), delimiter=",")
+    )
+
+
+@pytest.mark.slow
+def test_a_total_goes_on_in_the_forecast_and_its_silence_is_an_alarm(tmp_path):
+    append(tmp_path / "log.csv", *lines_of(TABLE[["time", "X"]]))
+    append(tmp_path / "pump.csv", "time,fed\n", *(f"{hour},{0.02 * hour}\n" for hour in range(7)))
+    os.utime(tmp_path / "pump.csv", (0, 0))
+    (tmp_path / "run.toml").write_text(
+        '[[data]]\nfile = "log.csv"\ncolumns.X = "X"\n'
+        '[[data]]\nfile = "pump.csv"\ncolumns.F = { column = "fed", cumulative = true }\nstale_after = 60'
+    )
+    with watching(tmp_path, "run.toml", "--no-report", "--watch=full=V > 1.2", "--horizon=5") as session:
+        session.round()
+    assert plant.status(tmp_path)["watch"]["full"]["times"][1] == pytest.approx(10, abs=0.01)
+    assert "counts as zero" in session.watcher.alarms.active["stale", "file pump.csv"]
 
 
 def test_a_long_file_is_read_only_at_its_end(tmp_path, monkeypatch):
