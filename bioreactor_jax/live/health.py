@@ -17,6 +17,8 @@ from bioreactor_jax.live.sources import Source
 # A sensor is stale after so many of its usual intervals, and so many seconds at the least.
 INTERVALS, SOONEST = 3, 30.0
 FEWEST_ARRIVALS = 5
+# Of the innovations. A test that is made at every reading for weeks must be stricter than one made once.
+LARGE, CORRELATED = 1.5, 0.5
 
 
 class SensorHealth(NamedTuple):
@@ -84,11 +86,12 @@ class Arrivals:
         given = [source.origin.stale_after for source in sources if source.origin.stale_after]
         limit = min(given) if given else max(INTERVALS * min(usual, default=np.inf), SOONEST)
         silence = min([age, *(time.time() - own.confirmed[sensor] for own in sources if sensor in own.confirmed)])
+        found = diagnose(rows[:, 3])
         state, message = "good", "unchanged, as its server confirms" * bool(age > limit)
         if fault := next((source.faults[sensor] for source in sources if sensor in source.faults), ""):
             state, message = "fault", fault
         elif silence > limit:
             state, message = "stale", f"no reading for {spoken(age)}"
-        elif doubts := diagnose(rows[:, 3]).warnings(sensor):
+        elif (doubts := found.warnings(sensor)) and (found.rms > LARGE or abs(found.autocorrelation) > CORRELATED):
             state, message = "disagrees", doubts[0]
         return SensorHealth(state, message, float(reading), float(last), float(age))
