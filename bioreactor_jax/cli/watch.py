@@ -167,7 +167,8 @@ class Session:
         if due := not running or (first and changed) or began - self._shown >= self.options.refresh:
             watcher.look_ahead()
         if self.adviser and (estimate := watcher.present) and not estimate.failure and running:
-            self.adviser.attend(estimate)
+            with watcher.attempt("advice", "advice"):
+                self.adviser.attend(estimate)
         watcher.assess()
         if not (due or changed or alarms != watcher.alarms.active.keys()):
             return

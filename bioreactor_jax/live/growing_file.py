@@ -14,6 +14,7 @@ from bioreactor_jax.io.tables.data import Data
 from bioreactor_jax.io.tables.data_file import read_data
 from bioreactor_jax.io.tables.table import Routine
 from bioreactor_jax.live.description import AFTER, PER_SAMPLE, Description, Origin, heading_of
+from bioreactor_jax.live.differences import among, differences
 from bioreactor_jax.live.journal import SOURCE, TIME, Journal, joined, rows_of
 from bioreactor_jax.live.sources import Change, SetAside, Source
 from bioreactor_jax.storage import files
@@ -38,8 +39,8 @@ class GrowingFile(Source):
         self.unfinished = False  # Whether its last line has no end yet.
         self._seen: tuple[int, ...] = ()
         self._rows: pandas.DataFrame | None = None  # All of them, while the file is short.
-        self._bad: set[bytes] = set()  # Lines, and the texts of cells, that cannot be read.
-        self._missing: list[str] = []
+        self._bad: set[bytes] = set()  # Lines that cannot be read.
+        self._missing: list[str] = []  # The texts of such cells.
         self._encoding: str | None = None
         # Of a long file: its top, how far it has been read, the checksum of each block, and those still to be checked.
         self._head, self._offset, self._sums, self._unchecked = b"", 0, list[int](), range(0)
@@ -139,26 +140,12 @@ class GrowingFile(Source):
         if not len(rows):
             return Change(rows, rows)
         first, label = rows[TIME].min(), self.origin.label
-        known = (
-            self._rows if self._rows is not None and self._rows[TIME].min() <= first else journal.since(-np.inf, label)
-        )
-        added, removed = rows[~_among(rows, known)], known[~_among(known, rows)]
-        early = removed[removed[TIME] < first]
-        moved = (
-            len(early) == 1
-            and len(rows) >= len(known)
-            and _among(early.assign(**{TIME: 0}), added.assign(**{TIME: 0})).all()
-        )
-        if len(early) and not (book or moved):
-            # A log may be cut between two rows of one time. Only a row with the same columns corrects such a one.
-            shapes = [
-                own.assign(**{name: own[name] * 0 for name in own.columns.drop([TIME, SOURCE])})
-                for own in (removed, added)
-            ]
-            stays = (removed[TIME] < first) | ((removed[TIME] == first) & ~_among(*shapes))
-            removed = removed[~stays]
+        in_memory = self._rows is not None and self._rows[TIME].min() <= first
+        known = self._rows if in_memory else journal.since(-np.inf, label)
+        added, removed, rotated = differences(known, rows, may_rotate=not book)
+        if rotated:
             self.news.append(
-                f"{self.path.name} no longer has {stays.sum()} row(s) from before t = {first:.6g}. They still count, "
+                f"{self.path.name} no longer has {rotated} row(s) from before t = {first:.6g}. They still count, "
                 f"as after a rotation. If they were wrong, stop and delete them from {journal.path.name}."
             )
         if not len(removed):
@@ -167,7 +154,7 @@ class GrowingFile(Source):
         for row in removed.drop(columns=SOURCE).to_dict("records"):
             cells = ", ".join(f"{heading} = {value!r}" for heading, value in row.items() if value == value)
             self.set_aside(label, "the file no longer has this row", cells)
-        journal.rewrite(lambda earlier: joined(earlier[~_among(earlier, removed)], added))
+        journal.rewrite(lambda earlier: joined(earlier[~among(earlier, removed)], added))
         return Change(added, removed)
 
     def _remember(self, content: bytes, data: list[Data], rows: "pandas.DataFrame") -> None:
@@ -221,9 +208,8 @@ class GrowingFile(Source):
 
 def _culprit(message: str, lines: list[bytes], known: list[str]) -> str | bytes | None:
     """The text or the line that the reader complains of. None if it asks for a setting, which is no row's fault."""
-    if re.search(r"decimal =|day_first|time_zone|`sort`|sort =", message) or not (
-        row := re.search(r"\brow (\d+)", message)
-    ):
+    row = re.search(r"\brow (\d+)", message)
+    if not row or re.search(r"decimal =|day_first|time_zone|`sort`|sort =", message):
         return None
     if (text := re.search(r": '(.+)' is not a number(?! or a date)", message)) and text[1] not in known:
         return text[1]
@@ -233,16 +219,3 @@ def _culprit(message: str, lines: list[bytes], known: list[str]) -> str | bytes 
 def _whole_lines(content: bytes) -> bytes:
     """A lone carriage return ends a line only in a file that has no other ends."""
     return content[: (content.rfind(b"\n") if b"\n" in content else content.rfind(b"\r")) + 1]
-
-
-def _among(rows: "pandas.DataFrame", others: "pandas.DataFrame") -> np.ndarray:
-    """Whether each row is one of the others. Replicates count as often as they stand."""
-    import pandas
-
-    def keys(table: pandas.DataFrame) -> pandas.MultiIndex:
-        table = table.reindex(columns=rows.columns.union(others.columns))
-        codes = pandas.util.hash_pandas_object(table.drop(columns=SOURCE).fillna(np.inf) + 0.0, index=False)
-        codes = codes + pandas.util.hash_pandas_object(table[SOURCE].astype(object), index=False)
-        return pandas.MultiIndex.from_arrays([codes, codes.groupby(codes).cumcount()])
-
-    return keys(rows).isin(keys(others)) if len(rows) and len(others) else np.zeros(len(rows), bool)

@@ -55,7 +55,7 @@ class Arrivals:
         if not moments or (any(entry.role == "sensor" for entry in origin.headings) and not total):
             return None
         usual = np.median(np.diff(moments)) if total and len(moments) >= FEWEST_ARRIVALS else np.inf
-        age = time.time() - max([moments[-1], *source.confirmed.values()])
+        age = time.time() - max([moments[-1], *dict(source.confirmed).values()])
         if age <= (origin.stale_after or max(INTERVALS * usual, SOONEST)):
             return None
         return f"{origin.label} has given nothing for {spoken(age)}." + " Its flow counts as zero meanwhile." * total
@@ -67,7 +67,7 @@ class Arrivals:
             if len(rows := history.recent.get(sensor, ())):
                 found[sensor] = self._of(sensor, np.asarray(rows), description, own)
             elif named := [source for source in own if "columns" in source.origin.options]:
-                fault = next((source.faults[sensor] for source in named if sensor in source.faults), "")
+                fault = _fault(sensor, named)
                 found[sensor] = SensorHealth("fault" if fault else "waiting", fault or "no reading so far")
         return found
 
@@ -88,10 +88,14 @@ class Arrivals:
         silence = min([age, *(time.time() - own.confirmed[sensor] for own in sources if sensor in own.confirmed)])
         found = diagnose(rows[:, 3])
         state, message = "good", "unchanged, as its server confirms" * bool(age > limit)
-        if fault := next((source.faults[sensor] for source in sources if sensor in source.faults), ""):
+        if fault := _fault(sensor, sources):
             state, message = "fault", fault
         elif silence > limit:
             state, message = "stale", f"no reading for {spoken(age)}"
         elif (doubts := found.warnings(sensor)) and (found.rms > LARGE or abs(found.autocorrelation) > CORRELATED):
             state, message = "disagrees", doubts[0]
         return SensorHealth(state, message, float(reading), float(last), float(age))
+
+
+def _fault(sensor: str, sources: Iterable[Source]) -> str:
+    return next(filter(None, (source.faults.get(sensor) for source in sources)), "")

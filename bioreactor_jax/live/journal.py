@@ -1,6 +1,7 @@
 """The table of all that was received. It is the only state that a watch keeps, and it grows only by whole rows."""
 
 import bisect
+import csv
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -53,7 +54,7 @@ class Journal:
             return
         with located(self.path), self.path.open("rb") as file:
             header = file.readline()
-            self.headings, self._size = header.decode(errors="replace").rstrip("\r\n").split(","), len(header)
+            self.headings, self._size = next(csv.reader([header.decode(errors="replace")]), []), len(header)
             if self.headings[:2] != [TIME, SOURCE]:
                 raise InputError("this is not a table that watch has written. Move it, or choose another --out.")
             while lines := [line for line in file.readlines(2**20) if line.endswith(b"\n")]:  # A kill may cut the last.

@@ -15,15 +15,15 @@ from bioreactor_jax.errors import InputError, NumericalError, collected_warnings
 from bioreactor_jax.filters.job import Job
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.tables.data_file import model_seconds
+from bioreactor_jax.live import assessment
 from bioreactor_jax.live.alarms import Alarms
 from bioreactor_jax.live.description import Description, Origin
-from bioreactor_jax.live.device import Device
 from bioreactor_jax.live.growing_file import GrowingFile
 from bioreactor_jax.live.health import Arrivals, SensorHealth
 from bioreactor_jax.live.journal import TIME, Journal, filled_in, joined
 from bioreactor_jax.live.mqtt import Mqtt
 from bioreactor_jax.live.opcua import OpcUa
-from bioreactor_jax.live.outlook import Outlook, Prospect, outlook_of
+from bioreactor_jax.live.outlook import Outlook, outlook_of
 from bioreactor_jax.live.sources import Source
 from bioreactor_jax.live.tracking import Tracker
 from bioreactor_jax.model.experiment import Experiment
@@ -34,8 +34,6 @@ if TYPE_CHECKING:
     import pandas
 
 JOURNAL, REPLAY, UNUSED, STATES = "received.csv", "received.toml", "unused.csv", "states.csv"
-# In seconds: how long a source may be out, or a line unfinished, before that is an alarm.
-PATIENCE = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +62,7 @@ class Watcher:
         self.sources: list[Source] = []
         self._pending: list[pandas.DataFrame | None] = [None] * bool(self.journal.count)
         self._replay: tuple = ()
-        self._since: dict[tuple[str, str], float] = {}
+        self._troubles = assessment.SourceTroubles()
         self._foreseen: Estimate | None = None
         if self.journal.count:
             self.arrivals.note([*description.model.sensors, *self.journal.filled], self.journal.path.stat().st_mtime)
@@ -94,12 +92,7 @@ class Watcher:
         if isinstance(origin.place, Path):
             return GrowingFile(origin, self.alarms.set_aside)
         if origin.place.kind == "mqtt":
-            return Mqtt(
-                origin,
-                self.alarms.set_aside,
-                self.folder,
-                origin.label in self.journal.filled,
-            )
+            return Mqtt(origin, self.alarms.set_aside, self.folder, origin.label in self.journal.filled)
         rows, start = self.journal.since(-np.inf, origin.label), self.description.clock([]).start
         assert start is not None
         known = {}
@@ -176,22 +169,13 @@ class Watcher:
         if isinstance(source, GrowingFile) and source.path.exists():
             moment = source.path.stat().st_mtime
         self.arrivals.note([origin.label, *filled_in(rows).get(origin.label, ())], moment)
-        lost = [
-            own
-            for own in filled_in(rows[rows[TIME] < 0]).get(origin.label, ())
-            if own not in self.description.model.inputs
-        ]
-        if lost:
-            content = f"{', '.join(sorted(lost))}, from t = {rows[TIME].min():.6g} on"
+        early = filled_in(rows[rows[TIME] < 0]).get(origin.label, set()).difference(self.description.model.inputs)
+        if early:
+            content = f"{', '.join(sorted(early))}, from t = {rows[TIME].min():.6g} on"
             self.alarms.set_aside(origin.label, "it lies before time zero, which `start` sets for a new --out", content)
-        if (
-            self.alarms.time
-            and self.journal.count > 10 * len(rows)
-            and (latest := rows[TIME].max()) > 2 * self.alarms.time
-        ):
-            source.news.append(
-                f"In {origin.label} the time leaps from {self.alarms.time:.6g} to {latest:.6g}. Is it mistyped?"
-            )
+        before, after = self.alarms.time, rows[TIME].max()
+        if before and after > 2 * before and self.journal.count > 10 * len(rows):
+            source.news.append(f"In {origin.label} the time leaps from {before:.6g} to {after:.6g}. Is it mistyped?")
 
     def _choose_start(self) -> None:
         if "start" in self.description.tables or self.journal.count:
@@ -233,50 +217,13 @@ class Watcher:
     def assess(self) -> None:
         """Raise and clear the alarms."""
         self.sensors = self.arrivals.health(self.description, self.tracker.history, self.sources)
-        passing = {}
-        for source in self.sources:
-            blank = isinstance(source, GrowingFile) and source.waiting and source.path.exists()
-            if source.problem and not (blank and source.origin.label not in self.journal.filled):
-                prefix = f"{source.origin.label}: " * isinstance(source, Device)
-                passing["source", source.origin.label] = prefix + source.problem
-            elif isinstance(source, GrowingFile) and source.unfinished:
-                passing["unfinished", source.origin.label] = (
-                    f"The last line of {source.path.name} has no line end, so it is not used yet."
-                )
-            for heading in source.faults.keys() - self.sensors.keys():
-                passing["fault", heading] = f"{heading}: {source.faults[heading]}. It stays as it was."
-        self._since = {key: self._since.get(key, time.monotonic()) for key in passing}
-        # A file is often caught while it is being saved. A device that answers with a refusal means it.
-        firm = [own.origin.label for own in self.sources if isinstance(own, Device) and not own.connecting]
-        active = {
-            key: own for key, own in passing.items() if time.monotonic() - self._since[key] > PATIENCE or key[1] in firm
-        }
-        active |= self.problems
+        active = self._troubles.lasting(self.sources, self.journal.filled, self.sensors) | self.problems
         active |= {("stale", own.origin.label): told for own in self.sources if (told := self.arrivals.silence(own))}
-        for sensor, health in self.sensors.items():
-            active |= (
-                {(health.state, sensor): f"{sensor}: {health.message}"}
-                if health.state not in ("good", "waiting")
-                else {}
-            )
-        if (estimate := self.tracker.latest) is not None and estimate.failure:
-            active["estimate", "failure"] = estimate.failure
-        for name, prospect in self.outlook.prospects.items() if self.outlook else ():
-            # It clears at a lower chance than it is raised at, so that it does not flicker.
-            if prospect.probability >= self.settings.alarm_at * (
-                0.8 if ("condition", name) in self.alarms.active else 1
-            ):
-                active["condition", name] = self._told(name, prospect)
-        if self.outlook is None:  # With no forecast, nothing says that the danger has passed.
-            active |= {key: own for key, own in self.alarms.active.items() if key[0] == "condition"}
-        self.alarms.set(active)
-
-    def _told(self, name: str, prospect: Prospect) -> str:
-        unit, median = self.description.model.time_unit, prospect.times[1]
-        if prospect.now >= 0.5:
-            return f"{name} ({prospect.condition}) most likely holds now."
-        when = f", most likely by t = {median:.4g} {unit}".rstrip() * bool(np.isfinite(median))
-        return f"{name} ({prospect.condition}) has a chance of {prospect.probability:.0%} within the forecast{when}."
+        if self.present is not None and self.present.failure:
+            active["estimate", "failure"] = self.present.failure
+        prospects, unit = self.outlook.prospects if self.outlook else None, self.description.model.time_unit
+        conditions = assessment.of_conditions(prospects, self.settings.alarm_at, self.alarms.active, unit)
+        self.alarms.set(active | assessment.of_sensors(self.sensors) | conditions)
 
     @property
     def staleness(self) -> str | None:

@@ -9,7 +9,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
-from bioreactor_jax.live import growing_file, health, watcher
+from bioreactor_jax.live import assessment, growing_file, health
 from tests.invariance.agreement import slow
 from tests.live import plant
 from tests.live.plant import MODEL, append, assert_one_pass, lines_of, readings, step, unused, watching
@@ -195,7 +195,7 @@ def test_an_edit_of_the_experiment_is_taken_up(tmp_path):
 
 
 def test_silence_and_an_unfinished_line_raise_alarms(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(watcher, "PATIENCE", -1)
+    monkeypatch.setattr(assessment, "PATIENCE", -1)
     append(path := tmp_path / "log.csv", *LINES[:9], "2.25,0.9")
     old = path.stat().st_mtime - 3 * 15 * 60 - health.SOONEST  # Three times the interval.
     os.utime(path, (old, old))

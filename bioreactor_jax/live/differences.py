@@ -1,0 +1,48 @@
+"""What has become of the rows of a file, from one reading of it to the next."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.live.journal import SOURCE, TIME
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Differences(NamedTuple):
+    added: "pandas.DataFrame"
+    removed: "pandas.DataFrame"
+    rotated: int  # How many rows are gone from its start, and still count.
+
+
+def differences(known: "pandas.DataFrame", rows: "pandas.DataFrame", may_rotate: bool) -> Differences:
+    added, gone, first = rows[~among(rows, known)], known[~among(known, rows)], rows[TIME].min()
+    early = gone[gone[TIME] < first]
+    retimed = len(early) == 1 and len(rows) >= len(known) and among(_timeless(early), _timeless(added)).all()
+    if not (may_rotate and len(early)) or retimed:
+        return Differences(added, gone, 0)
+    # A log may be cut between two rows of one time. Only a row with the same columns corrects such a one.
+    stays = (gone[TIME] < first) | ((gone[TIME] == first) & ~among(_valueless(gone), _valueless(added)))
+    return Differences(added, gone[~stays], int(stays.sum()))
+
+
+def _timeless(rows: "pandas.DataFrame") -> "pandas.DataFrame":
+    return rows.assign(**{TIME: 0.0})
+
+
+def _valueless(rows: "pandas.DataFrame") -> "pandas.DataFrame":
+    return rows.assign(**{name: 0 * rows[name] for name in rows.columns.drop([TIME, SOURCE])})
+
+
+def among(rows: "pandas.DataFrame", others: "pandas.DataFrame") -> np.ndarray:
+    """Whether each row is one of the others. Replicates count as often as they stand."""
+    import pandas
+
+    def keys(table: pandas.DataFrame) -> pandas.MultiIndex:
+        table = table.reindex(columns=rows.columns.union(others.columns))
+        codes = pandas.util.hash_pandas_object(table.drop(columns=SOURCE).fillna(np.inf) + 0.0, index=False)
+        codes = codes + pandas.util.hash_pandas_object(table[SOURCE].astype(object), index=False)
+        return pandas.MultiIndex.from_arrays([codes, codes.groupby(codes).cumcount()])
+
+    return keys(rows).isin(keys(others)) if len(rows) and len(others) else np.zeros(len(rows), bool)
