@@ -141,12 +141,11 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     def sections(report: ModuleType) -> list:
         own = _fit_sections()
         parts = own.fit_sections(result, curves, errors, options.seed)
+        place = next(number for number, part in enumerate(parts) if part.figure is not None)
         if isinstance(result, NetworkFit):
             from bioreactor_jax.report.network_sections import network_sections
 
-            place = next(number for number, part in enumerate(parts) if part.figure is not None)
             parts[place:place] = network_sections(result, curves, laws)
-        place = next(number for number, part in enumerate(parts) if part.figure is not None)
         parts[place:place] = own.assessment_sections(held_out) if held_out else []
         return [*parts, *([own.profile_section(profiles)] if profiles else []), report.model_section(result.model)]
 

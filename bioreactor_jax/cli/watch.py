@@ -13,7 +13,7 @@ import numpy as np
 
 from bioreactor_jax.cli import estimators
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.output import Output
+from bioreactor_jax.cli.output import Output, final_state
 from bioreactor_jax.errors import InputError, located, unknown
 from bioreactor_jax.filters.job import Job, prepare
 from bioreactor_jax.io.experiment_file import split_run
@@ -101,7 +101,8 @@ def _settings(description: Description, options: argparse.Namespace) -> Settings
 
 def _adviser(model: Model, folder: Path, options: argparse.Namespace) -> Adviser | None:
     if options.plan is None:
-        return shared.refuse(options, _OF_PLAN, "a watch without --plan", "its advice")  # type: ignore[func-returns-value]
+        shared.refuse(options, _OF_PLAN, "a watch without --plan", "its advice")
+        return None
     if not (goal := options.maximise or options.minimise):
         raise InputError("--plan needs --maximise or --minimise.")
     with located("the objective"):
@@ -172,7 +173,8 @@ class Session:
         watcher.assess()
         if not (due or changed or alarms != watcher.alarms.active.keys()):
             return
-        status = status_of(watcher, self.adviser.latest if self.adviser else None, running)
+        status = final_state(watcher.present) if watcher.present else {"final_time": None, "final": {}}
+        status |= status_of(watcher, self.adviser.latest if self.adviser else None, running)
         with watcher.attempt("disk", "result.json"):
             files.write_text(self.output.folder / "result.json", json_text(self.output.header | status))
         if due and self._screen:

@@ -287,15 +287,7 @@ def _conclude(
         # The square of the distance to the optimum, in standard errors. A particle fit is judged as it is averaged.
         near = not problem.random and gradient @ information.covariance @ gradient <= 0.01 * factor
         residuals = xp.where(problem.mask, -misfit.difference / misfit.sd, np.nan)
-        ends = (xp.where(search.failed, np.nan, part) for part in (search.misfit.chi2, search.misfit.cost))
-        starts = Starts(
-            by_name(labels, unknowns.values(search.point).T),
-            next(ends),
-            next(ends),
-            search.failed,
-            search.misfit.health.status,
-            search.iterations,
-        )
+        starts = Starts.of(unknowns, search)
 
     values = xp.clip(unknowns.values(best.point), unknowns.lower, unknowns.upper)
     fitted_model, fitted_runs = placed(model, runs, unknowns, values)

@@ -47,16 +47,18 @@ def network_fit(
     """`problem` has the ordinary unknowns."""
     networks = {title: model.structure.networks[title] for title in titles}
     held_out, ordinary = folds(problem, seeds, [run.times for run in runs]), problem.unknowns
+    measured = {title: measured_ranges(model, runs, network) for title, network in networks.items()}
     with progress_bar("Training", 2 + MOST_STAGES + -(-MEMBERS // seeds), progress) as done:
-        whole = NetworkProblem.of(problem.with_rtol(ROUGH), _with_known_scales(model, runs, titles))
+        whole = NetworkProblem.of(problem.with_rtol(ROUGH), _with_known_scales(model, runs, measured))
         start = np.r_[ordinary.point(ordinary.start), np.zeros(sum(network.size for network in networks.values()))]
         typical = np.concatenate([model[title].scale for title in titles])
         constants = Constants(whole, networks, seeds)
         whole, start, chi2 = constants.fitted(start, typical)
-        reached = _ranges(model, runs, ordinary, whole, start)
+        all_measured = not any(np.isnan(own).any() for own in measured.values())
+        reached = measured if all_measured else _ranges(model, runs, ordinary, whole, start)
         frozen, cautions, learnt = np.zeros(len(start), bool), [], {}
         for title, network in networks.items():
-            ranges = np.where(np.isnan(measured := measured_ranges(model, runs, network)), reached[title], measured)
+            ranges = np.where(np.isnan(measured[title]), reached[title], measured[title])
             learnt[title] = with_input_scales(model, network, whole.learnt[title], ranges)
             for place in np.flatnonzero(never_vary(ranges)):
                 frozen[whole.slices[title]][[place, *network.layers[0][0][:, place]]] = True
@@ -80,14 +82,13 @@ def network_fit(
     )
 
 
-def _with_known_scales(model: Model, runs: Sequence[Experiment], titles: Sequence[str]) -> dict[str, Learnt]:
+def _with_known_scales(model: Model, runs: Sequence[Experiment], measured: dict[str, np.ndarray]) -> dict[str, Learnt]:
     """Constant outputs need those only of an input with which they vanish. Failing readings, they are its starts."""
-    found = {}
-    for title in titles:
+    found, starts = {}, [at_start(run.applied_to(model)) for run in runs]
+    for title, read in measured.items():
         network = model.structure.networks[title]
-        starts = [at_start(run.applied_to(model)) for run in runs]
         guesses = np.array([[0, max(abs(float(start[given])) for start in starts)] for given in network.inputs])
-        ranges = np.where(np.isnan(measured := measured_ranges(model, runs, network)), guesses, measured)
+        ranges = np.where(np.isnan(read), guesses, read)
         found[title] = with_input_scales(model, network, network.constant(np.zeros(len(network.outputs))), ranges)
     return found
 
@@ -123,14 +124,13 @@ def _concluded(
     cautions: list[str],
 ) -> NetworkFit:
     """A value is `undetermined` if the size of an output can make up for it."""
-    unknowns, seeds, readings = problem.unknowns, trained.seeds, problem.mask.sum()
+    unknowns, readings = problem.unknowns, problem.mask.sum()
     labels, count = unknowns.labels, len(unknowns.labels)
     misfit = trained.misfit._replace(jacobian=trained.misfit.jacobian[:, :count])
     values = np.clip(unknowns.values(trained.members[:, :count]), unknowns.lower, unknowns.upper)
     covariance = (values[1:] - values[0]).T @ (values[1:] - values[0]) / MEMBERS
     sd = np.where(undetermined[:count], np.inf, np.sqrt(np.diag(covariance)))
     residuals = np.where(problem.mask, -misfit.difference / misfit.sd, np.nan)
-    ends = (np.where(seeds.failed, np.nan, part) for part in (seeds.misfit.chi2, seeds.misfit.cost))
     fitted_model, fitted_runs = placed(model, runs, unknowns, values[0])
     return NetworkFit(
         values=by_name(labels, values[0]),
@@ -144,14 +144,7 @@ def _concluded(
         model=fitted_model,
         experiments=fitted_runs,
         residuals=tuple(by_name(model.sensors, residuals[place].T) for place in problem.places),
-        starts=Starts(
-            by_name(labels, unknowns.values(seeds.point[:, :count]).T),
-            next(ends),
-            next(ends),
-            seeds.failed,
-            seeds.misfit.health.status,
-            seeds.iterations,
-        ),
+        starts=Starts.of(unknowns, trained.seeds),
         problem=problem,
         point=trained.members[0, :count],
         misfit=misfit,

@@ -7,16 +7,18 @@ from jax import Array
 
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.identification.information import information_from
+from bioreactor_jax.identification.levenberg_marquardt import Search
 from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.pooling import unlike_runs
 from bioreactor_jax.identification.problem import Problem
+from bioreactor_jax.identification.unknowns import Unknowns
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.matter import volume_warnings
 from bioreactor_jax.model.members import uncertain_networks
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.training_range import untrained_warnings
 from bioreactor_jax.model.variation import ignored_spreads
-from bioreactor_jax.numerics.trees import record, static
+from bioreactor_jax.numerics.trees import namespace, record, static
 from bioreactor_jax.results.base import Named, Result, by_name
 from bioreactor_jax.results.diagnosis import causes, step_warnings
 
@@ -45,6 +47,14 @@ class Starts(NamedTuple):
     failed: Array | np.ndarray
     status: Array | np.ndarray
     iterations: Array | np.ndarray
+
+    @classmethod
+    def of(cls, unknowns: Unknowns, search: Search) -> "Starts":
+        """The points may go on beyond these unknowns, with the weights of networks."""
+        xp, misfit = namespace(search, unknowns), search.misfit
+        values = by_name(unknowns.labels, unknowns.values(search.point[:, : len(unknowns.labels)]).T)
+        chi2, cost = (xp.where(search.failed, np.nan, part) for part in (misfit.chi2, misfit.cost))
+        return cls(values, chi2, cost, search.failed, misfit.health.status, search.iterations)
 
 
 def shares_along(directions: Array | np.ndarray, values: Named) -> list[Named]:

@@ -1,4 +1,4 @@
-"""How a watch stands, as the content of its result.json."""
+"""How a watch stands, as its result.json gives that beside the final state."""
 
 from typing import Any
 
@@ -11,22 +11,18 @@ from bioreactor_jax.live.watcher import Watcher
 
 def status_of(watcher: Watcher, advice: Advice | None, running: bool) -> dict[str, Any]:
     tracker, alarms, outlook = watcher.tracker, watcher.alarms, watcher.outlook
-    final: dict[str, Any] = {"final_time": None, "final": {}}
-    if (estimate := tracker.latest) is not None:
-        values = {name: {"mean": mean[-1], "sd": estimate.sd[name][-1]} for name, mean in estimate.mean.items()}
-        final = {"final_time": estimate.times[-1], "final": values}
     notes = [*tracker.notes, *(note for source in watcher.sources for note in source.notes)]
     if any(entry.given.get("cumulative") for source in watcher.sources for entry in source.origin.headings):
         notes.append("Each new value of a cumulative column revises its whole rate, so updates get slower over time.")
     stale = watcher.staleness if running else "The watch has been stopped."
-    return final | {
+    return {
         "updated": timestamp(),
         "running": running,
         "stale": stale is not None,
         "stale_because": stale,
         "rows": watcher.journal.count,
         "unused": alarms.unused_count,
-        "log_likelihood": tracker.log_likelihood if estimate is not None else np.nan,
+        "log_likelihood": tracker.log_likelihood if tracker.latest is not None else np.nan,
         "sensors": {name: health._asdict() for name, health in watcher.sensors.items()},
         "sources": {source.origin.label: source.problem or "good" for source in watcher.sources},
         "forecast_until": outlook and outlook.simulation.times[-1],

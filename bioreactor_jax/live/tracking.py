@@ -13,6 +13,7 @@ from bioreactor_jax.filters.contract import StepInfo
 from bioreactor_jax.filters.job import Job
 from bioreactor_jax.filters.result import Estimate
 from bioreactor_jax.io.result_files import csv_text
+from bioreactor_jax.io.tables.entries import Entry
 from bioreactor_jax.live.description import Description
 from bioreactor_jax.live.history import History
 from bioreactor_jax.live.journal import SOURCE, TIME, Journal, filled_in, joined
@@ -56,7 +57,9 @@ class Tracker:
     def update(self, description: Description, changed: "pandas.DataFrame | None") -> None:
         """`changed` holds the rows that came or went. None stands for all."""
         filled = self.journal.filled
-        earliest = -np.inf if changed is None else self._earliest(description, changed)
+        entries = [] if changed is None else _entries_in(description, changed)
+        of_total = any(entry.given.get("cumulative") for entry in entries)  # Its rate depends on all of its rows.
+        earliest = -np.inf if changed is None or of_total else changed[TIME].min()
         if earliest > description.until and self.latest is not None:
             return
         while True:
@@ -64,38 +67,28 @@ class Tracker:
             anchor = self._anchors[-1]
             rows = self.journal.since(_before(anchor.time))
             rows = rows if anchor.context is None else joined(anchor.context, rows).reindex(columns=rows.columns)
-            if anchor.knots and (reach := self._reach(description, changed, rows, earliest)) <= anchor.time:
-                earliest, changed = reach, None
+            if anchor.knots and (reach := self._reach(description, entries, rows, earliest)) <= anchor.time:
+                earliest, entries = reach, []
                 continue
             job = self.prepared(description.experiment(rows, filled))
             form = (filled, *_form_of(job))
             first = int(np.searchsorted(job.knots.time, _before(anchor.time))) + anchor.taken
             if not anchor.knots or (form == self._form and first < len(job.knots.time)):
                 break
-            earliest, changed = anchor.time if form == self._form else -np.inf, None
+            earliest, entries = anchor.time if form == self._form else -np.inf, []
         self._form, self.notes = form, self.notes if anchor.knots else list(job.experiment.notes)
         self._work(description, job, rows, first)
 
-    def _earliest(self, description: Description, changed: "pandas.DataFrame") -> float:
-        """The rate from a total, and the first value of a column, depend on all of its rows."""
-        entries = [
-            description.origins[label].entry(heading)
-            for label, headings in filled_in(changed).items()
-            for heading in headings
-        ]
-        return -np.inf if any(entry and entry.given.get("cumulative") for entry in entries) else changed[TIME].min()
-
     def _reach(
-        self, description: Description, changed: "pandas.DataFrame | None", rows: "pandas.DataFrame", earliest: float
+        self, description: Description, entries: list[Entry], rows: "pandas.DataFrame", earliest: float
     ) -> float:
         """A value that is joined to the one before it by a straight line changes all that lies between them."""
         lines = set()
-        for label, headings in filled_in(changed).items() if changed is not None else ():
-            for entry in filter(None, map(description.origins[label].entry, headings)):
-                if entry.given.get("between") == "linear" or (self.interpolates and entry.role == "sensor"):
-                    lines.add(entry.name)
-                elif self.interpolates and entry.role == "dose":  # It breaks the line of every sensor.
-                    lines.update(rows.columns.intersection(description.model.sensors))
+        for entry in entries:
+            if entry.given.get("between") == "linear" or (self.interpolates and entry.role == "sensor"):
+                lines.add(entry.name)
+            elif self.interpolates and entry.role == "dose":  # It breaks the line of every sensor.
+                lines.update(rows.columns.intersection(description.model.sensors))
         before = rows[rows[TIME] < earliest]
         return min(
             [earliest, *(np.max(before[TIME][before[name].notna()].to_numpy(), initial=-np.inf) for name in lines)]
@@ -141,6 +134,11 @@ class Tracker:
             self._anchors.append(own)
         self.history.extend(anchor.knots, result, stretch, anchor.knots + kept[0], anchor.knots + kept[1])
         self.latest, self.log_likelihood = result, float(totals[-1])
+
+
+def _entries_in(description: Description, rows: "pandas.DataFrame") -> list[Entry]:
+    columns = ((label, heading) for label, headings in filled_in(rows).items() for heading in headings)
+    return [entry for label, heading in columns if (entry := description.origins[label].entry(heading))]
 
 
 def _before(time: float) -> float:
