@@ -15,6 +15,8 @@ from bioreactor_jax.model.python_functions import PythonFunction
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 150
+# Fewer than any version of Python can parse, so that all of them read the same formulas.
+MOST_TERMS = 2000
 # A sum of more terms is added up in halves, so that it nests less deeply.
 LONGEST_CHAIN = 32
 LOGIC_WORDS = ("and", "or", "not")
@@ -79,6 +81,8 @@ def parse_formula(text: str) -> Expression:
         else:
             pieces.append(f"_{len(atoms)}")
             atoms[pieces[-1]] = as_expression(float(word)) if token["number"] else name(word)
+    if _longest_sum(pieces) > MOST_TERMS:
+        raise InputError(f"a sum may have {MOST_TERMS} terms. Put parts of it in brackets, or name them.")
     try:
         tree = ast.parse(" ".join(pieces), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
@@ -95,6 +99,19 @@ def parse_formula(text: str) -> Expression:
 def _check_length(kind: str, text: str) -> None:
     if len(text) > MAX_LENGTH:
         raise InputError(f"{kind} may have {MAX_LENGTH} characters, this has {len(text)}. Name parts of it.")
+
+
+def _longest_sum(pieces: list[str]) -> int:
+    open_sums, longest = [1], 1
+    for before, piece in itertools.pairwise(["(", *pieces]):
+        if piece == "(":
+            open_sums.append(1)
+        elif piece in (")", ",") and len(open_sums) > 1:
+            open_sums[-1:] = [1] * (piece == ",")
+        elif piece in ("+", "-") and (before == ")" or before.startswith("_")):
+            open_sums[-1] += 1
+            longest = max(longest, open_sums[-1])
+    return longest
 
 
 def _shown(text: str) -> str:

@@ -90,3 +90,9 @@ def test_values_and_gradients_are_finite_at_zero(text):
     result, gradient = jax.jit(jax.value_and_grad(rate))({"S": 0.0, "X": 0.0, "K": 0.5})
     assert result == 0
     assert np.isfinite(list(gradient.values())).all()
+
+
+def test_the_longest_sum_is_read_and_brackets_make_room_for_more():
+    longest = "-a" + "+a" * 1999
+    assert parse_formula(longest) is not None
+    assert parse_formula(f"max({longest}, {longest}) + ({longest})") is not None
