@@ -23,6 +23,7 @@ from bioreactor_jax.storage import files
 from bioreactor_jax.version import VERSION
 
 MOST_LISTED = 12
+MOST_ROUTINE = 3
 _NO_SETTINGS = ("run", "command", "seed", "typed", "cautions")
 
 
@@ -71,8 +72,7 @@ class Output:
         for name, text in texts.items():
             files.write_text(self.folder / name, text)
         _say(f"{title}\n{summary}")
-        more = [f"and {len(notes) - MOST_LISTED} more, in result.json."] * (len(notes) > MOST_LISTED + 1)
-        for label, messages in (("note", [*notes[:MOST_LISTED], *more] if more else notes), ("warning", warnings)):
+        for label, messages in (("note", _shortened(notes)), ("warning", warnings)):
             for message in messages:
                 print(f"{label}: {message}", file=sys.stderr)
         _say(f"Wrote {', '.join(texts)} in {self.folder}")
@@ -85,6 +85,14 @@ class Output:
                 self.folder / "report.html", page.render(title, facts, warnings, notes, sections(builders))
             )
             _say(f"Report: {(self.folder / 'report.html').resolve()}")
+
+
+def _shortened(notes: Sequence[str]) -> Sequence[str]:
+    """A long list would hide the warnings, so routine notes give way first."""
+    spare = [note for note in notes if isinstance(note, Routine)][MOST_ROUTINE:]
+    shown = [note for note in notes if note not in spare][:MOST_LISTED]
+    more = len(notes) - len(shown)
+    return [*shown, f"and {more} more, in result.json."] if more > 1 else notes
 
 
 def _say(text: str) -> None:
@@ -111,7 +119,7 @@ def notes_of(runs: Sequence[Experiment]) -> list[str]:
         for note in run.notes:
             owners.setdefault(note, []).append(run)
     ordered = sorted(owners.items(), key=lambda pair: (isinstance(pair[0], Routine), -len(pair[1])))
-    return [note if len(own) == len(runs) else f"{listed_runs(own)}: {note}" for note, own in ordered]
+    return [note if len(own) == len(runs) else type(note)(f"{listed_runs(own)}: {note}") for note, own in ordered]
 
 
 def final_state(result: Trajectories) -> dict[str, Any]:

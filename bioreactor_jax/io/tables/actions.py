@@ -37,7 +37,8 @@ def input_from(
         with located(f"column '{entry.column}'"):
             schedule, told = rate_from_total(times, values, entry.given["cumulative"], entry.given.get("tolerance"))
         ending = f"; it ends at t = {times[-1]:g}, before the last sample, and {name} is zero from there"
-        notes.append(f"{name} is the slope of '{entry.column}': {told}{ending * bool(times[-1] < end)}.")
+        column = "its cumulative column" if entry.column == name else f"'{entry.column}'"
+        notes.append(f"{name} is the slope of {column}: {told}{ending * bool(times[-1] < end)}.")
         return schedule
     if (clash := (np.diff(times) == 0) & (np.diff(values) != 0)).any():
         if not data.timed:
