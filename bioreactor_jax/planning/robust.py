@@ -20,6 +20,8 @@ from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 SCORING_DRAWS = 4000
 MOST_ROUNDS, EXPLORING_ROUNDS, STARTS = 14, 3, 4
+# An infeasible search ends when so many rounds have gained less than this, in standard deviations of a limit.
+IDLE_ROUNDS, LEAST_GAIN = 3, 0.05
 CLOSE = Accuracy(1e-7, 1e-5, 100)
 FEWEST_STEPS, MOST_STEPS = 400, 50_000
 # A margin that varies by less than this share of its size is taken for certain.
@@ -58,6 +60,7 @@ def hedged(
         raise NumericalError(f"no plan that was tried could be simulated for all draws: {reason}.")
     values, key = hedging.law.draws(SCORING_DRAWS, random), int(random.integers(2**62))
     earlier: dict[int, tuple[float, float]] = {}
+    shortfalls: list[float] = []
     for number in range(MOST_ROUNDS):
         best = improved(problem, [best.point], scale, CLOSE)[0]
         if not problem.limits.constraints:
@@ -67,6 +70,9 @@ def hedged(
             run, replay.grid(run, float(plan.end(best.point))), values, paths=SCORING_DRAWS, key=key, **hedging.settings
         )
         room = _room(problem.limits, sample, hedging.probability)
+        shortfalls = [*shortfalls, -room.min()] if best.violation > TOLERATED and room.min() < 0 else []
+        if number >= EXPLORING_ROUNDS and _is_stuck(shortfalls):
+            break
         exploring = number == 0 or (number < EXPLORING_ROUNDS and room.min() < -1)
         limits = problem.limits.moved_to(_weak_moments(problem.limits, details, sample, exploring), details.margins)
         risk = None if limits and exploring else _calibrated(problem, details, room, hedging, earlier)
@@ -76,6 +82,11 @@ def hedged(
     if best.violation > TOLERATED and room.min() < 0:
         raise _unmet(problem.limits, sample, hedging.probability)
     return problem, best
+
+
+def _is_stuck(shortfalls: list[float]) -> bool:
+    earlier, recent = shortfalls[:-IDLE_ROUNDS], shortfalls[-IDLE_ROUNDS:]
+    return bool(earlier) and min(recent) > max(min(earlier) - LEAST_GAIN, LEAST_GAIN)
 
 
 def _over_draws(nominal: Solved, hedging: Hedging, random: np.random.Generator) -> Outcome:
@@ -156,7 +167,7 @@ def _calibrated(
 
 def _unmet(limits: Limits, sample: Replayed, probability: float) -> InputError:
     kept = [
-        f"'{text}' in {np.mean(own):.0%}"
+        f"'{text}' in {np.floor(1000 * np.mean(own)) / 1000:.1%}"
         for text, own in limits.kept(sample.margins).items()
         if np.mean(own) < probability
     ]
