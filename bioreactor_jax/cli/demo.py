@@ -13,7 +13,6 @@ from bioreactor_jax.cli.fit_outputs import fit_content
 from bioreactor_jax.cli.optimise import optimum_content
 from bioreactor_jax.cli.output import Output
 from bioreactor_jax.filters.estimation import estimate
-from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.fitting import fit
 from bioreactor_jax.identification.prediction import fitted_curves
 from bioreactor_jax.identification.result import Fit
@@ -48,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _forecast(fitted: Fit, today: dict[str, float], key: jax.Array, seed: int) -> Simulation:
     """From today's estimate, with each path given its own draw of the fitted kinetics."""
-    law = Gaussian.of(FitSummary.of(fitted, []), list(FREE))
+    law = FitSummary.of(fitted, []).gaussian(list(FREE)).checked()
     model = fitted.model.set(today | law.draws(PATHS, np.random.default_rng(seed), fresh=True))
     return jax.device_get(simulate(model, np.linspace(0, FORECAST_DAYS, 41), method="sde", dt=STEP, key=key))
 

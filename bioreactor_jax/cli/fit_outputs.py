@@ -109,7 +109,8 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     cautions = list(dict.fromkeys(result.warnings + of_curves))
     notes, errors = notes_of(result.experiments), fit_errors(result, curves)
     content, lines = fit_content(result) | _errors_content(errors), [repr(result)]
-    content |= {"bounds": result.bounds, "ranges": FitSummary.of(result, [own.states for own in curves]).ranges}
+    summary = FitSummary.of(result, [own.states for own in curves])
+    content |= {"bounds": result.bounds, "ranges": summary.ranges, "ridge": summary.ridge._asdict()}
     if isinstance(result, NetworkFit):
         laws = laws_along(result.model, curves)
         content["training"] = result.stages._asdict() | {"effective_size": result.effective_size}

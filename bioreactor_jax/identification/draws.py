@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bioreactor_jax.errors import InputError
-from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import values_of_runs
 
@@ -15,41 +14,43 @@ Draws = dict[str, np.ndarray]
 VAGUE = 2.0
 # In spreads. The exponential of a t would else have no mean.
 FARTHEST = 6.0
+# A standard error, over the value, up to which normal draws hardly ever change its sign.
+SHARP = 0.4
 
 
 class Gaussian(NamedTuple):
-    """In the logarithm of each value that keeps its sign."""
+    """Normal in the logarithm of each value that keeps its sign, unless the fit is `straight_in_values`."""
 
     titles: tuple[str, ...]
     values: np.ndarray
     covariance: np.ndarray
     bounds: np.ndarray  # (2, values)
+    straight_in_values: bool = False
 
-    @classmethod
-    def _unchecked(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
-        values, covariance = np.array([fit.values[title] for title in titles]), fit.only(titles).covariance
-        return cls(tuple(titles), values, covariance, np.reshape([fit.bounds[title] for title in titles], (-1, 2)).T)
+    @property
+    def vague(self) -> list[str]:
+        known = np.sqrt(np.diag(self.covariance)) < np.where(self.logarithmic, VAGUE * np.abs(self.values), np.inf)
+        return [title for title, sharp in zip(self.titles, known, strict=True) if not sharp]
 
-    @classmethod
-    def vague_among(cls, fit: FitSummary, titles: list[str]) -> list[str]:
-        law = cls._unchecked(fit, titles)
-        known = np.sqrt(np.diag(law.covariance)) < np.where(law.logarithmic, VAGUE * np.abs(law.values), np.inf)
-        return [title for title, sharp in zip(titles, known, strict=True) if not sharp]
-
-    @classmethod
-    def of(cls, fit: FitSummary, titles: list[str]) -> "Gaussian":
-        if vague := cls.vague_among(fit, titles):
+    def checked(self) -> "Gaussian":
+        if vague := self.vague:
             raise InputError(
                 f"the fit does not determine {', '.join(vague)} well enough to draw from. Fix such a value and fit "
                 "again, or use a posterior. For the plan at the fitted values alone, pass only the fitted model."
             )
-        return cls._unchecked(fit, titles)
+        return self
 
     @property
     def logarithmic(self) -> np.ndarray:
-        """One that may reach a bound at zero, and lies near it, is no logarithm."""
-        (low, high), near = self.bounds, np.sqrt(np.diag(self.covariance)) > np.abs(self.values)
-        return (self.values != 0) & ((low >= 0) | (high <= 0)) & ~(near & np.isfinite(high - low))
+        """A value that may reach a bound at zero, and lies near it, is not drawn in its logarithm."""
+        (low, high), sd, sizes = self.bounds, np.sqrt(np.diag(self.covariance)), np.abs(self.values)
+        keeps_sign = (sizes != 0) & ((low >= 0) | (high <= 0)) & ~((sd > sizes) & np.isfinite(high - low))
+        return keeps_sign & ~(self.straight_in_values & (sd < SHARP * sizes))
+
+    def shifted(self, shifts: np.ndarray) -> np.ndarray:
+        """The values that stand for these normal deviations, (draws, values)."""
+        factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
+        return np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
 
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
         if not self.titles:
@@ -58,9 +59,7 @@ class Gaussian(NamedTuple):
         sd = np.sqrt(np.diag(self.covariance))
         levels, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(sd > 0, sd, 1)] * 2))
         shifts = normals @ (axes * np.sqrt(np.maximum(levels, 0))).T[::-1] * sd
-        factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
-        drawn = np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
-        return dict(zip(self.titles, drawn.T, strict=True))
+        return dict(zip(self.titles, self.shifted(shifts).T, strict=True))
 
 
 def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: bool) -> np.ndarray:

@@ -127,10 +127,11 @@ def fit(
     if titles:
         model = ready_to_vary(model, distinct_runs(experiments), titles, bounds or {})
     runs, models, timelines, weighted = checked_runs(model, experiments)
-    peaked = [s.name for s in model.structure.sensors if s.laplace and any(s.name in run.measured for run in runs)]
-    if peaked and (networks or (titles and estimator is None)):
+    measured = {name for run in runs for name in run.measured}
+    laplace = [sensor.name for sensor in model.structure.sensors if sensor.laplace and sensor.name in measured]
+    if laplace and (networks or (titles and estimator is None)):
         task = "the training of a network" if networks else "a fit with `varying`"
-        raise InputError(f"{task} needs a smooth likelihood, and '{peaked[0]}' has Laplace noise. Use Student's t.")
+        raise InputError(f"{task} needs a smooth likelihood, and '{laplace[0]}' has Laplace noise. Use Student's t.")
     if priors and isinstance(estimator, ParticleFilter):
         raise InputError("`priors` needs an exact likelihood. With a particle filter, fit without and use `posterior`.")
     if titles:
@@ -146,7 +147,7 @@ def fit(
     likelihood = (
         likelihood
         or priors
-        or bool(titles or peaked)
+        or bool(titles or laplace)
         or estimator is not None
         or _frees_sensor_noise(unknowns, models[0])
     )
@@ -156,7 +157,7 @@ def fit(
     if likelihood + rescale + (loss != "squared") > 1:
         raise InputError(
             "maximum likelihood, `rescale` and a robust loss exclude each other, and all but `rescale` need the "
-            "sensors' sd." + " Priors and Laplace noise call for the likelihood." * bool(priors or peaked)
+            "sensors' sd." + " Priors and Laplace noise call for the likelihood." * bool(priors or laplace)
         )
     reader: OdeReader | FilterReader
     if estimator is None:

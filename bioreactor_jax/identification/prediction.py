@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bioreactor_jax.errors import BioreactorWarning, NumericalError, warn_of
-from bioreactor_jax.identification.draws import Gaussian, of_new_runs, run_normals
+from bioreactor_jax.identification.draws import of_new_runs, run_normals
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.model import dynamics
@@ -193,11 +193,12 @@ def _drawn(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
     members, trained = member_draws(model := model.bind(best)), getattr(fit, "members", {})
     members |= {title: trained[label] for title, label in labels.items() if label in trained and members}
     others = {title: label for title, label in labels.items() if title not in members}
-    if vague := Gaussian.vague_among(summary, list(others.values())):
+    if vague := summary.gaussian(list(others.values())).vague:
         warn_of([f"The bands leave out the uncertainty of {', '.join(vague)}: it is too large."])
     known = {title: label for title, label in others.items() if label not in vague}
     count = DRAWS if varying or known or not members else len(next(iter(members.values())))
-    by_label = Gaussian.of(summary, list(known.values())).draws(count, random)
+    by_label = summary.gaussian(list(known.values())).draws(count, random)
+    warn_of(summary.cautions_for(list(by_label)))
     drawn = {title: by_label[label] for title, label in known.items()}
     drawn |= {title: np.roll(np.resize(own[1:], count), 1) for title, own in members.items()}
     drawn = best | of_new_runs(model, drawn, run_normals(varying, count, random), summary.freedom)

@@ -78,7 +78,8 @@ class Problem:
         extra = (np.zeros((count, unknowns), real), slopes) if self.by_likelihood else (None, None)
         health = Health.fresh((count,), np)
         blank = Misfit(slopes[..., 0], slopes[..., 0] + 1, slopes, health, slopes[:, 0, 0], *extra)
-        return self.completed(blank, np.ones((count, unknowns), real))
+        # With no gradient, the first step of a search stays at its start.
+        return self.completed(blank, np.ones((count, unknowns), real))._replace(score=blank.score)
 
     def completed(self, misfit: Misfit, points: jax.Array | np.ndarray) -> Misfit:
         """With the priors, and with what a search needs at the kinks of Laplace's law."""

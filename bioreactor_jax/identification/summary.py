@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.ridges import Ridge, ridge_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import entry_of
 from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.results.courses import courses_along
 
 Ranges = dict[str, tuple[float, float]]
+# The excess at which the draws spread some combination of the values over twice as widely as the data allow.
+MOST_EXCESS = 4.0
 
 
 class FitSummary(NamedTuple):
@@ -21,6 +25,7 @@ class FitSummary(NamedTuple):
     ranges: Ranges  # Of the states and inputs along the fitted runs.
     spreads: dict[str, tuple[float, float]]  # Between runs, with their standard errors.
     runs: int
+    ridge: Ridge = Ridge()
 
     @classmethod
     def of(cls, fit: Fit, curves: Sequence[Trajectories]) -> "FitSummary":
@@ -30,7 +35,20 @@ class FitSummary(NamedTuple):
         values = {label: float(value) for label, value in fit.values.items()}
         bounds, spreads = {label: tuple(own) for label, own in fit.bounds.items()}, getattr(fit, "spread", {})
         spreads = {title: (float(own), float(fit.spread_sd[title])) for title, own in spreads.items()}  # type: ignore[attr-defined]
-        return cls(values, np.asarray(fit.covariance), bounds, ranges, spreads, len(fit.experiments))
+        summary = cls(values, np.asarray(fit.covariance), bounds, ranges, spreads, len(fit.experiments))
+        vague = summary.gaussian(list(values)).vague
+        return summary._replace(ridge=ridge_of(fit, summary.gaussian([own for own in values if own not in vague])))
+
+    def gaussian(self, labels: Sequence[str]) -> Gaussian:
+        values, bounds = np.array([self.values[label] for label in labels]), [self.bounds[label] for label in labels]
+        covariance = self.only(labels).covariance
+        return Gaussian(tuple(labels), values, covariance, np.reshape(bounds, (-1, 2)).T, self.ridge.straight_in_values)
+
+    def cautions_for(self, drawn: Sequence[str]) -> list[str]:
+        return [
+            "The fitted values are correlated along a curve, which draws from their covariance cannot follow. Bands "
+            "and margins may therefore be too wide. Fix a vague value and fit again, or use a posterior."
+        ] * (len(drawn) > 1 and self.ridge.excess > MOST_EXCESS)
 
     @property
     def freedom(self) -> dict[str, float]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bioreactor_jax.errors import InputError, located
+from bioreactor_jax.identification.ridges import Ridge
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.storage import files
 
@@ -31,6 +32,10 @@ def load_fit_summary(path: Path) -> FitSummary:
                 low, high = content.get("bounds", {}).get(label, (0 if value > 0 else None, 0 if value < 0 else None))
                 bounds[label] = (-np.inf if low is None else float(low), np.inf if high is None else float(high))
             ranges = {title: (float(low), float(high)) for title, (low, high) in content.get("ranges", {}).items()}
+            ridge = Ridge()
+            if stored := content.get("ridge"):
+                excess = np.inf if stored["excess"] is None else float(stored["excess"])
+                ridge = Ridge(bool(stored["straight_in_values"]), excess)
             spreads = {
                 label: (float(row["spread"]), float(row["spread_sd"] or np.inf))
                 for label, row in rows.items()
@@ -42,6 +47,5 @@ def load_fit_summary(path: Path) -> FitSummary:
             raise InputError(
                 "this is not the result of one fit. Give the folder that `bioreactor fit` wrote."
             ) from None
-    return FitSummary(
-        values, covariance, bounds, ranges, spreads, len({label.partition("[")[2] for label in values} - {""})
-    )
+    runs = len({label.partition("[")[2] for label in values} - {""})
+    return FitSummary(values, covariance, bounds, ranges, spreads, runs, ridge)

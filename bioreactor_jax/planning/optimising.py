@@ -116,6 +116,7 @@ def optimise(
     random = host_generator(Purpose.OPTIMISATION, key)
     acting = (drivers(applied) | applied.structure.reads([gain, *limits.margins])) - plan.settings(model)
     law, cautions = Law.of(applied, summary, drawn, acting, random), _fitted_apart(summary, acting)
+    cautions += summary.cautions_for(law.fitted.titles) if summary and law.fitted else []
     if changed := [title for title in changed_values(applied) if title in acting]:
         cautions.append(
             f"{', '.join(changed)} no longer has the value that was fitted along with the network. Its errors then "

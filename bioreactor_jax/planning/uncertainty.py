@@ -41,7 +41,7 @@ class Law(NamedTuple):
             title: own[1:] for title, own in member_draws(model).items() if title in acting and title not in given
         }
         others = [title for title in (fit.values if fit else ()) if title in acting and title not in given | members]
-        fitted = Gaussian.of(fit, others) if fit else None
+        fitted = fit.gaussian(others).checked() if fit else None
         varying = tuple(title for title in varying_names(model) if title in acting)
         return cls(fitted, tuning, scoring, model, varying, fit.freedom if fit else {}, members)
 

@@ -1,0 +1,57 @@
+"""Whether draws of correlated values stay on the ridge of good fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification.draws import Gaussian
+from bioreactor_jax.identification.problem import Problem
+from bioreactor_jax.identification.result import Fit
+
+AXES = 2
+# The rise off a curved ridge grows with the fourth power of the distance, whose mean is three.
+DISTANCE = 3**0.25
+
+
+class Ridge(NamedTuple):
+    """If the data fix a product of two values, the ridge is straight in their logarithms; if a sum, in the values.
+
+    `excess` is how much more the cost of the fit rises at a draw, on average, than the covariance says.
+    """
+
+    straight_in_values: bool = False
+    excess: float = 0.0
+
+
+def ridge_of(fit: Fit, law: Gaussian) -> Ridge:
+    """Try both kinds of draws along the vaguest directions. `law` covers the values that the fit determines."""
+    sizes = np.where(law.logarithmic, np.abs(law.values), np.inf)
+    if len(law.titles) < 2 or not law.logarithmic.any():
+        return Ridge()
+    levels, axes = np.linalg.eigh(law.covariance / np.outer(sizes, sizes))
+    levels, axes = levels[-AXES:], axes[:, -AXES:]
+    shifts = (law.covariance @ (axes / sizes[:, None]) / np.sqrt(np.where(levels > 0, levels, np.inf))).T
+    shifts = DISTANCE * np.vstack([shifts, -shifts])
+    curved, straight = law.shifted(shifts), law._replace(straight_in_values=True).shifted(shifts)
+    if (apart := _squared_lengths(curved - straight, law.covariance).sum() / 2) < 1:
+        return Ridge()
+    if type(fit) is not Fit or type(fit.problem) is not Problem or fit.problem.random or len(sizes) < len(fit.values):
+        return Ridge(False, float(apart))
+    expected = _squared_lengths(shifts, law.covariance).sum()
+    excesses = [float(sum(_rise(fit, values) for values in probes) - expected) / 2 for probes in (curved, straight)]
+    in_values = excesses[1] < excesses[0] - 1
+    return Ridge(in_values, max(excesses[in_values], 0))
+
+
+def _squared_lengths(shifts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    sd = np.sqrt(np.diag(covariance))
+    sd = np.where(sd > 0, sd, 1)
+    return np.sum(shifts / sd @ np.linalg.pinv(covariance / np.outer(sd, sd), hermitian=True) * shifts / sd, 1)
+
+
+def _rise(fit: Fit, values: np.ndarray) -> float:
+    """One step of a search that cannot move, since that program is compiled already."""
+    search = levenberg_marquardt.begin(fit.problem, np.asarray(fit.problem.unknowns.point(values))[None])
+    search = levenberg_marquardt.solve(fit.problem, search._replace(low=search.point, high=search.point), 1)
+    return np.inf if search.failed[0] else float(-search.misfit.gain_over(fit.misfit)[0] / fit.noise_factor)

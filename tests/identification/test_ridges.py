@@ -1,0 +1,69 @@
+"""Draws of two values whose sum or product is known far better than either."""
+
+import json
+
+import numpy as np
+import pytest
+
+import bioreactor_jax as bj
+from bioreactor_jax.cli import main
+from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.io.fit_file import load_fit_summary
+
+SD = 0.002
+
+
+def ridge_model(sharp, scale=1.0):
+    return bj.Model(
+        variables={"x": 0},
+        derivatives={"x": "1"},
+        inputs={"u": 0},
+        parameters={"a": 1.0 * scale, "b": 1.0},
+        expressions={"A": f"a / {scale}", "sharp": sharp},
+        sensors={"both": {"measures": "sharp * x", "sd": SD}, "one": {"measures": "A * x", "sd": 0.2}},
+    )
+
+
+def fitted(sharp, scale=1.0):
+    run = bj.Experiment([1.0] * 2, {"both": [2.0, np.nan], "one": [1.0] * 2}, inputs={"u": [[0, 0], [0.5, 1]]})
+    return bj.fit(ridge_model(sharp, scale), run, ["a", "b"])
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-6])
+@pytest.mark.parametrize(
+    ("formula", "function"),
+    [("A + b", lambda a, b: a + b), ("2 * A * b", lambda a, b: 2 * a * b)],
+    ids=["sum", "product"],
+)
+def test_draws_keep_what_the_data_fix(formula, function, scale):
+    summary = FitSummary.of(fitted(formula, scale), [])
+    drawn = summary.gaussian(["a", "b"]).draws(4096, np.random.default_rng(0))
+    assert np.std(function(drawn["a"] / scale, drawn["b"])) == pytest.approx(SD, rel=0.05)
+    assert not summary.cautions_for(["a", "b"])
+
+
+def test_a_ridge_that_is_straight_in_neither_is_warned_of():
+    plan = {"maximise": "sharp * x - (u - 0.5) ^ 2", "until": 1, "inputs": {"u": {"between": (0, 1)}}, "starts": 1}
+    with pytest.warns(bj.BioreactorWarning, match="correlated along a curve"):
+        bj.optimise(fitted("A^3 + b^3"), **plan)
+
+
+def test_the_result_file_keeps_the_kind_of_draws(tmp_path):
+    bj.save_model(ridge_model("A + b"), model := tmp_path / "model.toml")
+    (data := tmp_path / "run.csv").write_text("time,both,one\n1,2,1\n1,,1\n")
+    main(["fit", str(model), str(data), "--free", "a,b", "--no-report", "--out", str(tmp_path / "fit")])
+    assert load_fit_summary(tmp_path / "fit").ridge.straight_in_values
+    content = json.loads((result := tmp_path / "fit" / "result.json").read_text())
+    del content["ridge"]
+    result.write_text(json.dumps(content))
+    assert not load_fit_summary(result).ridge.straight_in_values
+
+
+def test_a_search_with_priors_begins_at_its_start():
+    declaration = ridge_model("A + b").declaration()
+    declaration["parameters"]["a"]["prior"] = {"law": "normal", "mean": 1.1, "sd": 0.3}
+    fit = bj.fit(bj.Model(**declaration), fitted("A + b").experiments, ["a", "b"], priors=True)
+    start = np.array([[0.3, -0.2]])
+    first = levenberg_marquardt.solve(fit.problem, levenberg_marquardt.begin(fit.problem, start), 1)
+    assert first.point == pytest.approx(start)
