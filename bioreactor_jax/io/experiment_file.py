@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 KEYS = ("name", "run", "start", "until", "set", "inputs", "data", "events", "labels", "plate", "times")
-LINKS = {"opcua", "mqtt"}  # In a [[data]], each stands in place of `file`.
+LINKS = {"opcua", "mqtt"}  # In a [[data]] table, either key replaces `file`.
 
 
 def load_experiment(source: "str | os.PathLike | pandas.DataFrame", model: Model, **options: Any) -> Experiment:
@@ -89,7 +89,7 @@ def _load(
 
 
 def _on_plate(file: Path, options: dict[str, Any], data: list[Runs], model: Model) -> tuple[plate.Plate, list[Runs]]:
-    """The map, and the data less their blanks and with what the map sets."""
+    """Return the plate map, and the data with blanks subtracted and the map's settings added."""
     wells = plate.read_plate(file, checked_table(options, plate.KEYS))
     if wells.labels.keys().isdisjoint(plate.well_name(str(run)) for by_run in data for run in by_run):
         example = next(iter(wells.labels), "")
@@ -106,7 +106,7 @@ def _on_plate(file: Path, options: dict[str, Any], data: list[Runs], model: Mode
 
 
 def split_run(path: Path) -> tuple[Path, str]:
-    """`wells.csv#C01` is a run of wells.csv, unless a file has that whole name."""
+    """Split `wells.csv#C01` into the file and the run, unless a file has that whole name."""
     text = str(path)
     for mark in re.finditer("#", "" if os.path.exists(path) else text):
         if os.path.isfile(text[: mark.start()]):
@@ -115,7 +115,7 @@ def split_run(path: Path) -> tuple[Path, str]:
 
 
 def files_read_by(path: Path) -> list[Path]:
-    """The file itself, and the data files that it names."""
+    """Return the path itself and, for an experiment file, the data files and plate map that it names."""
     path = split_run(path)[0]
     if path.suffix.lower() != ".toml":
         return [path]
@@ -123,7 +123,7 @@ def files_read_by(path: Path) -> list[Path]:
 
 
 def data_sources(path: Path, key: str = "data") -> list[tuple[Path, dict[str, Any]]]:
-    """Each data file of an experiment file, with its settings."""
+    """Return each data file of an experiment file, with its options."""
     with located(path):
         return [data_source(path, entry) for entry in listed(files.parse_toml(files.read_description(path)), key)]
 
@@ -143,14 +143,17 @@ def data_source(path: Path, entry: object) -> tuple[Path, dict[str, Any]]:
         )
     if not isinstance(options.get("file"), str):
         raise InputError("each [[data]], and a [plate], needs a `file`.")
-    options.pop("stale_after", None)  # For `watch`.
+    options.pop("stale_after", None)  # Only `watch` uses it.
     for key in options.keys() & {"set", "per_sample"}:
         options[key] = flattened(checked_table(options[key]), whole="column")
     return files.beside(path, options.pop("file")), options
 
 
 def flattened(table: dict[str, Any], prefix: str = "", *, whole: str | None = None) -> dict[str, Any]:
-    """TOML reads an unquoted `X.initial = 1` as a table within a table. One with the key `whole` is a value."""
+    """Flatten nested tables to dotted keys, because TOML reads an unquoted `X.initial = 1` as a nested table.
+
+    A table that has the key named by `whole` is kept as one value.
+    """
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and (whole is None or whole not in value)

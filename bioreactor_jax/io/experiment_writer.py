@@ -48,7 +48,7 @@ def experiment_texts(run: Experiment, stem: str) -> dict[str, str]:
 
 
 def event_table(event: Event) -> dict[str, Any]:
-    """As a file has it."""
+    """Return an event as the table that an experiment file has for it."""
     dose = dict(event.dose)
     if feed := next((key for key, share in dose.items() if key.startswith(FEED) and share == 1), None):
         del dose[feed]

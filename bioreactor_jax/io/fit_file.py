@@ -1,4 +1,4 @@
-"""Read back what `bioreactor fit` wrote of its values."""
+"""Read the fitted values and their uncertainty from the output of `bioreactor fit`."""
 
 import json
 from pathlib import Path
@@ -16,7 +16,7 @@ def result_file(path: Path) -> Path:
 
 
 def load_fit_summary(path: Path) -> FitSummary:
-    """From a result.json, or its folder. One that has no bounds lets each value keep its sign."""
+    """Read a fit from a result.json or its folder. A value with no stored bounds is bounded to keep its sign."""
     with located(path := result_file(path)):
         text = files.decode(files.read_bytes(path))
         try:

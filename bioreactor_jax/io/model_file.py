@@ -92,7 +92,7 @@ def _toml_key(key: str) -> str:
 
 
 def toml_value(value: Any) -> str:
-    """A value on one line, as a person would write it in a model file."""
+    """Return a value as TOML on one line, as a person would write it in a model file."""
     import tomli_w
 
     if isinstance(value, Mapping):

@@ -12,7 +12,7 @@ _EXAMPLES = {"times": "{ between = [0, 24], count = 8 }", "until": "24"}
 
 
 def load_plan(path: Path, needed: str = "times") -> dict[str, Any]:
-    """Arguments for either, which must include `needed` or the sample times."""
+    """Return a plan file as arguments for `design` or `optimise`. It must have the key `needed`, or `times`."""
     with located(path):
         tables = checked_table(files.parse_toml(files.decode(files.read_bytes(path))), KEYS)
         if not tables.keys() & {needed, "times"}:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-# A spreadsheet would run text that starts like a formula, and may start a cell at a semicolon or a tab too.
+# A spreadsheet evaluates text that starts like a formula. It may also start a new cell at a semicolon or a tab.
 _FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[-=+@\t\r])")
 
 
 def plain(value: object) -> Any:
-    """A value that strict JSON can hold: what is not finite becomes null."""
+    """Convert a value to types that strict JSON can hold. NaN and infinity become None."""
     if isinstance(value, Mapping):
         return {str(key): plain(inner) for key, inner in value.items()}
     if hasattr(value, "__array__"):
@@ -32,7 +32,7 @@ def json_text(content: Mapping[str, object]) -> str:
 
 
 def csv_text(columns: Mapping[str, Any]) -> str:
-    """Numbers at full precision, and an empty cell for NaN."""
+    """Return the columns as CSV, with numbers at full precision and an empty cell for NaN."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, columns))

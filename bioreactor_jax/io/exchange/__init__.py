@@ -1,1 +1,1 @@
-"""SBML and PEtab."""
+"""Import and export of SBML, and import of PEtab."""

@@ -29,12 +29,15 @@ _TAGS = {
 
 
 def mathml(formula: Expression, identifier: Callable[[str], str], truth: bool = False) -> Element:
-    """Of a formula without laws. A "call" node calls the function that its value names, and a "lambda" defines one."""
+    """Return the MathML of a formula whose rate laws are written out. With `truth`, its value is a boolean.
+
+    A "call" node calls the function that its value names, and a "lambda" node defines a function.
+    """
     root = Element("math", xmlns="http://www.w3.org/1998/Math/MathML")
 
     def add(parent: Element, node: Expression, truth: bool = False) -> None:
         operator, parts = node.operator, node.arguments
-        if truth != (operator in LOGICAL):  # Not every simulator takes a number for a truth, or the reverse.
+        if truth != (operator in LOGICAL):  # Not every simulator converts between numbers and booleans.
             add(parent, call("not_equal", node, ZERO) if truth else call("where", node, ONE, ZERO), truth)
         elif operator == "number":
             _number(parent, float(node.value))  # type: ignore[arg-type]

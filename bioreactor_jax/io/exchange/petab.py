@@ -19,15 +19,16 @@ from bioreactor_jax.model.parser import NAME
 from bioreactor_jax.model.schedules import Schedule
 from bioreactor_jax.storage import files
 
-# Other names that its formulas have for our functions.
+# The names that PEtab formulas use for functions, where they differ from ours.
 _FUNCTIONS = {"ln": "log", "Abs": "abs", "Min": "min", "Max": "max", "ceiling": "ceil"}
 _FUNCTIONS |= {f"a{title}": f"arc{title}" for title in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 
 
 class PetabProblem(NamedTuple):
-    """Fit it with `fit(problem.model, problem.experiments, problem.free, likelihood=True)`.
+    """An imported PEtab problem: the model, the experiments, the names to fit and the files that were read.
 
-    If it has objective priors, add `priors=True`.
+    Fit it with `fit(problem.model, problem.experiments, problem.free, likelihood=True)`. If it has objective priors,
+    add `priors=True`.
     """
 
     model: Model
@@ -74,12 +75,12 @@ def _required(row: Row, column: str) -> float:
     return value
 
 
-# The conditions of pre-equilibration and of the simulation, and whether it is measured at its steady state.
+# A run: its pre-equilibration condition, its simulation condition, and whether it is measured at steady state.
 _Run = tuple[str, str, bool]
 
 
 class _Builder:
-    """Conditions and overrides become numbers and inputs of one model, so that all experiments compile once."""
+    """Turns conditions and overrides into parameters and inputs of one model, so that all experiments compile once."""
 
     def __init__(self, importer: Importer, tables: dict[str, list[Row]]) -> None:
         self.importer, self.model = importer, importer.tables
@@ -138,7 +139,11 @@ class _Builder:
         return name if estimated else None
 
     def switchboard(self, stem: str, phase: int, target: str, otherwise: str | float | None, volume: str | None) -> str:
-        """A formula that each run sets to its cell, in the condition of pre-equilibration (0) or its own (1)."""
+        """Return a formula for `target` that takes, in each run, the value given in the condition table.
+
+        `phase` 0 reads the pre-equilibration condition, if there is one, and 1 the simulation condition. The formula is
+        a sum of terms, each with a new parameter as its factor, and each run sets those parameters.
+        """
         cells = {pair: self.conditions[pair[:2][phase] or pair[1]].get(target, "") for pair in self.settings}
         terms: list[str] = []
         for kind in dict.fromkeys("1" if _number(cell) is not None else cell for cell in cells.values()):
@@ -154,7 +159,7 @@ class _Builder:
         return " + ".join(terms)
 
     def initial_value(self, key: str) -> str:
-        """Of what a condition names. One that changes in a run is held as it was at the start."""
+        """Return the formula for a symbol that a condition names. If it changes in a run, use its initial value."""
         symbol = self.importer.symbol(key)
         if self.importer.model.getElementBySId(key) is None or not self.importer.changes(key):
             return symbol
@@ -200,7 +205,7 @@ class _Builder:
         return re.sub(rf"(?<![\w.])(?P<name>{NAME})(?P<call>\s*\()?", spelled, text)
 
     def add_sensor(self, key: str, overrides: dict[str, str]) -> tuple[str, list[str]]:
-        """The sensor's name, and the inputs that carry its numeric overrides."""
+        """Add a sensor for an observable. Return its name and the inputs that carry its numeric overrides."""
         if key not in self.observables:
             raise unknown("observable", key, self.observables)
         row, title = self.observables[key], key
@@ -241,7 +246,7 @@ class _Builder:
             }
             numbers = [value for text in overrides.values() if (value := _number(text)) is not None]
             form = (key, *((placeholder, _number(text) is None and text) for placeholder, text in overrides.items()))
-            # An input has one value at a time, so replicates with numbers of their own each need a sensor.
+            # An input has one value at a time, so each replicate with numeric overrides needs its own sensor.
             seen[form, time] += bool(numbers)
             if (variant := (form, max(seen[form, time], 1))) not in self.sensors:
                 self.sensors[variant] = self.add_sensor(key, overrides)

@@ -11,7 +11,7 @@ from bioreactor_jax.storage import files
 
 Row = dict[str, str]
 
-# For each kind of table, the column that it cannot do without.
+# The required column of each kind of table.
 KEY_COLUMNS = {
     "parameter": "parameterId",
     "condition": "conditionId",
@@ -34,7 +34,7 @@ _MAX_INDEX_BYTES = 2**18
 
 
 def named_files(path: Path) -> dict[str, list[Path]]:
-    """The files of each kind of table, and under "sbml" the one model."""
+    """Return the files that the YAML file names for each kind of table, and the model file under "sbml"."""
     yaml, text = (
         optional_module("yaml", "petab", "Reading PEtab"),
         files.decode(files.read_bytes(path, _MAX_INDEX_BYTES)),
@@ -78,7 +78,7 @@ def rows_of(kind: str, paths: list[Path]) -> list[Row]:
 
 def _table(text: str, kind: str) -> Table:
     key = KEY_COLUMNS[kind]
-    # The other columns of a condition table are names of the model, whose letter case counts.
+    # The other columns of a condition table are names in the model, which are case-sensitive.
     known = {heading.casefold(): heading for heading in (key, "conditionName")} if kind == "condition" else _HEADINGS
     for delimiter in grid.DELIMITERS[:3]:
         found = grid.from_text(text, delimiter)

@@ -12,7 +12,7 @@ _TYPES = (*_LAWS, "logNormal", "logLaplace", *(f"parameterScale{law.title()}" fo
 
 
 def with_prior(entry: dict[str, Any], row: Row) -> dict[str, Any]:
-    """The entry of an estimated parameter. A uniform prior narrows its bounds."""
+    """Return the entry of an estimated parameter with its prior added. A uniform prior narrows the bounds."""
     kind, given = row.get("objectivePriorType") or "parameterScaleUniform", row.get("objectivePriorParameters")
     scale = row.get("parameterScale") or "lin"
     if kind not in _TYPES:

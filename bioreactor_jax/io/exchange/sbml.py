@@ -1,4 +1,4 @@
-"""Import SBML as the tables of a model file. Species are held as amounts; what is not supported is refused by name."""
+"""Import SBML as the tables of a model file. Species are held as amounts. Unsupported features are refused by name."""
 
 import contextlib
 import math
@@ -17,7 +17,7 @@ from bioreactor_jax.model.parser import LOGIC_WORDS
 if TYPE_CHECKING:
     from libsbml import ASTNode, ListOfSpeciesReferences, Reaction, SBase, Species, SpeciesReference
 
-# Of the annotations in which a file that we wrote keeps what SBML has no word for.
+# The XML namespace of our own annotations, which hold what SBML cannot express.
 NAMESPACE = "urn:bioreactor-jax:sbml:1"
 TIME_UNITS = {1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}
 _SECTIONS = ("species", "variables", "parameters", "expressions", "algebraic", "reactions", "derivatives", "events")
@@ -34,10 +34,10 @@ def _annotation(item: "SBase") -> dict[str, str]:
 
 
 class Importer:
-    """Holds the tables of the model, and spells SBML's symbols for whoever adds to them."""
+    """Builds the tables of a model from SBML, and translates SBML symbols into formulas for code that extends them."""
 
     def __init__(self, text: str, path: Path | None = None) -> None:
-        self.document = read_document(text, path)  # It owns the model's memory.
+        self.document = read_document(text, path)  # The document owns the model's memory, so it must be kept.
         self.model = model = self.document.getModel()
         self.spell = Speller(sbml_module(), model, self)
         reactions = model.getListOfReactions()
@@ -55,10 +55,10 @@ class Importer:
         self.taken = {TIME, *LOGIC_WORDS, *identifiers}
         self.names = {key: self.fresh(key) if key in (TIME, *LOGIC_WORDS) else key for key in identifiers}
         self.used: set[str] = set()
-        self.spelled: dict[str, str] = {}  # The symbol that each spelling stands for.
+        self.spelled: dict[str, str] = {}  # Maps the formula of a symbol back to its SBML id.
         self.parts: dict[str, str] = {}
         self.rates: dict[str, str] = {}
-        # SBML gives no effect to a rule or an assignment that has no mathematics.
+        # In SBML, a rule or an assignment without a formula has no effect.
         rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
         self.rated = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
@@ -93,7 +93,7 @@ class Importer:
             )
 
     def unsettled(self, node: "ASTNode") -> list[str]:
-        """The symbols in a formula that may vary, and that nothing but an algebraic rule could settle."""
+        """Return the non-constant symbols of a formula that only an algebraic rule could determine."""
         found, pending = [], [node]
         while pending:
             kind = self.spell.kind(node := pending.pop())
@@ -124,7 +124,7 @@ class Importer:
         return TIME_UNITS.get(definition.getUnit(0).getMultiplier() * 10.0 ** definition.getUnit(0).getScale(), "")
 
     def volume(self, key: str) -> str | None:
-        """The compartment of a species whose symbol stands for its concentration."""
+        """Return the compartment of a species whose symbol stands for its concentration, or else None."""
         species = self.model.getSpecies(key)
         if species is None or species.getHasOnlySubstanceUnits():
             return None
@@ -141,7 +141,7 @@ class Importer:
         return text
 
     def named(self, formula: str) -> str:
-        """An expression that is not reported."""
+        """Return the name of an unreported expression that holds `formula`, adding the expression if it is new."""
         if formula not in self.parts:
             self.parts[formula] = self.fresh(f"part_{len(self.parts) + 1}")
             self.tables["expressions"][self.parts[formula]] = {"formula": bare(formula), "report": False}
@@ -173,12 +173,15 @@ class Importer:
         return f"({' '.join(terms)} - {self.symbol(key)} * {self.rate_of(size)}) / {size}"
 
     def stored(self, key: str, node: "ASTNode") -> str:
-        """What to hold for a symbol that is given by `node`: for a species, the amount."""
+        """Return the formula to store for a symbol whose SBML value is `node`. For a species, this is the amount."""
         volume = self.volume(key)
         return bare(self.spell(node)) if volume is None else f"{self.spell(node)} * {self.symbol(volume)}"
 
     def is_held_as_concentration(self, key: str) -> bool:
-        """Where the rate of change of the compartment is unknown, so is that of the amount."""
+        """Whether a species has a rate rule, and an assignment or algebraic rule gives the size of its compartment.
+
+        The derivative of that size is unknown, so the derivative of the amount is unknown too.
+        """
         return key in self.rated and (self.volume(key) in self.assigned or self.volume(key) in self.solved)
 
     def add_species(self, species: "Species") -> None:
@@ -219,7 +222,7 @@ class Importer:
         self.tables["expressions"][self.names[key]] = f"{state} * {size}"
 
     def add_computed(self, key: str, guess: float | None) -> bool:
-        """Add a symbol that a rule gives at every moment, and say whether it is one."""
+        """Add a symbol if an assignment or an algebraic rule gives its value, and return whether one does."""
         name = self.names[key]
         if own := self.annotated.get(key):
             zero, *ends = (self.symbol(own.get(part, "")) for part in ("zero", "lower", "upper"))
@@ -260,7 +263,7 @@ class Importer:
         return False
 
     def finished(self) -> dict[str, Any]:
-        """The tables. An unset size or value, and the name of a reaction's rate, stay only if a formula reads them."""
+        """Return the finished tables. Unset sizes and values, and named reaction rates, are dropped if unused."""
         tables = self.tables
         for reaction in self.model.getListOfReactions():
             if reaction.getId() not in self.used:
@@ -275,7 +278,7 @@ class Importer:
         if not tables["species"] and not tables["variables"]:
             clock = self.fresh("time")
             tables["variables"][clock], tables["derivatives"][clock] = 0, 1
-        with contextlib.suppress(RecursionError):  # Circular rules, which building the model reports by name.
+        with contextlib.suppress(RecursionError):  # Circular rules. Building the model reports them by name.
             for title in may_turn_negative(tables):
                 tables["species"][title].setdefault("signed", ODE_ONLY)
         for title in (self.names[key] for key in self.solved if key not in self.annotated):
@@ -283,7 +286,7 @@ class Importer:
         return tables
 
     def amount(self, reference: "SpeciesReference") -> str | None:
-        """By which a reaction changes a species, if it does."""
+        """Return the stoichiometric coefficient as a formula, or None if reactions do not change the species."""
         species = self.model.getSpecies(reference.getSpecies())
         if species is None:
             raise InputError(f"the species '{reference.getSpecies()}' is not defined.")
@@ -317,7 +320,7 @@ class Importer:
         left, right = self.side(reaction.getListOfReactants()), self.side(reaction.getListOfProducts())
         if not left and not right:
             return
-        # The two directions of a reversible law add their noise, which their difference would hide.
+        # A reversible reaction is split in two. Each direction adds noise, which the net rate would understate.
         if reaction.getReversible() and law.isSetMath() and (halves := self.directions(law.getMath(), local)):
             rate = bare(halves[0])
             self.tables["reactions"][f"{key} (reverse)"] = {
@@ -327,7 +330,7 @@ class Importer:
         self.tables["reactions"][key] = {"equation": f"{left} -> {right}".strip(), "rate": rate}
 
     def directions(self, node: "ASTNode", local: dict[str, str], depth: int = 0) -> list[str] | None:
-        """The two terms of a law of the form factors * (forward - reverse) / divisor."""
+        """Return the forward and reverse rates if the rate law has the form factors * (forward - reverse) / divisor."""
         kind, operands = self.spell.kind(node), children(node) if depth < 50 else []
         if kind == "MINUS" and len(operands) == 2:
             return [self.spell(operand, local) for operand in operands]

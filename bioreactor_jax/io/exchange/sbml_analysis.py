@@ -1,4 +1,4 @@
-"""What SBML leaves unsaid: which variable an algebraic rule settles, and which species can go below zero."""
+"""Infer what SBML does not state: which variable an algebraic rule determines, and which species can go negative."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ Tables = Mapping[str, Any]
 
 
 def matched(candidates: Sequence[Sequence[str]]) -> list[str]:
-    """For each rule, one of its candidates, so that none is taken twice."""
+    """Assign each algebraic rule one of its candidate variables, so that no variable is assigned twice."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import maximum_bipartite_matching
 
@@ -42,7 +42,7 @@ def _definitions(tables: Tables) -> dict[str, Expression]:
 
 
 def bounds_around(title: str, guess: float, tables: Tables) -> list[float]:
-    """The widest bounds about a variable's value in the file within which its rule has one root at the start."""
+    """Return the widest trial bounds around `guess` within which the variable's rule has one root at time zero."""
     candidates = [[-math.inf, math.inf]]
     candidates += [sorted([0, factor * guess]) for factor in (math.inf, 100, 10, 3, 1.5) if guess]
     candidates += [sorted([guess / factor, guess * factor]) for factor in (3, 1.5) if guess]
@@ -57,8 +57,10 @@ def bounds_around(title: str, guess: float, tables: Tables) -> list[float]:
 
 
 def may_turn_negative(tables: Tables) -> set[str]:
-    """The species that the form of their balances does not keep at zero or above. Holding the others there only
-    removes rounding errors, which a root or a logarithm would turn into a failure."""
+    """Return the species whose balances, judged by their form, do not keep them at or above zero.
+
+    Clipping the others at zero only removes rounding errors, which would make a square root or a logarithm fail.
+    """
     definitions, species = _definitions(tables), tables["species"]
     gains: dict[str, list[Expression]] = {title: [as_expression(own["initial"])] for title, own in species.items()}
     for changes in (*(event["set"] for event in tables["events"].values()), tables.get("start", {}).get("set", {})):

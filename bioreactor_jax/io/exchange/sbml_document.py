@@ -1,4 +1,4 @@
-"""Read an SBML file into a flat document of Level 2 or 3, and refuse by name what has no meaning here."""
+"""Read an SBML file into a flat document of Level 2 or 3. An unsupported feature is refused by name."""
 
 import functools
 import re
@@ -20,7 +20,7 @@ MAX_SUBMODEL_DEPTH = 20
 
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/\S* (\w+)")
 _DECORATIVE_PACKAGES = ("layout", "render", "groups")
-# Without these, the package for flux balance only describes the chemistry.
+# Without these elements and attributes, the flux balance package only describes the chemistry.
 _OF_FLUX_BALANCE = ("objective", "fluxBound", "lowerFluxBound", "upperFluxBound")
 
 
@@ -29,7 +29,7 @@ def sbml_module() -> ModuleType:
 
 
 def read_document(text: str, path: Path | None = None) -> "SBMLDocument":
-    """The files of any submodels are looked for beside `path`."""
+    """Parse SBML and flatten its submodels, whose files are looked for beside `path`."""
     document, packages = _parsed(text)
     if "comp" in packages:
         _flatten(document, path)
@@ -47,7 +47,8 @@ def read_document(text: str, path: Path | None = None) -> "SBMLDocument":
 
 
 def _parsed(text: str) -> tuple["SBMLDocument", set[str]]:
-    libsbml, body = sbml_module(), re.sub(r"^\s*<\?xml[^>]*\?>", "", text)  # It is decoded, whatever it declares.
+    # The text is already decoded, so the encoding that it declares is dropped.
+    libsbml, body = sbml_module(), re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
     packages = _used_packages(body)
     if found := sorted(packages.difference(_DECORATIVE_PACKAGES, ["comp"])):
         named = ("flux balance (the package 'fbc')" if title == "fbc" else f"the package '{title}'" for title in found)
@@ -62,7 +63,7 @@ def _parsed(text: str) -> tuple["SBMLDocument", set[str]]:
 
 def _first_error(document: "SBMLDocument") -> str:
     for error in map(document.getError, range(document.getNumErrors())):
-        # A package that matters has been refused already.
+        # Any unsupported package that affects the model has already been refused.
         harmless = error.getErrorId() == sbml_module().RequiredPackagePresent or error.getPackage() == "fbc"
         if (error.isError() or error.isFatal()) and not harmless:
             return f"at line {error.getLine()}: {' '.join(error.getMessage().split())[:400]}"
@@ -70,9 +71,10 @@ def _first_error(document: "SBMLDocument") -> str:
 
 
 def _used_packages(text: str) -> set[str]:
-    """It also checks the depth: libSBML reads by recursion in compiled code, which a deep file would crash."""
+    """Return the SBML packages that a file uses, and refuse deep nesting, which would crash libSBML's recursion."""
     packages: set[str] = set()
-    # For each open element: its tag, its children so far, and the height of the tallest, whose sums are chains.
+    # For each open element: its tag, its number of children so far, and the depth of its deepest child. Depth counts
+    # operands, because libSBML stores a long sum as a chain of pairs.
     path: list[list] = [["", 0, 0]]
 
     def refuse_entities(*_: object) -> None:
@@ -123,7 +125,7 @@ def _flatten(document: "SBMLDocument", path: Path | None) -> None:
 
 
 def _check_submodels(document: "SBMLDocument", path: Path | None) -> None:
-    """Every file that libSBML will open is checked first, and so is the size of what it will make."""
+    """Check every submodel file before libSBML opens it, and check the size that the flattened model will have."""
 
     @functools.cache
     def opened(file: Path) -> "SBMLDocument":

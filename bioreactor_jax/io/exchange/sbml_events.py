@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
     from bioreactor_jax.io.exchange.sbml import Importer
 
-# Above any priority that a model would give.
+# A priority above any that a model would give.
 _AT_ONCE = 1e30
 
 
@@ -45,7 +45,7 @@ def _add_event(importer: "Importer", event: "Event", title: str) -> None:
     new = {own.getVariable(): own.getMath() for own in event.getListOfEventAssignments() if own.isSetMath()}
     for key, node in new.items():
         name, volume = importer.names[key], importer.volume(key)
-        # A concentration becomes an amount by the size that its compartment has just before the event.
+        # A concentration is converted to an amount with the size of its compartment just before the event.
         waits = "delay" in entry and volume is not None and importer.changes(volume)
         if entry["in_turn"] or not (waits or (volume in importer.reset and volume not in new)):
             entry["set"][name] = importer.stored(key, node)
@@ -54,7 +54,7 @@ def _add_event(importer: "Importer", event: "Event", title: str) -> None:
             raise InputError(
                 f"setting both the concentration '{key}' and its compartment after a delay is not supported."
             )
-        # Its value is taken earlier than that size, so a second event puts the two together.
+        # The concentration is evaluated before that size is known, so a second event multiplies the two.
         value, waiting = (importer.fresh(f"{name}_{stem}") for stem in ("assigned", "waiting"))
         tables["variables"] |= {own: {"initial": 0, "report": False} for own in (value, waiting)}
         entry["set"] |= {value: bare(importer.spell(node)), waiting: 1}

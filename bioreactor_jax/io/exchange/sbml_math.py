@@ -1,4 +1,4 @@
-"""Spell SBML's mathematics as formulas."""
+"""Translate SBML's mathematics into the text of formulas."""
 
 import functools
 from collections.abc import Mapping
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 AVOGADRO = 6.02214179e23
-# A longer part of a formula gets a name, and a longer list of terms or pieces is halved.
+# A part with more characters than this becomes a named expression. A list with more terms or pieces is split in two.
 LONGEST_PART, LONGEST_LIST = 2000, 32
 MOST_NODES = 200_000
 
-# By the name of libSBML's node type.
+# These tables are keyed by the name of libSBML's node type.
 _CONSTANTS = {
     "NAME_TIME": "t",
     "NAME_AVOGADRO": repr(AVOGADRO),
@@ -73,7 +73,7 @@ class Symbols(Protocol):
 
 
 class Speller:
-    """Every compound comes out in brackets, so that spellings can be put into one another."""
+    """Translates a libSBML tree into a formula. Every compound is put in brackets, so that results can be nested."""
 
     def __init__(self, libsbml: ModuleType, model: "Model", symbols: Symbols) -> None:
         self.kinds = {getattr(libsbml, key): key.removeprefix("AST_") for key in dir(libsbml) if key.startswith("AST_")}
@@ -105,7 +105,7 @@ class Speller:
         return self.kind(node) in ("PLUS", "MINUS") and node.getNumChildren() > 1
 
     def _terms(self, node: "ASTNode") -> list[tuple[str, "ASTNode"]]:
-        """libSBML holds a long sum as a chain of pairs, which is followed without recursion."""
+        """Return the terms of a sum with their signs. libSBML stores it as a chain of pairs, so avoid recursion."""
         found, pending = [], [("+", node)]
         while pending:
             sign, node = pending.pop()
@@ -152,7 +152,7 @@ class Speller:
             return _CONSTANTS[kind]
         if kind in _CHAINS:
             joint, empty = _CHAINS[kind]
-            if empty is None:  # A comparison, which holds if there is nothing to compare.
+            if empty is None:  # A comparison is true if it has fewer than two operands.
                 return f"({joint.join(parts)})" if len(parts) > 1 else "1"
             return self._chain(joint, parts) if parts else empty
         if kind == "LOGICAL_XOR":
@@ -185,12 +185,12 @@ def _halves(items: list[T]) -> tuple[list[T], list[T]]:
 
 
 def _value(node: "ASTNode", kind: str) -> float:
-    """libSBML multiplies a mantissa by a power of ten, which rounds twice."""
+    """Return the value of a number node. E-notation is parsed as text, because libSBML would round it twice."""
     return float(f"{Decimal(repr(node.getMantissa())):f}e{node.getExponent()}") if kind == "REAL_E" else node.getValue()
 
 
 def bare(formula: str) -> str:
-    """Without the brackets around the whole."""
+    """Return a formula without the brackets that enclose all of it."""
     depth = 0
     for position, character in enumerate(formula):
         depth += (character == "(") - (character == ")")

@@ -1,4 +1,4 @@
-"""Say what an SBML file does not hold of a model, or holds in another way."""
+"""List the features of a model that an SBML file loses, or represents differently."""
 
 from collections.abc import Iterator
 

@@ -1,7 +1,7 @@
 """Write a model as SBML Level 3 Version 2.
 
-The one compartment has the size 1, so that a species' amount and its concentration are both our number. The volume
-of a fed-batch is a variable like any other, and the flows are reactions that act on the concentrations.
+There is one compartment, of size 1, so the amount and the concentration of a species both equal its value in the model.
+The volume of a fed-batch is an ordinary variable, and the flows are reactions that act on the concentrations.
 """
 
 import functools
@@ -35,12 +35,12 @@ from bioreactor_jax.simulation.start import settled_state
 _LISTS = ("FunctionDefinitions", "UnitDefinitions", "Compartments", "Species", "Parameters")
 _LATER_LISTS = ("InitialAssignments", "Rules", "Reactions", "Events")
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
-# An algebraic variable nears its root so many times faster than the fastest state turns over.
+# An algebraic variable relaxes to its root this many times faster than the fastest state turns over.
 RELAXATION = 1e8
 
 
 def sbml_text(model: Model) -> tuple[str, list[str]]:
-    """The file, and the notes in it on what it does not hold."""
+    """Return the text of the SBML file, and the notes in it on what SBML cannot represent."""
     check_single(model, "SBML")
     for title in model.structure.weights:
         kind = "the network" if title in model.structure.networks else "the weights"
@@ -95,7 +95,7 @@ class _Writer:
         self.compartment = self.fresh("reactor")
 
     def fresh(self, title: str) -> str:
-        """An identifier of SBML, which has only the letters of ASCII. A Greek one is spelled out."""
+        """Return a new, unique SBML identifier. SBML allows only ASCII, so Greek letters are spelt out."""
         letters = (
             own if own.isascii() else unicodedata.name(own, "_").split()[-1].lower()
             for own in unicodedata.normalize("NFKC", title)
@@ -107,7 +107,7 @@ class _Writer:
         return stem
 
     def identifier(self, title: str) -> str:
-        """A setting that holds a number, such as a feed's concentration, becomes a parameter when it is first read."""
+        """Return the SBML id of a name. A numeric setting (a feed concentration, say) becomes a parameter when read."""
         if title not in self.identifiers:
             self.identifiers[title] = self.fresh(title)
             if title in self.model.values:
@@ -115,7 +115,7 @@ class _Writer:
         return self.identifiers[title]
 
     def _plain(self, node: Expression) -> Expression:
-        """With laws, functions and the formulas of settings written out, and 0 / 0 as 0 where that can happen."""
+        """Inline rate laws, Python functions and the formulas of settings. Where 0 / 0 can occur, make it 0."""
         definitions, parts = self.structure.definitions, node.arguments
         if node.operator == "name" and node.value in definitions and node.value not in self.public:
             return self.plain(definitions[str(node.value)])
@@ -226,7 +226,7 @@ class _Writer:
         return SubElement(self.lists["Species"], "species", attributes | flags)
 
     def add_reaction(self, title: str, reactants: Side, products: Side, rate: Expression) -> None:
-        """A coefficient that changes in a run is a factor of the rate, in a reaction of its own."""
+        """Add a reaction. A coefficient that varies in a run gets its own reaction, where it multiplies the rate."""
         changing, sides = self.structure.moving | self.structure.timed, []
         for sign, side in ((-ONE, reactants), (ONE, products)):
             sides.append([(species, self.plain(amount)) for species, amount in side if not amount.names & changing])
@@ -256,7 +256,7 @@ class _Writer:
         self.add_math(SubElement(reaction, "kineticLaw"), rate)
 
     def add_event(self, title: str, entry: Mapping, place: int) -> None:
-        """Events with no priority get one that keeps their order."""
+        """Add an event. If it has no priority, it gets one that preserves the order of the events."""
         event = self.structure.events[title]
         attributes = {"id": self.fresh(title), "name": title, "useValuesFromTriggerTime": _flag(not event.in_turn)}
         element = SubElement(self.lists["Events"], "event", attributes)
@@ -276,7 +276,10 @@ class _Writer:
             )
 
     def add_equation(self, title: str, element: Element) -> None:
-        """Alone, it follows Newton's method in continuous time. The annotation says where its equation is."""
+        """Add the equation of an algebraic variable, with an annotation that lets the importer find it.
+
+        A single unknown follows Newton's method in continuous time, as a rate rule. Coupled ones get algebraic rules.
+        """
         definitions, node = self.structure.definitions, root_node(self.structure.definitions[title])
         group = [own for own in self.structure.algebraic if root_node(definitions[own]) == node]
         assert isinstance(node.value, Equations)

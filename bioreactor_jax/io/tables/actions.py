@@ -1,4 +1,4 @@
-"""What was done to a run, from its columns: inputs, withdrawals, doses and settings."""
+"""Read the inputs, withdrawals, doses and settings of a run from its columns."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.schedules import Ramp, Schedule
 
-# The order of the events of one time. What a sample takes goes with the sample.
+# The order of events at the same time. The withdrawal for a sample takes place with that sample.
 SAMPLED, LISTED, DOSED, SAMPLED_AFTER = range(4)
 
 
@@ -26,7 +26,7 @@ def _given(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def input_from(
     entry: Entry, data: Data, times: np.ndarray, end: float, model: Model, notes: list[str]
 ) -> Schedule | None:
-    """`end` is the time of the run's last sample."""
+    """Return the schedule of an input column, or None if it is empty. `end` is the time of the run's last sample."""
     (times, values), name = _given(times, data.columns[entry]), entry.name
     if not len(times) or times[0] > 0:
         span = f"until t = {times[0]:g}" if len(times) else "throughout"
@@ -51,7 +51,7 @@ def input_from(
 
 
 def events_from(data: Data, times: np.ndarray, kept: np.ndarray, notes: list[str]) -> Iterator[tuple[int, dict]]:
-    """Each with its place among those of its time."""
+    """Yield the withdrawals and doses of a table, each with its rank among the events at the same time."""
     for entry, volumes in data.of("withdraw", "dose").items():
         rows = np.flatnonzero(kept & (np.nan_to_num(volumes) != 0))
         if (volumes[rows] < 0).any():
@@ -83,7 +83,7 @@ def events_from(data: Data, times: np.ndarray, kept: np.ndarray, notes: list[str
 
 
 def setting_from(entry: Entry, data: Data, times: np.ndarray, model: Model, notes: list[str]) -> dict[str, Any]:
-    """The first value. For a state, that is the first from time zero on."""
+    """Return the setting that a column gives: its first value. An initial state prefers the first from time zero on."""
     initial = entry.name.endswith(".initial")
     values = data.columns.get(data.like.get(entry, entry), np.full(len(times), np.nan))
     if initial and np.any((times >= 0) & ~np.isnan(values)):
@@ -98,7 +98,7 @@ def setting_from(entry: Entry, data: Data, times: np.ndarray, model: Model, note
 
 
 def doubts_about_order(run: Experiment, marked: bool) -> Iterator[str]:
-    """Of events that may have been meant to come on the other side of a sample."""
+    """Yield notes on events whose order relative to a sample may not be what the user meant."""
     changing = [event for event in run.events if event.dose or event.add or event.set]
     if not changing or not run.samples:
         return

@@ -1,4 +1,4 @@
-"""Put the tables of one run on one clock, with its inputs and events."""
+"""Assemble the tables of one run into an experiment, with its samples, inputs and events on one time axis."""
 
 import datetime
 from collections.abc import Mapping
@@ -117,7 +117,7 @@ def assemble(tables: dict[str, Any], data: list[Data], notes: list[str], model: 
 
 
 def _samples(data: list[Data], model: Model) -> tuple[dict[str, Any], dict[str, float]]:
-    """The arguments of an experiment that have a value for each row, and the limits that hold for all rows."""
+    """Return the per-row arguments of an experiment, and the detection and upper limits that hold for all rows."""
 
     def joined(tables: list[Mapping[str, np.ndarray]], title: str) -> np.ndarray:
         parts = (table.get(title, np.full(len(own.times), np.nan)) for table, own in zip(tables, data, strict=True))

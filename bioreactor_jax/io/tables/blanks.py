@@ -1,4 +1,4 @@
-"""Take the readings of a plate's blank wells from those of the others."""
+"""Subtract the readings of a plate's blank wells from those of the other wells."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,7 +14,7 @@ from bioreactor_jax.model.model import Model
 
 
 def less_blanks(data: list[Runs], plate: Plate, sensors: str | Iterable[str], model: Model) -> list[Runs]:
-    """Each table's wells less the blanks of that same table, and with a note on what was done."""
+    """Subtract from each well its blanks in the same table, and add a note on what was done."""
     sensors, blanks = one_or_many(sensors), plate.blank_wells
     for sensor in set(sensors).difference(model.sensors):
         raise unknown("sensor", sensor, model.sensors)
@@ -46,7 +46,7 @@ def _numbers(times: Any) -> np.ndarray:
 
 
 def _less(part: Data, entry: Entry, blanks: list[Data]) -> Data:
-    """A blank goes straight between its own readings, and is taken off before any dilution is undone."""
+    """Subtract the mean of the blanks, each interpolated linearly in time, before any correction for dilution."""
     curves = []
     for blank in blanks:
         times, values = _numbers(blank.times), blank.columns[entry] / blank.dilutions.get(entry, 1)

@@ -12,7 +12,7 @@ from bioreactor_jax.io.tables.table import Column, missing
 from bioreactor_jax.io.tables.threads import in_threads
 
 _EVIDENCE_CELLS = 5000
-_LONG_COLUMN = 50_000  # In bytes. From here on, pandas is worth its call.
+_LONG_COLUMN = 50_000  # In bytes. From this size on, parsing with pandas is worth its overhead.
 _NUMBER = r"[-+]?(?:[0-9]++{0}?[0-9]*+|{0}[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _PLAIN = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
 _GROUPED = {
@@ -32,14 +32,17 @@ def _reads_with(cell: str, mark: str) -> bool:
 
 
 def _marks(cells: Iterable[str]) -> Iterable[str]:
-    """The decimal mark of each cell that reads in one way only."""
+    """Yield the decimal mark of each cell that can be read in only one way."""
     for cell in cells:
         if not isinstance(cell, Stored) and (point := _reads_with(cell, ".")) != _reads_with(cell, ","):
             yield "." if point else ","
 
 
 def _decimal_mark(column: Column, texts: list[bytes]) -> str:
-    """`1,234` has a decimal comma if other numbers do. It is a thousand only beside the likes of `1,234.5`."""
+    """Return the decimal mark of a column, or raise an error if it is ambiguous.
+
+    `1,234` has a decimal comma if other numbers do. It has a thousands separator only beside the likes of `1,234.5`.
+    """
     marked = (cell for cell in column.cells if ("," in cell or "." in cell) and not isinstance(cell, Stored))
     if not (present := {mark for mark in ".," if any(encoded(mark) in text for text in texts)}):
         return "."
@@ -68,7 +71,7 @@ def _decimal_mark(column: Column, texts: list[bytes]) -> str:
 
 
 def numbers(column: Column, decimal: str | None = None) -> np.ndarray:
-    """With NaN for what is missing."""
+    """Return the numbers of a column, with NaN for missing cells."""
     given = ~missing(column.cells)
     values, column = np.full(len(given), np.nan), column if given.all() else column[given]
     texts = list(in_threads(Cells.lines, column.cells.parts))
@@ -107,7 +110,7 @@ def _all_at_once(text: bytes, mark: str) -> np.ndarray | None:
 def _parsed(text: bytes) -> np.ndarray:
     import pandas
 
-    # Before 3.1, the default parser misses the last digit.
+    # Before pandas 3.1, the default parser can get the last digit wrong.
     older = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
     exact: dict = {"float_precision": "round_trip"} if older else {}
     return pandas.read_csv(io.BytesIO(text), header=None, dtype=float, na_filter=False, **exact)[0].to_numpy()
@@ -120,7 +123,7 @@ def _number(cell: str, mark: str) -> float:
 
 
 def readings(column: Column, decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers, and their sides: -1 for a limit written as `<0.05`, 1 for one written as `>2`, and else 0."""
+    """Return the numbers of a column and their censoring: -1 for the likes of `<0.05`, 1 for `>2`, and else 0."""
     first, sides = column.cells.bytes_at(0).tobytes(), np.zeros(len(column.cells), np.int8)
     if any(encoded(sign)[0] in first for sign in _SIDES):
         limits = [re.fullmatch(r"([<≤>≥])=?\s*([-−]?[.,]?\d.*)", cell) for cell in column.cells]
@@ -131,7 +134,7 @@ def readings(column: Column, decimal: str | None = None) -> tuple[np.ndarray, np
 
 
 def without_percent_signs(column: Column) -> Column | None:
-    """If it has any. Then all its numbers must."""
+    """Return the column without its percent signs, or None if it has none. If one number has one, all but 0 must."""
     signed = (column.cells.last_bytes() == ord("%")) & column.cells.filled
     if not signed.any():
         return None

@@ -21,7 +21,7 @@ from bioreactor_jax.model.model import Model
 
 _ERROR = r"(?:sd|s\.d\.|std|stdev|std\.? dev\.?|sigma|se|sem|err|error)"
 
-# An entry with its signal, or with one for each run.
+# An entry with the index of its signal, or with an index for each run.
 Source = tuple[Entry, int | dict[str, int]]
 
 
@@ -30,14 +30,17 @@ class ColumnReader:
     signals: Signals
     model: Model
     options: dict[str, Any]
-    blank: Data  # With a time for each slot.
-    span: range  # The columns that these times serve.
+    blank: Data  # A template with a time for each slot and no values yet.
+    span: range  # The columns that these times apply to.
 
     def __post_init__(self) -> None:
         self.values = ValueReader(self.signals, self.model, self.options.get("decimal"))
 
     def layers(self, entries: list[Entry]) -> list[Runs]:
-        """One for the table as a whole, and one more for each further column of a sensor, or other marks of `after`."""
+        """Return the data of the table as one or more layers, each a set of runs.
+
+        A sensor's second or later column goes in a further layer, as does an entry with a different `after`.
+        """
         sources = list(self.sources(entries))
         taken = {index for _, found in sources for index in (found.values() if isinstance(found, dict) else [found])}
         companions = (entry.companion(key) for entry, _ in sources for key in ("sd", "dilution"))
@@ -98,7 +101,10 @@ class ColumnReader:
         return {run: _with_last_after(part) for run, part in runs.items()} if after == "last" else runs
 
     def alike(self, sources: list[Source]) -> Iterator[tuple[Entry, Entry]]:
-        """An initial value from the column of its own sensor is that sensor's reading, with all its corrections."""
+        """Pair each initial value with the sensor of that state, if both read the same column.
+
+        The initial value is then the sensor's reading, with all its corrections.
+        """
         direct = {f"{sensor.measures.value}.initial": sensor.name for sensor in self.model.structure.sensors}
         for entry, found in sources:
             if entry.role == "set" and not entry.given.keys() & {"scale", "offset"}:
@@ -106,7 +112,7 @@ class ColumnReader:
                 yield from [(entry, own) for own in sensed if own.name == direct.get(entry.name)][:1]
 
     def sources(self, entries: list[Entry]) -> Iterator[Source]:
-        """Without `columns`, a name may have no signal, and a signal goes to one name."""
+        """Yield each entry with its signal. Without `columns`, a name may lack one, and no two names share one."""
         signals, claims = self.signals, dict[int, list[Entry]]()
         optional = [entry for entry in entries if "columns" not in self.options and entry.role in ("sensor", "input")]
         for entry in entries:
@@ -144,7 +150,7 @@ class ColumnReader:
             yield entry, index
 
     def doubts(self, sources: list[Source], taken: set[int], unused: list[str]) -> Iterator[str]:
-        """Of columns that were left out, and may say what the others mean."""
+        """Yield notes on columns that may have been misread: pooled runs, merged replicates and unused sd columns."""
         signals, measured = self.signals, [(entry, found) for entry, found in sources if entry.role == "sensor"]
         unasked = measured and self.options.get("run_column") is not False
         if unasked and (parallel := signals.parallel(self.blank.times, taken)):
@@ -168,7 +174,10 @@ class ColumnReader:
                     )
 
     def of_each_sample(self, entry: Entry, index: int) -> Data | None:
-        """An input that only sensors read, and that differs between rows of one time, belongs to each row alone."""
+        """Return the data with this column as per-sample values, or None if it is an ordinary input.
+
+        An input is per-sample if only sensors read it and it differs between rows of the same time.
+        """
         import pandas
 
         if entry.role == "input" and (
@@ -189,7 +198,10 @@ class ColumnReader:
         return replace(data, per_sample={entry.name: values}, notes=[*data.notes, note])
 
     def by_label(self, data: Data, further: bool) -> Runs:
-        """Without the rows that have no time or no run, which must hold nothing or be of another kind."""
+        """Split the data by run, and drop the rows that have no time or no run.
+
+        Such a row is an error if it has readings, unless it has a time and a column marks it as of another kind.
+        """
         import pandas
 
         signals, table = self.signals, self.signals.table
@@ -207,7 +219,7 @@ class ColumnReader:
                 note = f"{data.file}: {nameless.sum()} row(s) with {kind} name no run, and were left out."
                 data = replace(data, notes=[*data.notes, Routine(note)])
             placed &= ~nameless
-        # In a long table, the times of signals that are not read are no samples.
+        # In a long table, a time at which only unused signals were recorded is not a sample.
         kept = np.flatnonzero(placed & read if further or (signals.long and read.any()) else placed)
         if signals.runs is None:
             return {None: data.rows(kept)}

@@ -1,4 +1,4 @@
-"""What one table holds of one run, before it is put on the run's clock."""
+"""The data of one run from one table, before timestamps are converted to the run's time."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,24 +11,24 @@ from bioreactor_jax.io.tables.entries import Entry
 
 @dataclass
 class Data:
-    """Each array has a value for each row, and NaN where there is none."""
+    """The data of one run from one table. Each array has a value for each row, with NaN where it is missing."""
 
     label: str
     times: Any  # Numbers in the model's unit, or a pandas.DatetimeIndex.
-    lines: np.ndarray  # Where each row stands in the file.
+    lines: np.ndarray  # The line number of each row in the file.
     columns: dict[Entry, np.ndarray] = field(default_factory=dict)
     per_sample: dict[str, np.ndarray] = field(default_factory=dict)
     after: np.ndarray | None = None
-    dilutions: dict[Entry, np.ndarray] = field(default_factory=dict)  # By which readings were multiplied.
+    dilutions: dict[Entry, np.ndarray] = field(default_factory=dict)  # The factors that readings were multiplied by.
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    unit: str = ""  # Of the times, as the file gives it.
+    unit: str = ""  # The unit of time, as the file gives it.
     zone: str = ""
-    timed: bool = True  # Else its times are zeros.
+    timed: bool = True  # False if the table has no time column, and `times` are zeros.
     sets_zero: bool = True  # Whether its first timestamp can be the run's start.
-    marked: bool = False  # Whether it was said which rows come after the events.
-    limits: dict[str, float] = field(default_factory=dict)  # NaN unless one holds for a whole column.
-    like: dict[Entry, Entry] = field(default_factory=dict)  # The settings that take a sensor's corrected readings.
+    marked: bool = False  # Whether the user said which rows come after the events.
+    limits: dict[str, float] = field(default_factory=dict)  # Detection and upper limits. NaN if one varies by row.
+    like: dict[Entry, Entry] = field(default_factory=dict)  # Maps a setting to the sensor whose readings it takes.
 
     @property
     def file(self) -> str:
@@ -53,5 +53,5 @@ class Data:
         )
 
 
-# By run, or under None if the table names no runs.
+# The data of each run by its name, or under None if the table names no runs.
 Runs = dict[str | None, Data]

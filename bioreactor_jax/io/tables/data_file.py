@@ -38,9 +38,9 @@ def model_seconds(model: Model) -> float:
 
 
 def read_data(source: "Source", model: Model, options: dict[str, Any], known: Collection[str] = ()) -> list[Runs]:
-    """As a rule one set of runs. `source` is a Path, a DataFrame, or a mapping of columns.
+    """Read one table and return its layers, each a set of runs. There is usually one layer.
 
-    `known` are the runs that other files name.
+    `source` is a Path, a DataFrame, or a mapping of columns. `known` are the runs that other files name.
     """
     label = str(source.path if isinstance(source, Content) else source if isinstance(source, Path) else "the table")
     with located(label):
@@ -77,7 +77,7 @@ def read_data(source: "Source", model: Model, options: dict[str, Any], known: Co
 def _opened(
     source: "Source", name: str, model: Model, options: dict[str, Any], wanted: list[str]
 ) -> tuple[Table, dict[str, Any], list[str]]:
-    """The chosen rows of the chosen table, the options with those that were left open, and notes."""
+    """Return the selected rows of the chosen table, the options with inferred ones added, and notes."""
     notes = []
     try:
         tables = read_tables(source, options, wanted)
@@ -119,7 +119,10 @@ def with_known_options(table: Table, options: dict[str, Any]) -> tuple[dict[str,
 
 
 def _check_block_number(source: "Source", options: dict[str, Any], table: Table) -> None:
-    """Only tables with the time column count, so under another heading the same number may mean another table."""
+    """Refuse a block number that means another table with the given `time` than with the default time headings.
+
+    The two can differ because only tables that have the time column are numbered.
+    """
     usual: list[Table] = []
     if isinstance(options.get("time"), str):
         with contextlib.suppress(InputError):

@@ -14,13 +14,13 @@ from bioreactor_jax.storage import files
 
 
 def experiment_text(found: Inspection, file: str, model: Model | None) -> str:
-    """Columns that the model has no name for are commented out."""
+    """Return the text of a draft experiment file. Columns that match no name in the model are commented out."""
     table, signals = found.table, found.signals
     lines = [f"format = {files.FORMAT}"]
     if found.runs:
         lines.append(f"# run = {toml_value(found.runs[0])}  # one run; without it, fit takes all {len(found.runs)}")
     if not isinstance(found.times.values, np.ndarray):
-        # Runs that were made one after the other each count from their own first timestamp.
+        # Without `start`, consecutive runs each count from their own first timestamp.
         start = f"start = {found.times.values.min().isoformat()}  # time zero; this is the first timestamp"
         lines.append("# " * (len(found.runs) > 1) + start)
     settings = {"file": file, "time": table.headings[table.time]} | found.options

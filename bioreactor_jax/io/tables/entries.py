@@ -1,4 +1,4 @@
-"""What a [[data]] table asks to be read: its keys, checked and in their long form."""
+"""Check the keys of a [[data]] table, and expand them into an entry for each column to read."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -72,11 +72,11 @@ class Entry:
         return self.given.get("under", "")
 
     def companion(self, key: str) -> "Entry | None":
-        """The column of a reading's `sd` or `dilution`."""
+        """Return the entry for the `sd` or `dilution` column of a reading, or None if it has none."""
         return _entry(key, self.name, self.given[key]) if key in self.given else None
 
     def written(self, scale: str) -> str:
-        """As an experiment file would have it, with that scale."""
+        """Return the entry as it would be written in an experiment file, with the given scale."""
         column = f'"{self.column}"' if isinstance(self.column, str) else self.column
         table = f"{{ column = {column}, {'..., ' * bool(self.given.keys() - set(_ANY))}scale = {scale} }}"
         forms = {"withdraw": "withdraw = {1}", "dose": "doses = [{1}]", "set": 'set = {{ "{0}" = {1} }}'}
@@ -101,7 +101,7 @@ def checked_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def entries_of(model: Model, options: dict[str, Any]) -> list[Entry]:
-    """Without `columns`, there is one for every sensor and input, which the table need not have."""
+    """Return the entries to read. Without `columns`, every sensor and input gets one, which the table may lack."""
     return list(_entries(model, options))
 
 

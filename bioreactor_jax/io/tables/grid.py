@@ -22,7 +22,7 @@ MAX_ROWS = 2 * 10**7
 DELIMITERS = ("\t", ";", ",", "|", " ")
 NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,]*+(?:[eE][-+]?\d+)?")
 
-_CHUNK_ROWS = 256  # So few lists are alive at once that the garbage collector stays idle.
+_CHUNK_ROWS = 256  # Small, so that too few lists exist at once to trigger the garbage collector.
 _CHUNK_BYTES = 2**19
 _IS_SPACE = np.array([code < 128 and chr(code).isspace() for code in range(256)])
 
@@ -31,9 +31,9 @@ Rows = Iterable[tuple[int, list[str]]]
 
 @dataclass
 class Formatting:
-    """Of a worksheet. Rows count from 1, and columns from 0."""
+    """The merged and hidden cells of a worksheet. Rows count from 1, and columns from 0."""
 
-    merged: list[tuple[range, range]] = field(default_factory=list)  # Rows and columns.
+    merged: list[tuple[range, range]] = field(default_factory=list)  # The rows and columns of each merged cell.
     hidden_rows: list[int] = field(default_factory=list)
     hidden_columns: list[range] = field(default_factory=list)
     hidden: bool = False
@@ -41,9 +41,9 @@ class Formatting:
 
 @dataclass
 class Grid:
-    cells: Cells  # Without outer spaces.
-    lines: np.ndarray  # Where each row stands in the file.
-    lengths: np.ndarray  # Of the rows, before they were padded.
+    cells: Cells  # Stripped of leading and trailing spaces.
+    lines: np.ndarray  # The line number of each row in the file.
+    lengths: np.ndarray  # The number of cells in each row before padding.
     delimiter: str = ""  # Empty for a worksheet or a DataFrame.
     sheet: str = ""
     ends_abruptly: bool = False
@@ -65,7 +65,7 @@ def check_size(rows: int, columns: int, cells: int) -> None:
 
 
 def _without_repeated_gaps(rows: Rows) -> Iterator[tuple[int, list[str]]]:
-    """A spreadsheet may save a million empty rows."""
+    """Collapse each stretch of empty rows into one, because a spreadsheet may save a million of them."""
     filled = False
     for row in rows:
         above, filled = filled, any(row[1])
@@ -74,7 +74,7 @@ def _without_repeated_gaps(rows: Rows) -> Iterator[tuple[int, list[str]]]:
 
 
 class _Chunk(NamedTuple):
-    cells: Cells  # Of one row after another.
+    cells: Cells  # Flat, in row order.
     lines: np.ndarray
     lengths: np.ndarray
 
@@ -112,7 +112,7 @@ def from_text(text: str, delimiter: str, most_rows: int | None = None) -> Grid:
 
 
 def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
-    """Below the last quotation mark, many lines are split at once."""
+    """Split text into chunks of cells. Lines after the last quotation mark are split in bulk, which is faster."""
     start = text.find("\n", text.rfind('"') + 1) + 1 or len(text)
     check_size(text.count("\n", 0, start), 0, 0)
     line, follows, filled = text.count("\n", 0, start) + (not text.endswith("\n", 0, start)), False, False
@@ -120,7 +120,7 @@ def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
     def head() -> Rows:
         nonlocal follows, filled
         for row in _split(text, delimiter):
-            if follows := row[0] > line:  # Else a quotation mark was left open, and took in all the rest.
+            if follows := row[0] > line:  # Never true if an unclosed quotation mark took in the rest of the file.
                 return
             filled = any(row[1])
             yield row
@@ -142,7 +142,7 @@ def _text_chunks(text: str, delimiter: str) -> Iterator[_Chunk]:
 
 
 def _split_plain(content: bytes, delimiter: str, start: int, end: int, first_line: int) -> _Chunk:
-    """Whole lines, with no quotation marks."""
+    """Split the bytes from `start` to `end` into cells. They must be whole lines with no quotation marks."""
     codes = np.frombuffer(content, np.uint8, end - start, start)
     ends = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n"))).astype(np.int32)
     starts, last = np.append(np.int32(0), ends[:-1] + 1), np.flatnonzero(codes[ends] == ord("\n"))
@@ -184,7 +184,7 @@ def _split(text: str, delimiter: str) -> Rows:
 
 
 def _on_one_line(cell: str, delimiter: str, line: int) -> str:
-    """A stray quotation mark would silently take the rows below it into its cell."""
+    """Join the lines of a quoted cell. Refuse it if they look like data rows taken in by a stray quotation mark."""
     for later in cell.split("\n")[1:]:
         first, *others = (part.strip(' "') for part in later.split(delimiter))
         if others and first[:1].isdigit() + sum(bool(NUMERIC.fullmatch(part)) for part in others) > (delimiter == " "):

@@ -1,4 +1,4 @@
-"""Say how a data file reads, without a model."""
+"""Work out how a data file would be read, without a model."""
 
 import contextlib
 import re
@@ -27,10 +27,10 @@ _MOST_LISTED = 8
 class Signal:
     heading: str
     unit: str
-    values: np.ndarray  # Those that are not missing.
+    values: np.ndarray  # Without the missing values.
     index: int = 0
     other: str = ""  # A second heading, above or below.
-    repeated: bool = False  # Whether its heading alone does not find it.
+    repeated: bool = False  # Whether its heading is empty or shared with another column.
     name: str = ""  # What to call it, if not by its heading.
     below: int = 0
     above: int = 0
@@ -39,8 +39,8 @@ class Signal:
 
 @dataclass
 class Inspection:
-    options: dict[str, Any]  # That read the file in this way.
-    choices: dict[str, str]  # What else such an option could be.
+    options: dict[str, Any]  # The options that read the file in this way.
+    choices: dict[str, str]  # The other values that such an option could take.
     tables: list[Table]
     table: Table
     times: Times
@@ -48,11 +48,11 @@ class Inspection:
     columns: list[Signal]
     runs: list[str]
     notes: list[str]
-    plate: tuple[str, dict[str, str]] | None  # A sheet that maps the wells, and what seems to mark its blanks.
+    plate: tuple[str, dict[str, str]] | None  # The sheet with a plate map, and the label that seems to mark blanks.
 
 
 def inspected(path: Path, options: dict[str, Any], steady: bool = False) -> Inspection:
-    """Unlike a reader for a model, this guesses the time column, the table and the channel, and says so."""
+    """Inspect a data file. Unlike loading, this guesses the time column, table and channel, and notes its guesses."""
     options, choices, notes = dict(options), {}, list[str]()
     tables = _tables(path, options, notes, steady)
     most = max(table.cells.size for table in tables)
@@ -140,7 +140,7 @@ def _listed(labels: list[str]) -> str:
 
 
 def _about_times(path: Path, times: Times, signals: Signals, runs: list[str], options: dict[str, Any]) -> list[str]:
-    """With the checks that loading makes of the times and the runs."""
+    """Return notes on the times, and check the times of each run as loading does."""
     import pandas
 
     table, notes, values = signals.table, [], times.values[signals.rows]

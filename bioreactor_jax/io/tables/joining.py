@@ -14,7 +14,7 @@ from bioreactor_jax.model.model import Model
 
 
 def read_together(sources: list[tuple[Path, dict[str, Any]]], model: Model) -> list[Runs]:
-    """A file that seems to name no runs may still have a column with those of the others."""
+    """Read several data files. One that seems to name no runs is searched for the run names of the others."""
     read = [read_data(file, model, settings) for file, settings in sources]
     known = {run for layers in read for by_run in layers for run in by_run if run is not None}
     for number, (file, settings) in enumerate(sources):
@@ -26,7 +26,7 @@ def read_together(sources: list[tuple[Path, dict[str, Any]]], model: Model) -> l
 
 
 def with_one_spelling(data: list[Runs]) -> list[Runs]:
-    """Of wells such as A1 and A01, unless one file has both."""
+    """Give each well one spelling across files, such as A1 for A01. Do nothing if one file has both spellings."""
     spellings: dict[str | None, str | None] = {}
     for run in (run for by_run in data for run in by_run):
         spellings.setdefault(run and well_name(run), run)
@@ -35,7 +35,7 @@ def with_one_spelling(data: list[Runs]) -> list[Runs]:
 
 
 def _with_own_starts(data: list[Runs]) -> list[Runs]:
-    """A log that runs share says nothing of when they start, if one ends before another begins."""
+    """If one run ends before another begins, keep a log that they share from setting their time zero."""
     spans: dict[str, list] = {}
     for run, part in (pair for by_run in data for pair in by_run.items()):
         if run is not None and not isinstance(part.times, np.ndarray) and len(part.times):
@@ -46,7 +46,7 @@ def _with_own_starts(data: list[Runs]) -> list[Runs]:
 
 
 def check_run_names(data: list[Runs]) -> None:
-    """Files with different columns and no run in common most likely call the same runs by different names."""
+    """Refuse files with different columns and no run in common. They most likely name the same runs differently."""
     labelled = [(by_run, next(iter(by_run.values()))) for by_run in data if by_run and None not in by_run]
 
     def read(part: Data) -> set[tuple[str, str]]:
@@ -62,7 +62,7 @@ def check_run_names(data: list[Runs]) -> None:
 
 
 def chosen_runs(data: list[Runs], wanted: Any) -> list[str | None]:
-    """The runs that have readings."""
+    """Return the names of the `wanted` runs. By default these are all the runs that have readings."""
     measured = [by_run for by_run in data if any(part.readings for part in by_run.values())]
     found = list(dict.fromkeys(run for by_run in measured or data for run in by_run if run is not None))
     found = found or list(dict.fromkeys(run for by_run in data for run in by_run if run is not None))
@@ -78,7 +78,7 @@ def chosen_runs(data: list[Runs], wanted: Any) -> list[str | None]:
 
 
 def parts_of(run: str | None, data: list[Runs], count: int) -> tuple[list[Data], list[str]]:
-    """What each file holds of a run. One that names no runs counts for all."""
+    """Return the data of a run from each file, and notes. A file that names no runs applies to all of them."""
     parts, notes = [], []
     for by_run in data:
         name = Path(next(iter(by_run.values())).label).name if by_run else "A file"

@@ -32,7 +32,7 @@ _NO_UNIT = MISSING | {"value", "unit", "units"}
 
 
 def tables_in(grid: Grid, time_names: Sequence[str]) -> list[Table]:
-    """A table starts at a row that names the time column beside others, and has times below it."""
+    """Return the tables in a grid. Each starts at a row with the time heading among others, and times below it."""
     tables: list[list[Table]] = []
     for table in _Layout(grid, time_names).tables():
         if tables and _continues(tables[-1][-1], table):
@@ -80,17 +80,20 @@ class _Layout:
             row = end
 
     def holds_settings(self, row: int, time: int) -> bool:
-        """As in `Timestamp;12345`, a value follows the name. And a row with numbers but no time comes next."""
+        """Whether a row is a setting such as `Timestamp;12345`, and not a header.
+
+        It is if a value follows the name, and a row with numbers but no time comes before the first time.
+        """
         if not _TIMED.match("".join(self.grid.cells[row, time + 1 : time + 2])):
             return False
         below = takewhile(lambda later: not self.timed(time)[later], range(row + 1, min(row + 50, self.count)))
         return any(_has_numbers(self.grid.filled(later)) for later in below)
 
     def extent(self, header: int, time: int) -> tuple[int, list[int]]:
-        """The row after a table's last, and its rows that hold no time."""
+        """Return the row after a table's last, and the rows within the table that hold no time."""
         untimed = self.untimed(time)
         skipped: list[int] = []
-        trailing = 0  # How many of them follow the last time.
+        trailing = 0  # The number of skipped rows since the last time.
         for row in map(int, untimed[np.searchsorted(untimed, header + 1) :]):
             trailing = trailing if skipped and skipped[-1] == row - 1 else 0
             started = row - header - 1 > len(skipped)
@@ -109,12 +112,15 @@ class _Layout:
         return footer, [line for line in skipped if line < footer]
 
     def sums_up(self, header: int, row: int) -> bool:
-        """A row of totals may have one for the time too, and would pass for a run."""
+        """Whether a row holds totals. It may have a total of the times too, and would then be mistaken for a run."""
         label = self.grid.cells[row, 0]
         return bool(_TOTAL.fullmatch(label)) and not self.grid.cells[header:row, 0].equal(label).any()
 
     def opens_a_section(self, row: int, time: int, header: int) -> bool:
-        """A title in square brackets, or another header after an empty row or a title. A remark among times is none."""
+        """Whether a row starts a new section: a title in square brackets, or another header.
+
+        A header follows an empty row or a title, or repeats the first heading. A remark among the times is no section.
+        """
         filled, below = self.grid.filled(row), min(row + 1, self.count - 1)
         if len(filled) == 1:
             return filled[0].startswith("[") and filled[0].endswith("]") and not self.timed(time)[below]
@@ -126,7 +132,7 @@ class _Layout:
         return heads and len(above) < 2 and not _has_numbers(above) and not is_comment(filled[0])
 
     def opens_a_footer(self, row: int, time: int) -> bool:
-        """Readings with a mistyped or missing time make no footer: they are refused."""
+        """Whether a row starts a footer. Readings with a mistyped or missing time do not, and are refused later."""
         filled = self.grid.filled(row)
         if not filled or filled[0].casefold() in MISSING or _TIMED.match(filled[0]):
             return False
@@ -173,7 +179,7 @@ class _Layout:
         )
         for columns in (own for lines, own in table.merged if lines.start == table.header_line):
             for index in (own for own in columns[1 : width - columns.start] if not table.cells[:, own].filled.any()):
-                table.headings[index] = ""  # The heading is only wide.
+                table.headings[index] = ""  # The heading is merged over an empty column.
         if end < self.count and (rest := next(filter(None, map(grid.filled, range(end, self.count))), None)):
             ending = f"The table ends at row {table.lines[-1]}. What follows, from '{rest[0][:40]}' on, was left out."
             table.notes.append(Routine(ending))
@@ -200,7 +206,7 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def _unit(known: str, label: str) -> str:
-    """Of several rows of labels, the one that looks most like a unit."""
+    """Return whichever looks more like a unit: the unit known so far, or this label from a row below the header."""
     bracketed = split_unit(f"x {label}")[1] if label[:1] in ("(", "[") else ""
     if not bracketed and (named := split_unit(label))[1] and not is_unit(named[0]) and label[-1] in ")]":
         bracketed = named[1]
@@ -210,7 +216,7 @@ def _unit(known: str, label: str) -> str:
 
 
 def _drop_cut_cell(table: Table, index: int) -> None:
-    """0.083 may have been cut to 0.0, so the cell in which a file ends cannot be trusted."""
+    """Drop the cell in which a truncated file ends, because 0.083 may have been cut to 0.0."""
     if cell := table.cells[-1, index]:
         table.notes.append(
             f"The file ends within row {table.lines[-1]}, so its last cell, '{cell[:40]}', was left out."
@@ -221,7 +227,7 @@ def _drop_cut_cell(table: Table, index: int) -> None:
 
 
 def _align(table: Table, lengths: np.ndarray, named: int) -> None:
-    """Deal with rows that are longer than the header, which is harmless unless the cells have slipped."""
+    """Handle rows that are longer than the header. They are harmless unless cells have shifted to other columns."""
     beyond = table.cells[: len(lengths), named:]
     numeric = np.array([_has_numbers(row) for row in beyond.tolist()] if beyond.filled.any() else [False])
     slipped, remedy = None, "Name every column"
@@ -244,7 +250,7 @@ def _align(table: Table, lengths: np.ndarray, named: int) -> None:
 
 
 def _continues(first: Table, second: Table) -> bool:
-    """A logger repeats its header after a pause. A title, or a clock that starts again, marks another run."""
+    """Whether `second` continues `first`, as when a logger repeats its header. A title or a reset clock means not."""
     if second.title or (first.headings, first.units) != (second.headings, second.units):
         return False
     before, after = (cells[~missing(cells)] for cells in (first.cells[:, first.time], second.cells[:, second.time]))

@@ -12,7 +12,7 @@ from bioreactor_jax.io.tables.times import Times
 from bioreactor_jax.io.tables.units import seconds_in
 
 _HOUR = 3600
-_LOG = 20  # From so many rows on, an instrument wrote them.
+_LOG = 20  # A column with at least this many rows is taken to be an instrument's log.
 
 
 def unit_by_timestamps(times: Times) -> str | None:
@@ -21,7 +21,10 @@ def unit_by_timestamps(times: Times) -> str | None:
 
 
 def checked_pace(times: Times, heading: str, assumed: str, options: dict[str, Any]) -> list[str]:
-    """`assumed` is the unit of times that state none."""
+    """Check the unit of a time column against timestamps beside it, and return notes on a mismatch.
+
+    `assumed` is the unit of a column that states none. A mismatch is then an error.
+    """
     seconds = seconds_in(times.unit or assumed)
     if times.pace is None or seconds is None or abs(times.pace[1] / seconds - 1) < 0.25:
         return []
@@ -35,7 +38,7 @@ def checked_pace(times: Times, heading: str, assumed: str, options: dict[str, An
 
 
 def on_one_clock(data: Data, options: dict[str, Any]) -> Data:
-    """With its timestamps in their zone, and a note on any step back."""
+    """Return the data with timestamps in their time zone, and with a note if the time steps back."""
     stamped = not isinstance(data.times, np.ndarray)
     if "time_zone" in options:
         if not stamped or data.times.tz is not None:
@@ -62,12 +65,12 @@ def in_zone(moments: Any, zone: str) -> Any:
         return moments.tz_localize(zone, ambiguous="infer" if np.ndim(moments) else "raise")
     except KeyError:
         raise InputError(f'unknown time_zone "{zone}". It has a form such as "Europe/Berlin".') from None
-    except Exception as error:  # Their class depends on the version of pandas.
+    except Exception as error:  # The class of the exception depends on the version of pandas.
         raise InputError(f"the timestamps cannot be placed in {zone}: {str(error).partition('. Try')[0]}.") from None
 
 
 def _summer_time(data: Data, seconds: np.ndarray) -> list[str]:
-    """A regular log whose clock jumps by an hour at night."""
+    """Detect a clock that jumps by an hour at night in a regular log. Forward gives a note, and back an error."""
     steps = np.diff(seconds)
     if not (steps > 0).any() or (steps < 0).sum() > 1:
         return []
@@ -88,7 +91,7 @@ def _summer_time(data: Data, seconds: np.ndarray) -> list[str]:
 
 
 def _step_back(times: np.ndarray) -> int | None:
-    """The first row of a rising stretch that overlaps the one before it. Shuffled rows have no such stretches."""
+    """Return the first row of a rising stretch that overlaps the one before it. Shuffled rows give None."""
     starts = np.flatnonzero(np.diff(times) < 0) + 1
     if len(starts) > len(times) / 4:
         return None

@@ -17,7 +17,7 @@ KEYS = ("run_column", "labels", "blank", "sensors", "set", *READING_KEYS)
 
 
 def well_name(run: str) -> str:
-    """A01 and A1 are one well."""
+    """Return the standard spelling of a well, such as A1 for A01. Other names are unchanged."""
     return f"{run[0].upper()}{int(run[1:])}" if WELL.fullmatch(run.upper()) else run
 
 
@@ -25,8 +25,8 @@ def well_name(run: str) -> str:
 class Plate:
     file: str
     labels: dict[str, dict[str, str]]  # By well and heading.
-    blanks: dict[str, list[str]]  # For each well, those whose mean is taken from it.
-    run_column: str | None  # None if the map is drawn as the plate is.
+    blanks: dict[str, list[str]]  # For each well, the blank wells whose mean is subtracted from it.
+    run_column: str | None  # None if the map is drawn as a grid, like the plate.
 
     @property
     def blank_wells(self) -> set[str]:
@@ -71,7 +71,7 @@ def _is_drawn(table: Table) -> bool:
 
 
 def _listed(table: Table) -> Table:
-    """The cell in the corner names what the wells hold."""
+    """Convert a map drawn as a grid to a table with a row per well. The corner cell becomes the labels' heading."""
     import pandas
 
     cells = {

@@ -1,4 +1,4 @@
-"""Give a grid the usual form, with its times down a column, if it has them across the columns or has none."""
+"""Reshape a grid whose times run across the columns, or that has no times, so that it has a time column."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from bioreactor_jax.io.tables.spans import Cells
 from bioreactor_jax.io.tables.table import RUN_HEADING, WELL, folded, matching
 from bioreactor_jax.io.tables.units import is_unit, seconds_in
 
-NO_TIME = "(no-time)"  # The heading of the zeros that stand for the time.
+NO_TIME = "(no-time)"  # The heading of the column of zeros that replaces a missing time column.
 VALUE = "value"
 _ROWS_SEARCHED = 5000
 _MOMENT = re.compile(r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?|\d.*:\d\d.*")
@@ -21,13 +21,16 @@ _WITH_UNIT = re.compile(r"(\d[\d.,]*) ?([^\W\d]+)")
 
 
 def with_zero_time(grid: Grid, wanted: Sequence[str]) -> Grid:
-    """The header is the first row that has one of the `wanted` headings, or else the one with the most words."""
+    """Add a time column of zeros to a grid that has no times.
+
+    The header is the first row with a `wanted` heading, else that of a drawn plate, else the row with the most words.
+    """
     rows = [grid.cells[row].tolist() for row in range(len(grid.lines))]
     words = [sum(bool(cell) and not is_number(cell) for cell in row) for row in rows[:_ROWS_SEARCHED]]
     named = (number for number, row in enumerate(rows[:_ROWS_SEARCHED]) if any(matching(row, name) for name in wanted))
     drawn = (
         number for number, row in enumerate(rows[:_ROWS_SEARCHED]) if row[1:3] == ["1", "2"] and not is_number(row[0])
-    )  # A plate.
+    )  # The header of a plate drawn as a grid.
     headers = chain((number for number in named if words[number] > 1 and not any(map(is_number, rows[number]))), drawn)
     header = next(headers, int(np.argmax(words)) if words else 0)
     numeric = [any(map(is_number, row)) for row in rows]
@@ -44,7 +47,10 @@ def with_zero_time(grid: Grid, wanted: Sequence[str]) -> Grid:
 
 
 def turned(grid: Grid, names: Sequence[str]) -> Iterator[Grid]:
-    """For each row of times, the rows below it. Those with one label become columns, and others a long table."""
+    """Yield a transposed grid for each row of times, made from the rows below it.
+
+    Rows with a single label become columns. Otherwise the result is a long table.
+    """
     for row in range(min(len(grid.lines), _ROWS_SEARCHED)):
         cells = grid.cells[row, : grid.lengths[row]].tolist()
         if grid.lengths[row] < 3 or (found := _times_in(cells, names)) is None:
@@ -63,7 +69,7 @@ def turned(grid: Grid, names: Sequence[str]) -> Iterator[Grid]:
 
 
 def _times_in(cells: list[str], names: Sequence[str]) -> tuple[int, str, list[str]] | None:
-    """Where they start, their heading if they have one, and the times."""
+    """If a row holds times, return the column where they start, their heading (or ""), and the times."""
     while cells and not cells[-1]:
         cells.pop()
     labels = [re.sub(r"\s*(->|→|:)$", "", cell) for cell in cells[:16]]
@@ -81,7 +87,7 @@ def _times_in(cells: list[str], names: Sequence[str]) -> tuple[int, str, list[st
 
 
 def _label_headings(grid: Grid, row: int, count: int) -> list[str]:
-    """They stand a little above the times, in a row that has nothing over those."""
+    """Return the headings of the label columns, from a row just above the times that is empty over the times."""
     for above in range(row - 1, max(row - 4, -1), -1):
         cells = grid.cells[above].tolist()
         if sum(map(bool, cells[:count])) > 1 and not any(cells[count:]):

@@ -13,7 +13,7 @@ _MOST_KINDS = 8
 
 
 def _comparable(value: object) -> str | float:
-    """`01`, `1` and `1.0` are the same."""
+    """Return a value in a form in which `01`, `1` and `1.0` are equal."""
     try:
         number = float(str(value).replace(",", "."))
     except ValueError:
@@ -22,7 +22,7 @@ def _comparable(value: object) -> str | float:
 
 
 def rows_where(table: Table, conditions: Mapping[str, Any]) -> np.ndarray:
-    """Those that have, under each heading, the value or one of the list of values."""
+    """Return a mask of the rows that have, under each heading, the given value or one of the listed values."""
     kept = np.ones(len(table.lines), bool)
     for heading, wanted in checked_table(conditions).items():
         codes, texts = table.factorised(table.require(heading))
@@ -40,7 +40,7 @@ def rows_where(table: Table, conditions: Mapping[str, Any]) -> np.ndarray:
 
 
 def kind_of(signals: Signals, slots: np.ndarray) -> str | None:
-    """What marks these rows as of another kind than the rest, such as a column that says `reference`."""
+    """Describe what sets these rows apart from the rest, such as a column that says `reference`, or return None."""
     table = signals.table
     for index in range(len(table.headings)):
         codes, texts = table.factorised(index)

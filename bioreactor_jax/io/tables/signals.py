@@ -1,4 +1,4 @@
-"""What a table measures, and in which runs: the same view of a wide table, a long one and a plate."""
+"""The signals and runs of a table, in one form for a wide table, a long table and a plate."""
 
 import re
 from collections.abc import Collection
@@ -24,22 +24,26 @@ _ROWS_COMPARED = 20_000
 
 @dataclass
 class Signals:
-    """Each signal's readings fall on `slots`: the rows of a wide table, or the distinct samples of a long one."""
+    """The signals of a table. Readings lie in slots: the rows of a wide table, or distinct samples of a long one."""
 
     table: Table
     headings: list[str]
     run_columns: list[int]
-    runs: np.ndarray | None  # For each slot.
-    rows: np.ndarray  # For each slot, a row of the table with its time.
-    long: tuple[np.ndarray, np.ndarray, int, int | None] | None  # Each row's signal and slot; the values; the units.
-    used: set[int]  # The columns that only arrange the others.
+    runs: np.ndarray | None  # The run of each slot.
+    rows: np.ndarray  # For each slot, a row of the table that has its time.
+    # For a long table: the signal and the slot of each row, and the indices of the value and unit columns.
+    long: tuple[np.ndarray, np.ndarray, int, int | None] | None
+    used: set[int]  # The columns that organise the data, such as those of the time and the run.
 
     def heading(self, index: int) -> str:
-        """After the signals of a long table come its own columns."""
+        """Return the heading at an index. In a long table, the signals come first and then the table's own columns."""
         return self.headings[index] if index < len(self.headings) else self.table.headings[index - len(self.headings)]
 
     def column(self, index: int, beside: int | None = None) -> tuple[Column, np.ndarray | slice]:
-        """A signal's cells, and their slots. A long table's own column may be read only `beside` one signal."""
+        """Return the cells of a signal and their slots.
+
+        With `beside`, one of a long table's own columns is read only in the rows of that signal.
+        """
         if self.long is None:
             return self.table.column(index), slice(None)
         codes, slots, values, units = self.long
@@ -67,7 +71,10 @@ class Signals:
         return [] if index is None else [index]
 
     def parallel(self, times: Any, taken: set[int]) -> tuple[int, list[str]] | None:
-        """A column, and its labels, that parts a run into series of equal length which cover the same times."""
+        """Find a column whose labels split a run into series of about equal length over the same time span.
+
+        Return its index and its labels, or None.
+        """
         if not (candidates := set(range(len(self.table.headings))) - self.used - self._columns(taken)):
             return None
         first = np.arange(len(self.rows)) if self.runs is None else np.flatnonzero(self.runs == max(self.runs[:50]))
@@ -81,7 +88,8 @@ class Signals:
                 continue
             series = [times[codes == code] for code in range(len(labels))]
             measured = any(re.fullmatch(r"-?\d*[.,]\d+", label) for label in labels)
-            # Labels that merely take turns, as operators do, make no series. But wells and channels are read so.
+            # Labels that merely alternate, such as operators' names, are not series. Wells and channels are, though
+            # they too are read in turn.
             in_turns = self.runs is None and (np.diff(times) > np.zeros(1, np.diff(times).dtype)).all()
             in_turns &= not all(map(WELL.fullmatch, labels))
             if max(map(np.min, series)) < min(map(np.max, series)) and not measured and not in_turns:
@@ -103,9 +111,9 @@ class Signals:
 def signals_of(
     table: Table, options: dict[str, Any], timing: set[int], reserved: list[str], known: Collection[str] = ()
 ) -> Signals:
-    """`timing` are the columns of the time. A column with a `reserved` name is a signal, whatever it is called.
+    """Find the signals and runs of a table. `timing` are the time columns, and `known` the runs of other files.
 
-    `known` are the runs that other files name.
+    A column with a `reserved` name is always a signal, even if its heading looks like that of a run column.
     """
     import pandas
 
@@ -157,7 +165,7 @@ def _run_columns(table: Table, named: Any, free: list[int]) -> list[int]:
         )
     found = [index for index in free if RUN_HEADING.fullmatch(folded(table.headings[index]))]
     counts = {index: len(set(table.factorised(index)[1]) - {""}) for index in found}
-    # A label that never repeats numbers the samples, unless they are all of one time.
+    # A label that never repeats is a sample number and not a run, unless all rows have the same time.
     at_once = len(table.lines) in counts.values() and len(table.factorised(table.time)[1]) == 1
     found = [index for index in found if 0 < counts[index] < len(table.lines) + at_once]
     grouping = (index for index in free if folded(table.headings[index]) in _GROUP_NAMES)
@@ -188,7 +196,7 @@ def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
 
 
 def runs_across(signals: Signals, pattern: str) -> dict[str, int]:
-    """The signals whose headings fit a pattern such as `OD {run}`, by run. `{run}` alone prefers wells."""
+    """Return, by run, the signals whose headings fit a pattern such as `OD {run}`. `{run}` alone prefers wells."""
     if pattern.count(RUN) > 1:
         raise InputError(f"'{pattern}' may hold {RUN} only once.")
     spelled = re.compile("(.+?)".join(map(re.escape, pattern.split(RUN))), re.IGNORECASE)

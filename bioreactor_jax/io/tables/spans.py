@@ -1,4 +1,4 @@
-"""An array of cells, each of which is a stretch of one text. A million of them need no million objects."""
+"""An array of cells stored as spans of one text, so that a million cells do not need a million objects."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,13 +7,13 @@ import numpy as np
 
 from bioreactor_jax.io.tables.threads import in_threads
 
-# From so many cells on, if each has fewer bytes than that, a column is worked on as one array.
+# A column is processed as one array if it has at least _AT_ONCE cells, each shorter than _WIDEST bytes.
 _AT_ONCE, _WIDEST = 1024, 48
-_IN_A_PART = 2**16  # These fit the processor's cache.
+_IN_A_PART = 2**16  # This many cells fit in the processor's cache.
 
 
 class Stored(str):
-    """A number that was stored as one, so that its point is a decimal point whatever the text around it uses."""
+    """The text of a value that was stored as a number. Its point is a decimal point, whatever other cells use."""
 
     __slots__ = ()
 
@@ -27,7 +27,7 @@ def decoded(content: bytes) -> str:
 
 
 def paired(codes: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of codes, in the order in which they come."""
+    """Number the distinct combinations of codes in order of first appearance."""
     import pandas
 
     for other in others:
@@ -36,12 +36,12 @@ def paired(codes: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 
 def first_places(codes: np.ndarray) -> np.ndarray:
-    """Of each code, where they are numbered in the order in which they come."""
+    """Return the index at which each code first appears. The codes must be numbered in order of first appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 class Cells:
-    """Indexed as a NumPy array of `str` is. `content` is UTF-8, and no cell holds the end of a line."""
+    """An array of cells, indexed like a NumPy array of `str`. `content` is UTF-8, and no cell holds a line break."""
 
     def __init__(self, content: bytes, starts: np.ndarray, ends: np.ndarray, stored: np.ndarray | None = None) -> None:
         self.content, self.starts, self.ends, self.stored = content, starts, ends, stored
@@ -56,7 +56,7 @@ class Cells:
 
     @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
-        """Along the first axis."""
+        """Concatenate the parts along the first axis."""
         contents = {id(part.content): part.content for part in parts}
         sizes = np.cumsum([0, *map(len, contents.values())])
         offsets = dict(zip(contents, sizes.astype(np.int32 if sizes[-1] < 2**31 else np.int64), strict=False))
@@ -98,7 +98,7 @@ class Cells:
         return self.ends > self.starts
 
     def bytes_at(self, place: int) -> np.ndarray:
-        """That byte of each cell, which means nothing for one that is too short."""
+        """Return the byte at `place` in each cell. It is meaningless for a cell that is too short."""
         return np.frombuffer(self.content, np.uint8).take(self.starts + place, mode="clip")
 
     def last_bytes(self) -> np.ndarray:
@@ -112,13 +112,13 @@ class Cells:
         return found
 
     def partition(self, mark: str) -> tuple["Cells", "Cells"]:
-        """Each cell up to and with its first `mark`, and the rest."""
+        """Split each cell into the part up to and including its first `mark`, and the rest."""
         marks = np.append(np.flatnonzero(np.frombuffer(self.content, np.uint8) == ord(mark)), len(self.content))
         borders = np.minimum(marks[np.searchsorted(marks, self.starts)] + 1, self.ends)
         return Cells(self.content, self.starts, borders), Cells(self.content, borders, self.ends)
 
     def _padded(self, width: int, filler: str) -> np.ndarray:
-        """Of a column: a row of so many bytes for each cell."""
+        """Return a column as a byte array of shape (cells, width), padded with `filler`."""
         lengths, room = self.ends - self.starts, self.starts.max() + width - len(self.content)
         content = self.content + bytes(room) if room > 0 else self.content
         windows = np.ndarray(len(content) - width + 1, f"V{width}", content, strides=1)
@@ -132,7 +132,7 @@ class Cells:
 
     @property
     def _width(self) -> int | None:
-        """Of the longest cell, if there are many and all are short."""
+        """The length in bytes of the longest cell, if there are many cells and all are short. Otherwise None."""
         width = int((self.ends - self.starts).max()) if len(self) >= _AT_ONCE else None
         return width if width and width < _WIDEST else None
 
@@ -141,7 +141,7 @@ class Cells:
         return [self[first : first + _IN_A_PART] for first in range(0, len(self) or 1, _IN_A_PART)]
 
     def lines(self) -> bytes:
-        """Of a column: each cell on a line, perhaps with spaces after it."""
+        """Return a column as text with one cell on each line, possibly padded with spaces."""
         if width := self._width:
             rows = self._padded(width + 1, " ")
             rows[:, -1] = ord("\n")
@@ -149,14 +149,15 @@ class Cells:
         return encoded("\n".join([*self.tolist(), ""]))
 
     def factorised(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a column: the number of each cell among the distinct texts, and those in the order in which they come."""
+        """Return a code for each cell of a column, and the distinct texts in order of first appearance."""
         import pandas
 
         if not (width := self._width):
             return pandas.factorize(np.fromiter(self.tolist(), object, len(self)))
         parts = in_threads(lambda part: part._padded(width + -width % 8, "\n").view(np.uint64), self.parts)
         words = np.concatenate(list(parts)).T
-        changes = np.flatnonzero(np.append(True, (words[:, 1:] != words[:, :-1]).any(0)))  # Labels come in stretches.
+        # Equal labels are usually adjacent, so only the first of each stretch is factorised.
+        changes = np.flatnonzero(np.append(True, (words[:, 1:] != words[:, :-1]).any(0)))
         codes = paired(*(pandas.factorize(word[changes])[0] for word in words)).repeat(
             np.diff(changes, append=len(self))
         )

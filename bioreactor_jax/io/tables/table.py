@@ -25,20 +25,20 @@ _REPLICATE = re.compile(r"(?i)(?:r|rep\w*\.?|#)? ?(?:\d\d?|[a-h]|i{1,3})")
 
 
 class Routine(str):
-    """A note that does not bear on what the numbers mean. It comes after those that do."""
+    """A note that does not affect what the numbers mean. It is listed after the notes that do."""
 
     __slots__ = ()
 
 
 @lru_cache(maxsize=2**15)
 def folded(text: str) -> str:
-    """A name without the differences that people do not mean: letter case, spacing, and the form of accents."""
+    """Normalise a name for comparison, ignoring letter case, spacing and the Unicode form of accents."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").casefold().split())
 
 
 @lru_cache(maxsize=2**15)
 def split_unit(heading: str) -> tuple[str, str]:
-    """`X [g/L]`, `X (g/L)` and `X in g/L` have a unit. So has `time_h`, but `X_d` is a name."""
+    """Split a heading such as `X [g/L]`, `X (g/L)`, `X in g/L` or `time_h` into name and unit. `X_d` has no unit."""
     heading = heading.strip()
     if len(heading) > 200:
         return heading, ""
@@ -52,7 +52,7 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def matching(headings: Sequence[str], name: str) -> list[int]:
-    """The columns called `name`: exactly if any is, else in any letter case; with or without a unit."""
+    """Return the columns called `name`, with or without a unit. Letter case is ignored if none matches exactly."""
     for form in (str.strip, folded):
         wanted = form(name)
         if found := [i for i, text in enumerate(headings) if wanted in (form(text), form(split_unit(text)[0]))]:
@@ -61,12 +61,12 @@ def matching(headings: Sequence[str], name: str) -> list[int]:
 
 
 def is_comment(first_cell: str) -> bool:
-    """A spreadsheet's #N/A or #DIV/0! is none."""
+    """Whether a cell starts a comment. Spreadsheet errors such as #N/A and #DIV/0! do not."""
     return first_cell.startswith("#") and not re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", first_cell.upper())
 
 
 def flagged(test: Callable[[str], object], cells: Cells, of_digits: bool) -> np.ndarray:
-    """`test` of each cell. It is not called for one that starts as 1 or -1 does, which counts as `of_digits`."""
+    """Apply `test` to each cell. A cell that starts like 1 or -1 is not tested, and gets the result `of_digits`."""
     first, filled = cells.bytes_at(0), cells.filled
     if len(signed := np.flatnonzero(first == ord("-"))):
         first[signed] = cells[signed].bytes_at(1) * (cells.ends[signed] > cells.starts[signed] + 1)
@@ -100,7 +100,7 @@ class Table:
     headings: list[str]
     units: list[str]
     cells: Cells
-    lines: np.ndarray  # Where each row stands in the file.
+    lines: np.ndarray  # The line number of each row in the file.
     header_line: int
     time: int  # The index of the time column.
     delimiter: str = ""
@@ -108,11 +108,11 @@ class Table:
     title: str = ""  # The line above the header.
     encoding: str = ""
     notes: list[str] = field(default_factory=list)
-    fault: str = ""  # Why it cannot be used, which matters only if it is chosen.
+    fault: str = ""  # Why the table cannot be used. It is raised only if the table is chosen.
     groups: list[list[str]] = field(default_factory=list)  # Rows of headings that stand over several columns.
     labels: list[list[str]] = field(default_factory=list)  # Rows of text between the header and the data.
-    merged: list[tuple[range, range]] = field(default_factory=list)  # The lines and the columns of such cells.
-    whole: "Table | None" = None  # Of which it is a choice of rows.
+    merged: list[tuple[range, range]] = field(default_factory=list)  # The lines and columns of each merged cell.
+    whole: "Table | None" = None  # The full table, if this one is a selection of its rows.
     _factorised: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> int | None:
@@ -125,7 +125,10 @@ class Table:
         return found[0]
 
     def locate(self, column: str | int, under: str = "") -> list[int]:
-        """By number or by name, perhaps with the other heading that it has. Several only under one merged heading."""
+        """Return the indices of a column given by number or name. `under` is a second heading that it must have.
+
+        There are several only for replicates under one merged heading.
+        """
         if isinstance(column, int):
             if not 1 <= column <= len(self.headings):
                 raise InputError(f"there is no column {column}: they count from 1 to {len(self.headings)}.")
@@ -152,7 +155,7 @@ class Table:
         )
 
     def other_headings(self, index: int) -> str:
-        """The nearest text above or below a column's heading that is no unit."""
+        """Return the nearest text above or below a column's heading that is not a unit."""
         texts = (row[index] for row in (*self.groups, *self.labels))
         return next((text for text in texts if text and text != self.headings[index] and not is_unit(text)), "")
 
@@ -160,7 +163,7 @@ class Table:
         return replace(self, cells=self.cells[rows], lines=self.lines[rows], whole=self.whole or self)
 
     def copies(self, index: int) -> np.ndarray:
-        """The rows whose cell in a column is merged with one above."""
+        """Return a mask of the rows whose cell in this column is merged with the one above."""
         copied = np.zeros(len(self.lines), bool)
         for lines, _ in (cell for cell in self.merged if cell[1].start == index and len(cell[0]) > 1):
             first, end = np.searchsorted(self.lines, [lines.start, lines.stop])
@@ -168,7 +171,7 @@ class Table:
         return copied
 
     def first_cells(self, count: int) -> list[str]:
-        """Row by row."""
+        """Return the first `count` cells, in row order."""
         return self.cells[: -(-count // self.cells.shape[1])].reshape(-1)[:count].tolist()
 
     def factorised(self, index: int) -> tuple[np.ndarray, np.ndarray]:

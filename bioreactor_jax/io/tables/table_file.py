@@ -28,7 +28,7 @@ class NoTimeColumn(InputError):
 
 
 def read_tables(source: "Source", options: dict[str, Any], expected: Iterable[str] = ()) -> list[Table]:
-    """Every table in a Path, a DataFrame or a mapping of columns. The `expected` names tell code pages apart."""
+    """Return every table in a file, DataFrame or mapping of columns. `expected` headings help detect the encoding."""
     timeless, expected = options.get("time") is False, list(expected)
     names = [reshaping.NO_TIME] if timeless else [options["time"]] if "time" in options else TIME_NAMES
 
@@ -53,7 +53,7 @@ def read_tables(source: "Source", options: dict[str, Any], expected: Iterable[st
 
 
 def chosen_table(tables: list[Table], options: dict[str, Any], is_useful: Callable[[Table], bool]) -> Table:
-    """The block that was asked for, or else the only one that has something to read."""
+    """Return the block that the options ask for, or else the only table that has something to read."""
     block = options.get("block")
     useful = (len(tables) > 1 and list(filter(is_useful, tables))) or tables
     sheets = list(dict.fromkeys(table.sheet for table in (useful if block is None else tables)))
@@ -73,7 +73,7 @@ def chosen_table(tables: list[Table], options: dict[str, Any], is_useful: Callab
 
 
 def block_name(tables: list[Table], table: Table) -> str:
-    """Unlike its number, this does not depend on which other tables are found."""
+    """Return the title of a table, or "row N". Unlike its number, this holds whichever other tables are found."""
     titles = [folded(other.title) for other in tables if other.sheet == table.sheet]
     usable = table.title and table.title == table.title.strip("[]") and titles.count(folded(table.title)) == 1
     return table.title if usable else f"row {table.header_line}"
@@ -85,7 +85,7 @@ def listed_blocks(tables: list[Table]) -> str:
 
 
 def _picked(kind: str, choice: int | str, items: list, titles: list[str]) -> Any:
-    """By its title, or by its number from 1."""
+    """Return the item chosen by its title, or by its number counted from 1."""
     if isinstance(choice, int):
         if not 1 <= choice <= len(items):
             raise InputError(f"there is no {kind} {choice}: they count from 1 to {len(items)}.")
@@ -113,7 +113,7 @@ def _with_time(frame: "pandas.DataFrame", names: Sequence[str]) -> "pandas.DataF
 
 
 def _delimiter(text: str, names: Sequence[str]) -> str:
-    """The first with which the top of the file holds a table."""
+    """Return the first delimiter with which the top of the file parses as a table, or else the likeliest one."""
     tried, faults = [], []
     for delimiter in grid.DELIMITERS:
         if delimiter not in text and delimiter != " " and '"' not in text:
@@ -153,6 +153,6 @@ def _found(grids: list[Grid], names: Sequence[str]) -> list[Table]:
 
 
 def _widest(cells: Grid) -> list[str]:
-    """The row near the top with the most words."""
+    """Return the words of the row that has the most, among the rows near the top."""
     rows = map(cells.filled, range(min(len(cells.lines), HEADER_SEARCH_ROWS)))
     return max(([cell for cell in row if not grid.NUMERIC.match(cell)] for row in rows), key=len, default=[])

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 T = TypeVar("T")
 Result = TypeVar("Result")
-# So many parts are begun at once, so that a refusal wastes little time and memory.
+# Only this many parts are submitted at once, so that an error wastes little time and memory.
 _AHEAD = 16
 
 
 def in_threads(function: Callable[[T], Result], parts: Sequence[T]) -> Iterator[Result]:
-    """As `map`."""
+    """Map a function over the parts in a thread pool, and yield the results in order."""
     if len(parts) < 2:
         yield from map(function, parts)
         return

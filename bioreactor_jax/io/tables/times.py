@@ -31,7 +31,7 @@ _DAY_AND_CLOCK = re.compile(r"^(.*?)(?:(?:,? {1,4}|T|_)(\d\d?:.*))?$", re.MULTIL
 _YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
 _ROWS_COMPARED = 200
-_MIDNIGHT = " 00:00:00"  # A workbook stores a day with it.
+_MIDNIGHT = " 00:00:00"  # A workbook stores a plain date with this time.
 _DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
 
 
@@ -39,10 +39,10 @@ _DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d
 class Times:
     values: Any  # Numbers, or a pandas.DatetimeIndex.
     unit: str
-    used: set[int]  # The columns that they came from.
+    used: set[int]  # The columns that the times were read from.
     elapsed: bool = False  # Written as hh:mm, which could be the time of day.
     pace: tuple[str, float] | None = (
-        None  # A column of timestamps beside them, and its seconds for each of their units.
+        None  # The heading of a timestamp column beside them, and the seconds per unit of time that it implies.
     )
 
 
@@ -60,17 +60,17 @@ def _is_date(cell: str) -> bool:
 
 
 def time_columns(table: Table, options: dict[str, Any]) -> dict[int, range]:
-    """Each with the columns that it serves. There are several if each signal has its own to its left."""
+    """Map each time column to the columns that it applies to. Each signal may have its own, to its left."""
     name = options.get("time") or split_unit(table.headings[table.time])[0]
     found = matching(table.headings, name) or [table.time]
     edges = [0, *found[1:], len(table.headings)]
     if len(found) > 1 and not all(any(table.headings[a + 1 : b]) for a, b in zip(found, edges[1:], strict=True)):
-        table.find(name)  # Which refuses them.
+        table.find(name)  # This raises the error for an ambiguous heading.
     return dict(zip(found, map(range, edges, edges[1:]), strict=True))
 
 
 def _unit_in(heading: str) -> str:
-    """Of the likes of `Day` and `Culture hours`."""
+    """Return the unit of time in a heading such as `Day` or `Culture hours`, or "" if there is none."""
     word = re.split(r"[ _]", heading)[-1]
     return word if len(word) > 2 and seconds_in(word) else ""
 
@@ -83,7 +83,7 @@ def _pace(table: Table, values: np.ndarray, day_first: bool | None) -> tuple[str
                 seconds = np.diff(_timestamps(column, day_first).to_numpy("datetime64[us]")) / np.timedelta64(1, "s")
                 if (moving := (seconds > 0) & (np.diff(values) > 0)).any():
                     pace = float(np.median(seconds[moving] / np.diff(values)[moving]))
-                    # Dates with no time of day can tell only of days.
+                    # Dates with no time of day can only confirm a unit of days.
                     if abs(pace / 86400 - 1) < 0.1 or not all(map(_is_bare, column.cells)):
                         return column.heading, pace
     return None
@@ -120,7 +120,7 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
 
 
 def _check_default_column(column: Column) -> None:
-    """A `T` may be a temperature, and a `date` may be only a part of the time."""
+    """Refuse a doubtful default time column: `T` may be a temperature, and `date` may lack the time of day."""
     table, stem = column.table, split_unit(column.heading)[0]
     if folded(stem) == "date" and all(map(_is_bare, column.cells)):
         raise InputError(
@@ -208,7 +208,7 @@ def _day_comes_first(column: Column, days: Sequence[str], codes: np.ndarray) -> 
 
 
 def _days_and_clocks(cells: Cells) -> tuple[tuple[np.ndarray, Sequence[str]], ...]:
-    """For both, each cell's number among the distinct spellings, and those. They repeat, so each is read once."""
+    """Split timestamps into dates and times of day, each as (codes, distinct texts), so each text is parsed once."""
     import pandas
 
     (head_codes, heads), (tail_codes, tails) = (part.factorised() for part in cells.partition(":"))
@@ -219,7 +219,7 @@ def _days_and_clocks(cells: Cells) -> tuple[tuple[np.ndarray, Sequence[str]], ..
 
 
 def _timestamps(column: Column, day_first: bool | None) -> "pandas.DatetimeIndex":
-    """With a zone if the cells give one. A date with no time of day is midnight."""
+    """Parse a column of timestamps, in UTC if the cells give a zone. A date with no time of day means midnight."""
     import pandas
 
     given = ~missing(column.cells)

@@ -5,15 +5,18 @@ import numpy as np
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.schedules import Schedule
 
-_FEWEST_FOR_NOISE = 20  # Fewer rows say nothing of their own noise.
+_FEWEST_FOR_NOISE = 20  # Fewer rows are too few to estimate the noise from.
 _FEWEST_THINNED = 200
-_NEARBY = 10  # Rows.
+_NEARBY = 10  # In rows.
 
 
 def rate_from_total(
     times: np.ndarray, totals: np.ndarray, direction: str | bool, tolerance: float | None
 ) -> tuple[Schedule, str]:
-    """A rate that is never negative and ends with the log, and a sentence on how it was found. `times` are sorted."""
+    """Return the rate of a cumulative column, and a sentence on how it was found.
+
+    The rate is never negative, and is zero after the last row. `times` must be sorted.
+    """
     if np.ptp(times) == 0:
         raise InputError("a cumulative column needs values at two times or more.")
     noise, extent, told = _noise(totals), np.ptp(totals), list[str]()
@@ -44,7 +47,7 @@ def rate_from_total(
         told.append("small steps back count as noise")
     total = curve[-1] - curve[0]
     if tolerance is None:
-        # With no step back, what looks like noise may be the pulses of a pump.
+        # If the total never steps back, what looks like noise may be the pulses of a pump.
         tolerance = np.clip(noise, 1e-6 * total, (1e-2 if noisy else 1e-3) * total) * (len(times) >= _FEWEST_THINNED)
     kept = _corners(times, curve, tolerance) if tolerance > 0 else np.ones(len(times), bool)
     told += [f"{kept.sum() - 1} straight pieces follow it within {tolerance:.2g}"] * (not kept.all())
@@ -54,10 +57,10 @@ def rate_from_total(
 
 
 def _noise(totals: np.ndarray) -> float:
-    """Three standard deviations of a reading, and its last digit."""
+    """Estimate the noise of a reading: three standard deviations, plus the resolution if readings are rounded."""
     steps = np.diff(totals)
     scatter = 1.48 * np.median(np.abs(np.diff(steps))) / np.sqrt(6) if len(totals) > 2 else 0
-    if len(totals) < _FEWEST_THINNED:  # Among few rows, boluses may pass for scatter. The idle steps tell better.
+    if len(totals) < _FEWEST_THINNED:  # With few rows, boluses can look like scatter, so use the smallest steps.
         scatter = min(scatter, np.quantile(np.abs(steps), 0.25) / 0.45)
     digit = np.abs(steps[steps != 0]).min(initial=np.inf)
     digits = steps / digit
@@ -67,7 +70,7 @@ def _noise(totals: np.ndarray) -> float:
 
 
 def _rises(totals: np.ndarray, threshold: float) -> bool:
-    """The way that it goes most of the time, over the fewest rows in which it mostly moves by more than its noise."""
+    """Return whether the total mostly rises, judged at the shortest lag at which its changes often exceed the noise."""
     counts = []
     for lag in 2 ** np.arange(max(1, int(np.log2(len(totals))))):
         steps = totals[lag:] - totals[:-lag]
@@ -81,9 +84,9 @@ def _rises(totals: np.ndarray, threshold: float) -> bool:
 
 
 def _dropouts(totals: np.ndarray, rising: bool, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows at zero while a bottle is off the balance or a signal is lost, and the rows that a tare leads to.
+    """Return two masks: rows at zero because the bottle was lifted or the signal lost, and rows just after a tare.
 
-    A leap to or from zero is such only if it is far larger than any step of the flow.
+    A jump to or from zero counts only if it is far larger than any step of the flow.
     """
     lost, tared = np.zeros((2, len(totals)), bool)
     zero, steps = np.abs(totals) <= threshold, np.diff(totals) * (1 if rising else -1)
@@ -102,13 +105,13 @@ def _dropouts(totals: np.ndarray, rising: bool, threshold: float) -> tuple[np.nd
 def _flowing(
     times: np.ndarray, totals: np.ndarray, rising: bool, threshold: float, tared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What flowed from each row to the next, and where the readings do not tell."""
+    """Return the amount that flowed between successive rows, and a mask of the steps where it had to be estimated."""
     steps, few = np.diff(totals) * (1 if rising else -1), len(times) < _FEWEST_THINNED
     counts = rising and totals.min() + threshold >= 0 and totals.min() <= 0.05 * totals.max()
     again = (totals[1:] < totals[:-1] / 2) & counts
     broken = (steps < -threshold) | tared | (again & (len(times) < _FEWEST_FOR_NOISE))
     for row in np.flatnonzero(broken).tolist() if len(times) >= _FEWEST_FOR_NOISE else ():
-        # A hand on the balance, whose leap is undone at once.
+        # A jump that is undone within a few rows is a disturbance, such as a hand on the balance.
         for other in range(max(row - _NEARBY, 0), min(row + _NEARBY + 1, len(steps))):
             if abs(steps[other] + steps[row]) < -0.1 * steps[row] and not few:
                 broken[min(other, row) : max(other, row) + 1] = True
@@ -122,13 +125,13 @@ def _flowing(
         near = sound[max(place - reach, 0) : place + reach]
         going_on = max(np.median(steps[near] / spans[near]), 0) * spans[row]
         counted = max(totals[row + 1], 0) * again[row]
-        # Someone who reads a counter by hand sets it back just then. A logger's is set back between two rows.
+        # A counter that is read by hand is reset at the reading. A logged one is reset between two rows.
         flowed[row] = counted if counted and len(times) < _FEWEST_FOR_NOISE else max(going_on, counted * few)
     return flowed, broken
 
 
 def _corners(times: np.ndarray, curve: np.ndarray, tolerance: float) -> np.ndarray:
-    """Few points through which straight lines stay that near to the curve (Ramer, Douglas and Peucker)."""
+    """Return a mask of a few points whose polyline stays within `tolerance` of the curve (Ramer-Douglas-Peucker)."""
     kept = np.zeros(len(times), bool)
     kept[[0, -1]] = True
     while (errors := np.abs(curve - np.interp(times, times[kept], curve[kept]))).max() > tolerance:

@@ -25,7 +25,7 @@ _WHOLE = {
 }
 _FACTOR = re.compile(r"([^\W\d]+|%|°[CF])(?:\^?(-?\d))?")
 _POWER_OF_TEN = re.compile(r"[x×]?(?:10\^?|1[eE]\+?)(-?[1-9]\d?)")
-_TEN_E = re.compile(r"(?<![\d.])10[eE](?=[-+]?\d)")  # A lab's 10E6 is a million, and a program's is ten.
+_TEN_E = re.compile(r"(?<![\d.])10[eE](?=[-+]?\d)")  # In a lab, 10E6 means 1e6, where a program would read 1e7.
 
 Unit = tuple[float, dict[str, int]]
 
@@ -35,7 +35,7 @@ def seconds_in(unit: str) -> float | None:
 
 
 def _parse(unit: str) -> tuple[float, dict[str, int], set[str]]:
-    """The size and dimensions of a unit such as `mmol/(L h)` or `g COD L-1`, and its words that are no units."""
+    """Parse a unit such as `mmol/(L h)` or `g COD L-1` into its size, its dimensions and any unrecognised words."""
     unit = re.sub(r"m\^?(-?)3", r"kL\g<1>1", unicodedata.normalize("NFKC", unit).replace("−", "-"))
     unit = re.sub(r"(?<=g)(?=[A-Z])|(?<=mol)(?=[A-Z])|(?=%)|(?<=%)", " ", unit)
     size, dimensions, others = 1.0, Counter[str](), set()
@@ -67,8 +67,10 @@ def is_unit(text: str) -> bool:
 
 
 def conversion(found: str, wanted: str) -> float | None:
-    """The factor from one unit to the other, if both are understood. Otherwise None if they may be the same, and NaN
-    if they are not."""
+    """Return the factor that converts `found` to `wanted`.
+
+    If there is no known factor, return None where the units may be the same, and NaN where they are not.
+    """
     if re.sub(r"[\s.]", "", found).casefold() == re.sub(r"[\s.]", "", wanted).casefold():
         return 1.0
     (size, dimensions, words), (own_size, own_dimensions, own_words) = (

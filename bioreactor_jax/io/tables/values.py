@@ -1,4 +1,4 @@
-"""The numbers of one column, in the model's unit, with what each reading says of its own error and limits."""
+"""Read the numbers of one column in the model's unit, with each reading's own standard deviation and limits."""
 
 from dataclasses import dataclass, replace
 
@@ -34,7 +34,7 @@ class ValueReader:
         return found
 
     def replicates(self, found: list[int]) -> list[int]:
-        """Of the columns under one merged heading, those that are like the first, and not its sd or its unit."""
+        """Return the replicates under a merged heading: columns similar in size to the first, unlike an sd or unit."""
         sizes = []
         for column in map(self.signals.table.column, found):
             texts = [text for text in column.cells[:_ROWS_COMPARED] if cells.is_number(text)]
@@ -75,10 +75,11 @@ class ValueReader:
     def _numbers(
         self, entry: Entry, index: int, notes: list[str], beside: int | None = None
     ) -> tuple[np.ndarray, np.ndarray, str]:
-        """For each slot its value, and on which side of that the truth lies. Also the column's unit."""
+        """Return the value of each slot, its censoring (-1 below a limit, 1 above, else 0), and the column's unit."""
         (column, slots), heading = self.signals.column(index, beside), self.signals.heading(index)
         scale, wanted = entry.given.get("scale", 1), self._wanted_unit(entry)
-        if folded(column.unit) in (folded(str(entry.column)), folded(entry.under)):  # A second heading, and no unit.
+        # The supposed unit is really a second heading.
+        if folded(column.unit) in (folded(str(entry.column)), folded(entry.under)):
             column = replace(column, unit="")
         if not self.signals.long:
             column = replace(column, unit=column.unit or self._unit_above(entry, index, wanted))
@@ -93,15 +94,15 @@ class ValueReader:
             values[slots], sides[slots] = cells.readings(column, self.decimal)
         else:
             values[slots] = cells.numbers(column, self.decimal)
-        if entry.role in ("sensor", "withdraw", "dose") and not self.signals.long:  # One cell is one reading or volume.
+        if entry.role in ("sensor", "withdraw", "dose") and not self.signals.long:  # A merged cell counts only once.
             copies = self.signals.table.copies(index)
             values, sides = np.where(copies, np.nan, values), sides * ~copies
-        if entry.role == "set":  # A limit is no value to start from.
+        if entry.role == "set":  # A censored reading cannot be used as a setting.
             values, sides = np.where(sides, np.nan, values), 0 * sides
         return values * scale + entry.given.get("offset", 0), sides * np.int8(np.sign(scale)), column.unit
 
     def _unit_above(self, entry: Entry, index: int, wanted: str) -> str:
-        """Of a heading over several columns, if the entry names it or the unit suits the model's."""
+        """Return the unit of a heading over several columns, if the entry names that heading or the unit converts."""
         for heading in (row[index] for row in self.signals.table.groups):
             unit = split_unit(heading)[1]
             named = any(matching([heading], str(name)) for name in (entry.column, entry.under))
@@ -120,7 +121,7 @@ class ValueReader:
         return np.where(np.isnan(readings), np.nan, values)
 
     def _noise(self, sensor: str, readings: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
-        """A reading's own sd stands for all of the sensor's noise."""
+        """Return the per-sample settings with which each reading's own sd replaces all of the sensor's noise."""
         declared, title = self.model.structure.declaration["sensors"][sensor], f"sensors.{sensor}."
         if declared.get("noise", "").startswith("log-"):
             return {title + "relative_sd": errors / np.where(readings > 0, readings, np.nan)}

@@ -18,7 +18,7 @@ from bioreactor_jax.storage import files
 
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_ROWS = 2**20
-_LONGEST_DURATION = 10_000  # In days. A cell with more is a date, even if it shows only its time.
+_LONGEST_DURATION = 10_000  # In days. A larger value is a date, even if the cell shows only the time of day.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^<>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _HIDDEN = re.compile(rb'<(?:\w+:)?(row|col)(?= [^<>]*hidden="(?:1|true)")( [^<>]*)')
 _NUMBERED = re.compile(rb' (r|min|max)="(\d{1,9})"')
@@ -31,7 +31,7 @@ def is_workbook(content: bytes) -> bool:
 
 
 def from_workbook(content: bytes) -> list[Grid]:
-    """A grid for each worksheet. A formula counts as the value that was saved with it."""
+    """Return a grid for each worksheet. A formula is read as the value that was saved with it."""
     try:
         with warnings.catch_warnings(action="ignore"):
             zipped = content.startswith(_ZIP)
@@ -49,7 +49,7 @@ def from_workbook(content: bytes) -> list[Grid]:
 
 
 def _unmerged(rows: Iterable[Iterable], formatting: Formatting, spent: list[int]) -> Iterator[list]:
-    """A merged heading spreads across, and other cells spread down. A title stays one cell."""
+    """Copy a merged heading across its columns, and any other merged cell down its rows. A title stays one cell."""
     starting, reaching = defaultdict(list), list[tuple[range, range, object]]()
     for lines, columns in formatting.merged:
         starting[lines.start].append((lines, columns))
@@ -71,7 +71,10 @@ def _unmerged(rows: Iterable[Iterable], formatting: Formatting, spent: list[int]
 
 
 def _trimmed(rows: Iterable[list], spent: list[int]) -> Iterator[list[str]]:
-    """Formatting alone makes empty cells, far to the right. They count in `spent`, the rows and cells of all sheets."""
+    """Yield rows as text, without the trailing empty cells that formatting creates.
+
+    Those cells still count in `spent`, the running total of rows and cells over all sheets.
+    """
     for values in rows:
         spent[:] = spent[0] + 1, spent[1] + len(values)
         check_size(spent[0], 0, spent[1])
@@ -95,7 +98,7 @@ def _checked_archive(content: bytes) -> list[str]:
 
 @lru_cache(maxsize=256)
 def _codes(style: str) -> str:
-    """A number format without its literal texts, colours and locales."""
+    """Return a number format without its literal texts, colours and locales."""
     return re.sub(r'"[^"]*"|[\\_*].|\[(?!h+\]|m+\]|s+\])[^\]]*\]', "", style.lower())
 
 
@@ -104,7 +107,7 @@ def _number(value: float, style: str) -> object:
 
 
 def _duration(days: float, style: str) -> datetime.timedelta | None:
-    """If a cell shows no date."""
+    """Return a date or time cell as a duration, or None if it shows a date."""
     codes = _codes(style)
     if days < 1 or "[" in codes or (days < _LONGEST_DURATION and not {"d", "y"} & set(codes)):
         return datetime.timedelta(milliseconds=round(days * 86_400_000))
@@ -135,7 +138,7 @@ def _new_sheets(content: bytes) -> Iterator[Sheet]:
 
 
 def _new_formatting(markup: bytes, hidden: bool) -> Formatting:
-    """openpyxl gives this only for a sheet that it holds whole in memory."""
+    """Read merged and hidden cells from a sheet's XML, because openpyxl omits them in read-only mode."""
     from openpyxl.utils import range_boundaries
 
     formatting = Formatting(hidden=hidden)
