@@ -1,1 +1,1 @@
-"""Watch a running reactor: take in what its files and devices give, and keep an estimate current."""
+"""Watch a running reactor: read data from its files and devices, and keep a state estimate up to date."""

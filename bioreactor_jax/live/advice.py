@@ -1,6 +1,6 @@
-"""Ask `optimise` for the rest of the run, from the latest estimate.
+"""Run `optimise` on the rest of the run, starting from the latest estimate.
 
-It runs as a process of its own, so that readings are taken in meanwhile and its compiled programs do not pile up.
+It runs in a separate process, so that readings are still taken in and its compiled programs do not accumulate.
 """
 
 import json
@@ -36,7 +36,7 @@ _LABELS = ("name", "description", "unit", "units", "time_unit", "trained")
 
 
 class Advice(NamedTuple):
-    """From the estimate at `time`. Each input has its [time, value] on the run's own clock."""
+    """The plan found from the estimate at `time`. Each input is a list of [time, value], in the run's own time."""
 
     time: float
     goal: str = ""
@@ -67,7 +67,7 @@ def checked_plan(path: Path, model: Model) -> dict[str, Any]:
 
 
 def _later(value: Any, elapsed: str) -> Any:
-    """Each formula of a table, for a clock that starts now."""
+    """Replace `t` by the name `elapsed` in every formula of a table, for a model whose time restarts at zero."""
     if isinstance(value, dict):
         return {key: own if key in _LABELS else _later(own, elapsed) for key, own in value.items()}
     if isinstance(value, list):
@@ -76,7 +76,7 @@ def _later(value: Any, elapsed: str) -> Any:
 
 
 def _state_now(estimate: Estimate, start: float) -> dict[str, tuple[float, float]]:
-    """The mean and the sd."""
+    """Return the mean and standard deviation of each state at the latest estimate."""
     model = estimate.model
     if not estimate.estimator.probabilistic:
         return {title: (own, 0.0) for title, own in present_state(estimate).items()}
@@ -94,7 +94,7 @@ def _state_now(estimate: Estimate, start: float) -> dict[str, tuple[float, float
 
 
 def rest_of_run(estimate: Estimate, plan: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """The model and the plan, with time zero at the last estimate."""
+    """Return the model and the plan for the rest of the run, with time zero moved to the latest estimate."""
     start, run, model = float(np.max(estimate.times)), estimate.experiment, estimate.model
     declaration, elapsed = model.declaration(), model.unused_name("run_time")
     declaration = _later(declaration | {"start": {}, "sensors": {}}, elapsed)
@@ -123,7 +123,7 @@ def rest_of_run(estimate: Estimate, plan: Mapping[str, Any]) -> tuple[Model, dic
 
 
 class Adviser:
-    """`flags` are for the command. It is started again no sooner than `every` seconds after its last start."""
+    """Runs `bioreactor optimise` with `flags` in the background, at most once in `every` seconds."""
 
     def __init__(self, plan: dict[str, Any], flags: Sequence[str], folder: Path, every: float) -> None:
         self.plan, self.flags, self.folder, self.every = plan, flags, folder, every

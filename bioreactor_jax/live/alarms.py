@@ -1,4 +1,4 @@
-"""What needs someone's attention. Each change goes to standard output as one line of JSON."""
+"""Alarms and notices for the operator. Each change is written to standard output as one line of JSON."""
 
 import collections
 import contextlib
@@ -13,7 +13,7 @@ from bioreactor_jax.live.device import now
 from bioreactor_jax.storage import files
 
 MOST_KEPT = 8
-# A warning of the same kind is repeated after so many seconds.
+# The seconds before a notice of the same kind is printed again.
 QUIET = 3600
 
 
@@ -22,18 +22,18 @@ def timestamp() -> str:
 
 
 class Alarms:
-    """One that is `raised` holds until it is `cleared`. A `notice` tells of something that has happened."""
+    """The active alarms and recent notices. An alarm lasts from `raised` to `cleared`, and a `notice` is one event."""
 
     def __init__(self, unused: Path) -> None:
         self.active: dict[tuple[str, str], str] = {}
         self.notices: dict[str, dict[str, str]] = {}  # The latest of each kind.
-        self.time: float | None = None  # Of the latest estimate.
+        self.time: float | None = None  # The model time of the latest estimate.
         self.unused_count = 0
         self._unused, self._unwritten = unused, collections.deque[tuple[str, ...]](maxlen=100_000)
         self._told: dict[str, float] = {}
 
     def set(self, active: Mapping[tuple[str, str], str]) -> None:
-        """Messages by their kind and subject."""
+        """Replace the active alarms, given as {(kind, subject): message}, and print those raised or cleared."""
         for key in (key for key in self.active if key not in active):
             self._print(*key, "cleared", self.active[key])
         for key in (key for key in active if key not in self.active):
@@ -73,5 +73,5 @@ class Alarms:
 
     def _print(self, kind: str, subject: str, state: str, message: str) -> None:
         line = {"time": timestamp(), "t": self.time, "alarm": kind, "subject": subject, "state": state}
-        with contextlib.suppress(OSError):  # Whoever was listening may have gone.
+        with contextlib.suppress(OSError):  # The reader of standard output may have closed it.
             print(json.dumps(plain(line | {"message": message})), file=sys.stdout, flush=True)

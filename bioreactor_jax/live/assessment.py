@@ -1,4 +1,4 @@
-"""Which alarms hold at present."""
+"""Decide which alarms are active."""
 
 import time
 from collections.abc import Container, Mapping, Sequence
@@ -11,10 +11,10 @@ from bioreactor_jax.live.health import SensorHealth
 from bioreactor_jax.live.outlook import Prospect
 from bioreactor_jax.live.sources import Source
 
-Messages = dict[tuple[str, str], str]  # By the kind of alarm and its subject.
-# In seconds. A file is often caught while it is being saved, so its trouble must last this long.
+Messages = dict[tuple[str, str], str]  # Keyed by the kind of alarm and its subject.
+# The seconds that a problem must last to raise an alarm, because a file is often read while it is being saved.
 PATIENCE = 10.0
-# A condition's alarm clears only below this share of the chance that raises it, so that it does not flicker.
+# A condition's alarm clears only below this fraction of the probability that raises it, so that it does not flicker.
 CLEARING = 0.8
 
 
@@ -32,7 +32,7 @@ class SourceTroubles:
 
 
 def _troubles(source: Source, has_given: bool, sensors: Container[str]) -> Messages:
-    label, faults = source.origin.label, dict(source.faults)  # A device's own thread changes those.
+    label, faults = source.origin.label, dict(source.faults)  # A copy, since a device's thread changes them.
     found = {
         ("fault", name): f"{name}: {own}. It stays as it was." for name, own in faults.items() if name not in sensors
     }
@@ -54,7 +54,7 @@ def of_sensors(sensors: Mapping[str, SensorHealth]) -> Messages:
 
 
 def of_conditions(prospects: Mapping[str, Prospect] | None, level: float, active: Messages, unit: str) -> Messages:
-    if prospects is None:  # With no forecast, nothing says that a danger has passed.
+    if prospects is None:  # Without a forecast, nothing shows that a danger has passed.
         return {key: own for key, own in active.items() if key[0] == "condition"}
     return {
         ("condition", name): _told(name, own, unit)

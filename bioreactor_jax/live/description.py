@@ -1,4 +1,4 @@
-"""An experiment file as `watch` reads it, and the experiment that rows of the journal make with it."""
+"""Read an experiment file for `watch`, and build an experiment from it and the rows of the journal."""
 
 import dataclasses
 import datetime
@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     import pandas
 
 AFTER, PER_SAMPLE = "after the events", "this row's "
-# What an entry says of the meaning of its numbers, as against how to read them.
+# The keys of an entry that say what its numbers mean, rather than how to parse them.
 _MEANING = ("cumulative", "tolerance", "between", "once", "feed", "contains")
 
 
 class Origin(NamedTuple):
-    """A file, or a link to a device. `headings` has the journal's column for each entry."""
+    """A source of data: a file, or a link to a device. `headings` maps each entry to its column in the journal."""
 
     label: str
     place: Path | Link
@@ -50,7 +50,7 @@ def heading_of(entry: Entry) -> str:
 
 
 def _label(text: str) -> str:
-    """Plain enough for a cell or a heading of any spreadsheet."""
+    """Reduce text to characters that are safe in a cell or heading of any spreadsheet."""
     return re.sub(r"[^\w.: /]+", "_", text).strip(" ./")
 
 
@@ -75,7 +75,7 @@ def _origin(path: Path, table: object, model: Model, taken: list[str]) -> Origin
 
 @dataclasses.dataclass(frozen=True)
 class Description:
-    """`tables` are those of the experiment file, without its data."""
+    """An experiment file as `watch` reads it. `tables` are its tables, without [[data]], which become `origins`."""
 
     model: Model
     tables: dict[str, Any]
@@ -115,7 +115,7 @@ class Description:
         return start is not None and start.tz is not None
 
     def clock(self, data: list[Data]) -> Clock:
-        """With no `start`, the first timestamp of `data` is time zero."""
+        """Return the converter from timestamps to model time. With no `start`, time zero is the first one in `data`."""
         zones = (origin.options["time_zone"] for origin in self.origins.values() if "time_zone" in origin.options)
         zoned = [Data("", np.zeros(0), np.zeros(0), zone=zone, timed=False) for zone in zones]
         return Clock(self.tables.get("start"), [*data, *zoned], self.model, [])
@@ -124,7 +124,7 @@ class Description:
         return dataclasses.replace(self, tables=self.tables | {"start": start})
 
     def options_for(self, label: str, headings: Iterable[str]) -> dict[str, Any]:
-        """Those with which the journal's rows of one origin are read, if they have filled these columns."""
+        """Return the [[data]] options that read one origin's rows from the journal, given the columns it has filled."""
         options: dict[str, Any] = {"columns": {}}
         for heading in headings:
             entry = self.origins[label].entry(heading) if label in self.origins else None
@@ -152,7 +152,7 @@ class Description:
         return {label: options[label] for label in self.origins if label in options}
 
     def experiment(self, rows: "pandas.DataFrame", filled: Mapping[str, Iterable[str]]) -> Experiment:
-        """`filled` has, for each origin, the columns in which the whole journal has a value."""
+        """Build the experiment for these rows. `filled` has the columns that each origin has filled in the journal."""
         parts = []
         for label, options in self.by_origin(filled).items():
             own, entries = rows[rows[SOURCE] == label], entries_of(self.model, options)
@@ -170,13 +170,13 @@ class Description:
         return assemble(self._fixed_tables(), parts, [], self.model)
 
     def unread(self) -> Experiment:
-        """With no data. Until those give time zero, the earliest date of the tables stands for it."""
+        """Return the experiment with no data. Without `start`, the earliest date in the tables serves as time zero."""
         dates = [leaf for leaf in jax.tree.leaves(self.tables) if isinstance(leaf, datetime.datetime)]
         own = self.starting_at(min(dates, key=str)) if dates and "start" not in self.tables else self
         return assemble(own._fixed_tables(), [], [], self.model)
 
     def _fixed_tables(self) -> dict[str, Any]:
-        """With every timestamp as a time of the model, since the journal has no zone."""
+        """Return the tables with every timestamp converted to model time, since the journal has no time zone."""
         clock = self.clock([])
 
         def timed(value: Any) -> Any:
@@ -194,7 +194,7 @@ class Description:
         return self._fixed_tables().get("until", np.inf)
 
     def text(self, journal: str, filled: Mapping[str, Iterable[str]]) -> str:
-        """An experiment file for `estimate`, which reads the journal as `experiment` does."""
+        """Return the text of an experiment file with which `estimate` reads the journal as `experiment` does."""
         import tomli_w
 
         shared = {"file": journal, "time": TIME, "sort": True, "run_column": False}

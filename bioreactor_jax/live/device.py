@@ -1,4 +1,4 @@
-"""What the links to devices share: a thread of theirs leaves values in a queue, and each is journalled once."""
+"""The base of the links to devices. A background thread queues the values, and each is journalled once."""
 
 import datetime
 import hashlib
@@ -22,7 +22,7 @@ from bioreactor_jax.live.sources import Change, SetAside, Source
 if TYPE_CHECKING:
     import pandas
 
-# By how much the clock of a device may run ahead of this machine's.
+# How far the clock of a device may run ahead of this machine's.
 LEAD = datetime.timedelta(minutes=10)
 
 
@@ -31,7 +31,7 @@ def now() -> datetime.datetime:
 
 
 def delivery_of(readings: Iterable[tuple[str, datetime.datetime, Any]]) -> Delivery:
-    """Each is a column, a moment, and whatever the device has sent for a number."""
+    """Make a delivery from (column, moment, raw value) triples. Refuse non-finite values and future times."""
     values, refusals = [], []
     for column, moment, number in readings:
         if not isinstance(number, int | float) or not abs(number) < 1e100:
@@ -83,7 +83,7 @@ class Device(Source):
     def _new_rows(
         self, values: list[tuple[Entry, float, float]], journal: Journal, refusals: list
     ) -> "pandas.DataFrame":
-        """A column has one value at a time, and the first counts. The values of one time share a row."""
+        """Return the new values, with a row for each time. Of two values for one column and time, the first counts."""
         label, fresh = self.origin.label, dict[float, dict[str, float]]()
         earlier = journal.since(min((time for _, time, _ in values), default=np.inf), label)
         earlier = earlier[earlier[TIME].isin([time for _, time, _ in values])].drop(columns=SOURCE).to_dict("records")
@@ -121,7 +121,7 @@ class Device(Source):
 
 
 def _less_returns(volumes: np.ndarray) -> np.ndarray:
-    """A negative volume says that a pump stopped early, and so comes off the latest ones before it."""
+    """Subtract each negative volume, which means that a pump stopped early, from the latest volumes before it."""
     found, owed = volumes.copy(), 0.0
     for index in reversed(range(len(found))):
         found[index], owed = max(volumes[index] - owed, 0), max(owed - volumes[index], 0)

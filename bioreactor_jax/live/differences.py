@@ -1,4 +1,4 @@
-"""What has become of the rows of a file, from one reading of it to the next."""
+"""Find the rows that a file has gained and lost since it was last read."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 class Differences(NamedTuple):
     added: "pandas.DataFrame"
     removed: "pandas.DataFrame"
-    rotated: int  # How many rows are gone from its start, and still count.
+    rotated: int  # The number of rows that log rotation removed from the start. They stay in the journal.
 
 
 def differences(known: "pandas.DataFrame", rows: "pandas.DataFrame", may_rotate: bool) -> Differences:
@@ -22,7 +22,8 @@ def differences(known: "pandas.DataFrame", rows: "pandas.DataFrame", may_rotate:
     retimed = len(early) == 1 and len(rows) >= len(known) and among(_timeless(early), _timeless(added)).all()
     if not (may_rotate and len(early)) or retimed:
         return Differences(added, gone, 0)
-    # A log may be cut between two rows of one time. Only a row with the same columns corrects such a one.
+    # A log may be cut between two rows of the same time. Such a row counts as corrected only if a new row has its time
+    # and columns.
     stays = (gone[TIME] < first) | ((gone[TIME] == first) & ~among(_valueless(gone), _valueless(added)))
     return Differences(added, gone[~stays], int(stays.sum()))
 
@@ -36,7 +37,7 @@ def _valueless(rows: "pandas.DataFrame") -> "pandas.DataFrame":
 
 
 def among(rows: "pandas.DataFrame", others: "pandas.DataFrame") -> np.ndarray:
-    """Whether each row is one of the others. Replicates count as often as they stand."""
+    """Return whether each row is among `others`. Each row of `others` matches only one of several replicates."""
     import pandas
 
     def keys(table: pandas.DataFrame) -> pandas.MultiIndex:

@@ -22,31 +22,32 @@ from bioreactor_jax.storage import files
 if TYPE_CHECKING:
     import pandas
 
-# Of a file that is longer than two blocks, only the first rows and the last block are read again as it grows.
+# As a file longer than two blocks grows, only its first rows and its last block are parsed again.
 BLOCK, FIRST_ROWS = 2**16, 20
 MOST_FAULTS = 200
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)")
 
 
 class GrowingFile(Source):
-    """From its earliest time on, the journal follows the file. Earlier rows stay, as when a log is rotated."""
+    """A data file that the journal mirrors from the file's first time on. Earlier rows stay, as for a rotated log."""
 
     def __init__(self, origin: Origin, set_aside: SetAside) -> None:
         super().__init__(origin, set_aside)
         assert isinstance(origin.place, Path)
         self.path = origin.place
-        self.waiting = True  # For the file, or for its first row.
+        self.waiting = True  # The file or its first row is still missing.
         self.unfinished = False  # Whether its last line has no end yet.
         self._seen: tuple[int, ...] = ()
-        self._rows: pandas.DataFrame | None = None  # All of them, while the file is short.
+        self._rows: pandas.DataFrame | None = None  # All of its rows, while the file is short.
         self._bad: set[bytes] = set()  # Lines that cannot be read.
-        self._missing: list[str] = []  # The texts of such cells.
+        self._missing: list[str] = []  # The texts of cells that cannot be read.
         self._encoding: str | None = None
-        # Of a long file: its top, how far it has been read, the checksum of each block, and those still to be checked.
+        # For a long file: its first lines, the offset read so far, each block's checksum, and the blocks still to
+        # check.
         self._head, self._offset, self._sums, self._unchecked = b"", 0, list[int](), range(0)
 
     def first_data(self, description: Description) -> list[Data]:
-        """For the choice of time zero."""
+        """Return the file's data for choosing time zero, or an empty list if it cannot be read."""
         try:
             return self._parsed(self._whole()[0], description, False)
         except InputError:
@@ -81,7 +82,7 @@ class GrowingFile(Source):
         return change if len(change.added) + len(change.removed) else None
 
     def _whole(self) -> tuple[bytes, bool]:
-        """Its whole lines, and whether more follows."""
+        """Return the file's complete lines, and whether an unfinished line follows them."""
         if workbook.is_workbook(content := files.read_bytes(self.path)):
             return content, False
         encoding = self.origin.options.get("encoding") or files.detected_encoding(content)
@@ -92,7 +93,7 @@ class GrowingFile(Source):
         return whole, bool(content[len(whole) :].strip(b" \0\x1a"))
 
     def _parsed(self, content: bytes, description: Description, mending: bool) -> list[Data]:
-        """While `mending`, a few cells or lines that cannot be read are set aside."""
+        """Parse the content of the file. With `mending`, a few unreadable cells or lines are set aside."""
         options = self.origin.options | ({"encoding": self._encoding} if self._encoding else {})
         lines = [] if (book := workbook.is_workbook(content)) else _LINE.findall(content)
         if len(lines) < 2 and not book:
@@ -178,9 +179,10 @@ class GrowingFile(Source):
     def _tail(
         self, status: os.stat_result, changed: bool, description: Description
     ) -> "tuple[pandas.DataFrame, bytes] | None":
-        """The rows that were appended, and their bytes. None if the file has changed in another way.
+        """Return the appended rows and their bytes, or None if the file has changed in another way.
 
-        Earlier blocks are compared a few at a time, so that a correction there is found without reading them all.
+        Earlier blocks are checked a few at a time, so that a correction there is found without reading them all at
+        once.
         """
         if changed:
             if status.st_ino != self._seen[0] or status.st_size <= self._seen[1]:
@@ -207,7 +209,7 @@ class GrowingFile(Source):
 
 
 def _culprit(message: str, lines: list[bytes], known: list[str]) -> str | bytes | None:
-    """The text or the line that the reader complains of. None if it asks for a setting, which is no row's fault."""
+    """Return the cell text or the line that a parsing error names, or None if no single row is at fault."""
     row = re.search(r"\brow (\d+)", message)
     if not row or re.search(r"decimal =|day_first|time_zone|`sort`|sort =", message):
         return None
@@ -217,5 +219,5 @@ def _culprit(message: str, lines: list[bytes], known: list[str]) -> str | bytes 
 
 
 def _whole_lines(content: bytes) -> bytes:
-    """A lone carriage return ends a line only in a file that has no other ends."""
+    """Drop an unfinished last line. A lone carriage return ends a line only in a file with no line feeds."""
     return content[: (content.rfind(b"\n") if b"\n" in content else content.rfind(b"\r")) + 1]

@@ -1,4 +1,4 @@
-"""How old each sensor's last reading is, and whether it can be believed."""
+"""The age of each sensor's last reading, and whether the sensor can be trusted."""
 
 import collections
 import time
@@ -14,15 +14,16 @@ from bioreactor_jax.live.description import Description
 from bioreactor_jax.live.history import History
 from bioreactor_jax.live.sources import Source
 
-# A sensor is stale after so many of its usual intervals, and so many seconds at the least.
+# A sensor is stale after this many of its usual intervals, but not before this many seconds.
 INTERVALS, SOONEST = 3, 30.0
 FEWEST_ARRIVALS = 5
-# Of the innovations. A test that is made at every reading for weeks must be stricter than one made once.
+# Limits on the RMS and the autocorrelation of the innovations. A test that is repeated at every reading for weeks needs
+# wider limits than one made once.
 LARGE, CORRELATED = 1.5, 0.5
 
 
 class SensorHealth(NamedTuple):
-    """`state` is "waiting", "good", "stale", "fault", or "disagrees" if the filter finds its readings unlikely."""
+    """A sensor's health. `state` is "waiting", "good", "stale", "fault", or "disagrees" for unlikely readings."""
 
     state: str
     message: str = ""
@@ -39,7 +40,7 @@ def spoken(seconds: float) -> str:
 
 
 class Arrivals:
-    """By the clock on the wall."""
+    """The wall-clock times at which the latest readings of each sensor and source arrived."""
 
     def __init__(self) -> None:
         self._moments: dict[str, collections.deque[float]] = {}
@@ -49,7 +50,10 @@ class Arrivals:
             self._moments.setdefault(sensor, collections.deque(maxlen=20)).append(moment)
 
     def silence(self, source: Source) -> str | None:
-        """Of a log with no sensor. An input may hold for ever, but a total must go on, or its rate is taken as zero."""
+        """Return an alarm message if a source with a cumulative column, or with no sensor, has gone silent.
+
+        An ordinary input may hold for ever. A total must keep arriving, or its rate is taken as zero.
+        """
         origin, moments = source.origin, list(self._moments.get(source.origin.label, ()))
         total = any(entry.given.get("cumulative") for entry in origin.headings)
         if not moments or (any(entry.role == "sensor" for entry in origin.headings) and not total):

@@ -1,4 +1,4 @@
-"""What a screen needs of the past, in bounded memory: the run in outline, and each sensor's latest readings."""
+"""The history for the screen, in bounded memory: a thinned record of the run, and each sensor's latest readings."""
 
 import numpy as np
 
@@ -9,16 +9,19 @@ MOST_POINTS, RECENT = 600, 200
 
 
 class History:
-    """Each row of each array starts with the number of its knot and with its time."""
+    """Past estimates and readings. Each row of each array starts with the number of its knot, and its time."""
 
     def __init__(self) -> None:
-        self.states = np.zeros((0, 0))  # Then the mean of each name, its lower bands and its upper bands.
+        self.states = np.zeros((0, 0))  # Further columns: all means, then all lower bands, then all upper bands.
         self.names: tuple[str, ...] = ()
-        self.readings: dict[str, np.ndarray] = {}  # Then the reading and its innovation.
-        self.recent: dict[str, np.ndarray] = {}  # The same, with none left out.
+        self.readings: dict[str, np.ndarray] = {}  # Further columns: the reading and its innovation.
+        self.recent: dict[str, np.ndarray] = {}  # The latest rows of the same form, not thinned.
 
     def extend(self, first: int, result: Estimate, run: Experiment, of_times: np.ndarray, of_rows: np.ndarray) -> None:
-        """In place of all from the knot `first` on. The arrays hold the knots of the times, and of the run's rows."""
+        """Replace everything from knot `first` on with a new result.
+
+        `of_times` and `of_rows` hold the knot numbers of the result's times and of the run's rows.
+        """
 
         def joined(earlier: np.ndarray | None, later: np.ndarray) -> np.ndarray:
             return np.vstack([earlier[earlier[:, 0] < first], later]) if first and earlier is not None else later
@@ -35,12 +38,12 @@ class History:
             self.recent[sensor] = joined(self.recent.get(sensor), rows)[-RECENT:]
 
     def course(self, name: str) -> np.ndarray:
-        """The times, the mean, and the lower and upper band."""
+        """Return the times, the mean, and the lower and upper band of one quantity, with shape (4, times)."""
         return self.states[:, [1, *(2 + self.names.index(name) + len(self.names) * np.arange(3))]].T
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
-    """The last of each stretch of time, whose length doubles as the run goes on."""
+    """Keep the last row in each interval of time. The intervals double in length as the run goes on."""
     if len(rows) <= MOST_POINTS or not (span := rows[-1, 1]):
         return rows
     stretches = np.floor(rows[:, 1] / 2 ** np.ceil(np.log2(span / MOST_POINTS)))

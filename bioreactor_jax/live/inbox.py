@@ -1,4 +1,4 @@
-"""What a device has sent and the journal does not yet hold."""
+"""The queue of values that a device has sent and that are not yet in the journal."""
 
 import contextlib
 import datetime
@@ -20,24 +20,24 @@ class Value(NamedTuple):
 
 
 class Delivery(NamedTuple):
-    """One message. `acknowledge` tells its sender that it is safe."""
+    """One message from a device. `acknowledge` tells the sender that it has been stored."""
 
     values: tuple[Value, ...] = ()
-    refusals: tuple[tuple[str, str], ...] = ()  # Each a reason and what it is about.
+    refusals: tuple[tuple[str, str], ...] = ()  # Pairs of a reason and the content that was refused.
     acknowledge: Callable[[], object] = lambda: None
 
 
 class Inbox:
-    """A queue between two threads. Each value is copied to a file at once, so that a kill in a long round loses none.
+    """A queue between two threads. Each value is also written to a file at once, so none is lost in a crash.
 
-    The journal takes a value only once, so it does no harm if that file still holds some that it has taken.
+    The journal takes a value only once, so it is harmless if that file still holds values that are already journalled.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.dropped = path, 0
         self._lock, self._waiting = threading.Lock(), list[Delivery]()
         for line in files.read_bytes(path).splitlines() if path.exists() else ():
-            with contextlib.suppress(ValueError, TypeError):  # A full disk may have cut it.
+            with contextlib.suppress(ValueError, TypeError):  # A full disk may have truncated the line.
                 column, moment, number = json.loads(line)
                 self._waiting.append(Delivery((Value(column, datetime.datetime.fromisoformat(moment), number),)))
 
@@ -47,7 +47,7 @@ class Inbox:
                 self.dropped += 1
                 return
             self._waiting.append(delivery)
-            with contextlib.suppress(OSError), self.path.open("a") as file:  # The journal tells of a full disk.
+            with contextlib.suppress(OSError), self.path.open("a") as file:  # The journal reports a full disk.
                 file.write(_text([delivery]))
 
     def waiting(self) -> list[Delivery]:
@@ -55,7 +55,7 @@ class Inbox:
             return list(self._waiting)
 
     def release(self, count: int) -> None:
-        """The first so many are in the journal."""
+        """Remove and acknowledge the first `count` deliveries, which are now in the journal."""
         with self._lock, contextlib.suppress(OSError, files.CannotWrite):
             done, self._waiting = self._waiting[:count], self._waiting[count:]
             files.write_text(self.path, _text(self._waiting)) if self._waiting else self.path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The table of all that was received. It is the only state that a watch keeps, and it grows only by whole rows."""
+"""The journal: a table of all the data received. It is the only state that a watch keeps, and grows by whole rows."""
 
 import bisect
 import csv
@@ -33,13 +33,13 @@ def joined(*parts: "pandas.DataFrame") -> "pandas.DataFrame":
 
 
 def filled_in(rows: "pandas.DataFrame") -> dict[str, set[str]]:
-    """For each origin, the columns in which it has a value."""
+    """Return, for each origin, the columns in which it has a value."""
     given = rows.drop(columns=[TIME, SOURCE]).notna().groupby(rows[SOURCE]).any()
     return {label: set(given.columns[flags]) for label, flags in zip(given.index, given.to_numpy(), strict=True)}
 
 
 class Journal:
-    """Rows stand in the order of their arrival. Those from a time on are found without reading the earlier ones."""
+    """A CSV file of rows in order of arrival, indexed so that rows from a given time on are read without the rest."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -48,7 +48,7 @@ class Journal:
     def _load(self) -> None:
         self.headings, self.count, self._size = [TIME, SOURCE], 0, 0
         self._filled: dict[str, set[str]] = {}
-        self._offsets: list[int] = []  # Of each block.
+        self._offsets: list[int] = []  # The byte offset of each block of rows.
         self._latest: list[float] = []  # The largest time up to the end of each block.
         if not self.path.exists():
             return
@@ -57,7 +57,8 @@ class Journal:
             self.headings, self._size = next(csv.reader([header.decode(errors="replace")]), []), len(header)
             if self.headings[:2] != [TIME, SOURCE]:
                 raise InputError("this is not a table that watch has written. Move it, or choose another --out.")
-            while lines := [line for line in file.readlines(2**20) if line.endswith(b"\n")]:  # A kill may cut the last.
+            # A crash may have truncated the last line.
+            while lines := [line for line in file.readlines(2**20) if line.endswith(b"\n")]:
                 self._note(self._parsed(b"".join(lines)), lines)
 
     @property
@@ -71,7 +72,7 @@ class Journal:
             return pandas.DataFrame(columns=self.headings).astype(
                 dict.fromkeys(self.headings, float) | {SOURCE: object}
             )
-        try:  # As text first, since pandas' own parser may miss the last digit.
+        try:  # Read as text first, since pandas' own parser can get the last digit wrong.
             rows = pandas.read_csv(io.BytesIO(content), names=self.headings, dtype=object, skip_blank_lines=False)
             rows = pandas.DataFrame(
                 {name: own if name == SOURCE else np.array(own, float) for name, own in rows.items()}
@@ -96,7 +97,7 @@ class Journal:
             self._filled.setdefault(label, set()).update(headings)
 
     def since(self, time: float, label: str | None = None) -> "pandas.DataFrame":
-        """The rows from this time on, of one origin or of all."""
+        """Return the rows from `time` on, of the origin `label` or of all origins."""
         edges = [*self._offsets[bisect.bisect_left(self._latest, time) :: BLOCKS_PER_READ], self._size]
         if len(edges) == 1:
             return self._parsed(b"")
@@ -109,7 +110,7 @@ class Journal:
         return joined(*parts)
 
     def append(self, rows: "pandas.DataFrame") -> None:
-        """They are on the disk when this returns. If they cannot be written, nothing changes."""
+        """Append rows, which are on the disk when this returns. If they cannot be written, nothing changes."""
         if not len(rows):
             return
         rows = rows.dropna(axis=1, how="all")
@@ -120,7 +121,7 @@ class Journal:
         self._note(rows, content.splitlines(keepends=True))
 
     def rewrite(self, change: Callable[["pandas.DataFrame"], "pandas.DataFrame"]) -> None:
-        """For a further column, or a correction. The file is replaced in one step."""
+        """Replace the file atomically with `change(rows)`, to add a column or make a correction."""
         rows = change(self.since(-np.inf))
         headings = list(dict.fromkeys([*self.headings, *rows.dropna(axis=1, how="all").columns]))
         files.write_text(self.path, _text(rows.reindex(columns=headings)))

@@ -18,13 +18,13 @@ from bioreactor_jax.live.points import Point
 from bioreactor_jax.live.sources import SetAside
 
 MOST_BYTES = 2**16
-BACKLOG = 0.5  # What comes within so many seconds of a resumed session has been waiting.
+BACKLOG = 0.5  # A message that comes within this many seconds of resuming a session was queued by the broker.
 
 
 class Mqtt(Device):
-    """A message is acknowledged only once it is in the journal, and the broker keeps the session.
+    """A link to an MQTT broker, which keeps the session. A message is acknowledged only once it is in the journal.
 
-    So what is published with a quality of service of 1 or 2 outlasts a kill.
+    Messages published with a quality of service of 1 or 2 therefore survive a crash of this process.
     """
 
     def __init__(self, origin: Origin, set_aside: SetAside, folder: Path, resumed: bool) -> None:
@@ -45,7 +45,8 @@ class Mqtt(Device):
         self._connection, self._resumed, self._backlog_until = 0, resumed, 0.0
         client.reconnect_delay_set(1, 10)
         client.connect_async(link.host, link.port, keepalive=20)
-        # paho's own thread would listen on a port for a moment, to wake itself. With this callback, only ours writes.
+        # Use our own thread, because paho's would briefly listen on a port to wake itself. With this callback set, only
+        # our thread writes to the socket.
         client.on_socket_register_write = lambda *_: None
         self._thread = threading.Thread(target=client.loop_forever, args=(0.2, True), daemon=True)
         self._thread.start()
@@ -79,13 +80,13 @@ class Mqtt(Device):
             self.problem, self.connecting = "the connection was lost.", False
 
     def _acknowledge(self, connection: int, number: int, quality: int) -> None:
-        if connection == self._connection:  # On a later one, that number may belong to another message.
+        if connection == self._connection:  # On a later connection, the same id may belong to another message.
             self._client.ack(number, quality)
 
     def _received(self, client: object, _: object, message: Any) -> None:
         delivery = Delivery()
         points = {column: point for column, point in self.link.points.items() if point.name == message.topic}
-        if points and message.payload.strip():  # An empty one only clears what was retained.
+        if points and message.payload.strip():  # An empty payload only clears a retained message.
             try:
                 delivery = self._read(points, message)
             except InputError as error:
@@ -120,14 +121,14 @@ class Mqtt(Device):
 
 
 def _field(content: Any, path: str) -> Any:
-    """Dots lead into nested objects."""
+    """Return the field at a dotted path in nested JSON objects, or None if there is none."""
     for key in path.split("."):
         content = content.get(key) if isinstance(content, dict) else None
     return content
 
 
 def _moment(stamp: Any) -> datetime.datetime:
-    """From ISO 8601 with a zone, or from the seconds or milliseconds since 1970."""
+    """Parse a timestamp: ISO 8601 with a zone, or seconds or milliseconds since 1970."""
     try:
         if isinstance(stamp, str) and (moment := datetime.datetime.fromisoformat(stamp)).tzinfo:
             return moment.astimezone(datetime.UTC)
@@ -139,7 +140,7 @@ def _moment(stamp: Any) -> datetime.datetime:
 
 
 def _tls(settings: dict[str, Any]) -> ssl.SSLContext:
-    """It checks the broker's certificate and name."""
+    """Return a TLS context that verifies the broker's certificate and host name."""
     try:
         context = ssl.create_default_context(cafile=settings.get("ca_file"))
         if "certificate" in settings:

@@ -18,13 +18,16 @@ from bioreactor_jax.live.sources import SetAside
 from bioreactor_jax.storage import files
 
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
-# In seconds. A subscription says nothing while a value stays the same, so all nodes are read now and then too.
+# In seconds. A subscription is silent while a value stays the same, so all nodes are also polled.
 PUBLISHING, READING, RETRYING = 0.2, 1.0, (1, 2, 4, 10)
 _GOOD, _UNCERTAIN = 0, 1  # The top two bits of a status.
 
 
 class OpcUa(Device):
-    """After a gap, it asks for the history of each node from the moment in `known` on. Not every server keeps one."""
+    """A link to an OPC UA server. On connecting, it requests each node's history since its moment in `known`.
+
+    Not every server keeps a history.
+    """
 
     def __init__(
         self, origin: Origin, set_aside: SetAside, folder: Path, known: Mapping[str, datetime.datetime]
@@ -66,13 +69,13 @@ class OpcUa(Device):
                     loaded: Any = asyncio.run(load(content, extension=form))
                 except (ValueError, TypeError):
                     raise InputError("the file is neither PEM nor DER, or it is locked with a password.") from None
-        # A server compares the name under which a client comes with that in its certificate.
+        # A server compares the client's application URI with the one in its certificate.
         names = [own.value for own in loaded.extensions if isinstance(own.value, x509.SubjectAlternativeName)]
         self._application = [uri for own in names for uri in own.get_values_for_type(x509.UniformResourceIdentifier)]
         return found
 
     def _node_id(self, text: str, namespaces: list[str] | None) -> Any:
-        """None if the server has no such namespace."""
+        """Parse a node id, or return None if the server does not have its namespace."""
         try:
             if text.startswith("nsu="):
                 uri, _, rest = text.removeprefix("nsu=").partition(";")
@@ -133,7 +136,7 @@ class OpcUa(Device):
             self._take(node, value, present=False)
 
     def datachange_notification(self, node: Any, _: object, data: Any) -> None:
-        """The library calls this by name."""
+        """Take a changed value. asyncua calls this method by its name."""
         self._take(node, data.monitored_item.Value)
 
     def _fault(self, column: str, fault: str | None) -> None:
@@ -154,7 +157,7 @@ class OpcUa(Device):
             if present:
                 self._fault(column, None if usable else f"the status is {status.name}")
             seen = (moment, quality, repr(number)) if usable else (quality,)
-            # Without the time of its source, a value that is read again would pass for a new reading.
+            # Without a source timestamp, a polled value would be mistaken for a new reading.
             if self._last.get(column) == seen or (polled and usable and not value.SourceTimestamp):
                 continue
             self._last[column] = seen

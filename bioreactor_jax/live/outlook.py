@@ -1,4 +1,4 @@
-"""What is to come: a forecast from the latest estimate, and when each watched condition will hold."""
+"""A forecast from the latest estimate, and when each watched condition is expected to hold."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -18,12 +18,12 @@ PATHS, POINTS = 512, 48
 
 
 class Prospect(NamedTuple):
-    """Of a condition within the forecast. By each of the `times`, 5%, 50% and 95% of all paths have met it."""
+    """The forecast for a watched condition. By its three `times`, 5%, 50% and 95% of all paths have met it."""
 
     condition: str
     probability: float
     times: tuple[float, ...]
-    now: float  # The chance that it holds already.
+    now: float  # The probability that it already holds.
 
 
 class Outlook(NamedTuple):
@@ -33,14 +33,14 @@ class Outlook(NamedTuple):
 
 
 def present_state(estimate: Estimate) -> dict[str, float]:
-    """Of an observer, which has no law to draw from."""
+    """Return the latest state of an observer, which has no distribution to draw from."""
     if missing := [title for title in estimate.model.states if title not in estimate.mean]:
         raise InputError(f"this observer does not estimate {', '.join(missing)}.")
     return {title: float(estimate.mean[title][-1]) for title in estimate.model.states}
 
 
 def outlook_of(estimate: Estimate, horizon: float, conditions: Mapping[str, str], key: int) -> Outlook:
-    """Each input stays at its last value, unless the experiment says how it goes on."""
+    """Forecast `horizon` ahead. Each input stays at its last value, unless the experiment gives later ones."""
     start, model = float(np.max(estimate.times)), estimate.model
     times = start + np.linspace(0, horizon, POINTS + 1)[1:]
     with collected_warnings() as cautions:

@@ -1,4 +1,4 @@
-"""What an experiment file says of a device: its address, how to log in, and which of its values to take."""
+"""The settings of a device in an experiment file: its address, how to log in, and which of its values to take."""
 
 import dataclasses
 import os
@@ -22,7 +22,7 @@ _OF_POINT = {"opcua": ("node",), "mqtt": ("topic", "field", "where")}
 
 
 class Point(NamedTuple):
-    """One value of a device: a node, or a topic with the `field` of its messages that meet `where`."""
+    """One value of a device: an OPC UA node, or the `field` of an MQTT topic's messages that match `where`."""
 
     name: str
     field: str = ""
@@ -36,7 +36,7 @@ class Link:
     host: str
     port: int
     settings: dict[str, Any] = dataclasses.field(repr=False)
-    points: dict[str, Point]  # By the `column` of an entry.
+    points: dict[str, Point]  # Keyed by the `column` of an entry.
 
     @property
     def address(self) -> str:
@@ -47,13 +47,13 @@ class Link:
             with located("password_file"):
                 return files.decode(files.read_bytes(self.settings["password_file"], 2**16)).rstrip("\n")
         if "password_env" in self.settings and self.settings["password_env"] not in os.environ:
-            # Its name is not repeated, since someone may have put the password itself there.
+            # The message omits the name, since someone may have put the password itself there.
             raise InputError("the environment has no variable of the name that `password_env` gives.")
         return os.environ.get(self.settings.get("password_env", ""))
 
 
 def link_of(path: Path, table: dict[str, Any]) -> tuple[Link, dict[str, Any]]:
-    """The link, and its entries as the options of a table."""
+    """Return the link that a [[data]] table describes, and its entries in the form of a data file's options."""
     kind = next(key for key in _SCHEMES if key in table)
     if "password" in table:
         raise InputError("a password must not stand in this file. Give `password_env` or `password_file`.")
@@ -87,7 +87,7 @@ def link_of(path: Path, table: dict[str, Any]) -> tuple[Link, dict[str, Any]]:
 
 
 def _address(kind: str, text: Any) -> tuple[str, str, int, str]:
-    """No message repeats it, since it may hold a password."""
+    """Return the scheme, host, port and URL. No message repeats the address, since it may hold a password."""
     try:
         if "@" in text:
             raise InputError("an address must hold no user or password. Give `username` and `password_env`.")

@@ -19,7 +19,7 @@ from bioreactor_jax.report.plots import BLUE, GREY, draw_points, label_axes, pan
 
 MOST_PANELS = 12
 FORECAST = "#2e7d52"
-# A page that is no longer written cannot change, so the browser itself must notice its age.
+# Once the watch stops, nothing rewrites the page, so the browser itself must notice that the page is old.
 SCRIPT = """
 const check = () => {
   const banner = document.getElementById("abandoned");
@@ -63,7 +63,7 @@ def _number(value: float, digits: int = 4) -> str:
 
 
 class Screen:
-    """It draws its figure again only when there is something new in it."""
+    """Renders the page. The figure is redrawn only when the estimate or the forecast has changed."""
 
     def __init__(self, title: str, refresh: float, names: Sequence[str], advised: bool) -> None:
         self.title, self.refresh, self.names, self.advised = title, refresh, names, advised
@@ -71,7 +71,7 @@ class Screen:
         self._picture = ""
 
     def text(self, watcher: Watcher, status: Mapping[str, Any], patience: float) -> str:
-        """The page calls itself stale if no other has replaced it after `patience` seconds."""
+        """Return the page's HTML. It marks itself as stale if it is not replaced within `patience` seconds."""
         estimate, outlook = watcher.tracker.latest, watcher.outlook
         known = sorted(estimate.mean, key=lambda name: name not in estimate.model.states) if estimate else []
         names = [name for name in self.names if name in known] or known[:MOST_PANELS]

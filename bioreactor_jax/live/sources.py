@@ -1,4 +1,4 @@
-"""What every source of readings offers."""
+"""The interface of every source of readings."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,7 +13,7 @@ from bioreactor_jax.model.checks import check_start
 if TYPE_CHECKING:
     import pandas
 
-# Notes something that was received and is not used: the origin, the reason, and what it was.
+# Records something that was received but not used. Its arguments are the origin, the reason and the content.
 SetAside = Callable[[str, str, str], None]
 
 
@@ -25,25 +25,28 @@ class Change(NamedTuple):
 
 
 class Source:
-    """`problem` says why it gives nothing at present. `confirmed` holds when a device last vouched for a column."""
+    """A source of readings. `problem` says why it currently gives none.
+
+    `confirmed` holds the wall-clock time at which a device last reported each column as valid.
+    """
 
     def __init__(self, origin: Origin, set_aside: SetAside) -> None:
         self.origin, self.set_aside = origin, set_aside
         self.problem: str | None = None
         self.notes: list[str] = []
-        self.news: list[str] = []  # To be told once.
+        self.news: list[str] = []  # Messages to report once.
         self.confirmed: dict[str, float] = {}
-        self.faults: dict[str, str] = {}  # Of single columns.
+        self.faults: dict[str, str] = {}  # The faults of single columns, by heading.
 
     def collect(self, description: Description, journal: Journal) -> Change | None:
-        """Put what is new into the journal. If that cannot be written, it stays for the next call."""
+        """Write new data to the journal. If writing fails, the data are kept for the next call."""
         raise NotImplementedError
 
     def close(self) -> None:
         pass
 
     def screened(self, rows: "pandas.DataFrame", description: Description, tell: bool = True) -> "pandas.DataFrame":
-        """Without the values that the model cannot take, one of which would stop every later estimate."""
+        """Return the rows with NaN for values that the model cannot take, which would stop every later estimate."""
         model, rows = description.model, rows.copy()
         for heading in rows.columns:
             if (entry := self.origin.entry(heading)) is None or entry.given.get("cumulative"):

@@ -1,4 +1,4 @@
-"""How a watch stands, as its result.json gives that beside the final state."""
+"""The status of a watch, which its result.json gives beside the final state."""
 
 from typing import Any
 

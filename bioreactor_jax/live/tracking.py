@@ -28,34 +28,34 @@ if TYPE_CHECKING:
 
 
 class Anchor(NamedTuple):
-    """A state to go on from. It stays valid until something changes at or before its `time`."""
+    """A saved state of the estimator to resume from. It is valid until something changes at or before its `time`."""
 
     time: float = -np.inf
-    taken: int = 0  # Of the knots of that time.
-    knots: int = 0  # In all.
+    taken: int = 0  # The number of knots (steps of the timeline) done at that same time.
+    knots: int = 0  # The number of knots done in all.
     carry: PyTree = None
     log_likelihood: float = 0.0
-    written: int = 0  # The length of the table of states.
-    context: "pandas.DataFrame | None" = None  # The earlier rows that still bear on what follows.
+    written: int = 0  # The length of the states file, in bytes.
+    context: "pandas.DataFrame | None" = None  # The earlier rows that still affect what follows.
 
 
 class Tracker:
-    """It works through the rows after an anchor as one pass over all rows would, with the same random numbers.
+    """Runs the estimator on the rows after an anchor, with the same result and random numbers as one full pass.
 
-    `prepared` makes the job for an experiment. Anchors lie farther apart as they age, so going back for a late
-    reading costs about as much as its delay.
+    `prepared` makes the job for an experiment. Older anchors are kept farther apart, so the cost of going back for a
+    late reading is about proportional to its delay.
     """
 
     def __init__(
         self, journal: Journal, prepared: Callable[[Experiment], Job], states: Path, interpolates: bool
     ) -> None:
         self.journal, self.prepared, self.states, self.interpolates = journal, prepared, states, interpolates
-        self.latest: Estimate | None = None  # Of the last rows that were worked through.
+        self.latest: Estimate | None = None  # The estimate for the rows that were last processed.
         self.history, self.notes, self.log_likelihood = History(), list[str](), 0.0
         self._anchors, self._form = [Anchor()], object()
 
     def update(self, description: Description, changed: "pandas.DataFrame | None") -> None:
-        """`changed` holds the rows that came or went. None stands for all."""
+        """Update the estimate. `changed` holds the rows that were added or removed, and None means all rows."""
         filled = self.journal.filled
         entries = [] if changed is None else _entries_in(description, changed)
         of_total = any(entry.given.get("cumulative") for entry in entries)  # Its rate depends on all of its rows.
@@ -82,12 +82,12 @@ class Tracker:
     def _reach(
         self, description: Description, entries: list[Entry], rows: "pandas.DataFrame", earliest: float
     ) -> float:
-        """A value that is joined to the one before it by a straight line changes all that lies between them."""
+        """Return the earliest time that a change affects. An interpolated value acts back to the one before it."""
         lines = set()
         for entry in entries:
             if entry.given.get("between") == "linear" or (self.interpolates and entry.role == "sensor"):
                 lines.add(entry.name)
-            elif self.interpolates and entry.role == "dose":  # It breaks the line of every sensor.
+            elif self.interpolates and entry.role == "dose":  # A dose breaks every sensor's interpolation.
                 lines.update(rows.columns.intersection(description.model.sensors))
         before = rows[rows[TIME] < earliest]
         return min(
@@ -113,7 +113,7 @@ class Tracker:
         kept = (distinct[distinct >= 0], samples[samples >= 0])
         result = dataclasses.replace(task, rows=kept).finish(model, carries[max(carries)], steps, knots)
         stretch = job.experiment.rows(samples >= 0)
-        # An observer's cautions ask for the last reading of each sensor, which only the whole window has.
+        # An observer's warnings need the last reading of each sensor, which only the whole window has.
         result = job._replace(experiment=job.experiment if self.interpolates else stretch).completed(result)
 
         header, _, text = csv_text(result.columns()).encode().partition(b"\n")
@@ -142,18 +142,18 @@ def _entries_in(description: Description, rows: "pandas.DataFrame") -> list[Entr
 
 
 def _before(time: float) -> float:
-    """Times that differ by rounding alone are one."""
+    """Return a time just before `time`, so that times that differ only by rounding count as equal."""
     return time - 10 * ROUNDING * abs(time)
 
 
 def _form_of(job: Job) -> tuple:
-    """What must stay the same for a state to be carried on."""
+    """Return the parts of a job that must stay the same for a saved state to be reused."""
     run, knots = job.experiment, jax.tree.structure(job.knots)
     return job.model.structure, knots, {title: float(value) for title, value in run.numbers.items()}
 
 
 def _context(description: Description, rows: "pandas.DataFrame") -> "pandas.DataFrame":
-    """Of these earlier rows: for each column the last, for a setting the first too, and for a total all."""
+    """Return the earlier rows that still matter: each column's last, also a setting's first, and all of a total."""
     times, needed = rows[TIME].to_numpy(), np.zeros(len(rows), bool)
     for label, headings in filled_in(rows).items():
         own = (rows[SOURCE] == label).to_numpy()

@@ -1,4 +1,4 @@
-"""One round of a watch: take in, journal, estimate, look ahead, and say how things stand."""
+"""One round of a watch: collect data, journal them, estimate, forecast, and update the alarms."""
 
 import contextlib
 import dataclasses
@@ -47,7 +47,7 @@ class Settings:
 
 
 class Watcher:
-    """Nothing that a source gives, and no full disk, makes a round raise. Each becomes an alarm until it has passed."""
+    """Runs the rounds of a watch. Bad data or a full disk raise no exception, only an alarm while they last."""
 
     def __init__(self, description: Description, folder: Path, settings: Settings) -> None:
         self.folder, self.settings = folder, settings
@@ -55,7 +55,7 @@ class Watcher:
         self.description = self._with_earlier_start(description)
         self.description.by_origin(self.journal.filled)  # Refuses a journal of other sources.
         self.tracker = Tracker(self.journal, settings.prepared, folder / STATES, settings.interpolates)
-        self.present: Estimate | None = None  # To look ahead from.
+        self.present: Estimate | None = None  # The estimate that forecasts start from.
         self.outlook: Outlook | None = None
         self.problems: dict[tuple[str, str], str] = {}
         self.sensors: dict[str, SensorHealth] = {}
@@ -75,7 +75,7 @@ class Watcher:
             source.close()
 
     def _with_earlier_start(self, description: Description) -> Description:
-        """The times in the journal count from one moment, which must not change."""
+        """Keep the time zero of an existing journal, because its times count from that moment."""
         if not self.journal.count or not (self.folder / REPLAY).exists():
             return description
         earlier = files.parse_toml(files.read_description(self.folder / REPLAY)).get("start")
@@ -104,7 +104,7 @@ class Watcher:
         return OpcUa(origin, self.alarms.set_aside, self.folder, known)  # type: ignore[arg-type]
 
     def revise(self, description: Description) -> None:
-        """Take up an edit of the experiment file's settings, inputs or events."""
+        """Apply an edit of the experiment file's settings, inputs or events."""
 
         def sources(own: Description) -> list:
             origins = own.origins.values()
@@ -117,11 +117,11 @@ class Watcher:
 
     @contextlib.contextmanager
     def attempt(self, kind: str, subject: str) -> Iterator[None]:
-        """What goes wrong within becomes a problem of that name, until a later attempt succeeds."""
+        """Record any exception in the block as a problem of this kind and subject, until a later attempt succeeds."""
         try:
             with collected_warnings() as cautions:
                 yield
-        except Exception as error:  # Even a fault of ours must not end the journalling of a run.
+        except Exception as error:  # Even a bug of ours must not stop the journalling of a run.
             foreseen = isinstance(error, InputError | NumericalError | OSError)
             if not foreseen and (kind, subject) not in self.problems:
                 traceback.print_exception(error)
@@ -133,7 +133,7 @@ class Watcher:
             self.alarms.warn(cautions)
 
     def take_in(self) -> bool:
-        """Whether the estimate has changed."""
+        """Collect new data and update the estimate. Return whether the estimate has changed."""
         self._choose_start()
         for source in self.sources:
             with self.attempt("source", source.origin.label):
@@ -157,14 +157,15 @@ class Watcher:
         if (latest := self.tracker.latest) is None or latest is earlier:
             return False
         self.alarms.time, self.present = float(latest.times[-1]), self._going_on(latest)
-        # What the innovations say over a longer time is a sensor's health, and an observer always awaits a reading.
+        # Drop two kinds of warning. Sensor health judges the innovations over a longer time, and a live observer is
+        # always waiting for its next reading.
         self.alarms.warn(
             text for text in latest.warnings if "innovations" not in text and "no reading after" not in text
         )
         return True
 
     def _note(self, source: Source, rows: "pandas.DataFrame") -> None:
-        """When these came, and whether their times make sense."""
+        """Record when these rows arrived, and report times that are before zero or that jump far ahead."""
         origin, moment = source.origin, time.time()
         if isinstance(source, GrowingFile) and source.path.exists():
             moment = source.path.stat().st_mtime
@@ -183,7 +184,7 @@ class Watcher:
         data = [
             part for own in self.sources if isinstance(own, GrowingFile) for part in own.first_data(self.description)
         ]
-        with contextlib.suppress(InputError):  # The source will say the same.
+        with contextlib.suppress(InputError):  # The source reports the same error later.
             if (start := self.description.clock(data).start) is not None:
                 self.description = self.description.starting_at(start.to_pydatetime())
 
@@ -194,7 +195,7 @@ class Watcher:
             self._replay = wanted
 
     def _going_on(self, estimate: Estimate) -> Estimate:
-        """The rate from a total ends with its log. For a look ahead, it stays at its last value."""
+        """Hold each rate from a cumulative column at its last value. A forecast would otherwise see it drop to zero."""
         run, origins = estimate.experiment, self.description.origins.values()
         totals = {entry.name for origin in origins for entry in origin.headings if entry.given.get("cumulative")}
         held = {
@@ -227,7 +228,7 @@ class Watcher:
 
     @property
     def staleness(self) -> str | None:
-        """Why the estimate is not that of the present, if that is so."""
+        """The reason why the estimate is out of date, or None if it is current."""
         if (estimate := self.tracker.latest) is None:
             return "No reading has been taken in so far."
         if estimate.failure:
