@@ -32,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 done, 2 bad input, 1 numerical failure."""
+    """Run a command, and return the exit status: 0 success, 1 numerical failure, 2 bad input, 130 interrupted."""
     options = build_parser().parse_args(arguments)
     options.typed = typed_flags(sys.argv[1:] if arguments is None else arguments)
     if hasattr(sys.stdout, "reconfigure"):
@@ -60,8 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _tune_own_process() -> None:
-    """What would not suit a program that merely calls `main`."""
-    # Searching the libraries' modules for garbage, again and again and at the exit, took a sixth of a short command.
+    """Apply process-wide settings, which would not suit a program that merely calls `main`."""
+    # Garbage collection over the libraries' modules, while running and at exit, can take a sixth of a short command.
     gc.freeze()
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

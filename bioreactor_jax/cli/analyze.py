@@ -17,7 +17,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.training_range import untrained_warnings
 
 GRID = 24
-# The exact tests take minutes beyond this, so a larger model gets them only when --free asks.
+# With more states, the exact tests take minutes, so a larger model gets the one of identifiability only with --free.
 MOST_STATES = 12
 _STABILITY = {True: "stable", False: "unstable", None: "undecided"}
 
@@ -148,7 +148,7 @@ def run(options: argparse.Namespace) -> None:
     output = Output(options, [options.experiment] * bool(options.experiment), ["reduced.toml"] * bool(options.fast))
     texts = {"reduced.toml": model_text(analysis.reduce(model, options.fast))} if options.fast else {}
     small, asked = len(model.states) <= MOST_STATES, bool(options.free or options.sensors)
-    # What the user asked for must work. The rest is left out, with a note, where the model does not suit it.
+    # A required part raises its error. Any other is left out, with a note, if the model does not suit it.
     parts: list[tuple[str, str, Callable, bool, bool]] = [
         ("equilibria", "Equilibria", _equilibria, True, True),
         ("diagram", "Operating diagram", _diagram, bool(options.diagram), True),

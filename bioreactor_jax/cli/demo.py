@@ -33,7 +33,7 @@ FREE = ("mu1_max", "Ks1", "mu2_max", "Ks2")
 FEED = {"D": [[0, 0.3], [8, 0.55], [16, 0.4], [24, 0.6]], "S1_in": [[0, 10], [12, 15], [20, 8]]}
 OVERLOAD = {"D": 0.92, "S1_in": 22, "S2_in": 130}
 SOUR = 100  # mmol/L of volatile fatty acids, twice the level at which they begin to inhibit
-SAFE = 30  # The same, as an operator would allow them
+SAFE = 30  # mmol/L of volatile fatty acids that an operator would allow
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _forecast(fitted: Fit, today: dict[str, float], key: jax.Array, seed: int) -> Simulation:
-    """From today's estimate, with each path given its own draw of the fitted kinetics."""
+    """Forecast from today's estimate, giving each path its own draw of the fitted kinetics."""
     law = FitSummary.of(fitted, []).gaussian(list(FREE)).checked()
     model = fitted.model.set(today | law.draws(PATHS, np.random.default_rng(seed), fresh=True))
     return jax.device_get(simulate(model, np.linspace(0, FORECAST_DAYS, 41), method="sde", dt=STEP, key=key))

@@ -49,7 +49,7 @@ def check_sheet_is_empty(output: Output) -> None:
 
 
 def with_changes(run: Experiment, model: Model, options: argparse.Namespace, but: Container[str] = ()) -> Experiment:
-    """What --set changed belongs to the run, so that the same model file simulates it."""
+    """Return the run with the --set values added, except those in `but`, so that the same model file simulates it."""
     changed = {name: value for name, value in shared.settings(options).items() if model.resolve(name) not in but}
     return run.replace(set=changed | run.formulas | run.numbers)
 

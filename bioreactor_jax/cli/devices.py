@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _measured(name: str, paths: int, settings: dict[str, str]) -> dict[str, Any]:
-    """In a process of its own, since a process has one default device."""
+    """Time a kernel in a separate process, since a process has only one default device."""
     command = [sys.executable, "-m", "bioreactor_jax.cli.kernels", name, str(paths)]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=False)
     if done.returncode:
@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         print(
             "JAX finds no GPU, so the programs that one would run are run on the CPU. That says nothing of its speed."
         )
-    # This process has the GPU open too, so the other must not claim most of its memory.
+    # This process has the GPU open too, so the child process must not preallocate most of its memory.
     sides = (
         {"JAX_PLATFORMS": "cpu", "BIOREACTOR_PLAIN_XLA": "0"},
         {"BIOREACTOR_PLAIN_XLA": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"},

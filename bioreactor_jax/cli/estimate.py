@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _estimated_lines(result: Estimate) -> list[str]:
-    """What an observer has estimated beside the states."""
+    """Return summary lines for what an observer has estimated besides the states."""
     others = [] if result.estimator.probabilistic else [name for name in result.mean if name not in result.model.states]
     shown = others if len(others) < len(result.mean) else []
     return [f"  {name} = {result.mean[name][-1]:.6g} {result.model.unit(name)}".rstrip() for name in shown]

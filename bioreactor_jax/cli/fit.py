@@ -118,7 +118,7 @@ def _estimator(options: argparse.Namespace) -> Estimator | None:
 
 
 def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[str], list]:
-    """The model, the runs, the free names, and the files that were read."""
+    """Return the model, the runs, the free names, and the files that were read."""
     if Path(options.model).suffix.lower() in (".yaml", ".yml"):
         if options.data:
             raise InputError("a PEtab problem names its own data. Leave out the data files.")
@@ -138,7 +138,7 @@ def _task(options: argparse.Namespace) -> tuple[Model, list[Experiment], list[st
 
 
 def _with_a_working_solver(model: Model, runs: list[Experiment]) -> Model:
-    """PEtab has no way to say that a model is stiff."""
+    """Switch to the stiff solver if the default one fails, because PEtab cannot say that a model is stiff."""
     try:
         evaluate(model, runs, max_steps=5000)
     except NumericalError:

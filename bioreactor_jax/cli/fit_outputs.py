@@ -44,7 +44,7 @@ def fit_content(result: Fit) -> dict[str, Any]:
 
 
 def _states(result: Fit, curves: Sequence[Curves]) -> dict[str, np.ndarray]:
-    """The fit at each sample time. With several experiments, a last column says which."""
+    """Return the fitted states at each sample time. With several experiments, a last column names the experiment."""
     parts = []
     for run, curve in zip(result.experiments, curves, strict=True):
         rows = np.unique(run.times, return_index=True)[1]
@@ -104,7 +104,7 @@ def write_each(result: Fits, output: Output) -> None:
 def write_fit(result: Fit, held_out: Assessment | None, output: Output, options: argparse.Namespace) -> None:
     with collected_warnings() as of_curves:
         curves = fitted_curves(result)
-    # An ODE fit has told of its own steps.
+    # An ODE fit has already warned about its own solver steps.
     of_curves = [text for text in of_curves if options.method != "ode" or "network" in text or "draws" in text]
     cautions = list(dict.fromkeys(result.warnings + of_curves))
     notes, errors = notes_of(result.experiments), fit_errors(result, curves)

@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> None:
     if options.draft:
         files.write_text(options.draft, text)
         print(f"Wrote {options.draft}")
-        if model is not None:  # So that what is accepted here loads.
+        if model is not None:  # Check that the draft loads.
             runs = load_experiments(options.draft, model)
             _print(f"It loads as {len(runs)} run(s). The first is {runs[0]!r}")
     else:
@@ -71,12 +71,12 @@ def _value(key: str, text: str) -> Any:
 def _seen_from(folder: Path, path: Path) -> str:
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # On another drive.
+    except ValueError:  # On Windows, the path may be on another drive.
         return path.resolve().as_posix()
 
 
 def _print(*lines: str) -> None:
-    """A file's control characters must not reach the terminal."""
+    """Print lines with control characters escaped, so that those from a file do not reach the terminal."""
     for line in lines:
         print("".join(sign if sign.isprintable() else ascii(sign)[1:-1].replace("\\x", "\\u00") for sign in line))
 

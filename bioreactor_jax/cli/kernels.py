@@ -27,10 +27,10 @@ from bioreactor_jax.simulation.ensemble import simulate
 
 TIMES = np.arange(1, 6) / 5
 RUN = Experiment(TIMES, {"S1": [2.0, 1.9, 1.9, 1.7, 1.8], "S2": [5.6, 6.0, 6.1, 6.6, 6.4]})
-# Rounding can change a jump or an ancestor, after which two runs are only samples of one law.
+# Rounding can change a random jump or a resampled particle, after which two runs agree only in distribution.
 STANDARD_ERRORS, ROUNDING = 5, 1e-6
 
-# Numbers, and by how much each may differ between devices.
+# The values that a kernel computes, and the tolerance on each between devices.
 Outcome = tuple[np.ndarray, np.ndarray]
 
 
@@ -90,7 +90,7 @@ KERNELS: dict[str, Callable[[Model, int], Outcome]] = {
 
 
 def measure(name: str, paths: int) -> dict[str, Any]:
-    """The best of three runs after the one that compiles."""
+    """Return a kernel's values, their tolerances, and its best time in three runs after the one that compiles."""
     model, seconds = load_model("am2"), []
     for _ in range(4):
         started = time.perf_counter()

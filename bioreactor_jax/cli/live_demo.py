@@ -45,7 +45,7 @@ F = {{ between = [0, 0.03], count = 4 }}
 
 
 def _lines(options: argparse.Namespace) -> list[tuple[float, str, str]]:
-    """Each with the hour at which it appears, and its file. The off-gas comes every minute, and a sample hourly."""
+    """Return each line of data as (hour it appears, file, text). Off-gas comes every minute, and samples hourly."""
     plant = shared.chosen_model(argparse.Namespace(model="yeast_overflow", set=options.set))
     times, keys = np.arange(60 * HOURS + 1) / 60, jax.random.split(jax.random.key(options.seed))
     feed = np.round(0.005 * np.exp(0.15 * np.floor(times)), 5)

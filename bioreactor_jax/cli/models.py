@@ -19,7 +19,7 @@ def _print_sbml(name: str | None) -> None:
     if name is None:
         raise InputError("--sbml needs a model, as in: bioreactor models am2 --sbml > am2.xml")
     text, notes = sbml_text(load_model(name))
-    print(text.encode("ascii", "xmlcharrefreplace").decode(), end="")  # Whatever the encoding of the terminal.
+    print(text.encode("ascii", "xmlcharrefreplace").decode(), end="")  # ASCII works in any terminal encoding.
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
 

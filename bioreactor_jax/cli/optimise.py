@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(options: argparse.Namespace, model: Model) -> tuple[FitSummary | None, list[str]]:
-    """Less what --set has fixed; and notes about it."""
+    """Return the summary of --fit, without the values that --set has fixed, and notes about it."""
     if options.fit is None:
         return None, []
     summary, forced = load_fit_summary(options.fit), set(map(model.resolve, shared.settings(options)))

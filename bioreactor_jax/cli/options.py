@@ -22,7 +22,7 @@ def positive(text: str) -> float:
 
 
 def count(text: str) -> int:
-    """Accepts 1e5."""
+    """Parse a positive whole number, which may be written as 1e5."""
     if not positive(text).is_integer():
         raise argparse.ArgumentTypeError(f"must be a whole number, got {text}")
     return int(float(text))
@@ -72,18 +72,21 @@ def tolerances(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def layout(options: argparse.Namespace) -> dict[str, Any]:
-    """What `configure` needs to know of cores and machines."""
+    """Return the arguments of `configure` for cores and machines."""
     return {name: getattr(options, name, None) for name in ("cores", "coordinator", "processes", "process")}
 
 
 def typed_flags(arguments: Sequence[str]) -> set[str]:
-    """The parsed options cannot tell a default from the same value typed out. Flags are never abbreviated."""
+    """Return the flags that were typed, since parsed options cannot tell a default from the same value typed out.
+
+    Flags are never abbreviated.
+    """
     before_operands = itertools.takewhile("--".__ne__, arguments)
     return {argument.partition("=")[0] for argument in before_operands if argument.startswith("--")}
 
 
 def refuse(options: argparse.Namespace, flags: Iterable[str], choice: str, owner: str) -> None:
-    """Stop at any of these flags, for which `choice` has no use, and say that it belongs to `owner`."""
+    """Raise an error if one of these flags was typed, saying that it belongs to `owner` and not to `choice`."""
     for flag in flags:
         if flag in options.typed:
             raise InputError(f"{choice} takes no {flag}, which belongs to {owner}.")
@@ -92,9 +95,10 @@ def refuse(options: argparse.Namespace, flags: Iterable[str], choice: str, owner
 def arguments_for(
     options: argparse.Namespace, flags: Mapping[str, str], builders: Mapping[str, Callable], name: str, choice: str
 ) -> dict[str, Any]:
-    """The arguments of `builders[name]` that were typed. `flags` holds the argument that each flag sets.
+    """Return the arguments of `builders[name]` that were typed. `flags` maps each flag to the argument that it sets.
 
-    A flag that it does not take is refused, and one that it needs is asked for. `choice` names it in the message.
+    A flag that the builder does not take is an error, as is a missing one that it needs. `choice` names the builder in
+    the message.
     """
     accepted = {title: inspect.signature(build).parameters for title, build in builders.items()}
     arguments = {}
@@ -126,7 +130,7 @@ def number_or_formula(text: str) -> float | str:
 
 
 def ranges(flag: str, given: list[str]) -> dict[str, tuple]:
-    """From NAME=LOW:HIGH."""
+    """Parse assignments of the form NAME=LOW:HIGH into {name: (low, high)}."""
     pairs = {name: tuple(map(number_or_formula, text.split(":"))) for name, text in assignments(flag, given).items()}
     for name in (name for name, ends in pairs.items() if len(ends) != 2):
         raise InputError(f"{flag} needs NAME=LOW:HIGH, which {name} does not have.")
@@ -153,7 +157,7 @@ def chosen_experiment(path: str, model: Model, options: argparse.Namespace) -> E
 
 
 def chosen_runs(paths: Sequence[str], model: Model, options: argparse.Namespace) -> list[Experiment]:
-    """All the runs of these files, each with a name of its own."""
+    """Return all the runs of these files. If names clash, each is prefixed with its folder or file."""
     found = [
         (Path(path), with_settings(run, path, model, options))
         for path in paths
@@ -168,7 +172,7 @@ def chosen_runs(paths: Sequence[str], model: Model, options: argparse.Namespace)
 
 
 def with_settings(run: Experiment, path: str, model: Model, options: argparse.Namespace) -> Experiment:
-    """What the command line sets takes the place of what the experiment sets."""
+    """Remove from a run the settings and inputs that --set overrides, and add a note that says so."""
     forced = set(map(model.resolve, settings(options)))
     of_run: dict[str, Any] = run.formulas | run.numbers
     clashes = [name for name in (*of_run, *run.schedules, *run.per_sample) if model.resolve(name) in forced]

@@ -28,7 +28,7 @@ _NO_SETTINGS = ("run", "command", "seed", "typed", "cautions")
 
 
 class Output:
-    """Made before the work starts, so that a folder that cannot be used is refused before any time is spent."""
+    """Writes a command's results. Create it before the work starts, so that an unusable folder is refused early."""
 
     def __init__(
         self, options: argparse.Namespace, data: Sequence[str | Path], names: Sequence[str] = ("states.csv",)
@@ -45,7 +45,7 @@ class Output:
 
     @property
     def header(self) -> dict[str, Any]:
-        """What every result.json starts with."""
+        """The entries that every result.json starts with."""
         versions = {"bioreactor_jax": VERSION, "jax": jax.__version__, "python": platform.python_version()}
         given = {key: value for key, value in vars(self.options).items() if key not in _NO_SETTINGS}
         header = {"format": files.FORMAT, "command": self.options.command, "versions": versions}
@@ -63,10 +63,14 @@ class Output:
         warnings: Sequence[str],
         notes: Sequence[str] = (),
     ) -> None:
-        """`sections` is handed the module that builds them, which is loaded only if a report is wanted."""
+        """Write the result files and the report, and print the summary.
+
+        `sections` receives the module that builds report sections, which is imported only if a report is wanted.
+        """
         if not cluster.is_leader():
             return
-        warnings = list(dict.fromkeys([*getattr(self.options, "cautions", ()), *warnings]))  # From reading the model.
+        # `cautions` are the warnings from reading the model.
+        warnings = list(dict.fromkeys([*getattr(self.options, "cautions", ()), *warnings]))
         header = self.header | {"warnings": warnings, "notes": notes}
         texts = {**texts, "result.json": json_text(header | dict(content))}
         for name, text in texts.items():
@@ -88,7 +92,7 @@ class Output:
 
 
 def _shortened(notes: Sequence[str]) -> Sequence[str]:
-    """A long list would hide the warnings, so routine notes give way first."""
+    """Shorten a list of notes, which would otherwise hide the warnings. Routine notes are dropped first."""
     spare = [note for note in notes if isinstance(note, Routine)][MOST_ROUTINE:]
     shown = [note for note in notes if note not in spare][:MOST_LISTED]
     more = len(notes) - len(shown)
@@ -96,7 +100,7 @@ def _shortened(notes: Sequence[str]) -> Sequence[str]:
 
 
 def _say(text: str) -> None:
-    """A reader that stops early, such as `head`, does not keep the files from being written."""
+    """Print text. If the reader stops early, as `head` does, carry on so that the files are still written."""
     try:
         print(text, flush=True)
     except BrokenPipeError:
@@ -113,7 +117,7 @@ def listed_runs(runs: Sequence[Experiment]) -> str:
 
 
 def notes_of(runs: Sequence[Experiment]) -> list[str]:
-    """Each once, after the names of the runs that it is about, unless it is about all."""
+    """Return each note once, prefixed with the names of the runs that it is about, unless it is about all."""
     owners: dict[str, list[Experiment]] = {}
     for run in runs:
         for note in run.notes:

@@ -45,7 +45,7 @@ def output_times(until: float, every: float | None) -> np.ndarray:
     if until / every > MOST_ROWS:
         raise InputError(f"--every {every:g} would give {until / every:.2g} rows; the limit is {MOST_ROWS}.")
     steps = np.arange(np.ceil(until / every * (1 - 1e-12)))
-    # Rounding makes 3 * 0.1 land on an event at 0.3, and read as 0.3.
+    # Round to 14 digits, so that 3 * 0.1 coincides with an event at 0.3 and is printed as 0.3.
     return np.array([*(float(f"{time:.14g}") for time in steps * every), until])
 
 

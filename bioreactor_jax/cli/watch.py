@@ -103,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(description: Description, options: argparse.Namespace) -> Settings:
-    """What can be refused before any reading has come is refused here."""
+    """Return the settings of the watcher, after checking all that can be checked before the first reading."""
     model, estimator, drifting = description.model, estimators.chosen(options), estimators.drifting(options)
 
     def prepared(run: Experiment) -> Job:
@@ -147,7 +147,7 @@ def _adviser(model: Model, folder: Path, options: argparse.Namespace) -> Adviser
 
 @contextlib.contextmanager
 def _stopping() -> Iterator[threading.Event]:
-    """A first signal lets the round finish, and a second one acts as it would have."""
+    """Yield an event that the first SIGINT or SIGTERM sets, so the round can finish. A second acts as usual."""
     stop, numbers = (
         threading.Event(),
         (signal.SIGINT, signal.SIGTERM) * (threading.current_thread() is threading.main_thread()),
@@ -171,7 +171,7 @@ def _stopping() -> Iterator[threading.Event]:
 
 
 class Session:
-    """A watcher, with the files that show it."""
+    """A watcher, with the result.json and the page that it keeps up to date."""
 
     def __init__(self, description: Description, output: Output, options: argparse.Namespace) -> None:
         self.output, self.options, self.path = output, options, split_run(Path(options.data))[0]
