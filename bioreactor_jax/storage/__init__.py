@@ -1,1 +1,1 @@
-"""Bytes to and from the disk: whole, versioned, and never run as code."""
+"""Read and write files. They are written whole, carry a format version, and are never run as code."""

@@ -1,4 +1,4 @@
-"""The file behind every checkpoint: named arrays with a JSON header. It is replaced in one step and holds no pickle."""
+"""The file format of checkpoints: named arrays with a JSON header. It is replaced atomically and holds no pickle."""
 
 import dataclasses
 import hashlib
@@ -23,7 +23,7 @@ FUNCTIONS = "Python function, or another value within one"
 
 
 def _described(value: Any) -> object:
-    """What a value is, in a form that stays the same from one process to the next."""
+    """Return a description of a value that stays the same from one process to the next, for hashing."""
     if isinstance(value, Model):
         weights = {title: value.values[title].arrays for title in value.structure.weights}
         return _described(value.declaration() | ({"weights": list(weights.items())} if weights else {}))
@@ -54,7 +54,10 @@ def _described(value: Any) -> object:
 
 
 def fingerprints(parts: Mapping[str, object]) -> dict[str, str]:
-    """The code of a Python function does not say what it closes over or calls, so what it computes is added."""
+    """Return a hash of each part, and one of what the models' Python functions compute.
+
+    The second is needed because a function's code does not show what it closes over or calls.
+    """
     models = [
         leaf
         for leaf in jax.tree.leaves(list(parts.values()), lambda x: isinstance(x, Model))
@@ -69,7 +72,7 @@ def fingerprints(parts: Mapping[str, object]) -> dict[str, str]:
 
 @contextmanager
 def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarray]]]:
-    """The header and the arrays, each of which is read when asked for. The header must agree with `identity`."""
+    """Open a checkpoint, and yield its header and its lazily read arrays. The header must agree with `identity`."""
     with located(path):
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
@@ -97,7 +100,7 @@ def opened(path: Path, identity: Mapping[str, str]) -> Iterator[tuple[dict[str, 
 
 
 def write(path: Path, header: Mapping[str, Any], arrays: Iterable[tuple[str, ArrayLike]]) -> None:
-    """In a cluster, every process goes through `arrays`, since that may collect them, and the leader writes."""
+    """Write a checkpoint. In a cluster only the leader writes, but all iterate `arrays`, which may gather data."""
     content, text = io.BytesIO(), json.dumps({"format": files.FORMAT, **header})
     with zipfile.ZipFile(content, "w") as archive:
 

@@ -1,4 +1,4 @@
-"""Bytes to text, and text to disk, for every reader and writer."""
+"""Read and decode files, and write them safely. Every reader and writer uses these functions."""
 
 import codecs
 import contextlib
@@ -14,7 +14,7 @@ from bioreactor_jax.errors import InputError
 
 FORMAT = 1
 MAX_FILE_BYTES = 2**30
-MAX_MODEL_BYTES = 2**24  # Of a model, experiment or SBML file, whose parsers take far more memory for each byte.
+MAX_MODEL_BYTES = 2**24  # For model, experiment and SBML files, whose parsers need far more memory per byte.
 MAX_KEY_PARTS = 100
 
 _MARKS = (
@@ -29,14 +29,14 @@ _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{
 
 
 class Content(NamedTuple):
-    """What was read of a file, for a reader that would otherwise open it."""
+    """The bytes already read from a file, to pass to a reader in place of its path."""
 
     path: Path
     content: bytes
 
 
 class CannotWrite(InputError):
-    """The disk is full, or the place is closed to us."""
+    """A file cannot be written, for example because the disk is full or permission is denied."""
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -51,7 +51,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def beside(path: Path, name: str) -> Path:
-    """The file that the file at `path` refers to, which may have been written on Windows."""
+    """Resolve a file name relative to the file at `path`. The name may have Windows backslashes."""
     return path.parent / (name if os.path.exists(path.parent / name) else name.replace("\\", "/"))
 
 
@@ -61,12 +61,12 @@ def check_size(what: str, size: int, limit: int) -> None:
 
 
 def read_description(path: Path) -> str:
-    """The text of a file that describes a model, an experiment or a problem."""
+    """Return the text of a file that describes a model, an experiment or a problem."""
     return decode(read_bytes(path, MAX_MODEL_BYTES))
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """With one kind of line end, and without the padding that an interrupted logger leaves."""
+    """Decode bytes to text with uniform line ends, and without the padding that an interrupted logger leaves."""
     encoding = encoding or detected_encoding(content)
     try:
         text = _mostly_utf8(content) if encoding == "utf-8" else content.decode(encoding)
@@ -79,7 +79,7 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 
 
 def _mostly_utf8(content: bytes) -> str:
-    """A stray byte, as another program may have appended, counts as Western."""
+    """Decode UTF-8. A stray byte, which another program may have appended, is read as Windows-1252."""
     try:
         return content.decode()
     except UnicodeError:
@@ -88,7 +88,10 @@ def _mostly_utf8(content: bytes) -> str:
 
 
 def detected_encoding(content: bytes, expected: Iterable[str] = ()) -> str:
-    """Unicode in any of its forms, or else the code page that spells most of the `expected` names; Western if none."""
+    """Guess the encoding: a form of Unicode, or else the code page that yields most of the `expected` names.
+
+    The default is Windows-1252.
+    """
     head = content[:2000].rstrip(b"\0")
     if marked := next((codec for mark, codec in _MARKS if content.startswith(mark)), None):
         return marked
@@ -120,8 +123,8 @@ def _decodes(content: bytes, encoding: str) -> bool:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """The tables of a model or experiment file, after checking its format version."""
-    if _DEEP_KEY.search(text):  # The parser's time and memory grow with the square of their number.
+    """Return the tables of a model or experiment file, after checking its format version."""
+    if _DEEP_KEY.search(text):  # The parser's time and memory grow with the square of a key's number of parts.
         raise InputError(f"a dotted key may have {MAX_KEY_PARTS} parts.")
     try:
         tables = tomllib.loads(text)
@@ -179,7 +182,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def write_from(path: Path, offset: int, content: bytes, durable: bool = False) -> None:
-    """Put `content` in place of all that follows `offset`. If it does not fit, the file ends at `offset`."""
+    """Replace everything after `offset` with `content`. If writing fails, the file ends at `offset`."""
     try:
         with path.open("r+b" if offset else "wb", buffering=0) as file:
             if file.seek(0, os.SEEK_END) < offset:

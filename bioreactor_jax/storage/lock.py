@@ -10,7 +10,10 @@ from bioreactor_jax.errors import InputError
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock however the process ends. What a killed one had half written is then removed."""
+    """Lock a folder, and remove any half-written files that a killed process left in it.
+
+    The operating system releases the lock however the process ends.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / ".lock").open("ab")
