@@ -1,4 +1,7 @@
-"""Recognise an affine function from its operations. Every rule is exact for one, so it needs no points."""
+"""Recognise an affine function from its operations.
+
+Every Gaussian rule is exact for one, so it needs no sigma points.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,9 +20,9 @@ _LINEAR = {
 
 
 def affine_form(function: Callable[..., list], size: int) -> tuple[Any, Any] | None:
-    """(A, b) with function(*x) = A x + b, where b is a column; or None if that cannot be read off.
+    """Return (A, b) with function(*x) = A x + b, where b is a column, or None if it is not recognisably affine.
 
-    They are NumPy arrays, whose zeros cost nothing later, unless `function` closes over something traced.
+    A and b are NumPy arrays, whose zeros cost nothing later, unless `function` closes over a traced value.
     """
     origin = np.zeros(size, real_type())
     program = jax.make_jaxpr(function)(*origin).jaxpr
@@ -40,7 +43,7 @@ def affine_form(function: Callable[..., list], size: int) -> tuple[Any, Any] | N
 
 
 def _varying_results(program: Jaxpr, arguments: Sequence[bool]) -> list[bool] | None:
-    """Which results depend on the marked arguments; None if any step on the way is not linear in them."""
+    """Return which results depend on the marked arguments, or None if any operation is not linear in them."""
     varying = {variable for variable, marked in zip(program.invars, arguments, strict=True) if marked}
 
     def varies(variable: Any) -> bool:

@@ -12,27 +12,27 @@ from bioreactor_jax.numerics.cluster import AXIS, mesh
 from bioreactor_jax.numerics.compiler import tuned_for_cpu
 from bioreactor_jax.numerics.trees import PyTree, take
 
-# Fewer items than this do not keep an accelerator busy, so they stay on one.
+# Fewer items than this do not keep an accelerator busy, so they stay on one device.
 ACCELERATOR_SHARE = 4096
 
 
 def free_devices() -> int:
-    """How many devices can share work here: one, if this is already a device's share of some larger work."""
+    """Return how many devices can share work. Inside a `shard_map` the work is already shared out, so it is one."""
     return 1 if jax.sharding.get_abstract_mesh().manual_axes else mesh().size
 
 
 def block_for(count: int, in_cache: int) -> int:
-    """The block for items that move as the lanes of a vector: `in_cache` on a CPU, else a device's whole share."""
+    """Return the block size for vectorised items: `in_cache` on a CPU, else a device's whole share."""
     if not tuned_for_cpu():
         return max(-(-count // free_devices()), ACCELERATOR_SHARE)
     return in_cache
 
 
 def division(count: int, block: int, devices: int) -> tuple[int, int]:
-    """The number of blocks, which is a multiple of `devices`, and their size."""
+    """Return the number of blocks, which is a multiple of `devices`, and their size."""
     fewest = devices * -(-count // (block * devices))
     for blocks in range(fewest, 2 * fewest + 1, devices):
-        if count % (16 * blocks) == 0:  # Nothing to fill up, which would cost two copies.
+        if count % (16 * blocks) == 0:  # This avoids padding, which would cost two copies.
             return blocks, count // blocks
     size = -(-count // fewest)
     return fewest, min(size + -size % 16, block) if size > 64 else size  # Whole vector registers.
@@ -43,7 +43,7 @@ def over_blocks(
 ) -> PyTree:
     """Apply `function(shared, items of one block, number of its first item)`, and join the results.
 
-    Every leaf of `items` and of the result has the items on its first or last `axis`. A last block is filled up with
+    Every leaf of `items` and of the result has the items on its first or last `axis`. The last block is padded with
     copies of the last item. With `spread`, each device takes a share of the blocks.
     """
     if count <= block:
@@ -86,12 +86,15 @@ def over_blocks(
 
 
 def mapped(function: Callable, items: PyTree) -> PyTree:
-    """Over a first axis: in turn on a CPU, where no item then waits for a slower one, and elsewhere as one batch."""
+    """Map `function` over the first axis.
+
+    A CPU takes the items in turn, so that none waits for a slower one. Other devices take them as one batch.
+    """
     return lax.map(function, items) if tuned_for_cpu() else jax.vmap(function)(items)
 
 
 def over_items(function: Callable, shared: PyTree, items: PyTree, *, spread: bool = True) -> PyTree:
-    """As `mapped`, for `function(shared, item, its number)`, with a share of the items for each device."""
+    """Map `function(shared, item, its number)` like `mapped`, with the items shared between the devices."""
     count = len(jax.tree.leaves(items)[0])
 
     def one_block(shared: PyTree, block: PyTree, first: jax.Array) -> PyTree:
@@ -103,7 +106,7 @@ def over_items(function: Callable, shared: PyTree, items: PyTree, *, spread: boo
 
 
 def dealt(count: int, block: int) -> np.ndarray:
-    """The places of `over_blocks`, in an order that fills one block after another, on each device in turn."""
+    """Return the item positions of `over_blocks`, ordered to fill one block on each device in turn."""
     devices = free_devices()
     blocks, size = division(count, block, devices)
     rounds = np.arange(blocks * size).reshape(devices, -1, size).swapaxes(0, 1)

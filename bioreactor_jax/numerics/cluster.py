@@ -1,4 +1,7 @@
-"""Several processes as one machine. Each makes the same calls, does a share of the work and gets the whole result."""
+"""Run several processes as one machine.
+
+Each makes the same calls, does a share of the work and gets the whole result.
+"""
 
 import atexit
 import functools
@@ -18,14 +21,18 @@ from bioreactor_jax.numerics import lifeline
 from bioreactor_jax.numerics.trees import PyTree
 
 AXIS = "devices"
-# JAX aborts all processes if one is silent for so long. Its beat has a thread of its own, so slow work is no silence.
+# JAX aborts all processes if one sends no heartbeat for this long. The heartbeat has its own thread, so slow work does
+# not stop it.
 SILENCE_SECONDS = 30
 
 _joined = False
 
 
 def join(coordinator: str, processes: int, process: int) -> None:
-    """Wait for the other processes. No cluster is detected, and process 0 listens on the given address alone."""
+    """Join a cluster and wait for the other processes.
+
+    Auto-detection is off, and process 0 listens only on the given address.
+    """
     global _joined
     if _joined:
         raise InputError("this process has already joined a cluster.")
@@ -47,7 +54,10 @@ def join(coordinator: str, processes: int, process: int) -> None:
 
 
 def _resolved(coordinator: str, listening: bool) -> tuple[socket.AddressFamily, str]:
-    """JAX would crash on a port that is taken, and wait for minutes on a host that does not exist."""
+    """Check the coordinator's address, and return its family and host.
+
+    JAX would crash on a port that is taken, and wait for minutes on a host that does not exist.
+    """
     host, _, port = str(coordinator).rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise InputError(f"the coordinator must be HOST:PORT, such as node1:29500; got '{coordinator}'.")
@@ -104,7 +114,7 @@ def on_last_axis(rank: int) -> PartitionSpec:
 
 
 def scattered(array: jax.Array | np.ndarray, length: int) -> jax.Array:
-    """What all processes hold, with its last axis filled up to `length` by its last value and shared out."""
+    """Shard an array that every process holds along its last axis, first padded to `length` with its last value."""
     rank = np.ndim(array)
     padded = np.pad(np.asarray(array), [(0, 0)] * (rank - 1) + [(0, length - np.shape(array)[-1])], mode="edge")
     return jax.make_array_from_callback(padded.shape, NamedSharding(mesh(), on_last_axis(rank)), padded.__getitem__)
@@ -116,7 +126,7 @@ def _replicating(devices: Mesh) -> Callable:
 
 
 def collected(array: jax.Array) -> np.ndarray:
-    """The whole of an array that lies in shares. Unlike `np.asarray`, it leaves no copy attached to the array."""
+    """Gather a sharded array into NumPy. Unlike `np.asarray`, this leaves no cached copy attached to the array."""
     if not array.is_fully_addressable:
         return np.asarray(_finished(_replicating(mesh()), array))
     whole = np.empty(array.shape, array.dtype)
@@ -126,7 +136,7 @@ def collected(array: jax.Array) -> np.ndarray:
 
 
 def from_each(number: int) -> np.ndarray:
-    """A number of 32 bits from the process of each device. The leader's comes first."""
+    """Gather a 32-bit number from the process of each device. The leader's comes first."""
     if not _joined:
         return np.array([number], np.uint32)
     return collected(scattered(np.array([number], np.uint32), mesh().size))
@@ -142,7 +152,7 @@ def _finished(function: Callable, *arguments: PyTree) -> PyTree:
 
 
 def together(function: Any) -> Callable:
-    """A jitted function, for known arguments. In a cluster it first checks that all processes ask for the same.
+    """Wrap a jitted function of untraced values, so that a cluster first checks that its processes' calls match.
 
     Without that, a differing seed or file would give a blend of two results.
     """

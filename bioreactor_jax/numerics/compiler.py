@@ -1,6 +1,6 @@
-"""Every measure that rests on how XLA compiles for the CPU. None of them changes a result.
+"""All the optimisations that depend on how XLA compiles for the CPU. None of them changes a result.
 
-Setting BIOREACTOR_PLAIN_XLA=1 turns them all off, as any other back end does.
+They are all off with BIOREACTOR_PLAIN_XLA=1, and on any other back end.
 """
 
 import functools
@@ -22,7 +22,7 @@ from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, real_
 T = TypeVar("T")
 
 _OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-# Where each core is a device, handing half of a loop to another thread only costs time. This is no flag of the
+# Where each core is a device, handing half of a loop to another thread only costs time. This is not set for the whole
 # process, since the user's own arrays need those threads.
 # XLA's library of reductions (YNN) also queues tasks for the busy threads, until a long loop has filled the memory.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -34,7 +34,7 @@ _QUICKLY = {
 }
 _FLAGS = {
     **_OPTIONS,
-    # A loop over so few bytes is bound by dispatch, and is compiled to one kernel.
+    # Compile a loop over at most this many bytes to one kernel, since dispatch would dominate its time.
     "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1048576",
     # XLA ends the process if one core waits 40 s for another, which a block of slow paths can cause.
     "xla_cpu_collective_call_warn_stuck_timeout_seconds": 10**7,
@@ -51,7 +51,7 @@ def _plain() -> bool:
 
 
 def joins_small_loops() -> bool:
-    """Whether a loop over a few numbers becomes one kernel. Else each of its operations is dispatched apart."""
+    """Whether XLA compiles a small loop to one kernel. Otherwise each of its operations is dispatched separately."""
     return _tuned_in_time and tuned_for_cpu()
 
 
@@ -67,8 +67,8 @@ def _fence(counter: jax.Array, stage: Callable[[], T]) -> T:
 def once(counter: jax.Array, stage: Callable[[], T]) -> T:
     """Compute `stage` once, into memory. XLA would otherwise repeat it inside each of its consumers.
 
-    Fusion stops at a conditional that cannot be folded away, which is made of any integer that is known only at run
-    time. The counter of a loop is best, since `vmap` leaves it one number.
+    Fusion stops at a conditional that cannot be folded away, so one is built from `counter`, which may be any integer
+    known only at run time. A loop's counter is best, since it stays a scalar under `vmap`.
     """
     return _fence(counter, stage) if tuned_for_cpu() else stage()
 
@@ -76,9 +76,9 @@ def once(counter: jax.Array, stage: Callable[[], T]) -> T:
 def pair_once(
     counter: jax.Array, stage: Callable[[], tuple[jax.Array, jax.Array]], dtype: DTypeLike
 ) -> Callable[[], tuple]:
-    """`once` for two arrays of a 32-bit type that share their work. Returns what reads them.
+    """Like `once`, for two 32-bit arrays that are computed together. Returns a function that reads them.
 
-    XLA gives each array a loop of its own, so the two travel as the halves of one complex number. Reading them
+    XLA gives each array a loop of its own, so the two are packed as the parts of one complex number. Reading them
     within the next stage, and not before it, saves a copy.
     """
     if not tuned_for_cpu():
@@ -89,12 +89,15 @@ def pair_once(
 
 
 def only_if(needed: jax.Array, work: Callable[[], T], otherwise: T) -> T:
-    """A CPU skips `work` that is not needed. A GPU does it all the same, since a branch makes it wait for the host."""
+    """Return `work()` if it is `needed`, else `otherwise`.
+
+    A CPU skips work that is not needed. A GPU always does it, since a branch would make it wait for the host.
+    """
     return lax.cond(needed, work, lambda: otherwise) if tuned_for_cpu() else select(needed, work(), otherwise)
 
 
 def tally(bins: jax.Array, amounts: jax.Array, count: int) -> jax.Array:
-    """The sum of the `amounts` in each of a few bins. On a GPU, a scatter would queue all threads at those."""
+    """Sum the `amounts` into a few bins. A GPU avoids a scatter, for which all threads would contend for those bins."""
     if tuned_for_cpu():
         return jnp.zeros(count, amounts.dtype).at[bins].add(amounts, mode="promise_in_bounds")
     return jnp.where(bins == np.arange(count, dtype=bins.dtype)[:, None], amounts, 0).sum(1, amounts.dtype)
@@ -111,14 +114,17 @@ def count_up_to(positions: jax.Array, count: int, ordered: bool) -> jax.Array:
 
 
 def running_sum(values: jax.Array) -> jax.Array:
-    """Of a long vector. A plain loop is one kernel, and beats XLA's own; in float32 it would lose too many digits."""
+    """Return the cumulative sum of a long vector.
+
+    On a CPU a plain loop is one kernel and beats `lax.cumsum`, but in float32 it would lose too many digits.
+    """
     if not tuned_for_cpu() or values.dtype == jnp.float32:
         return lax.cumsum(values)
     return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values, unroll=4)[1]
 
 
 def any_bits(values: jax.Array) -> jax.Array:
-    """The bitwise or along the last axis. XLA's reductions take one number at a time, so slices are joined first."""
+    """Return the bitwise OR along the last axis. XLA reduces one number at a time, so slices are combined first."""
     if tuned_for_cpu() and (length := values.shape[-1]) >= 256:
         width = -(-length // 16)
         starts = [min(start, length - width) for start in range(0, length, width)]
@@ -129,7 +135,7 @@ def any_bits(values: jax.Array) -> jax.Array:
 def tune_process() -> None:
     """Apply the compiler options to all that this process compiles. It works only before JAX starts.
 
-    XLA reads its variable once. It is made to do so here and the variable is put back, since a child process with
+    XLA reads XLA_FLAGS once. It is made to do so here and the variable is then restored, since a child process with
     another version of JAX would abort at a flag that it does not know.
     """
     global _tuned_in_time
@@ -149,14 +155,14 @@ def tune_process() -> None:
 
 
 def _knows_options() -> bool:
-    """XLA aborts at a flag that it does not know, so the options are kept to the versions that were tested."""
+    """Whether this version of JAX was tested with the compiler options. XLA aborts at a flag that it does not know."""
     return jax.__version_info__ < (0, 13)
 
 
 def outermost_jit(function: Callable[..., T], quickly: bool = False, **settings: Any) -> Callable[..., T]:
-    """`jax.jit`, with the compiler options and a cluster's checks where nothing encloses it, as both require.
+    """Like `jax.jit`, but adds the compiler options and the cluster's checks, which work only on an outermost call.
 
-    It may be compiled `quickly`, for a small job.
+    `quickly` trades run time for compile time, which suits a small job.
     """
     options = _OPTIONS | _QUICKLY if quickly and jax.__version_info__ < (0, 11) else _OPTIONS
     nested = jax.jit(function, **settings)

@@ -26,7 +26,7 @@ _may_reverse = jax.make_user_context(True)
 
 @contextlib.contextmanager
 def forward_mode() -> Iterator[None]:
-    """For tracing what no reverse pass can reach, so that its loops can be JAX's own."""
+    """Mark code that is never differentiated in reverse mode, so that it can use JAX's own loops."""
     with _may_reverse(False):
         yield
 
@@ -37,7 +37,7 @@ def may_reverse() -> bool:
 
 @jax.custom_batching.custom_vmap
 def largest_over_directions(value: Array, primal: Array) -> Array:
-    """The maximum over any `vmap` that leaves `primal` one value, so that directions can share one step size."""
+    """Take the maximum over any `vmap` that does not batch `primal`, so that all tangents share one step size."""
     return value
 
 
@@ -49,11 +49,11 @@ def _reduce(size: int, batched: list[bool], value: Array, primal: Array) -> tupl
 
 
 def derivative_only(value: ArrayLike) -> Array:
-    """Zero, with the derivatives of `value`."""
+    """Return zero, with the derivatives of `value`."""
     return _derivative_only.bind(jnp.asarray(value))
 
 
-# This is no `jax.custom_jvp`, whose rule JAX drops from a reversed scan. A second derivative would then be wrong.
+# A primitive, since JAX drops a `jax.custom_jvp` rule from a reversed scan, which would make second derivatives wrong.
 _derivative_only = Primitive("derivative_only")
 _derivative_only.def_impl(jnp.zeros_like)
 _derivative_only.def_abstract_eval(lambda value: value)
@@ -63,16 +63,16 @@ batching.defvectorized(_derivative_only)
 
 
 def along_directions(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree, PyTree]:
-    """Value, Jacobian (with the axis of `point` first) and extras of a function that returns (value, extras)."""
+    """Return the value, Jacobian (axis of `point` first) and extras of a function that returns (value, extras)."""
     return jax.vmap(
         lambda direction: jax.jvp(function, (point,), (direction,), has_aux=True), out_axes=(None, 0, None)
     )(jnp.eye(point.size, dtype=point.dtype))
 
 
 def with_stand_ins(alive: Array, paths: T) -> T:
-    """With the values of a path that is `alive` in place of those that are not, where paths are on a last axis.
+    """Replace the values of failed paths with those of one that is `alive`. Paths are on the last axis.
 
-    A failed path is left out of every result. But in a reverse pass its NaN would reach all that the paths share.
+    A failed path is left out of every result, but in reverse mode its NaN would reach every value that the paths share.
     """
     if not may_reverse() or alive.ndim != 1:
         return paths
@@ -85,14 +85,18 @@ def is_real(leaf: object) -> bool:
 
 
 def scale_of(value: Array) -> Array:
-    """Directions of an input's own size give the step control sensitivities that it can judge."""
+    """Return the magnitude of `value`, or one where it is zero.
+
+    Tangents of this size give sensitivities on a scale that the step-size control can judge.
+    """
     return jax.lax.stop_gradient(jnp.where(value == 0, 1, jnp.abs(value)))
 
 
 def in_best_mode(function: Callable, prefers_reverse: Callable[..., bool] = lambda *_: False) -> Callable:
-    """`function`, of pytrees, which must close over nothing that is differentiated.
+    """Wrap a function of pytrees so that it is differentiated in forward mode, unless `prefers_reverse` says otherwise.
 
-    `prefers_reverse` is given the number of perturbed inputs, and then the arguments.
+    `function` must not close over anything that is differentiated. `prefers_reverse` is given the number of perturbed
+    inputs, and then the arguments.
     """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
@@ -125,7 +129,7 @@ def in_best_mode(function: Callable, prefers_reverse: Callable[..., bool] = lamb
 
             return along_directions(shifted, jnp.zeros(sum(sizes), real_type()))[1:]
 
-        # The Jacobian is such a function too, and a second derivative may reverse it.
+        # The Jacobian is wrapped too, since a second derivative may differentiate it in reverse mode.
         columns, result = in_best_mode(with_columns)(primals, scales)
         weights, slopes = [jnp.ravel(moved[index] / scales[index]) for index in moved], iter(columns)
 

@@ -33,7 +33,7 @@ _LARGEST = 64
 
 
 def entrywise(function: Callable[..., list], entries: Sequence[jax.Array]) -> list[jax.Array]:
-    """`function` takes scalars and returns a list of them. `entries` are arrays of one shape, as is each result."""
+    """Map `function`, from scalars to a list of scalars, over `entries`. All entries and results have one shape."""
     shape = jnp.shape(entries[0])
     traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((), entry.dtype) for entry in entries))
     if not _supported(traced.jaxpr):

@@ -1,4 +1,4 @@
-"""The Gaussian core: push a belief through a function by some rule, and condition it on a reading."""
+"""Propagate a Gaussian belief through a function by a quadrature rule, and condition it on a reading."""
 
 import itertools
 from collections.abc import Callable
@@ -20,7 +20,7 @@ MOST_POINTS = 100_000
 # Up to this many points times states squared, matrices are held entry by entry.
 MOST_UNROLLED = 300
 
-# From a value for each state to a value for each output. The values are arrays of any one shape.
+# Maps a value for each state to a value for each output. The values are arrays of any one shape.
 Function = Callable[[Rows], Rows]
 # Computes a stage of the work. Batches of runs use it to keep XLA from repeating stages.
 Stage = Callable[[Callable[[], Any]], Any]
@@ -31,12 +31,12 @@ def directly(stage: Callable[[], PyTree]) -> PyTree:
 
 
 class Belief(NamedTuple):
-    """The law of x = mean + root ξ for a standard normal ξ. For smoothing, `link` is Cov(x, an earlier ξ)."""
+    """The distribution of x = mean + root ξ, with ξ standard normal. For smoothing, `link` is Cov(x, an earlier ξ)."""
 
     mean: Matrix
     root: Matrix
     link: Matrix | None = None
-    extra: PyTree = None  # Whatever is to ride along through a transform.
+    extra: PyTree = None  # Passed through a transform unchanged.
 
 
 class Rule(NamedTuple):
@@ -54,7 +54,7 @@ class Rule(NamedTuple):
     rank: int | None = None
 
     def points(self, size: int, noises: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Standard points as columns, and their weights for the mean and for the covariance."""
+        """Return the standard normal's points, as columns, and their weights for the mean and for the covariance."""
         size = min(size, self.rank or size)
         if self.kind == "gauss-hermite":
             if self.order**size > MOST_POINTS:
@@ -149,7 +149,11 @@ class Transform:
 
     @property
     def residual(self) -> Matrix:
-        """The covariance of the residual, from the residuals themselves: a difference would lose a sharp sensor."""
+        """The covariance of the residual.
+
+        It is summed from the residuals themselves: a difference of covariances would round away a precise sensor's
+        noise.
+        """
         if self._weights is None:
             return like(self.mean, np.zeros((self.mean.shape[0],) * 2))
         return gram(self._deviations - self.slope @ self._points, self._spread_weights)
@@ -165,7 +169,7 @@ class Transform:
 
 
 class AffineTransform(Transform):
-    """Of the function matrix x + offset, where `offset` is a column."""
+    """The exact transform for the function matrix x + offset, where `offset` is a column."""
 
     def __init__(self, matrix: Any, offset: Any, belief: Belief) -> None:
         root = belief.root
@@ -182,8 +186,11 @@ def _principal_axes(root: jax.Array) -> jax.Array:
 
 
 class Evidence(NamedTuple):
-    """What a reading says about a Gaussian signal: its log-density, the slope of that in the signal's mean, and the
-    variance of the Gaussian noise that would say as much."""
+    """What a reading says about a Gaussian signal.
+
+    `score` is the derivative of `log_density` with respect to the signal's mean. `noise` is the variance of the
+    Gaussian noise that would make a reading equally informative.
+    """
 
     log_density: jax.Array
     score: jax.Array
@@ -203,13 +210,16 @@ def gaussian_evidence(surprise: jax.Array, variance: jax.Array, noise: jax.Array
 
 
 def condition(belief: Belief, slope: Matrix, evidence: Evidence) -> Belief:
-    """Take in evidence about the signal slope ξ, where `slope` is one row."""
+    """Update the belief with evidence about the signal `slope` @ ξ, where `slope` is one row."""
     mean = belief.mean + belief.root @ slope.T * evidence.score
     return Belief(mean, matrices.conditioned_root(belief.root, slope, evidence.noise))
 
 
 def smoothed(filtered: Belief, predicted: Belief, later: Belief) -> Belief:
-    """A Rauch-Tung-Striebel step, from the next prediction, whose `link` is to `filtered`, and its smoothed belief."""
+    """Take one Rauch-Tung-Striebel smoothing step.
+
+    `predicted` and `later` are the predicted and smoothed beliefs at the next time. `predicted.link` is to `filtered`.
+    """
     coupling = matrices.solve_lower(predicted.root, predicted.link)
     gain = filtered.root @ coupling.T
     identity = like(coupling, np.eye(coupling.shape[0]))

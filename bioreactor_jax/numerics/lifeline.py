@@ -1,6 +1,6 @@
 """End this process when another of its cluster has died, since a wait inside compiled code cannot be interrupted.
 
-Each process keeps an idle connection to the leader, on which it says with what status it ends.
+Each process keeps an idle connection to the leader, on which it sends its exit status.
 """
 
 import contextlib
@@ -37,7 +37,7 @@ def announce(status: int) -> None:
 
 
 def end(status: int, message: object = None) -> NoReturn:
-    """At once: an orderly exit would wait for the others, while they wait for this one's share."""
+    """Exit at once. An orderly exit would wait for the other processes, which are waiting for this one's work."""
     with _ending:
         try:
             if message is not None:

@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 Arrays = list[Array]
-# From the point at which the map is taken, and from a vector, to a vector. It closes over nothing that is traced.
+# Maps (the point of linearisation, a vector) to a vector. It must not close over traced values.
 Map = Callable[[Arrays, Arrays], Arrays]
 
 
@@ -19,7 +19,7 @@ class _Rule(NamedTuple):
     forward: Map
     transposed: Map
     fixed: int  # How many of the operands are the point.
-    results: int  # How many follow, only to show the form of the results. The rest are the vector.
+    results: int  # How many follow, only to give the shapes and types of the results. The rest are the vector.
 
     def parted(self, operands: Sequence[object]) -> tuple[list, list, list]:
         border = self.fixed + self.results
@@ -27,7 +27,7 @@ class _Rule(NamedTuple):
 
 
 def linear_map(forward: Map, transposed: Map, point: Arrays, vector: Arrays, like: Arrays) -> Arrays:
-    """`forward(point, vector)`, whose results have the form of `like`. Only what is used is ever traced."""
+    """Return `forward(point, vector)`, with the shapes and types of `like`. Each map is traced only if it is used."""
     rule = _Rule(forward, transposed, len(point), len(like))
     return _map.bind(*point, *map(jnp.zeros_like, like), *vector, rule=rule)
 

@@ -9,12 +9,12 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 # Up to this size, a call to a library costs more than its work, and would keep a loop from becoming one kernel.
 LARGEST_FUSED = 32
-# Up to this one, products with the inverse save more on triangular solves than the inverse costs.
+# Up to this size, multiplying by the inverse saves more on triangular solves than the inverse costs.
 LARGEST_INVERTED = 96
 
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
-    """Gives matrix^-1 vector. A derivative costs one more solve, and none of the factors."""
+    """Return a function that solves matrix x = vector. A derivative costs one more solve, and no factorisation."""
     known = lax.stop_gradient(matrix)
     if len(matrix) <= LARGEST_INVERTED:
         inverted = inverse(known)
@@ -32,7 +32,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """By Gauss-Jordan elimination with partial pivoting."""
+    """Invert a matrix by Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
     numbers = np.arange(size, dtype=np.int32)
 

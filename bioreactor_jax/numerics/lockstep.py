@@ -18,8 +18,11 @@ def in_lockstep(
     answer: Callable[[list[Question]], Sequence[Reply]],
     done: Callable[[int], None],
 ) -> list[Outcome]:
-    """Each task is given the function with which it asks. A library's routine cannot be paused but in a thread of its
-    own. `answer` runs in the caller's, and is given the same batches on every run."""
+    """Run the tasks and return their outcomes. Each task is passed the function with which it asks its questions.
+
+    Each has its own thread, since that is the only way to pause a library's routine. `answer` runs in the caller's
+    thread, and is given the same batches on every run.
+    """
     if len(tasks) == 1:
         outcome = tasks[0](lambda question: answer([question])[0])
         done(1)

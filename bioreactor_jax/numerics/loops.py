@@ -1,8 +1,8 @@
-"""Loops whose length is known only at run time, and which JAX can yet differentiate in reverse.
+"""Loops whose length is known only at run time, and which JAX can still differentiate in reverse mode.
 
-A loop keeps nothing for its derivative but its inputs. To reverse it, it is run again, some of its states are kept in
-a store of fixed size, and each step is reversed from the state before it. What the store lacks is computed again from
-the nearest state in it (Griewank 1992), so memory does not grow with the number of steps.
+A loop saves only its inputs for the derivative. The reverse pass runs it again, keeps some of its states in a store of
+fixed size, and reverses each step from the state before it. Missing states are recomputed from the nearest stored one
+(Griewank 1992), so memory does not grow with the number of steps.
 """
 
 import functools
@@ -26,11 +26,11 @@ from bioreactor_jax.numerics.trees import PyTree, nan_where, real_type, select
 
 T = TypeVar("T")
 
-# The size of a probe, as a share of each input.
+# The size of the probe tangent (see `adaptive_loop`), as a fraction of each input.
 PROBE = 1e-2
-# After so many steps, a probe that has all but died is taken for dead. A fast mode would else keep the steps short.
+# After this many steps, a probe that has almost decayed counts as zero. Otherwise a fast mode would keep steps short.
 PATIENCE = 300
-# The name of what a loop gave, for a policy of `jax.checkpoint`.
+# The checkpoint name of a loop's result, for use in a `jax.checkpoint` policy.
 RESULT = "result of a loop"
 
 
@@ -49,7 +49,7 @@ def fori_loop(start: ArrayLike, stop: ArrayLike, body: Callable[[Array, T], T], 
 def scan_up_to(
     count: ArrayLike, body: Callable[[T, PyTree], tuple[T, PyTree]], first: T, items: PyTree
 ) -> tuple[T, PyTree]:
-    """`lax.scan` over the first `count` items, whose other outputs are zero. For forward mode only."""
+    """Run `lax.scan` over the first `count` items only; the outputs of the rest are zero. For forward mode only."""
 
     def item(index: ArrayLike) -> PyTree:
         return jax.tree.map(
@@ -69,7 +69,7 @@ def scan_up_to(
 
 
 def with_slopes_of(value: T, twin: Callable[[], T]) -> T:
-    """`value`, with the derivatives of a `twin` that gives the same in loops that are cheaper to reverse."""
+    """Return `value` with the derivatives of `twin()`, which computes the same in loops that are cheaper to reverse."""
     if not may_reverse():
         return value
     return jax.tree.map(lambda leaf, other: lax.stop_gradient(leaf) + derivative_only(other), value, twin())
@@ -78,11 +78,13 @@ def with_slopes_of(value: T, twin: Callable[[], T]) -> T:
 def adaptive_loop(
     begin: Callable[[], T], going: Callable[[T], Array], body: Callable[[T, T | None], T], *, probed: bool
 ) -> T:
-    """For a `body` that judges its own steps. When a step is reversed, it is also given the state that followed, and
-    takes its verdict from that.
+    """Run a while loop whose `body` accepts or rejects its own steps.
 
-    A `probed` body judges the error of its derivatives too. A reverse pass carries none of those, so its steps are
-    chosen while it carries one along an arbitrary direction, which stirs whatever a derivative could.
+    When a step is reversed, `body` is also given the state that followed, and reads its decision from that.
+
+    A `probed` body controls the error of its derivatives too. A reverse pass carries no tangents, so its steps are
+    chosen while carrying a probe: a tangent in an arbitrary direction, which excites every mode that a derivative
+    could.
     """
     if not may_reverse():
         return lax.while_loop(going, lambda now: body(now, None), begin())
@@ -90,7 +92,7 @@ def adaptive_loop(
 
 
 class _Loop(NamedTuple):
-    """Its functions take first all the values that any of them closed over."""
+    """The functions of a loop. Each takes as its first argument all the values that any of them closed over."""
 
     begin: Callable[[Arrays], PyTree]
     going: Callable[[Arrays, PyTree], Array]
@@ -112,7 +114,7 @@ def _loop(
     def lifted(function: Callable, *arguments: PyTree) -> tuple[Callable, PyTree]:
         traced, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
         found.update({id(constant): constant for constant in traced.consts})
-        # What a replay leaves unused, such as the judging of errors, may not be reversible.
+        # Drop dead code: what a replay leaves unused, such as the error estimate, may not be reversible.
         program = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), True)[0]
         places = [list(found).index(id(constant)) for constant in traced.consts]
 
@@ -130,7 +132,7 @@ def _loop(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[PyTree, Array]:
-    """The last state, and the number of steps. If a `count` of those is given, a reverse pass needs neither."""
+    """Return the last state and the number of steps. If `count` is given, a reverse pass needs neither."""
     first = (loop.begin(inputs), jnp.int32(0))
     last, count = lax.while_loop(
         lambda now: loop.going(inputs, now[0]), lambda now: (loop.body(inputs, now[0]), now[1] + 1), first
@@ -139,7 +141,7 @@ def _counted(loop: _Loop, inputs: Arrays, count: Array | None) -> tuple[PyTree, 
 
 
 def _batched_as(inputs: Arrays, tree: T) -> T:
-    """`tree`, whose real leaves `vmap` takes to depend on all `inputs`. XLA sees that they do not.
+    """Return `tree`, with real leaves that `vmap` treats as depending on all `inputs`. XLA removes the dependence.
 
     JAX batches a function before it has seen the derivative that was defined for it. So a result that is the same for
     the whole batch must not have a derivative that differs.
@@ -180,7 +182,10 @@ def _reals(tree: PyTree) -> Arrays:
 
 
 def _of_reals(function: Callable, inputs: Arrays, moved: list[int], *states: PyTree) -> tuple[Callable, tuple]:
-    """`function` of only what can have a derivative, giving that of its result and the whole; and its arguments."""
+    """Restrict `function` to its differentiable arguments, and return it together with those arguments.
+
+    The restricted function returns the real leaves of the result, and then the whole result.
+    """
 
     def reduced(moved_inputs: Arrays, reals: Arrays) -> tuple[Arrays, PyTree]:
         replaced, others = dict(zip(moved, moved_inputs, strict=True)), iter(reals)
@@ -203,7 +208,7 @@ def _with_tangents(loop: _Loop, inputs: Arrays, moved: list[int], direction: Arr
 
 def _pushed(loop: _Loop, moved: list[int], point: Arrays, direction: Arrays) -> Arrays:
     inputs, size = point[:-1], jnp.ones(())
-    if loop.probed and moved:  # A direction of the inputs' own size gives derivatives that the body can judge.
+    if loop.probed and moved:  # Scale the tangent to the inputs' own size, so that the body can judge its error.
         shares = [
             jnp.max(jnp.abs(tangent) / scale_of(inputs[i]), initial=0)
             for i, tangent in zip(moved, direction, strict=True)
@@ -224,8 +229,8 @@ def _probe(values: Arrays) -> Arrays:
 
 class _Sweep(NamedTuple):
     store: Store
-    end: Array  # The steps from this one on are reversed. It is negative until their number is known.
-    later: PyTree  # The state at `end`, if the body is to be told of it.
+    end: Array  # Steps from this one on are already reversed. Negative until the number of steps is known.
+    later: PyTree  # The state at `end`, if the body needs it for a replay.
     adjoint: Arrays
     gradient: Arrays
 
@@ -241,7 +246,7 @@ def _pulled(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays) -> Ar
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _reversible_on_demand(function: Callable, arrays: Arrays) -> Arrays:
-    """`function` is given a kind of while loop: JAX's own, unless a second derivative reverses it."""
+    """Call `function(while loop, arrays)`. The loop is JAX's own, unless a second derivative has to reverse it."""
     return _batched_as(arrays, function(lax.while_loop, arrays))
 
 
@@ -272,8 +277,10 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
     first = begin()
 
     def spent(pair: tuple[PyTree, Any], number: Array) -> Arrays:
-        """Where a value is zero and its probe has died, as for a species that has run out. The steps may be too long
-        for that mode, so its adjoint, which no longer counts, could overflow."""
+        """Flag values that are zero and whose probe has decayed, as for a species that has run out.
+
+        The steps may be too long for that mode, so its adjoint, which no longer matters, could overflow.
+        """
         share = jnp.where(number > PATIENCE, jnp.finfo(real_type()).eps ** 0.5, 0)
         triples = zip(_reals(pair[0]), pair[1], first[1], strict=True)
         return [
@@ -281,7 +288,7 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
         ]
 
     def advanced(sweep: _Sweep) -> _Sweep:
-        """With the state before the last step that is still to be reversed on top of the store."""
+        """Run forward until the store's top holds the state before the next step to be reversed."""
         (state, start), searching = sweep.store.last(), sweep.end < 0
         spacing, size = sweep.store.spacing(sweep.end - start), len(sweep.store.numbers)
 
@@ -294,7 +301,7 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
             state = (state[0], _without(spent(state, number), state[1])) if loop.probed else state
             gap = number - store.last()[1]
             wanted = (number == sweep.end - 1) | ((gap == spacing) & (store.free > 1))
-            if open_ended:  # With no end in sight, the states that are kept lie ever further apart.
+            if open_ended:  # While the number of steps is unknown, states are stored ever further apart.
                 wanted = jnp.where(
                     searching, (store.top < size // 2) | ((4 * gap > number) & (store.free > size // 4)), wanted
                 )
@@ -305,7 +312,7 @@ def _swept(loop: _Loop, moved: list[int], point: Arrays, adjoint: Arrays, while_
             return sweep._replace(store=store)
         store = store._replace(top=store.top - (searching & (store.last()[1] == number) & (number > 0)))
         end, later = select(searching, (number, state), (sweep.end, sweep.later))
-        # These steps may fail where those of the result did not.
+        # The recomputed steps may fail even though the original ones did not.
         pairs = zip(_reals(state[0]), adjoint, strict=True)
         lost = searching & jnp.stack([(jnp.isnan(value) & (weight != 0)).any() for value, weight in pairs]).any()
         return sweep._replace(store=store, end=end, later=later, gradient=nan_where(lost, sweep.gradient))

@@ -64,7 +64,7 @@ class Entries:
         return Entries([_dot(row, column) for column in columns] for row in self.rows)
 
     def _with(self, other: Any, operation: Callable) -> "Entries":
-        """Entry by entry. `other` may be a row, a column or a single entry."""
+        """Apply `operation` entry by entry. `other` may also be a row, a column or a single entry."""
         if not isinstance(other, Entries):
             other = Entries([[other]])
         (height, width), (rows, columns) = self.shape, other.shape
@@ -93,7 +93,10 @@ Matrix = Any  # Entries, or a JAX array with two axes.
 
 
 def matrix(rows: Any, apart: bool) -> Matrix:
-    """From an array or nested lists. An array of rank three holds a vector in each entry, and must be `apart`."""
+    """Build a matrix from an array or nested lists, as `Entries` if `apart`.
+
+    An array with three axes holds a vector in each entry, and must be `apart`.
+    """
     if not apart:
         return jnp.asarray(rows, real_type())
     return Entries(rows.astype(float).tolist() if isinstance(rows, np.ndarray) else rows)
@@ -108,7 +111,7 @@ def column(template: Matrix, entries: Any) -> Matrix:
 
 
 def array(value: Matrix) -> jax.Array:
-    """As one array, of shape (rows, columns), or (rows, columns, runs) if the entries are vectors."""
+    """Return the matrix as one array of shape (rows, columns), or (rows, columns, runs) if the entries are vectors."""
     return jnp.stack(rows_of(value)) if isinstance(value, Entries) else value
 
 
@@ -126,14 +129,14 @@ def entries_of(vector: Matrix) -> list[Any]:
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:
-    """One above the other."""
+    """Stack the matrices vertically."""
     return (
         Entries(row for part in parts for row in part.rows) if isinstance(parts[0], Entries) else jnp.concatenate(parts)
     )
 
 
 def gram(left: Matrix, weights: Matrix | None = None) -> Matrix:
-    """left diag(weights) left', given the weights as a row."""
+    """Return left diag(weights) left', where `weights` is a row."""
     right = left if weights is None else left * weights
     if not isinstance(left, Entries):
         return jnp.matmul(left, right.T, precision="highest")
@@ -142,13 +145,13 @@ def gram(left: Matrix, weights: Matrix | None = None) -> Matrix:
 
 
 def _pivot(remaining: Any, original: Any) -> tuple[Any, Any]:
-    """The pivot and its reciprocal. What is within rounding of zero, or below it, is zero; NaN stays."""
+    """Return the pivot and its reciprocal. Both are zero if it is negative or within rounding of zero. NaN is kept."""
     lost = remaining <= 8 * float(jnp.finfo(real_type()).eps) * original
     return jnp.where(lost, 0, remaining), jnp.where(lost, 0, 1 / jnp.where(lost, 1, remaining))
 
 
 def ldl(square: Matrix) -> tuple[Matrix, Matrix]:
-    """A unit lower triangle U and a row d >= 0 with U diag(d) U' = square, which may be singular."""
+    """Return a unit lower triangular U and a row d >= 0 with U diag(d) U' = square, which may be singular."""
     size = square.shape[0]
     if isinstance(square, Entries):
         unit = np.eye(size).tolist()
@@ -171,13 +174,13 @@ def ldl(square: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def cholesky(square: Matrix) -> Matrix:
-    """A lower triangular root. Whatever rounding has done to `square`, the root stands for a valid covariance."""
+    """Return a lower triangular root. It gives a valid covariance even if rounding has made `square` indefinite."""
     unit, pivots = ldl(square)
     return unit * (Entries([map(safe.sqrt, pivots.rows[0])]) if isinstance(unit, Entries) else safe.sqrt(pivots))
 
 
 def solve_lower(triangle: Matrix, right: Matrix) -> Matrix:
-    """triangle^-1 right, with zeros for the directions in which a root from `cholesky` has no extent."""
+    """Return triangle^-1 right, with zeros in the directions in which a root from `cholesky` is singular."""
     if not isinstance(triangle, Entries):
         empty = jnp.diag(triangle) == 0
         solved = jax.scipy.linalg.solve_triangular(triangle + jnp.diag(empty), right, lower=True)
@@ -192,9 +195,9 @@ def solve_lower(triangle: Matrix, right: Matrix) -> Matrix:
 
 
 def conditioned_root(root: Matrix, slope: Matrix, noise: jax.Array) -> Matrix:
-    """The root after seeing slope ξ, plus noise of that variance, where the variable is root ξ (Carlson 1973).
+    """Return the covariance root of `root` @ ξ after observing `slope` @ ξ with variance `noise` (Carlson 1973).
 
-    Nothing is subtracted from a variance, and a lower triangle stays one. An infinite `noise` changes nothing.
+    Nothing is subtracted from a variance, and a lower triangular root stays so. An infinite `noise` changes nothing.
     """
     precision = 1 / safe.variance(noise)
     if not isinstance(root, Entries):

@@ -16,16 +16,16 @@ from jax.typing import ArrayLike
 from bioreactor_jax.numerics.compiler import any_bits, once, tuned_for_cpu
 from bioreactor_jax.numerics.random import Purpose, Stream, f32, fast_log, fine_uniform, horner, polynomial_fit, u32
 
-# The mean from which both samplers leave the search of the distribution function.
+# Below this mean, both samplers search the cumulative distribution function.
 SWITCH = 10.0
 _ORDER = 7
-# Below each mean, the search has met all the mass that it can resolve after so many terms.
+# For means below each key, this many terms cover all the probability that the search can resolve.
 _TERMS = {0.5: 9, 2.5: 16, SWITCH: 33}
 
 
 @functools.cache
 def _quantile_terms() -> dict[tuple[int, int], float]:
-    """c[j, m] such that floor(mean + sum of c mean^(1 - j/2) z^m) is Poisson for a standard normal z.
+    """Return c[j, m] such that floor(mean + sum of c mean^(1 - j/2) z^m) is Poisson for a standard normal z.
 
     Up to j = 3 this is the Cornish-Fisher expansion. The rest is fitted to the exact distribution function.
     """
@@ -59,7 +59,7 @@ def _inverse_normal_terms() -> tuple[list, list]:
 
 
 def _inverse_normal(word: jax.Array) -> jax.Array:
-    """Falls as the word grows, with tails to 6.3 standard deviations."""
+    """Map a uint32 to a standard normal, which falls as the word grows. The tails reach 6.3 standard deviations."""
     upper = word >> u32(31) == 0
     tail = (jnp.where(upper, word, ~word).astype(np.int32).astype(f32) + f32(0.5)) * f32(2.0**-31)
     depth, (centre, far) = -fast_log(tail * (2 - tail)), _inverse_normal_terms()
@@ -70,7 +70,7 @@ def _inverse_normal(word: jax.Array) -> jax.Array:
 
 
 def _large(normal: jax.Array, mean: jax.Array) -> jax.Array:
-    """The whole part of the mean stays in its own precision, and only the deviation is in float32."""
+    """Return counts for large means. The mean's integer part keeps its precision; only the deviation is in float32."""
     terms = _quantile_terms()
     whole, root = jnp.floor(mean), jnp.sqrt(jnp.maximum(mean.astype(f32), f32(SWITCH)))
     by_order = [
@@ -82,7 +82,7 @@ def _large(normal: jax.Array, mean: jax.Array) -> jax.Array:
 
 
 def _small(word: jax.Array, mean: jax.Array, terms: int) -> jax.Array:
-    """The search runs on the upper tail, so that a mean of 1e-9 still fires."""
+    """Return counts for small means. The search runs on the upper tail, so that a mean of 1e-9 can still give one."""
     mean = mean.astype(f32)
     uniform = (
         (word >> u32(8)).astype(np.int32).astype(f32) * 256 + ((word & u32(255)).astype(np.int32).astype(f32) + 0.5)
@@ -98,7 +98,7 @@ def _small(word: jax.Array, mean: jax.Array, terms: int) -> jax.Array:
 
 
 def _ranges(means: jax.Array) -> jax.Array:
-    """For each row, a bit for each range of `_TERMS` that holds one of its means, and a last bit for the rest."""
+    """Return a mask for each row: a bit for each range of `_TERMS` that holds a mean, and one for larger means."""
     bits = jnp.full(means.shape, 1 << len(_TERMS), np.int32)
     for place, end in reversed(list(enumerate(_TERMS))):
         bits = jnp.where(means < end, np.int32(1 << place), bits)
@@ -106,14 +106,14 @@ def _ranges(means: jax.Array) -> jax.Array:
 
 
 def _counts(word: Callable[[], jax.Array], mean: Callable[[], jax.Array], ranges: jax.Array) -> jax.Array:
-    """Does only the work that these `ranges` need. The arguments are read within each branch, which saves copies."""
+    """Return counts, doing only the work that these `ranges` need. Each branch reads the arguments, to save copies."""
     form = jax.eval_shape(mean)
     searches = [lambda terms=terms: _small(word(), mean(), terms) for terms in _TERMS.values()]
     highest = 32 - lax.clz(ranges & np.int32((1 << len(_TERMS)) - 1))
     small = lax.switch(highest, [lambda: jnp.zeros(form.shape, f32), *searches])
 
     def with_large() -> jax.Array:
-        # Apart from the float64 rest, the normal fills whole vector registers.
+        # Computed separately from the float64 work, the normal fills whole vector registers.
         normal = once(ranges, lambda: _inverse_normal(word()))
         return jnp.where(mean() < SWITCH, small, _large(normal, mean()))
 
@@ -121,12 +121,12 @@ def _counts(word: Callable[[], jax.Array], mean: Callable[[], jax.Array], ranges
 
 
 def by_inversion(word: jax.Array, mean: jax.Array) -> jax.Array:
-    """A count for each uint32, which falls as the word grows."""
+    """Return a Poisson count for each random uint32. The count falls as the word grows."""
     return _counts(lambda: word, lambda: mean, _ranges(jnp.ravel(mean)))
 
 
 def fast(stream: Stream, step: ArrayLike, means: jax.Array) -> jax.Array:
-    """Counts for the sizes of `means`, of the shape (channels, paths), to within a total variation of about 1e-5."""
+    """Draw counts with means abs(`means`), of shape (channels, paths), to within a total variation of about 1e-5."""
     channels, paths = means.shape
     rows = (channels + 1) // 2
     words = stream.stored_words(step, rows, paths)
@@ -148,7 +148,7 @@ def fast(stream: Stream, step: ArrayLike, means: jax.Array) -> jax.Array:
 
 
 def _log_mass(count: jax.Array, mean: jax.Array) -> jax.Array:
-    """Written in count - mean, since the plain form loses its digits at large means."""
+    """Return the Poisson log-probability, using count - mean, since the plain form loses digits at large means."""
     large = jnp.maximum(count, 30)
     stirling = horner(1 / large**2, [1 / 1260, -1 / 360, 1 / 12]) / large + 0.5 * jnp.log(2 * np.pi * large)
     deviance = large * jnp.log1p((large - mean) / mean) - (large - mean)
@@ -156,7 +156,10 @@ def _log_mass(count: jax.Array, mean: jax.Array) -> jax.Array:
 
 
 def exact(stream: Stream, step: ArrayLike, means: jax.Array) -> jax.Array:
-    """As `fast`, by search below a mean of 10 and by Hörmann's transformed rejection (1993) above. For float64."""
+    """Draw counts like `fast`, but exactly. This needs float64.
+
+    It searches the distribution function below a mean of 10, and uses Hörmann's transformed rejection (1993) above.
+    """
     stream, dtype, means = stream.fork(Purpose.JUMPS, step), means.dtype, jnp.abs(means)
 
     def search(carry: tuple) -> tuple:

@@ -1,7 +1,7 @@
-"""Keep whole compiled programs between runs of a command, which spares the tracing that JAX's own cache still needs.
+"""Cache whole compiled programs between runs of a command. This saves the tracing that JAX's own cache still needs.
 
-A program is found by all that its trace can depend on: the library's source, the structure and shapes of the
-arguments, the settings and the processor. A user's Python function is not among those, so only commands use this.
+The key covers all that a trace can depend on: the library's source, the structure and shapes of the arguments, the
+settings and the processor. It does not cover a user's Python function, so only the command line uses this cache.
 """
 
 import contextlib
@@ -34,7 +34,7 @@ _numbers = itertools.count()
 
 
 def keep_programs() -> None:
-    """From now on, beside JAX's own cache, if there is one."""
+    """Start caching programs in a subfolder of JAX's own cache, if there is one and the back end is the CPU."""
     global _folder
     if (cache := jax.config.values["jax_compilation_cache_dir"]) and jax.default_backend() == "cpu":
         _folder = Path(cache, "programs", _surroundings())
@@ -51,9 +51,9 @@ def _surroundings() -> str:
 
 
 def kept(function: Any, run: Callable) -> Callable:
-    """Calls the jitted `function`, which has no static arguments: as a kept program if it can, else through `run`."""
+    """Wrap a jitted `function` with no static arguments, to use a cached program if possible and `run` otherwise."""
     if _folder is not None:
-        return run  # It was made after the imports, so it may close over this run's numbers.
+        return run  # The function was made after the imports, so it may close over this run's numbers.
     title = (function.__module__, function.__qualname__, next(_numbers))
     known: dict[Hashable, Callable] = {}
 
@@ -77,13 +77,13 @@ class _Pickler(pickle.Pickler):
         ):
             raise pickle.PicklingError("a function from elsewhere may change while its name stays")
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            # Without its cached properties, of which a hash differs between processes.
+            # Leave out cached properties: a cached hash differs between processes.
             return type(value), tuple(getattr(value, field.name) for field in dataclasses.fields(value))
         return NotImplemented
 
 
 class _Describer(_Pickler):
-    """Writes equal values alike, whatever parts they share and in whatever order a set holds its members."""
+    """A pickler that gives equal bytes for equal values, regardless of shared parts and of the order within a set."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -104,7 +104,7 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
         path = folder / hashlib.sha256(_pickled(identity, _Describer)).hexdigest()
     except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None  # The structure holds a closure, such as an optimiser.
-    # Whatever is wrong with a kept program, or with keeping one, costs time and nothing else.
+    # A failure to load or save a cached program only costs time, so it is ignored.
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -128,7 +128,7 @@ def _program(folder: Path, function: Any, identity: tuple, arguments: tuple) -> 
 
 
 def trim(programs: Path, most_bytes: int) -> None:
-    """Delete those that were used longest ago, of any version of the library."""
+    """Delete the least recently used programs, of any version of the library, until the rest fit in `most_bytes`."""
     found = sorted(((path.stat(), path) for path in programs.glob("*/*")), key=lambda pair: -pair[0].st_mtime)
     for (_, path), total in zip(found, itertools.accumulate(facts.st_size for facts, _ in found), strict=True):
         if total > most_bytes:
@@ -136,7 +136,10 @@ def trim(programs: Path, most_bytes: int) -> None:
 
 
 def _compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """A program that came from JAX's cache is saved without its machine code, and fails only when it runs."""
+    """Compile without JAX's cache.
+
+    A program from that cache is saved without its machine code, and fails only when it runs.
+    """
 
     def use_cache(wanted: bool) -> None:
         jax.config.update("jax_enable_compilation_cache", wanted)
@@ -152,5 +155,5 @@ def _compiled_afresh(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 
 @functools.cache
 def _start_lapack() -> None:
-    """JAX links LAPACK only when it first lowers a call to it."""
+    """Make JAX link LAPACK, which it does only when it first lowers a call to it."""
     jax.jit(jnp.linalg.eigh).lower(np.eye(2))

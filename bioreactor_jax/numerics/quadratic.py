@@ -17,7 +17,7 @@ MOST_ITERATIONS = 40
 class Quadratic(NamedTuple):
     """Minimise d' hessian d / 2 + gradient' d + penalties' max(0, -(margins + slopes d)), summed over blocks.
 
-    Each array has the blocks on a first axis. They have variables of their own but for the first, which all share.
+    Each array has the blocks on its first axis. All blocks share their first variable; the others are their own.
     """
 
     hessian: Array
@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
 
 class _Interior(NamedTuple):
     step: Array
-    # These four stay above zero. The room less the breach is the margin, and the two prices sum to the penalty.
+    # These four stay above zero. `room - breach` is the margin; the multipliers `price` and `spare` sum to the penalty.
     room: Array
     breach: Array
     price: Array
@@ -40,7 +40,7 @@ class _Interior(NamedTuple):
         return jnp.mean(self.room * self.price + self.breach * self.spare)
 
     def moved(self, direction: "_Interior", share: float) -> tuple["_Interior", Array]:
-        """By this share of the way to the boundary, or by all of the direction."""
+        """Step along `direction`, at most `share` of the way to the boundary. Returns the point and the step length."""
         length = 1 / jnp.maximum(1, jnp.max(-jnp.stack(direction[1:]) / jnp.stack(self[1:])) / share)
         return _Interior(*(now + length * change for now, change in zip(self, direction, strict=True))), length
 
@@ -68,7 +68,10 @@ def _solver(matrices: Array) -> Callable[[Array], Array]:
 
 
 def solve(program: Quadratic) -> tuple[Array, Array]:
-    """The step and the price of each margin, by Mehrotra's interior-point method. The cost should be of order one."""
+    """Return the step and each constraint's multiplier, by Mehrotra's interior-point method.
+
+    The cost should be of order one.
+    """
     hessian, gradient, margins, slopes, penalties = program
     free, transposed = _solver(hessian)(-gradient), slopes.mT
     if not margins.size:

@@ -75,7 +75,7 @@ class Stream(NamedTuple):
 
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
-        """From a JAX random key of any kind, or from a seed of up to 64 bits."""
+        """Make a stream from a JAX random key of any kind, or from a seed of up to 64 bits."""
         if isinstance(key, Stream):
             return key
         words: Any
@@ -105,11 +105,11 @@ class Stream(NamedTuple):
         return self._replace(key=threefry_2x32(self.key, counter))  # JAX's own loop compiles faster.
 
     def jax_key(self) -> jax.Array:
-        """For `jax.random`, where speed does not matter."""
+        """Return a key for `jax.random`, for use where speed does not matter."""
         return jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
 
     def counter(self, step: Any) -> jax.Array:
-        """The step, or if that is a constant, another integer that the compiler does not know."""
+        """Return a run-time integer for `once`: the step, or a word of the key if the step is a constant."""
         return self.key[0] if isinstance(step, int) else step
 
     def words(self, step: ArrayLike, rows: int, paths: int) -> tuple[jax.Array, jax.Array]:
@@ -117,7 +117,7 @@ class Stream(NamedTuple):
         return self.stored_words(step, rows, paths)()
 
     def stored_words(self, step: ArrayLike, rows: int, paths: int) -> Callable[[], tuple]:
-        """What reads `words`, for use within a stage that is computed `once`."""
+        """Return a function that reads `words`, for use within a stage that is computed `once`."""
 
         def hashed() -> tuple[jax.Array, jax.Array]:
             path = self.first_path + lax.broadcasted_iota(u32, (rows, paths), 1)
@@ -127,7 +127,7 @@ class Stream(NamedTuple):
         return pair_once(self.counter(step), hashed, u32)
 
     def normals(self, step: ArrayLike, count: int, paths: int, unrolled: bool = True) -> Any:
-        """`count` rows of standard normals, in float32. Their tails end at 6.66."""
+        """Draw `count` rows of standard normals, in float32. Their tails end at 6.66 standard deviations."""
         if count == 0:
             return []
         words = self.stored_words(step, (count + 1) // 2, paths)
@@ -135,7 +135,10 @@ class Stream(NamedTuple):
         return [*sines, *cosines][:count] if unrolled else jnp.concatenate([sines, cosines])[:count]
 
     def three_point(self, step: ArrayLike, count: int, paths: int, unrolled: bool = True) -> Any:
-        """0 or ±√3, with the first five moments of a standard normal. A word gives six, as digits in base six."""
+        """Draw 0 or ±√3, with the first five moments of a standard normal.
+
+        Each word gives six draws, as base-6 digits.
+        """
         if count == 0:
             return []
         words, root, sixth = self.words(step, -(-count // 12), paths), f32(3**0.5), 2**32 // 6
@@ -208,5 +211,5 @@ def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Arra
 
 
 def host_generator(purpose: Purpose, key: Key | None) -> np.random.Generator:
-    """For draws that are made in NumPy. No key counts as the seed zero."""
+    """Return a NumPy generator for this purpose. A key of None counts as the seed zero."""
     return np.random.default_rng(np.asarray(Stream.for_purpose(purpose, 0 if key is None else key).key))

@@ -8,8 +8,10 @@ TOLERANCE = 1e-9
 
 
 def _without_units(matrix: np.ndarray) -> np.ndarray:
-    """The scaling of Curtis and Reid, which brings the logarithms of the entries nearest to zero. Its result is the
-    same however rows and columns were scaled before, which that of scaling by the largest entries is not."""
+    """Scale rows and columns to bring the logarithms of the entries nearest to zero (Curtis and Reid).
+
+    Unlike scaling by the largest entries, the result does not depend on how rows and columns were scaled before.
+    """
     present = np.isfinite(matrix) & (matrix != 0)
     logarithms = np.log(np.abs(np.where(present, matrix, 1)))
     shares = present / np.maximum(present.sum(1, keepdims=True), 1)
@@ -19,7 +21,7 @@ def _without_units(matrix: np.ndarray) -> np.ndarray:
 
 
 def equilibrated(matrix: np.ndarray) -> np.ndarray:
-    """With rows and columns scaled until the largest entry of each is near one."""
+    """Return the matrix with rows and columns scaled until the largest entry of each is near one."""
     scaled = _without_units(np.asarray(matrix, float))
     for axis in (1, 0) * 4:
         largest = np.abs(scaled).max(axis, keepdims=True, initial=0)
@@ -28,7 +30,7 @@ def equilibrated(matrix: np.ndarray) -> np.ndarray:
 
 
 def independent_rows(matrix: np.ndarray, order: Iterable[int] | None = None) -> list[int]:
-    """The rows, taken in `order`, that are no combination of earlier ones."""
+    """Return the indices of the rows, taken in `order`, that are not linear combinations of earlier ones."""
     scaled, chosen = equilibrated(matrix), []
     basis = np.zeros((0, scaled.shape[1]))
     for index in range(len(scaled)) if order is None else order:
@@ -50,7 +52,7 @@ def spanned(rows: np.ndarray, others: np.ndarray) -> list[bool]:
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left @ right, with an exact zero where only rounding is left of a sum. Scaling would make that look real."""
+    """Return left @ right, with exact zeros where a sum cancels to rounding error, which scaling would magnify."""
     return np.where(np.abs(left @ right) > 1e-12 * (np.abs(left) @ np.abs(right)), left @ right, 0)
 
 

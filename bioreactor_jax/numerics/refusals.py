@@ -1,4 +1,4 @@
-"""Refuse, by name, a derivative that would come out wrong."""
+"""Raise an error that gives the reason, instead of returning a derivative that would be wrong."""
 
 import functools
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def _up_to(order: int, reason: str) -> Callable:
 
 
 def limit_derivatives(values: T, reason: str, order: int = 0) -> T:
-    """`values`, of which any derivative above `order` raises an InputError."""
+    """Return `values` unchanged. Any derivative of them above `order` raises an InputError."""
     return _up_to(order, reason)(values)
 
 
@@ -46,9 +46,9 @@ mlir.register_lowering(_refusal, _refuse)
 
 
 def refused_if_used(value: Array, reason: str) -> Array:
-    """One part of a result, whose derivative raises an InputError only if it is asked for.
+    """Return one part of a result unchanged. Its derivative raises an InputError, but only if it is used.
 
-    Forward mode outside `jax.jit` cannot tell what is asked for, and gives NaN for this part.
+    Forward mode outside `jax.jit` cannot tell what is used, and gives NaN for this part.
     """
     same = jax.custom_jvp(lambda value: value)
     same.defjvp(lambda primals, tangents: (primals[0], _refusal.bind(tangents[0], reason=reason)))

@@ -1,6 +1,6 @@
-"""The one root of equations within bounds, for many paths at once. No step of the search depends on units.
+"""Find the unique root of equations within bounds, for many paths at once. No step of the search depends on units.
 
-Each search also counts the roots: none, one, or two for several.
+Each search also returns a count of the roots: 0, 1, or 2 for several.
 """
 
 from collections.abc import Callable
@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A function that is not known to be monotonic is tried at so many points: between the bounds, then around its root.
+# A function not known to be monotonic is sampled at this many points: between the bounds, then around its root.
 POINTS = (128, 32)
 STARTS = 6
 MOST_ITERATIONS = 200
 
 
 def vast(dtype: np.dtype) -> float:
-    """Stands for an infinite bound."""
+    """Return the large number that stands for an infinite bound."""
     return 1e30 if dtype == np.float64 else 1e18
 
 
 def widened(low: Array, high: Array) -> tuple[Array, Array]:
-    """Finite, and with room for a root that rounding has put just outside."""
+    """Return finite bounds, widened slightly to include a root that rounding has put just outside."""
     room, most = 16 * jnp.finfo(low.dtype).eps, vast(low.dtype)
     low, high = jnp.clip(low, -most, most), jnp.clip(high, -most, most)
     return low - room * jnp.abs(low), high + room * jnp.abs(high)
 
 
 def _between(low: Array, high: Array, share: Array) -> Array:
-    """Evenly in the logarithm of the size, but for a stretch around zero."""
+    """Return the point a `share` of the way from `low` to `high`, on a scale that is logarithmic except near zero."""
     extent = jnp.maximum(jnp.abs(low), jnp.abs(high))
     near_zero = jnp.where(extent >= vast(low.dtype), 1e-12, 1e-6 * extent)
     one_sign = jnp.sign(low) * jnp.sign(high) > 0
@@ -70,7 +70,10 @@ def _scanned(function: Callable[[Array], Array], bracket: Bracket, wanted: Array
 
 
 def _middle(low: Array, high: Array, extent: Array) -> tuple[Array, Array]:
-    """Where to halve a bracket, and whether it still spans orders of magnitude. It nears zero ever faster."""
+    """Return where to bisect a bracket, and whether it still spans orders of magnitude.
+
+    If one end is zero, successive points approach it ever faster.
+    """
     small, large = jnp.minimum(jnp.abs(low), jnp.abs(high)), jnp.maximum(jnp.abs(low), jnp.abs(high))
     across, wide = (low < 0) & (high > 0), large > 4 * small
     size = jnp.where(small == 0, large * jnp.minimum(0.25, large / extent), jnp.sqrt(small) * jnp.sqrt(large))
@@ -78,7 +81,7 @@ def _middle(low: Array, high: Array, extent: Array) -> tuple[Array, Array]:
 
 
 def _refined(function: Callable[[Array], Array], bracket: Bracket) -> tuple[Array, Array]:
-    """By bisection, and by Newton's method while that converges. Also the last value of the function."""
+    """Return the root and the last residual, by bisection and by Newton's method while that converges."""
     extent = jnp.maximum(jnp.abs(bracket.low), jnp.abs(bracket.high))
     tolerance = jnp.finfo(extent.dtype).eps ** 0.7
 
@@ -106,7 +109,10 @@ def _refined(function: Callable[[Array], Array], bracket: Bracket) -> tuple[Arra
 
 
 def one_root(function: Callable[[Array], Array], ends: Bracket, monotonic: Array) -> tuple[Array, Array]:
-    """Of one equation. Unless it is `monotonic` and continuous, its changes of sign are searched for."""
+    """Return the root of one equation and the count of roots.
+
+    Unless the function is `monotonic` and continuous, it is scanned for changes of sign.
+    """
     doubtful = ~monotonic & (ends.low <= ends.high)
 
     def narrowed(number: Array, bracket: Bracket) -> Bracket:
@@ -122,7 +128,7 @@ def one_root(function: Callable[[Array], Array], ends: Bracket, monotonic: Array
 
 
 def jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """The value, and the slopes with the shape (*paths, equations, unknowns). `point` is (unknowns, *paths)."""
+    """Return the value, and the Jacobian with shape (*paths, equations, unknowns). `point` is (unknowns, *paths)."""
     seeds = jnp.eye(len(point), dtype=point.dtype).reshape(len(point), len(point), *[1] * (point.ndim - 1))
     value, columns = jax.vmap(
         lambda seed: jax.jvp(function, (point,), (jnp.broadcast_to(seed, point.shape),)), out_axes=(None, -1)
@@ -135,7 +141,7 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def _newton(function: Callable[[Array], Array], low: Array, high: Array, start: Array) -> tuple[Array, Array]:
-    """The root, or NaN, and the error that rounding may leave in it. A step that turns back is halved."""
+    """Return the root by Newton's method, or NaN, and its possible rounding error. A step that turns back is halved."""
     tolerance = jnp.finfo(start.dtype).eps ** 0.7
 
     def step(carry: tuple) -> tuple:
@@ -158,12 +164,15 @@ def _newton(function: Callable[[Array], Array], low: Array, high: Array, start: 
 
 
 def common_root(function: Callable[[Array], Array], low: Array, high: Array, guess: Array) -> tuple[Array, Array]:
-    """Of several equations, by Newton's method from the `guess` and from points spread between the bounds."""
+    """Return the root of a system of equations and the count of roots.
+
+    Newton's method is started from the `guess` and from points spread between the bounds.
+    """
     places = np.arange(len(low)).reshape(-1, *[1] * (low.ndim - 1))
 
     def attempt(number: Array, carry: tuple) -> tuple:
         root, count = carry
-        # The first two lie near opposite corners. Without a bound, a start keeps to everyday sizes.
+        # The first two after the guess lie near opposite corners. An infinite bound is replaced by one of about 1e3.
         share = jnp.where(number < 3, 0.9 * number - 0.85, (0.62 * number + 0.41 * places * number) % 1)
         most = vast(low.dtype)
         near = jnp.where(low <= -most, jnp.minimum(high, 0) - 1e3, low)

@@ -1,4 +1,4 @@
-"""Keep what rounding takes from small increments in float32, and add it back (Kahan's summation)."""
+"""Compensated (Kahan) summation, so that small increments are not lost to rounding in float32."""
 
 from typing import TypeVar
 
@@ -13,14 +13,14 @@ T = TypeVar("T")
 
 
 def no_residue(values: T) -> T | None:
-    """What to start from. It is None in float64, where nothing needs to be kept."""
+    """Return the initial compensation: zeros in float32, and None in float64, which needs none."""
     return jax.tree.map(jnp.zeros_like, values) if real_type() == np.float32 else None
 
 
 def recovered(old: T, new: T, increment: T, residue: T | None) -> tuple[T, T | None]:
-    """`new`, which is `old` plus `increment` but for rounding, with what was lost so far; and what is still lost.
+    """Return `new`, the rounded sum of `old` and `increment`, corrected for rounding so far; and the new residue.
 
-    Where more than rounding parts the two, as after clipping, `new` stands.
+    Where `new` differs from that sum by more than rounding, as after clipping, it is left as it is.
     """
     if residue is None:
         return new, None

@@ -21,7 +21,7 @@ _LONGEST_CHAIN = 8
 
 
 class Pairing(Protocol):
-    """Such as `jnp.add`."""
+    """A binary ufunc, such as `jnp.add`."""
 
     def __call__(self, first: ArrayLike, second: ArrayLike, /) -> Array: ...
 
@@ -37,7 +37,7 @@ def _is_known(value: ArrayLike) -> bool:
 
 
 def stacked(rows: Rows) -> Any:
-    """As one array. Known numbers stay in NumPy."""
+    """Return the rows as one array. It is a NumPy array unless a row is a JAX array."""
     if not is_unrolled(rows):
         return rows
     if all(map(_is_known, rows)):
@@ -46,27 +46,27 @@ def stacked(rows: Rows) -> Any:
 
 
 def each(function: Callable[..., Any], *rows: Rows) -> Any:
-    """`function` of the corresponding rows."""
+    """Apply `function` to the corresponding rows of each argument."""
     if all(map(is_unrolled, rows)) or not len(rows[0]):
         return tuple(function(*entries) for entries in zip(*rows, strict=True))
     return jax.vmap(function)(*map(stacked, rows))
 
 
 def _widened(rows: Array, shape: tuple[int, ...]) -> Array:
-    """With that shape of paths."""
+    """Broadcast each row to `shape`."""
     aligned = rows.reshape(len(rows), *[1] * (len(shape) + 1 - rows.ndim), *rows.shape[1:])
     return jnp.broadcast_to(aligned, (len(rows), *shape))
 
 
 def like(rows: Rows, template: Array) -> Any:
-    """Each with the shape and the type of `template`."""
+    """Give each row the shape and the type of `template`."""
     if is_unrolled(rows):
         return tuple(jnp.broadcast_to(jnp.asarray(row, template.dtype), template.shape) for row in rows)
     return _widened(jnp.asarray(rows, template.dtype), template.shape)
 
 
 def joined(*parts: Rows) -> Any:
-    """One after the other."""
+    """Concatenate the rows of all parts."""
     parts = tuple(part for part in parts if len(part))
     if all(map(is_unrolled, parts)):
         return tuple(row for part in parts for row in part)
@@ -97,13 +97,13 @@ def flagged(rows: Rows, flags: Iterable[bool]) -> Any:
 
 
 def assembled(parts: Sequence[tuple[Sequence[int], Rows]]) -> Any:
-    """From parts that each hold the rows of the given places."""
+    """Merge parts into one vector. Each part is a pair of positions and the rows that belong there."""
     places = [place for part_places, _ in parts for place in part_places]
     return picked(joined(*(rows for _, rows in parts)), np.argsort(places).tolist())
 
 
 def where(flags: Sequence[bool], chosen: Rows, other: Rows) -> Any:
-    """For flags that are a part of the program."""
+    """Take each row from `chosen` or from `other`, by flags that are known at compile time."""
     if is_unrolled(chosen) and is_unrolled(other):
         return tuple(a if flag else b for flag, a, b in zip(flags, chosen, other, strict=True))
     if all(flags) or not any(flags):
@@ -118,7 +118,10 @@ def replaced(rows: Rows, index: int, value: ArrayLike) -> Rows:
 
 
 def folded(pair: Pairing, rows: Rows) -> Array:
-    """For each path, over the rows. XLA copies a long chain into each consumer, which compiles slowly."""
+    """Reduce the rows with `pair`, for each path.
+
+    Only a few rows are chained, since XLA copies a chain into each consumer, and a long one compiles slowly.
+    """
     return functools.reduce(pair, rows) if len(rows) <= _LONGEST_CHAIN else pair.reduce(jnp.asarray(stacked(rows)))
 
 
@@ -131,19 +134,19 @@ def any_of(rows: Rows) -> Array:
 
 
 def total(terms: Rows) -> Any:
-    """A sum with no leading zero, which XLA would have to add."""
+    """Sum the terms without starting from zero, which XLA would have to add."""
     return functools.reduce(lambda a, b: a + b, terms) if len(terms) else 0.0
 
 
 def summed(rows: Rows, targets: Sequence[int], count: int) -> Any:
-    """`count` rows, each the sum of those that have it as their target."""
+    """Return `count` rows, each the sum of the input rows that have it as their target."""
     if is_unrolled(rows):
         return tuple(total([rows[index] for index in members]) for members in _members(targets, count))
     return _reduced(jnp.add, 0, stacked(rows), _members(targets, count))
 
 
 def least(rows: Rows, targets: Sequence[int], count: int) -> Any:
-    """As `summed`, with the minimum. Of no rows, that is infinite."""
+    """Like `summed`, but take the minimum. A target with no rows gets infinity."""
     if is_unrolled(rows):
         return tuple(
             folded(jnp.minimum, picked(rows, members)) if members else np.inf for members in _members(targets, count)
@@ -159,8 +162,11 @@ def _members(targets: Sequence[int], count: int) -> list[list[int]]:
 
 
 def _reduced(pair: Pairing, neutral: float, rows: Array, members: list[list[int]]) -> Array:
-    """By gathering, since a scatter is slow on a CPU, and on a GPU adds in no fixed order. Targets with about as many
-    members are taken together, so that a few with very many cost the others nothing."""
+    """Reduce the rows that are members of each target.
+
+    This gathers, since a scatter is slow on a CPU, and on a GPU adds in no fixed order. Targets with similar numbers of
+    members are grouped, so that a few large ones cost the others nothing.
+    """
     alike, parts = defaultdict(list), []
     for target, sources in enumerate(members):
         alike[(max(len(sources), 4) - 1).bit_length() // 2].append(target)
@@ -181,7 +187,7 @@ def _reduced(pair: Pairing, neutral: float, rows: Array, members: list[list[int]
 
 
 def first_above(rows: Rows, level: Array, labels: Rows) -> Array:
-    """The label of the row at which their running sum passes `level`, or zero."""
+    """Return the label of the first row at which the cumulative sum exceeds `level`, or zero if none does."""
     if not is_unrolled(rows):
         edges = jnp.cumsum(stacked(rows), 0)
         found = jnp.take_along_axis(stacked(labels), jnp.argmax(level < edges, 0)[None], 0)[0]

@@ -1,6 +1,6 @@
 """Roots, powers and ratios whose values and derivatives stay finite at zero.
 
-Where the true slope at zero is infinite, the slope taken is zero. Negative arguments still give NaN.
+Where the true derivative at zero is infinite, zero is used instead. Negative arguments still give NaN.
 """
 
 from types import ModuleType
@@ -24,7 +24,7 @@ def _sqrt_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
 
 
 def is_whole(exponent: object) -> bool:
-    """Whether it is known, and a power to it is worked out by multiplying."""
+    """Whether the exponent is a small constant integer, so that the power can be computed by multiplying."""
     return isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
 
 
@@ -36,14 +36,14 @@ def power(base: ArrayLike, exponent: Any, xp: ModuleType = jnp) -> Any:
 
 
 def whole_if_nearly(x: Any, xp: ModuleType = jnp, roundings: float = 2) -> Any:
-    """`x`, or the whole number that it misses only by rounding, so that floor(log10(1000)) is 3."""
+    """Round `x` to a whole number if it differs from one only by rounding, so that floor(log10(1000)) is 3."""
     whole = xp.round(x)
     gap = xp.where(xp.abs(whole - x) <= roundings * xp.finfo(whole.dtype).eps * xp.abs(whole), whole - x, 0)
     return x + (jax.lax.stop_gradient(gap) if xp is jnp else gap)
 
 
 def factorial(x: ArrayLike, xp: ModuleType = jnp) -> Any:
-    """The gamma function of x + 1, which is whole where `x` is."""
+    """Return gamma(x + 1), which is a whole number where `x` is one."""
     from jax.scipy.special import gamma
     from scipy import special
 
@@ -57,7 +57,7 @@ def ratio(top: ArrayLike, bottom: ArrayLike, xp: ModuleType = jnp) -> Any:
 
 @jax.custom_jvp
 def quotient(top: ArrayLike, bottom: ArrayLike) -> jax.Array:
-    """`ratio`, whose slope does not square the divisor. For a small one, that square would underflow."""
+    """Like `ratio`, but the derivative does not square the divisor, which would underflow for a small one."""
     return ratio(top, bottom)
 
 
@@ -68,16 +68,19 @@ def _quotient_slope(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Arr
 
 
 def divisor(x: ArrayLike) -> jax.Array:
-    """`x`, with no slope where it is so vast that its slope would overflow, as far out in 1 / (1 + exp(x))."""
+    """Return `x`, with zero derivative where it is so large that this would overflow, as in 1 / (1 + exp(x))."""
     return jnp.where(jnp.abs(x) > jnp.finfo(jnp.result_type(x, float)).max ** 0.75, jax.lax.stop_gradient(x), x)
 
 
 def variance(x: jax.Array) -> jax.Array:
-    """`x`, or a tiny variance if it is none. One that is only small, as in small units, stays as it is."""
+    """Return `x`, or a tiny variance if it is practically zero.
+
+    One that is merely small, as in small units, is kept.
+    """
     tiny = float(jnp.finfo(jnp.result_type(x, float)).tiny)
     return jnp.where(x < 1e3 * tiny, tiny**0.4, x)
 
 
 def floor_at_zero(x: Any, xp: ModuleType = jnp) -> Any:
-    """max(x, 0) that keeps NaN, and has slope one at zero."""
+    """Return max(x, 0), keeping NaN and with a derivative of one at zero."""
     return xp.where(x < 0, 0.0, x)

@@ -12,14 +12,14 @@ from bioreactor_jax.numerics import quadratic
 from bioreactor_jax.numerics.quadratic import times
 from bioreactor_jax.numerics.trees import PyTree, select
 
-# What a margin of minus one costs, in units of the cost's own scale. Bounds cost far more.
+# The penalty for violating a constraint by one, in units of the cost's own scale. Bounds have a far higher one.
 PENALTY, _HARD = 1e3, 1e9
 
 
 class Terms(NamedTuple):
     """The cost is `linear` plus the squares of the `residuals`. No margin should be negative.
 
-    Each has the blocks on a first axis. Their slopes have the variables on a last one.
+    Each field has the blocks on its first axis. The Jacobians have the variables on their last axis.
     """
 
     linear: Array
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
 
 
 class Point(NamedTuple):
-    variables: Array  # (blocks, variables). The blocks share their first.
+    variables: Array  # (blocks, variables). The blocks share their first variable.
     terms: Terms
     slopes: Terms
     extra: PyTree
@@ -50,8 +50,8 @@ class Point(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    point: Point  # The last at which the terms were worked out.
-    step: Array  # What remains from there, if it has converged.
+    point: Point  # The last point at which the terms were evaluated.
+    step: Array  # The remaining step from that point, if the search has converged.
     converged: Array
     usable: Array  # Whether the terms were finite at the guess.
 
@@ -62,8 +62,8 @@ class _Search(NamedTuple):
     scale: Array
     step: Array
     prices: Array
-    weights: Array  # Of the breaches in the merit.
-    expected: Array  # The gain of the whole step, to first order.
+    weights: Array  # The weights of the constraint violations in the merit function.
+    expected: Array  # The decrease in merit from the full step, to first order.
     length: Array
     converged: Array
     stopped: Array
@@ -79,9 +79,9 @@ def minimise(
     *,
     learning: bool,
 ) -> Minimum:
-    """From a `guess` of variables that are of order one, until none would move by more than the `tolerance`.
+    """Minimise from `guess` until no variable would move by more than `tolerance`. They should be of order one.
 
-    The curvature is that of Gauss and Newton. With `learning` it only starts so, and follows the damped BFGS update.
+    The Hessian is the Gauss-Newton one. With `learning`, that is only the start, and damped BFGS updates follow.
     """
     traced, (count, size) = jax.jit(evaluate, inline=True), guess.shape
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), traced.eval_shape(guess))._replace(
@@ -129,7 +129,7 @@ def minimise(
         )
 
     def shortened(now: _Search, point: Point) -> _Search:
-        # Where even a short step gains nothing, the errors of the solver hide what is left, or there is a kink.
+        # If even a short step gains nothing, the solver's errors hide any further gain, or there is a kink.
         spent = now.length * jnp.abs(now.step).max() <= tolerance
         first = now.evaluations == 0
         return now._replace(
@@ -156,7 +156,7 @@ def minimise(
 
 
 def _updated(hessian: Array, old: Point, new: Point, prices: Array) -> Array:
-    """Powell's damping keeps each block positive definite."""
+    """Return the BFGS update of the Hessian. Powell's damping keeps each block positive definite."""
     move = new.variables - old.variables
     change = new.gradient - old.gradient - times((new.slopes.margins - old.slopes.margins).mT, prices)
     expected = times(hessian, move)

@@ -1,4 +1,4 @@
-"""Any pytree as one value that all paths share, however many numbers it holds."""
+"""Wrap any pytree as one value that all paths share, however many numbers it holds."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +14,7 @@ from bioreactor_jax.numerics.trees import PyTree, real_type
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """All of a pytree but the numbers in its arrays. Its other leaves, such as activation functions, are `fixed`."""
+    """A pytree without the numbers in its arrays. Its other leaves, such as activation functions, are in `fixed`."""
 
     tree: jax.tree_util.PyTreeDef
     fixed: tuple[tuple[int, Hashable], ...]
@@ -27,7 +27,7 @@ class Shared:
     arrays: tuple[Array, ...]
     layout: Layout = dataclasses.field(metadata={"static": True})
 
-    # A value that differs between paths is known by having an axis.
+    # This must look like a scalar, since a value with an axis is taken to differ between paths.
     ndim, shape = 0, ()
 
     @classmethod
@@ -41,7 +41,7 @@ class Shared:
 
     @classmethod
     def on_host(cls, *arrays: np.ndarray) -> "Shared":
-        """For the library's own arrays, which stay in NumPy until a program takes them."""
+        """Wrap the library's own arrays, which stay in NumPy until they are passed to a compiled program."""
         return cls(arrays, Layout(jax.tree.structure(arrays), (), ()))  # type: ignore[arg-type]
 
     def unpacked(self) -> PyTree:

@@ -19,12 +19,12 @@ def _times(factor: ArrayLike, value: Any) -> Any:
 
 class Sparse(NamedTuple):
     values: Rows
-    places: Sequence[tuple[int, int]]  # The row and the column of each value. None comes twice.
+    places: Sequence[tuple[int, int]]  # The row and the column of each value. No place is repeated.
     shape: tuple[int, int]
 
     @classmethod
     def summing(cls, values: Rows, places: Sequence[tuple[int, int]], shape: tuple[int, int]) -> "Sparse":
-        """For values of which several may have one place."""
+        """Build a matrix from values whose places may repeat. Values in the same place are summed."""
         numbers = {place: number for number, place in enumerate(dict.fromkeys(places))}
         return cls(rows.summed(values, [numbers[place] for place in places], len(numbers)), list(numbers), shape)
 
@@ -44,7 +44,7 @@ class Sparse(NamedTuple):
         return self._replace(values=rows.each(function, self.values))
 
     def scaled(self, vector: Rows) -> "Sparse":
-        """Each column times its entry of `vector`."""
+        """Multiply each column by its entry of `vector`."""
         return self._replace(values=rows.each(_times, self.values, rows.picked(vector, self.column_numbers)))
 
     def times(self, vector: Rows) -> Rows:
@@ -62,7 +62,7 @@ class Sparse(NamedTuple):
         return Sparse.summing(rows.each(_times, *factors), places, (self.shape[0], other.shape[1]))
 
     def column(self, chosen: Callable[[Any], Array]) -> Rows:
-        """For each path, the one column whose number is `chosen`; or zeros."""
+        """Return, for each path, the column for whose number `chosen` is true, or zeros if there is none."""
         if not rows.is_unrolled(self.values):
             return self.times(rows.each(chosen, np.arange(self.shape[1])))
         found: list[ArrayLike] = [0.0] * self.shape[0]
@@ -71,12 +71,12 @@ class Sparse(NamedTuple):
         return tuple(found)
 
     def entries(self) -> Rows:
-        """Row by row, with the zeros."""
+        """Return all entries, zeros included, in row-major order."""
         table = np.full(self.shape, len(self.places), np.int32)
         table[self.row_numbers, self.column_numbers] = np.arange(len(self.places))
         return rows.picked(rows.joined(self.values, (0.0,)), table.ravel().tolist())
 
     def dense(self) -> Array:
-        """With the shape (rows, columns, *paths)."""
+        """Return the matrix as a dense array of shape (rows, columns, *paths)."""
         entries = jnp.asarray(rows.stacked(self.entries()))
         return entries.reshape(*self.shape, *entries.shape[1:])

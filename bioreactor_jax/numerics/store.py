@@ -1,4 +1,4 @@
-"""The states that a reverse pass keeps of a loop."""
+"""The checkpoints of a loop: the states that its reverse pass stores."""
 
 import functools
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from bioreactor_jax.numerics.trees import PyTree
 
-# It holds as many states as fit in these bytes, within the limits.
+# The store holds as many states as fit in this many bytes, within the two limits.
 STORE_BYTES, FEWEST_KEPT, MOST_KEPT = 2**17, 12, 1024
 
 
@@ -29,7 +29,7 @@ class Store(NamedTuple):
 
     @property
     def free(self) -> Array:
-        """One place is scratch, which spares a branch around each write."""
+        """The number of free slots. One slot is reserved as scratch, which saves a branch around each write."""
         return len(self.numbers) - 2 - self.top
 
     def last(self) -> tuple[PyTree, Array]:
@@ -42,7 +42,7 @@ class Store(NamedTuple):
         return Store(states, numbers, self.top + wanted)
 
     def spacing(self, steps: Array) -> Array:
-        """Between the states to keep, so that `steps` are computed again as few times as may be."""
+        """Return the number of steps between stored states, so that `steps` are recomputed as few times as possible."""
         passes = np.arange(1, 17, dtype=np.int32)
         parts = jnp.maximum(self.free // passes, 1) + 1
         enough = (parts.astype(np.float32) ** passes.astype(np.float32) >= steps) | (passes == passes[-1])

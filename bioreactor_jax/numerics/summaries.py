@@ -23,7 +23,7 @@ class Summary(NamedTuple):
     quantiles: jax.Array
 
     def first(self, count: int) -> "Summary":
-        """Of so many quantities, where time is the first axis."""
+        """Keep only the first `count` quantities of a summary that has time on its first axis."""
         return Summary(*(part[:, :count] for part in self))
 
 
@@ -38,7 +38,7 @@ def moments(values: jax.Array, weights: jax.Array, axes: Axes = ()) -> tuple[jax
 
 
 def mixed(weights: jax.Array, means: jax.Array, sds: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and sd of mixtures, whose parts lie on a first axis."""
+    """Return the mean and standard deviation of mixtures, whose components lie on the first axis."""
 
     def average(values: jax.Array) -> jax.Array:
         return weights @ jnp.where(weights[:, None] > 0, values, 0)
@@ -67,7 +67,7 @@ def summarise_row(values: jax.Array, weights: jax.Array, levels: tuple[float, ..
 
 
 def quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...], axes: Axes = ()) -> jax.Array:
-    """For each level, the least value with at least that weight at or below it, to a relative 1e-7.
+    """For each level, return the smallest value with at least that weight at or below it, to a relative 1e-7.
 
     This is a radix selection on the leading bits, since sorting on the CPU would cost more than the simulation.
     """

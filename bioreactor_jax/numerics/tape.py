@@ -1,4 +1,4 @@
-"""Arithmetic as data: one compiled loop plays any list of operations, so that a new list compiles nothing."""
+"""Interpret arithmetic from a tape: one compiled loop runs any list of operations, so a new list needs no compiling."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from bioreactor_jax.numerics import safe
 
 Operation = Callable[[Array, Array], Array]
 
-# All of a group are computed and one is chosen, which compiles faster than a branch for each.
+# All operations of a group are computed and one is selected, which compiles faster than a branch for each.
 _CHEAP: dict[str, Operation] = {
     "add": lax.add,
     "subtract": lax.sub,
@@ -45,7 +45,7 @@ def doubled(least: int, needed: int) -> int:
 
 
 class Step(NamedTuple):
-    """An operand from zero up counts through the inputs and then the earlier steps. ~n is the number n."""
+    """One operation. An operand n >= 0 indexes the inputs and then the earlier steps; ~n refers to constant n."""
 
     operation: str
     left: int
@@ -53,7 +53,7 @@ class Step(NamedTuple):
 
 
 def assembled(steps: Sequence[Step], inputs: int, results: Sequence[int]) -> tuple[np.ndarray, int]:
-    """The tape, and how many registers it needs. Its rows are the count of steps, the `results`, and the steps."""
+    """Return the tape and how many registers it needs. Its rows are the step count, the `results`, and the steps."""
     last_use = {operand: index for index, step in enumerate(steps) for operand in step[1:]}
     last_use |= dict.fromkeys(results, len(steps))
     registers, free, count = dict(enumerate(range(inputs))), list[int](), inputs
@@ -95,7 +95,7 @@ def _with_slopes(code: Array, left: Array, right: Array) -> Array:
 
 @_result.defjvp
 def _result_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """A compiled formula leaves out what is known to be zero. So here zero times anything is zero."""
+    """Differentiate one operation. Zero times anything is zero here, as a compiled formula omits known zeros."""
 
     def product(slope: Array, tangent: Array) -> Array:
         zero = lax.full_like(slope, 0)
@@ -108,7 +108,7 @@ def _result_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def play(tape: Array, numbers: Array, inputs: Array, registers: int, results: int) -> Array:
-    """`inputs` and the results have a row for each value, and any paths on further axes."""
+    """Run the tape. `inputs` and the results have a row for each value, and any paths on further axes."""
 
     def row(values: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)

@@ -21,17 +21,17 @@ with jax.ensure_compile_time_eval():
 
 
 def static(**options: Any) -> Any:
-    """Mark a field of a record as structure: changing it compiles anew."""
+    """Mark a field of a record as static: changing it triggers a new compilation."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 def tuning() -> Any:
-    """Mark an optional field that changes the program and no result, and so is no part of a record's identity."""
+    """Mark an optional field that affects the program but no result, and so is left out of a record's fingerprint."""
     return dataclasses.field(default=None, metadata={"static": True, "tuning": True})
 
 
 def added_later() -> Any:
-    """Mark an optional field that older checkpoints lack. While it is None, it is no part of a record's identity."""
+    """Mark an optional field that older checkpoints lack. While None, it is left out of a record's fingerprint."""
     return dataclasses.field(default=None, metadata={"added_later": True})
 
 
@@ -51,7 +51,7 @@ def is_compiling() -> bool:
 
 
 def remembering(function: Callable[..., T]) -> Callable[..., T]:
-    """For a costly function of small pytrees, which is then not repeated for numbers that it has lately seen."""
+    """Memoise a costly function of small pytrees on the values of their leaves."""
     known: dict[Hashable, T] = {}
 
     @functools.wraps(function)
@@ -74,12 +74,12 @@ def remembering(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def on_host(tree: T) -> T:
-    """As NumPy arrays, unless it is traced."""
+    """Convert the leaves to NumPy arrays, unless any is traced."""
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def namespace(*trees: PyTree) -> ModuleType:
-    """NumPy where the values are known, which spares a compilation for each small operation."""
+    """Return `jax.numpy` if any value is traced, else NumPy, which saves compiling each small operation."""
     return jnp if is_traced(trees) else np
 
 
@@ -99,7 +99,7 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
 
 
 def nan_where(condition: ArrayLike, tree: T) -> T:
-    """NaN in every leaf where `condition` holds."""
+    """Set every leaf to NaN where `condition` holds."""
     return jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), tree)
 
 

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 
 def for_each_path(program: ClosedJaxpr, inputs: Sequence[Array]) -> Array:
-    """Its one result, where an input that it takes as a scalar may have a value for each path."""
+    """Return the program's single result. Any input that it takes as a scalar may have a value for each path."""
     variables = program.jaxpr.invars
     varied = [jnp.ndim(value) > variable.aval.ndim for variable, value in zip(variables, inputs, strict=True)]
     if not any(varied):
