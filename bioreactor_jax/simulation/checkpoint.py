@@ -1,4 +1,4 @@
-"""Take up a long ensemble where it was interrupted."""
+"""Resume a long ensemble simulation where it was interrupted."""
 
 import itertools
 import os
@@ -15,9 +15,9 @@ from bioreactor_jax.storage import archive
 
 
 class EnsembleCheckpoint:
-    """The leaves of the outputs so far, and of the carry. The same call, made again, goes on from the last saved time.
+    """A file of the outputs so far and of the carry. The same call, made again, resumes from the last saved time.
 
-    It may do so on other devices or machines. A file of any other simulation is refused, and left as it is.
+    It may resume on other devices or machines. A file from any other simulation is refused, and left as it is.
     """
 
     def __init__(self, path: str | os.PathLike) -> None:
@@ -43,7 +43,7 @@ class EnsembleCheckpoint:
         return list(itertools.islice(leaves, int(next(leaves)))), leaves
 
     def _leaves(self) -> Iterator[np.ndarray]:
-        """The number of outputs, and then all leaves, one at a time so that memory need not hold them twice."""
+        """Yield the number of outputs, and then the leaves one at a time, so that memory need not hold them twice."""
         with archive.opened(self.path, self._identity) as (header, arrays):
             yield header["outputs"]
             yield from (arrays[f"leaf {number}"] for number in range(len(arrays) - 1))

@@ -21,23 +21,23 @@ from bioreactor_jax.numerics.trees import PyTree, is_compiling, is_traced, take
 from bioreactor_jax.progress import progress_bar
 
 PROGRESS_UPDATES = 50
-# A small job has at most so many knots, and takes so many in one piece.
+# A small task is interpreted from tapes if it has at most this many knots, in pieces of at most this many.
 MOST_INTERPRETED, INTERPRETED_PIECE = 2048, 256
 FEWEST_REVERSED, MOST_FORWARD, SHORT_CARRY = 5, 32, 4096
-# A reverse pass keeps the carry at each knot, and what its loops gave. The rest of a visit is computed again.
+# A reverse pass stores the carry at each knot and the results of its loops. The rest of a visit is recomputed.
 _KEEPING = jax.checkpoint_policies.save_only_these_names(RESULT)
 
 
 class Task(Protocol):
     """A pytree that says what to do along a timeline. Its `rows`, if it has any, say which knots `finish` reports.
 
-    If it `scores`, what is differentiated of its result is as a rule one number, the likelihood.
-    If it `is_small`, a short timeline is walked with the model's formulas on tapes. It then says whether it is `noisy`,
-    and gives its outputs `trimmed` to a number of quantities.
+    If `scores` is true, usually only one number of its result is differentiated: the likelihood. If `is_small` is true,
+    a short timeline is run with the model's formulas interpreted from tapes. Such a task also says whether it is
+    `noisy`, and has a method `trimmed` that cuts its outputs to a number of quantities.
     """
 
     def begin(self, model: Model, first: Knot) -> PyTree:
-        """What is carried from knot to knot."""
+        """Return the first carry, which is the state that is passed from knot to knot."""
 
     def visit(self, model: Model, carry: PyTree, knot: Knot) -> tuple[PyTree, PyTree]:
         """The next carry, and the output at this knot."""
@@ -62,7 +62,7 @@ def _walk(task: Task, model: Model, knots: Knot) -> PyTree:
 def walk(task: Task, model: Model, knots: Knot, count: jax.Array | None = None) -> PyTree:
     """Run a task from beginning to end, within a compiled program that differentiates it in forward mode at most.
 
-    Beyond a `count` of knots, the outputs are zero.
+    If `count` is given, only that many knots are visited, and the outputs of the rest are zero.
     """
     model = model.packed()
     if count is None:
@@ -72,7 +72,7 @@ def walk(task: Task, model: Model, knots: Knot, count: jax.Array | None = None) 
 
 
 def _prefers_reverse(inputs: int, task: Task, model: Model, knots: Knot) -> bool:
-    """Reverse mode costs about five runs for each output, and forward mode up to one for each input.
+    """Whether reverse mode is cheaper. It costs about five runs per output, and forward mode up to one per input.
 
     While the carry is short, further inputs only fill the vector registers, and forward mode also compiles faster.
     """
@@ -87,11 +87,14 @@ _compiled_walk = outermost_jit(in_best_mode(_walk, _prefers_reverse))
 
 
 def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) -> PyTree:
-    """`walk`, compiled and differentiable. A label for `progress` shows a bar, unless something is traced."""
+    """Run a task like `walk`, compiled and differentiable.
+
+    A `progress` label shows a bar, unless anything is traced.
+    """
     model, count = model.packed(), len(knots.time)
     if is_traced(task, model, knots) or is_compiling():
         return (_compiled_walk if may_reverse() else walk)(task, model, knots)
-    # Long logs differ in length from run to run, and pieces of one length compile once.
+    # Long data logs differ in length from run to run, and pieces of a fixed length compile only once.
     logged = getattr(task, "is_small", False) and count > MOST_INTERPRETED
     if not ((small := _stand_in(task, model, knots)) or logged or progress or model.structure.large):
         return _compiled_walk(task, model, knots)
@@ -107,12 +110,12 @@ def drive(task: Task, model: Model, knots: Knot, progress: str | None = None) ->
 def in_pieces(
     task: Task, model: Model, carry: PyTree, knots: Knot, first: int, size: int, label: str | None
 ) -> Iterator[tuple[int, PyTree, PyTree]]:
-    """Walk on from the knot `first`. Yields how many knots are done, the carry, and the outputs of each piece.
+    """Run in pieces from the knot `first`. After each, yield the number of knots done, the carry and its outputs.
 
-    A single knot is visited in place, which uses up the carry.
+    A piece of one knot updates the carry in place, so the old carry cannot be used again.
     """
     small, count, knots = _stand_in(task, model, knots), len(knots.time), jax.device_get(knots)
-    # Room to spare saves compiling for more rows, but is costly where each knot keeps all paths.
+    # Padding a piece saves recompiling for more rows, but is costly where each knot keeps all paths.
     keeps = getattr(task, "keep", False) or getattr(task, "smoothing", False)
     bare, room = _without_rows(task), size if keeps and not small else doubled(INTERPRETED_PIECE if small else 1, size)
     with progress_bar(label or "", count - first, label is not None) as done:
@@ -137,7 +140,7 @@ def _stand_in(task: Any, model: Model, knots: Knot) -> Model | None:
 
 
 def _without_rows(task: Any) -> Any:
-    """Only `finish` reads the rows, whose number would otherwise compile a piece anew whenever the data grow."""
+    """Drop the task's `rows`, which only `finish` reads. Otherwise a piece would recompile whenever the data grow."""
     return dataclasses.replace(task, rows=None) if hasattr(task, "rows") else task
 
 
@@ -164,5 +167,5 @@ def _piece(task: Task, model: Model, carry: PyTree, knots: Knot, count: jax.Arra
 
 
 def finish(task: Task, model: Model, carry: PyTree, outputs: PyTree, knots: Knot) -> PyTree:
-    """On the host, since naming the rows of a result would compile a kernel for each."""
+    """Call `task.finish` on NumPy arrays, since in JAX each named row of the result would compile a kernel."""
     return jax.device_put(task.finish(model, *jax.device_get((carry, outputs, knots))))

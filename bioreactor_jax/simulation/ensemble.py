@@ -71,11 +71,11 @@ def simulate(
     experiment
         Its settings, inputs and events apply.
     origin : (time, {state: number or array (paths,)})
-        Start there, in place of the initial law at time zero.
+        Start there, in place of the initial distribution at time zero.
     method
         "ode", "sde" (the diffusion), "tau-leap", "ssa" (Gillespie) or "lna" (the linear noise approximation).
     paths
-        The size of the ensemble, whose initial states are drawn from the initial law. Without it, an ODE
+        The size of the ensemble, whose initial states are drawn from the initial distribution. Without it, an ODE
         starts at the initial values themselves, and a stochastic method runs 1000 paths.
     dt
         The longest step of "sde", which is then Euler-Maruyama, or of "tau-leap". By default each path adapts its own.
@@ -165,7 +165,10 @@ def simulate(
 
 
 def _between_times(result: Simulation, origin: tuple[float, Mapping[str, Any]] | None, solver: str | None) -> list[str]:
-    """Where the times are far apart, an input of a network may leave its range unseen. So a few ODE paths look."""
+    """Return warnings about network inputs that leave their training range between widely spaced output times.
+
+    They come from a few ODE paths on a finer grid.
+    """
     model, start, times = result.model, origin[0] if origin else 0, np.sort(result.times)
     if result.failure or np.diff(times, prepend=start).max() <= (times[-1] - start) / CLOSE_TIMES:
         return []
@@ -183,7 +186,7 @@ def _between_times(result: Simulation, origin: tuple[float, Mapping[str, Any]] |
 
 
 def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
-    """A share of paths changes in steps, so its derivative would be zero; so would that of a random passage time."""
+    """Refuse derivatives of probabilities and random passage times, which change in steps and so would give zero."""
     structure = result.model.structure
     reason = "a probability or a random passage time has no derivative along paths. Take differences with a fixed key."
     notes = set() if method == "ode" else structure.switching.notes
@@ -230,7 +233,10 @@ def _given_states(model: Model, states: Mapping[str, Any], clocks: Iterable[str]
 
 
 def _watching(model: Model, conditions: Mapping[str, Any]) -> tuple[Model, dict[str, str]]:
-    """For each condition, a variable that an event sets to the time, and an expression that says whether it has."""
+    """Return the model with the watched conditions added, and the name of each condition's clock.
+
+    A clock is a variable that an event sets to the time. An expression says whether that has happened.
+    """
     if not conditions:
         return model, {}
     declaration, clocks = model.declaration(), {name: model.unused_name(f"{name}_time") for name in conditions}

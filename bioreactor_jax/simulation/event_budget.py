@@ -19,7 +19,8 @@ from bioreactor_jax.simulation.paths import Paths
 from bioreactor_jax.simulation.steppers.jumps import sized_channels
 from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
-# Either takes over ten minutes on two cores. In float32, time cannot resolve more events than the third.
+# Either of the first two takes over ten minutes on two cores. The third is the most events between two knots that a
+# float32 clock can resolve.
 MOST_PER_PATH, MOST_IN_ALL, MOST_IN_FLOAT32 = 3e8, 1e11, 1e6
 
 _counting_models: WeakKeyDictionary[Structure, Model] = WeakKeyDictionary()
@@ -38,7 +39,7 @@ def _with_counter(model: Model, counter: str) -> Model:
 
 @remembering
 def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
-    """The number of events is foreseen by integrating the total intensity along the ODE."""
+    """Raise an InputError if the total intensity, integrated along the ODE, predicts too many events."""
     if is_traced(model, knots) or is_compiling():
         return
     model = model.bind({title: np.mean(value) for title, value in model.varied.items()})

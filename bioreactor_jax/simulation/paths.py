@@ -26,12 +26,12 @@ from bioreactor_jax.simulation.steppers.ode import OdeSolver
 from bioreactor_jax.simulation.steppers.stepper import Stepper, advance
 
 MOST_INTERPRETED_PATHS = 32
-# The state after a knot's event, that before it if there are events, and the health.
+# The state after a knot's event, the state before it (empty if there are no events), and the health.
 Carry = tuple[State, State, Health]
 
 
 def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> State:
-    """From the initial law. A jump method starts from whole counts, so that a species can die out."""
+    """Draw the initial states. A jump method starts from whole counts, so that a species can die out."""
     state = starting_state(
         model, (paths,), stream.fork(Purpose.INITIAL).normals(0, len(model.states), paths, not model.structure.large)
     )
@@ -43,7 +43,7 @@ def draw_initial(model: Model, stepper: Stepper, stream: Stream, paths: int) -> 
 
 
 def with_drawn_values(model: Model, stream: Stream, paths: int) -> Model:
-    """With a value for each path, of all that varies between runs."""
+    """Return the model with a value drawn for each path, for everything that varies between runs."""
     if not (titles := varying_names(model)):
         return model
     normals = on_host(_variation_normals(stream, len(titles), paths))
@@ -56,7 +56,10 @@ def _variation_normals(stream: Stream, count: int, paths: int) -> jax.Array:
 
 
 def _placed(model: Model, given: dict[str, Any], shape: tuple[int, ...], time: Time) -> State:
-    """Of the events whose condition holds already, only those that set unreported states, as `watch` does, fire."""
+    """Return the `given` states as a starting state.
+
+    An event whose condition already holds fires only if it sets no reported state, as those of `watch` do.
+    """
     state = dynamics.arranged(model, [jnp.broadcast_to(given[title], shape) for title in model.states])
     reported = {model.states.index(title) for title in model.structure.quantities if title in model.states}
     before = [
@@ -72,7 +75,7 @@ def cross_to(knot: Knot, stepper: Stepper, model: Model, state: State, stream: S
 
 
 def among_survivors(summarised: Callable[[jax.Array], Summary], working: jax.Array, alive: jax.Array) -> Summary:
-    """The summary under equal weights for the `alive` paths that are `working`, with the sd of a sample."""
+    """Summarise the `working` paths, of which there are `alive`, with equal weights and the sample sd."""
     number = alive.astype(real_type())
     summary = summarised(working / jnp.maximum(number, 1))
     summary = summary._replace(sd=summary.sd * jnp.sqrt(number / jnp.maximum(number - 1, 1)))
@@ -93,7 +96,7 @@ class Paths:
     draw: bool = static()
     levels: tuple[float, ...] = static()
     keep: bool = static()
-    given: dict[str, Any] | None = None  # States to start from, in place of the initial law.
+    given: dict[str, Any] | None = None  # States to start from, in place of the initial distribution.
 
     noisy = False
 

@@ -1,4 +1,4 @@
-"""Walk a large ensemble, of which each device holds only its own share of the paths.
+"""Simulate a large ensemble, with each device holding only its own share of the paths.
 
 A share is moved block by block and in place, and only sums and histograms pass between devices.
 """
@@ -39,12 +39,12 @@ WHOLE = PartitionSpec()
 
 @record
 class _InShares:
-    """A task of `Paths`. What differs between paths, in the model and in the given states, is apart from the rest."""
+    """A sharded `Paths` task. `varied` holds the model values and the given states that differ between paths."""
 
     paths: Paths
     varied: tuple[dict[str, Array], dict[str, Array]]
-    size: int = static()  # Of a block.
-    share: int = static()  # The paths of a device, with those that only fill up the last blocks.
+    size: int = static()  # The number of paths in a block.
+    share: int = static()  # The number of paths on a device, including padding.
 
     def _numbered(self, position: Array) -> Array:
         return lax.axis_index(AXIS).astype(np.uint32) * np.uint32(self.share) + position
@@ -100,7 +100,10 @@ class _InShares:
         )
 
     def _report(self, model: Model, carry: Carry, knot: Knot) -> tuple:
-        """The summary, the survivors and any kept values. A small model holds one quantity at a time for all paths."""
+        """Return the summary, the number of survivors and any kept values.
+
+        For a small model, only one quantity at a time is held in memory for all paths.
+        """
         paths, state, values = self.paths, sampled(carry), dynamics.quantities(model, sampled(carry), knot.time)
         working = (carry[2].status == 0) & (self._numbered(lax.iota(np.uint32, self.share)) < (paths.count or 1))
         alive = lax.psum(jnp.sum(working, dtype=np.int32), AXIS)
@@ -129,7 +132,7 @@ def _shared_out(tree: PyTree) -> PyTree:
 def drive_in_shares(
     paths: Paths, model: Model, knots: Knot, progress: str | None, store: EnsembleCheckpoint | None
 ) -> Simulation:
-    """As `drive`, for known numbers. The paths are the same, and the summaries differ by rounding at most."""
+    """Like `drive`, but sharded and for untraced values. The paths are the same; summaries differ only by rounding."""
     count, devices, total = paths.count or 1, cluster.mesh().size, len(knots.time)
     blocks, size = division(count, paths_per_block(paths.stepper, model, count), devices)
     varied = model.varied, {title: value for title, value in (paths.given or {}).items() if np.ndim(value)}

@@ -31,7 +31,7 @@ def starting_state(model: Model, shape: tuple[int, ...], normals: Rows | None = 
 
 
 def settled_state(model: Model, shape: tuple[int, ...], normals: Rows | None = None) -> State:
-    """The initial values, or a draw given a normal for each state, after any settling."""
+    """Return the initial values, or a draw given a normal for each state, after any settling to a steady state."""
     structure = model.structure
     scope = dynamics.evaluate(model, dynamics.initial_state(model), 0.0)
     before = model.bind({title: jnp.asarray(scope(formula), real_type()) for title, formula in structure.settling})
@@ -56,9 +56,9 @@ class _Settling(NamedTuple):
 
 
 def _remaining(model: Model, state: Array, size: Array, time: Array, reach: float) -> tuple[Array, Array]:
-    """How far the state has still to go, and the rate of its fastest change.
+    """Return the remaining distance to the steady state, and the rate of the fastest mode.
 
-    The first is an implicit Euler step of `reach` times the fastest time scale. Unlike a step of Newton's method,
+    The distance is an implicit Euler step of `reach` times the fastest time scale. Unlike a step of Newton's method,
     that leaves conserved sums as they are.
     """
     varied = model.varied
@@ -78,7 +78,7 @@ def _remaining(model: Model, state: Array, size: Array, time: Array, reach: floa
 
 
 def _settled(model: Model, state: State, wanted: Array) -> State:
-    """Follow the ODE for ever longer spans until neither it nor its derivatives move. NaN if that never happens."""
+    """Integrate over ever longer spans until the state and its sensitivities settle. Returns NaN if they never do."""
     precision = jnp.finfo(real_type())
     rtol = 1e-10 if real_type() == np.float64 else 1e-6
     # Every model is stiff near its steady state: the slowest mode sets the span, and the fastest an explicit step.

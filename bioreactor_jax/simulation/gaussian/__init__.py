@@ -1,1 +1,1 @@
-"""How a Gaussian law moves with a model."""
+"""Propagation of a Gaussian distribution through a model's dynamics."""

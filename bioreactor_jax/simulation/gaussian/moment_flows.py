@@ -22,7 +22,7 @@ from bioreactor_jax.simulation.solving.tolerances import LOOSENING, Absolute
 from bioreactor_jax.simulation.steppers.ode import StiffPath, held_drift
 
 DOUBLINGS = 50
-# Two rules for the noise of an implicit step may differ by this share of the covariance, at the default `rtol`.
+# Two estimates of an implicit step's noise may differ by this fraction of the covariance, at the default `rtol`.
 NOISE_TOLERANCE = 1e-3
 
 
@@ -32,7 +32,10 @@ def covariance_rate(model: Model, state: State, time: ArrayLike) -> Array:
 
 
 class Packed(NamedTuple):
-    """`link` is empty unless the belief is to be smoothed, and `event` unless it keeps a record of its last one."""
+    """A belief's moments as arrays.
+
+    `link` is empty unless it is to be smoothed, and `event` unless it records its last event.
+    """
 
     mean: Array
     covariance: Array
@@ -59,7 +62,7 @@ class Packed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Moments(Flow):
-    """m' = E f and P' = F P + P F' + Q, where F is the regression of f on the state under the rule."""
+    """The moment equations m' = E f and P' = F P + P F' + Q. F is the regression of f on the state under the rule."""
 
     rule: Rule
     form: Packed  # Only its shapes count.
@@ -99,8 +102,8 @@ class Moments(Flow):
         linear = Transform(LINEARISATION, drift, Belief(mean[:, None], jnp.eye(self.count, dtype=mean.dtype)))
         transform, spread, linked = linear, linear.slope @ covariance, linear.slope @ link
         if self.rule.kind != "linearisation":
-            # A stage may hold a covariance with a state that has no variance yet, which no root can express.
-            # So the points supply only what the linear part misses.
+            # A Runge-Kutta stage may hold a covariance with a state that has no variance yet, which no root can
+            # express. So the points supply only what the linear part misses.
             root = matrices.cholesky(covariance)
             transform = Transform(self.rule, drift, Belief(mean[:, None], root), self.noises)
             missed = transform.slope - linear.slope @ root
@@ -119,7 +122,7 @@ class Moments(Flow):
     def _floors(self, values: Array, floor: Array) -> Array:
         mean, covariance, link, event = self.parts(lax.stop_gradient(values))
         sd = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + self.rtol**0.5 * 0.01 * jnp.abs(mean)
-        # An sd may be as far off as a mean, but where that is a share of the mean, by the same share of itself.
+        # An sd gets the mean's absolute tolerance; where that is relative to the mean, the same relative tolerance.
         slack = jnp.minimum(floor, LOOSENING * sd) + jnp.maximum(floor - (LOOSENING + 1) * self.sizes(values), 0)
         spread = jnp.outer(sd, sd + slack) / 2 + self.rtol * jnp.outer(slack, slack) / 2
         linked = jnp.broadcast_to((sd + slack)[:, None], link.shape)
@@ -137,8 +140,11 @@ class Moments(Flow):
 
 
 class StiffMoments(Moments):
-    """The implicit solver carries the rule's points. The noise of a step is that of the model linearised at its ends
-    and its middle, and the step is as long as the same without the middle gives nearly as much."""
+    """The moments of a stiff model, found by moving the rule's points with the implicit solver.
+
+    The noise of a step comes from the model linearised at its start, middle and end. The step size is controlled by
+    comparing that with the estimate from the two ends alone.
+    """
 
     order = 3
     needs_slope = False
@@ -185,9 +191,9 @@ class StiffMoments(Moments):
 
 
 class _Passage(NamedTuple):
-    """What dx = J x dt + noise does in some time: x gains `change` x, and a noise of that covariance.
+    """The transition of dx = J x dt + noise over some time: x gains `change` @ x, and noise with covariance `noise`.
 
-    The transition matrix is held less the identity, which would swallow its digits.
+    `change` is the transition matrix minus the identity, since adding the identity would lose its digits.
     """
 
     change: Array
@@ -195,7 +201,7 @@ class _Passage(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, mean: Array, time: Array, length: Array) -> "_Passage":
-        """By doubling a step that no mode outruns."""
+        """Compute the transition by repeatedly doubling a step that is much shorter than the fastest mode."""
         slopes = jax.jacfwd(lambda state: rows.stacked(dynamics.drift(model, state, time)))(mean)
         share = length / 2.0**DOUBLINGS
         first = cls(slopes * share, covariance_rate(model, mean, time) * share)

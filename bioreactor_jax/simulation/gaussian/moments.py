@@ -37,14 +37,17 @@ from bioreactor_jax.simulation.steppers.random_steps import without_threshold_de
 
 
 def initial_belief(model: Model) -> Belief:
-    """The initial law, without its cut at zero."""
+    """Return the initial distribution as a Gaussian belief, without its truncation at zero."""
     count = len(model.states)
     standard = Belief(jnp.zeros((count, 1), real_type()), jnp.eye(count, dtype=real_type()))
     return Transform(LINEARISATION, lambda normals: starting_state(model, (), normals), standard).moved()
 
 
 def gaussian_summary(model: Model, rule: Rule, belief: Belief, time: Time, levels: tuple[float, ...]) -> Summary:
-    """Of the model's quantities. The states are the belief's own, and the bands of a species stop at zero."""
+    """Summarise the model's quantities under a belief.
+
+    The states are not clipped, but a species' quantiles stop at zero.
+    """
     names, signed = model.structure.quantities, dict(zip(model.states, model.structure.signed, strict=True))
 
     def reported(state: State) -> Rows:
@@ -75,7 +78,7 @@ def after_event(model: Model, belief: Belief, knot: Knot) -> Belief:
 
 
 def past_thresholds(model: Model, old: jax.Array, old_time: Time, belief: Belief, time: Time) -> Belief:
-    """After the events and the jumps of rates at any threshold that the mean has passed on its way from `old`."""
+    """Return the belief after the events and rate jumps at any threshold that the mean has crossed since `old`."""
     thresholds = tuple(model.structure.switches.thresholds)
     if not any(switch.jumps for switch in thresholds):
         return belief
@@ -111,7 +114,7 @@ def past_thresholds(model: Model, old: jax.Array, old_time: Time, belief: Belief
 
 @record
 class MomentSolver:
-    """With a `dt`, Euler steps of the belief. Without, the ODE of its mean and covariance, solved to `rtol`.
+    """Propagates a belief: in Euler steps if there is a `dt`, else by solving the moment equations to `rtol`.
 
     A stiff model always has error control, and a `dt` only limits its steps.
     """

@@ -1,4 +1,4 @@
-"""What a threshold of the state does to the neighbours of a path that passes it, to first order."""
+"""The saltation matrix: the first-order effect of crossing a state threshold on neighbouring paths."""
 
 from typing import NamedTuple
 
@@ -15,24 +15,27 @@ from bioreactor_jax.numerics.trees import real_type
 from bioreactor_jax.simulation.solving.flow import Crossing
 from bioreactor_jax.simulation.steppers.ode import held_drift
 
-# So many standard deviations from its moment, an event has surely happened, or surely not.
+# This many standard deviations from its expected time, an event has certainly happened, or certainly not.
 SURE = 8.0
 
 
 class Saltation(NamedTuple):
-    """A neighbour that is `u` away passes the threshold `normal @ u` sooner, moves for that time at the slope of the
-    other side, and is then `matrix @ u` away."""
+    """The linearised crossing of a threshold.
+
+    A neighbouring path at offset `u` crosses `normal @ u` sooner, moves for that time with the drift of the other side,
+    and is then at offset `matrix @ u`.
+    """
 
     time: Array
     arrived: Array
     fired: Array
-    earlier: Array  # The slope on each side.
+    earlier: Array  # The drift before the crossing; `later` is the drift after it.
     later: Array
-    landing: Array  # How `fired` would change if the event came later.
+    landing: Array  # The derivative of `fired` with respect to the time of the event.
     normal: Array
     matrix: Array
-    doubted_until: Array  # For how long a belief that has passed the threshold may be wrong in that.
-    other_share: Array  # After readings: the chance that the state is not on the side of the mean. Else negative.
+    doubted_until: Array  # Until this time, the true state may not have crossed although the mean has.
+    other_share: Array  # After readings, the probability that state and mean are on opposite sides; else negative.
 
     @classmethod
     def of(
@@ -44,9 +47,9 @@ class Saltation(NamedTuple):
         covariance: Array,
         earlier: Array | None = None,
     ) -> "Saltation":
-        """`arrived` has passed the threshold, and the events of `model` are still to fire.
+        """Linearise a crossing at the state `arrived`, which is past the threshold but has not yet had its events.
 
-        If it has gone some way beyond, `earlier` is its slope there under the rates of the side that it left.
+        If it has overshot, `earlier` is its drift there under the rates of the side that it left.
         """
         thresholds, old = model.structure.switches.thresholds, rows.stacked(crossing.state)
         before, overshot = triggers.conditions(crossing.model, crossing.state, crossing.time), earlier is not None
@@ -84,7 +87,7 @@ class Saltation(NamedTuple):
         return ravel_pytree(cls.none(count))[1](values)
 
     def backdated(self, lead: Array) -> "Saltation":
-        """For a path that had gone on for the time `lead` beyond the threshold before the event was applied."""
+        """Move the crossing back by the time `lead`, for which the path had overshot before the event was applied."""
         arrived, fired = self.arrived - self.earlier * lead, self.fired - self.landing * lead
         return self._replace(time=self.time - lead, arrived=arrived, fired=fired)
 
@@ -92,7 +95,7 @@ class Saltation(NamedTuple):
         return ravel_pytree(self)[0]
 
     def replacing(self, last: Array) -> Array:
-        """The flat record of the last event: this one, unless it only switched a rate."""
+        """Return the flattened record of the last event: this one, or `last` if this one only switched a rate."""
         if not last.size:
             return last
         return jnp.where((self.fired != self.arrived).any(), self.flat(), last)

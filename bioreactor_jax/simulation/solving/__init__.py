@@ -1,1 +1,1 @@
-"""Error control, and landing on switches."""
+"""Adaptive time stepping with error control, and the location of switches."""

@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     clipped: jax.Array
     steps: jax.Array
     attempts: jax.Array  # The same for all paths, and so the counter of their random streams.
-    memory: PyTree = None  # What the method has learnt, from refused steps too.
+    memory: PyTree = None  # The method's own state, which rejected steps update too.
 
 
 class Trial(NamedTuple):
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     acceptable: jax.Array | bool
     next_step: jax.Array
     clipped: ArrayLike = False
-    elapsed: jax.Array | None = None  # If the trial may have stopped short of the length that it was given.
+    elapsed: jax.Array | None = None  # The time advanced, if that may be less than the length given.
     memory: PyTree = None
 
 
@@ -64,14 +64,14 @@ def adapt(
         shortest = 4 * precision.eps * lax.stop_gradient(jnp.abs(now.time)) + precision.tiny**0.75
         wanted = jnp.maximum(now.step if limit is None else jnp.fmin(now.step, limit(now)), shortest)
         last = wanted * 1.01 >= end - now.time
-        # A length that the time can hold keeps the rounding of the clock out of the state.
+        # Round the length so that time + length is exact, which keeps the clock's rounding out of the state.
         length = jnp.where(last, end - now.time, lax.stop_gradient((now.time + wanted) - now.time))
         if later is None:
             trial = attempt(now, length)
             # A jump in the drift is crossed by the shortest step that time can resolve.
             accepted = now.running & (trial.acceptable | (wanted <= shortest))
         else:
-            # A refused step may have overflowed, which would spoil even a derivative of zero.
+            # A rejected step may have overflowed, which would spoil even a derivative of zero.
             alive = finite(later.state)
             now, accepted = now._replace(state=with_stand_ins(alive, now.state)), alive & (later.steps > now.steps)
             trial = attempt(now, jnp.where(accepted, length, 0))._replace(next_step=later.step, memory=later.memory)
@@ -79,7 +79,7 @@ def adapt(
             last, length = last & (trial.elapsed >= length), trial.elapsed
         state = select(accepted, trial.state, now.state)
         running = now.running & ~(accepted & last) & finite(state)
-        if probed and later is None and may_reverse():  # The steps of a derivative may run out by themselves.
+        if probed and later is None and may_reverse():  # The derivative's pass alone may run out of steps.
             factor = jnp.where(running & (now.attempts + 1 >= max_steps), np.nan, 1)
             state = jax.tree.map(lambda leaf: leaf * factor, state)
         return Progress(
@@ -105,7 +105,10 @@ def adapt(
 
 
 def next_step(length: jax.Array, error: jax.Array, order: int) -> jax.Array:
-    """From the error of a step over its tolerance, where that error grows as the length to the power `order`."""
+    """Return the next step length.
+
+    `error` is relative to the tolerance, and grows as the length to the power `order`.
+    """
     error = jnp.where(jnp.isnan(error), np.inf, lax.stop_gradient(error))
     # In float64 this logarithm would take a sixth of the time of a small model.
     shrink = jnp.sqrt(1 / error) if order == 2 else jnp.exp(jnp.log(error.astype(np.float32)) * (-1 / order))

@@ -1,6 +1,7 @@
-"""Close in on a switch: steps end short of it, until one that time can hardly resolve crosses it.
+"""Locate a switch in time: steps end short of it, until one near the resolution of the clock crosses it.
 
-A step is no longer than the tangent of any gap allows, so it cannot pass over a stretch that is brief or narrow.
+A gap is the function whose zero marks a switch. No step is longer than the linear extrapolation of any gap allows, so
+it cannot skip a brief or narrow stretch.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jax import Array, lax
 from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.modes import Gauge
 
-# A step may cross a switch if it is no longer than this many of the finest.
+# A step may cross a switch if it is at most this many times the finest step.
 CROSSING = 3
 
 
@@ -24,8 +25,8 @@ def finest_step(time: Array, end: Time, roundings: float) -> Array:
 class Approach(NamedTuple):
     """What each path has learnt from its earlier steps."""
 
-    beyond: Array  # A time at which a switch was found to lie behind.
-    least: Array  # Grows while steps are too short to change a gap that rounding has all but closed.
+    beyond: Array  # A time by which a switch is known to have been crossed.
+    least: Array  # The minimum step. It grows while steps are too short to change a gap that is nearly zero.
 
     @classmethod
     def fresh(cls, time: Array) -> "Approach":
@@ -42,7 +43,10 @@ class Approach(NamedTuple):
     def judged(
         self, before: Gauge, after: Gauge, time: Array, length: Array, finest: Array, accurate: Array
     ) -> tuple["Approach", Array, Array]:
-        """After a step: what is now known, whether it went too far, and whether it may have gone and come back."""
+        """Judge a step.
+
+        Returns the updated record, whether it overshot a switch, and whether it may have crossed one and come back.
+        """
         time, length = lax.stop_gradient((time, length))
         least, flips = jnp.maximum(self.least, finest), before.flips(after).any(0)
         long = length > CROSSING * least

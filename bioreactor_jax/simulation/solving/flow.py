@@ -1,4 +1,4 @@
-"""Solve equations that move with a model, with error control and with each threshold of its state located.
+"""Integrate differential equations derived from a model, with error control and locating each state threshold.
 
 A path of the ODE, the moments of a Gaussian and the equations of an observer are all such flows.
 """
@@ -34,7 +34,7 @@ class Move(NamedTuple):
     values: Array
     slope: Array
     error: Array
-    increment: Array  # Before it was rounded into `values`.
+    increment: Array  # The change over the step, before it was rounded into `values`.
     clipped: ArrayLike = False
 
 
@@ -45,15 +45,18 @@ class Crossing(NamedTuple):
     state: State
     time: Array
     chosen: Array
-    reached: triggers.Conditions | None = None  # Those of the events, on the threshold or just beyond it.
+    reached: triggers.Conditions | None = None  # The events' conditions, on the threshold or just beyond it.
 
 
 class Flow:
-    """Its values are one array, with any paths on a last axis. If it has `sizes`, the states come first."""
+    """A system of ODEs for `follow`. Its values are one array, with any paths on the last axis.
+
+    If it has `sizes`, the model's states come first.
+    """
 
     rtol: ArrayLike
     atol: Absolute = None
-    order = 5  # Of the error of a step, in its length.
+    order = 5  # The error of a step grows as its length to this power.
     needs_slope = True  # Whether `move` uses the slope at its start.
     watches = True  # Whether it has `states`, whose thresholds it locates.
 
@@ -64,7 +67,7 @@ class Flow:
         raise NotImplementedError
 
     def sizes(self, values: Array) -> Array:
-        """The size of each state of the model; or nothing, if `error` needs no floors."""
+        """Return the magnitude of each state of the model, or an empty array if `error` needs no floors."""
         return values[:0]
 
     def move(self, model: Model, values: Array, slope: Array, time: Array, length: Array, floor: Array) -> Move:
@@ -72,15 +75,15 @@ class Flow:
         return Move(step.state, step.slope, step.error, step.increment)
 
     def error(self, old: Array, move: Move, floor: Array) -> Array:
-        """Over its tolerance, given the floor of each state."""
+        """Return the error of a step divided by its tolerance, given the floor of each state."""
         return error_ratio(move.error, old, move.values, floor, self.rtol)
 
     def bounded(self, model: Model, values: Array) -> Array:
-        """With each species held at zero."""
+        """Return the values with negative species set to zero."""
         return values
 
     def react(self, model: Model, crossing: Crossing, values: Array, time: Array) -> tuple[Array, ArrayLike]:
-        """The values beyond a threshold, and whether an event took more of a species than there was."""
+        """Return the values after crossing a threshold, and whether an event took a species below zero."""
         return values, False
 
 
@@ -94,7 +97,7 @@ class _Carried(NamedTuple):
 def follow(
     flow: Flow, model: Model, values: Array, start: Time, end: Time, max_steps: ArrayLike, longest: ArrayLike
 ) -> tuple[Array, Health]:
-    """From `start` to `end`, between which no formula in the time switches, in steps of at most `longest`."""
+    """Integrate from `start` to `end` in steps of at most `longest`. No switch in time may lie between them."""
     watching = flow.watches and bool(model.structure.switches.thresholds)
     for title in terms.fading_at_switch(model.structure) if watching else ():
         model, values = limit_derivatives((model, values), FADING.format(title))
@@ -132,14 +135,14 @@ def follow(
 
 
 def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array) -> tuple[Trial, Array]:
-    """The trial, and its values before any species is held at zero."""
+    """Attempt a step. Returns the trial, and its values before any species is held at zero."""
     old: _Carried = now.state
     size = lax.stop_gradient(flow.sizes(old.values))
     floor = size if floors is None else floors.at(size, old.peak)
     move = flow.move(model, old.values, old.slope, now.time, length, floor)
     if floors is not None:
         size, later = jnp.maximum(size, lax.stop_gradient(flow.sizes(move.values))), now.time + length
-        # Neither the rounding of the drift nor that of the time can be resolved.
+        # The tolerance cannot be finer than the rounding errors of the drift and of the time.
         blurred = length * rounding_of_drift(model, flow.states(move.values, later), later)
         blurred = blurred + 8 * later * jnp.abs(old.slope[: len(size)])
         floor = floors.at(size, old.peak, lax.stop_gradient(blurred) * (jnp.finfo(size.dtype).eps / flow.rtol))
@@ -150,7 +153,10 @@ def _step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length
 
 
 def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progress, length: Array, end: Time) -> Trial:
-    """The model is held in its modes for the step, which keeps it smooth even where it goes too far."""
+    """Attempt a step while watching for thresholds.
+
+    The switches are frozen in their modes during the step, so the drift stays smooth even if it overshoots.
+    """
     thresholds, old = model.structure.switches.thresholds, now.state
     finest = finest_step(now.time, end, 256 if real_type() == np.float64 else 2)
     before = modes.gauge(model, flow.states, old.values, old.slope, now.time, now.step)
@@ -172,7 +178,7 @@ def _watchful_step(flow: Flow, model: Model, floors: Floors | None, now: Progres
                 for mode in (instant, after.mode)
             )
             reached = tuple(map(jnp.logical_or, on, beyond))
-            # Where the threshold is zero itself, the shift of its moment cancels the derivative, not the bound.
+            # For a threshold at zero, the shift of the crossing time must cancel the derivative, so clipping must not.
             arrived = lax.stop_gradient(new.values) + derivative_only(unbounded)
             crossed = _across(flow, model, old, now.time, arrived, later, before, flips, reached)
             return select(flips.any(0), crossed, unchanged)
@@ -195,10 +201,10 @@ def _across(
     flips: Array,
     reached: triggers.Conditions,
 ) -> tuple[Array, Array, Array]:
-    """The values and the slope after a step that crosses a threshold, and whether an event clipped a species.
+    """Return the values and the slope after a step that crosses a threshold, and whether an event clipped a species.
 
-    The moment of crossing moves with the model's numbers. So the values go on to it by a `delay` that is zero but for
-    its derivatives, pass the event, and return at their new slope. Midpoint steps make two orders of those right.
+    The crossing time depends on the model's values. So the values advance to it by a `delay`, which is zero but has
+    derivatives, pass the event, and step back at their new slope. Midpoint steps make the first two derivatives right.
     """
     thresholds, chosen = model.structure.switches.thresholds, modes.first_of(flips)
 

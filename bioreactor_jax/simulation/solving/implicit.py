@@ -41,17 +41,17 @@ _SLOPE_WEIGHTS: list[list[float]] = [
      -54.66780262877968, -9.48861652309627],
     [0, 0, 0, 0, 0, 0, 0, 1],  # The error.
 ]  # fmt: skip
-# The last only reads the slope at the new state, which spares compiling the drift once more.
+# The last stage only evaluates the slope at the new state, which saves compiling the drift once more.
 _STAGES = len(_NODES)
 
 
 def rosenbrock(
     slope_at: Callable, state: Array, size: Array, time: Time, length: Time, jacobian: Array | None = None
 ) -> tuple:
-    """The new state of one path, its error, and what `slope_at(state, time)` gives there: the slope, and flags.
+    """Take one step of one path. Returns the new state, its error, the slope and flags there, and the increment.
 
-    Last comes the increment, before it was rounded into the state. The `jacobian` of the slope has a last column for
-    the time. The step works in units of `size`, and of its own length.
+    `slope_at(state, time)` gives the slope and flags. The increment is taken before rounding into the state. The
+    `jacobian` of the slope has a last column for the time. States are scaled by `size`, and time by the step's length.
     """
     count, kind = len(state), state.dtype
     if jacobian is None:
@@ -80,7 +80,7 @@ def rosenbrock(
 
 
 def _skipped(early: Array, slow: Array, whole: Array) -> Array:
-    """How far each state moves in modes that are much faster than the step.
+    """Return how far each state moves in modes that are much faster than the step, to be counted as error.
 
     The method damps such a mode and its error even if it should grow, and so would settle on an unstable equilibrium.
     That move is made `early`, in the first stage, which otherwise makes a fifth of the `whole`. Another solve leaves

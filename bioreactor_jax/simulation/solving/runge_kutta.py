@@ -32,9 +32,9 @@ class Step(NamedTuple):
     state: jax.Array
     slope: jax.Array
     error: jax.Array
-    increment: jax.Array  # Before it was rounded into the state.
+    increment: jax.Array  # The change over the step, before it was rounded into the state.
     flags: PyTree  # What the slope function reported at the end of the step.
-    flags_on_the_way: PyTree  # And at any of its stages.
+    flags_on_the_way: PyTree  # The same flags, set if they were set at any stage.
 
 
 def _combine(weights: Sequence[float] | jax.Array | np.ndarray, slopes: jax.Array) -> jax.Array:
@@ -44,7 +44,10 @@ def _combine(weights: Sequence[float] | jax.Array | np.ndarray, slopes: jax.Arra
 def dormand_prince(
     slope_at: Callable, state: jax.Array, slope: jax.Array, time: Time, length: Time, flags: PyTree = ()
 ) -> Step:
-    """`slope_at(state, time)` gives the slope, and booleans like `flags`. A loop over stages compiles quickly."""
+    """Take one step. `slope_at(state, time)` gives the slope, and booleans shaped like `flags`.
+
+    The stages run in a loop, which compiles quickly.
+    """
 
     def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
         number, node, weights = row
@@ -53,7 +56,7 @@ def dormand_prince(
         slopes = lax.dynamic_update_index_in_dim(carry[1], slope, number, 0)
         return (new, slopes, flags, jax.tree.map(jnp.logical_or, carry[3], flags)), None
 
-    slopes = jnp.broadcast_to(slope, (7, *slope.shape))  # Those of later stages have no weight yet.
+    slopes = jnp.broadcast_to(slope, (7, *slope.shape))  # The slopes of later stages have zero weight until set.
     rows = (np.arange(1, 7, dtype=np.uint32), _NODES.astype(state.dtype), _WEIGHTS.astype(state.dtype))
     new, slopes, flags, seen = lax.scan(stage, (state, slopes, flags, flags), rows)[0]
     return Step(
@@ -78,13 +81,13 @@ def _size(old: jax.Array, new: jax.Array, floor: jax.Array) -> jax.Array:
 def error_ratio(
     error: jax.Array, old: jax.Array, new: jax.Array, floor: jax.Array, rtol: jax.Array | float
 ) -> jax.Array:
-    """The error of a step over its tolerance."""
+    """Return the error of a step divided by its tolerance."""
     return _worst(jnp.abs(error) / _size(old, new, floor)) / rtol
 
 
 @error_ratio.defjvp
 def _error_ratio_with_sensitivities(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    """At a steady state the solution allows any step, but its sensitivities do not: so they are judged too.
+    """Control the error of the sensitivities too: at a steady state the solution allows any step, but they do not.
 
     The value thus depends on the tangents, which is sound only where the library itself chooses those.
     """

@@ -1,4 +1,4 @@
-"""Cut an interval wherever a formula in the time switches, so that every method lands on those moments."""
+"""Cut an interval at every switch that depends only on time, so that every method lands on those moments."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -25,7 +25,7 @@ THIRD_DERIVATIVE = "a third derivative through a switch or an event is not avail
 
 
 class _Found(NamedTuple):
-    modes: Array  # Of the cycles, from the start of the search on.
+    modes: Array  # The modes of the cycles (switches not linear in time), from the start of the search on.
     stop: Array
     flipped: Array
     instant: Array  # The modes at the moment of the flip; NaN if there is none.
@@ -49,7 +49,7 @@ def _cycle_gauge(model: Model, time: Array) -> Gauge:
 
 
 def _next_flip(model: Model, since: Array, until: Array) -> _Found:
-    """The first moment up to `until` by which a switch that is no straight line in time has flipped."""
+    """Find the first moment up to `until` at which a switch that is not linear in time flips."""
     cycles = model.structure.switches.cycles
     known, start, end = lax.stop_gradient((model, since, until))
 
@@ -62,7 +62,7 @@ def _next_flip(model: Model, since: Array, until: Array) -> _Found:
         approach, too_far, doubtful = now.approach.judged(now.gauge, gauge, now.time, length, finest, ~first)
         flips, taken = now.gauge.flips(gauge) & ~first, now.running & (first | ~(too_far | doubtful))
         found, moved = taken & flips.any(0), taken & ~flips.any(0)
-        # A bump of unknown place is not much narrower than its distance from time zero.
+        # Assume that a pulse at an unknown time is not much narrower than its distance from time zero.
         step = jnp.where(doubtful & ~first, length / 2, jnp.maximum(later / 8, 1e-3 * end))
         return _Search(
             jnp.where(moved, later, now.time),
@@ -90,7 +90,7 @@ def _next_flip(model: Model, since: Array, until: Array) -> _Found:
 
 
 def first_modes(model: Model) -> dict[str, Array]:
-    """The values that hold every switch in time as it is from time zero on."""
+    """Return the values that freeze every switch in time in the mode that it has from time zero on."""
     switches, zero = model.structure.switches, jnp.zeros(_shape(model), real_type())
     lines = Lines.of(model, zero.shape)
     held = lines.modes(jnp.where(lines.moments <= 0, 1, -1))
@@ -100,7 +100,7 @@ def first_modes(model: Model) -> dict[str, Array]:
 
 
 def _shape(model: Model) -> tuple[int, ...]:
-    """Paths have segments of their own only if a switch reads a value that differs between them."""
+    """Return the batch shape of the segments, which differ between paths only if a switch reads a value that does."""
     switches = model.structure.switches
     read = model.structure.reads(switch.gap for switch in (*switches.moments, *switches.cycles))
     return jnp.broadcast_shapes(*(jnp.shape(model.values[title]) for title in read & model.values.keys()))
@@ -110,9 +110,9 @@ class _Walk(NamedTuple):
     state: PyTree
     health: Health
     since: Array
-    passed: Array  # For each straight line.
-    modes: Array  # Of the cycles, in the last segment.
-    instant: Array  # The same at its end.
+    passed: Array  # Whether each switch that is linear in time has been passed.
+    modes: Array  # The modes of the cycles in the last segment.
+    instant: Array  # Their modes at the end of that segment.
     running: Array
     number: Array
 

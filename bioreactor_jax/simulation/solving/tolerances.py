@@ -16,18 +16,18 @@ from bioreactor_jax.numerics import rows
 
 # A state far below its typical size keeps a relative error of this many times `rtol`.
 LOOSENING = 100
-# It does so down to this share of its initial value; one that can grow from its own remains does so for ever.
+# That holds down to this fraction of its typical size, or without limit for a state that can regrow from a trace.
 DEEPEST = 1e-25
-# By how much the size of a state that starts at zero may have been overrated.
+# The factor by which the true size of a state that starts at zero may fall below its guessed size.
 MISJUDGED = 1e-15
 
-# For all states, or by name for some.
+# An absolute tolerance: one for all states, or by name for some.
 Absolute = Array | dict[str, Array] | None
 GivenAbsolute = float | Mapping[str, float] | None
 
 
 def floor_share() -> float:
-    """Of a typical size. Above it, the whole of `rtol` holds."""
+    """Return the usual floor as a fraction of a state's typical size. Above the floor, `rtol` applies in full."""
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.4
 
 
@@ -63,21 +63,27 @@ class Floors(NamedTuple):
         return cls(usual, usual, deepest, start == 0, None if atol is None else atol / rtol)
 
     def at(self, size: Array, peak: Array, rounding: ArrayLike = 0.0) -> Array:
-        """`peak` is the largest size in this interval, and `rounding` the floor that rounding errors need."""
+        """Return the floors.
+
+        `peak` is the largest size in this interval, and `rounding` the floor that rounding needs.
+        """
         usual = jnp.maximum(self.usual, floor_share() * peak)
         floor = jnp.where(self.rising & (peak < self.usual), usual, jnp.minimum(usual, LOOSENING * size))
         floor = jnp.maximum(floor + LOOSENING * self.deepest, jnp.fmin(rounding, jnp.maximum(self.guessed, usual)))
         return floor if self.given is None else jnp.where(jnp.isnan(self.given), floor, self.given)
 
     def revised(self, peak: Array) -> tuple["Floors", Array]:
-        """For a second try, and whether a path needs one: a state rose from zero, and stayed far below its floor."""
+        """Return floors for a second try, and which paths need one.
+
+        A path needs one if a state rose from zero but stayed far below its floor.
+        """
         overrated = self.rising & (peak > 0) & (LOOSENING * (peak + self.deepest) < self.usual)
         overrated = overrated if self.given is None else overrated & jnp.isnan(self.given)
         return self._replace(usual=jnp.where(overrated, floor_share() * peak, self.usual)), overrated.any(0)
 
 
 def rounding_of_drift(model: Model, state: State, time: ArrayLike) -> ArrayLike:
-    """For each state, the size of the terms whose difference is its drift. No step resolves what rounding leaves."""
+    """Return the size of the terms that cancel in each state's drift. No step can resolve their rounding error."""
     if not (model.structure.findings or any(terms.cancelling(model.structure))):
         return 0.0
     gross = terms.gross_drift(model, dynamics.evaluate(*lax.stop_gradient((model, state, time))))

@@ -1,1 +1,1 @@
-"""The readings of the channels: how each method moves paths across an interval."""
+"""The steppers: how each method interprets the channels and moves paths across an interval."""

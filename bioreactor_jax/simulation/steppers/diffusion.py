@@ -1,4 +1,4 @@
-"""Steppers for the diffusion (Itô) reading of the channels."""
+"""Steppers that treat the channels as an Itô diffusion."""
 
 import dataclasses
 import functools
@@ -28,7 +28,7 @@ from bioreactor_jax.simulation.steppers.random_steps import (
 )
 from bioreactor_jax.simulation.steppers.stepper import Stepper
 
-# Step times the fastest rate. At this value the sd of a fast mode comes out 0.9% low.
+# The limit on the step times the fastest rate. At this value the sd of a fast mode comes out 0.9% low.
 FAST_MODE_STEP = 0.25
 
 
@@ -81,8 +81,8 @@ class EulerMaruyama(Stepper):
 class AdaptiveDiffusion(Stepper):
     """Each path takes steps that suit its own time scales, with the drift integrated to second order.
 
-    A step is chosen, and may be refused, before its noise is looked at, so the choice does not bias the law.
-    The noise is sized at the drift's midpoint, which is also known beforehand: this is Itô.
+    A step is chosen, and may be rejected, before its noise is looked at, so the choice does not bias the distribution.
+    The noise level is taken at the drift's midpoint, which is also known beforehand, so the scheme is an Itô one.
     """
 
     max_steps: ArrayLike
@@ -113,7 +113,7 @@ class AdaptiveDiffusion(Stepper):
 
             def bend() -> tuple[jax.Array, State]:
                 slopes = first, dynamics.drift(model, halfway, middle), dynamics.drift(model, ahead, later)
-                # With this the trapezoid becomes Simpson's rule. Under a periodic rate its error would add up.
+                # This turns the trapezoidal rule, whose error would add up under a periodic rate, into Simpson's.
                 bulges = each(lambda a, b, c: 4 / 3 * (b - (a + c) / 2), *slopes) if timed else ()
                 return scales.bend(slopes, old, ahead, length), bulges
 

@@ -26,17 +26,17 @@ STEPS_BETWEEN_CHECKS = 32
 
 class Moved(NamedTuple):
     state: State
-    increment: State  # Before it was rounded into the state.
+    increment: State  # The change over the step, before it was rounded into the state.
     clipped: jax.Array | bool = False
     log_probability: jax.Array | None = None
 
 
-# From the state, the time, the length of the step and its number.
+# Takes one step, given the state, the time, the length of the step and its number.
 Move = Callable[[State, Any, Any, jax.typing.ArrayLike], Moved]
 
 
 def equal_steps(start: Time, end: Time, dt: Time) -> tuple[jax.Array, jax.Array]:
-    """The fewest equal steps of at most `dt`, and their length. Rounding of the ends adds no step.
+    """Return the smallest number of equal steps of at most `dt`, and their length. Rounding of the ends adds no step.
 
     Even an empty interval takes a step, which carries the derivative with respect to its ends.
     """
@@ -48,13 +48,19 @@ def equal_steps(start: Time, end: Time, dt: Time) -> tuple[jax.Array, jax.Array]
 
 
 def step_times(start: Time, end: Time, count: jax.Array, length: jax.Array, number: jax.Array) -> list[jax.Array]:
-    """When a step begins and ends. Each begins exactly as the last ended, so no condition turns true between them."""
+    """Return a step's start and end.
+
+    Each starts exactly where the last ended, so no condition turns true in between.
+    """
     return [jnp.where(index < count, start + index * length, end) for index in (number, number + 1)]
 
 
 def coarseness(model: Model, state: State, time: Time, step: Time) -> jax.Array:
-    """Above one, an Euler step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by
-    over 5% of a state because the drift changes with the time."""
+    """Return the ratio of an Euler step to the longest acceptable one.
+
+    Above one, the step overshoots the fastest mode, loses over 5% of a growth for each e-fold, or is off by over 5% of
+    a state because the drift changes with time.
+    """
     model, state, time, step = lax.stop_gradient((model, state, time, step))
     fastest, growth = jacobians.time_scales(model, state, time)
     rate = jnp.maximum(fastest, 10 * growth)
@@ -68,9 +74,10 @@ def coarseness(model: Model, state: State, time: Time, step: Time) -> jax.Array:
 
 
 def group_size_for(dt: ArrayLike | None, knots: Knot) -> int | None:
-    """How many steps to take in one loop of a fixed length, of which the last in an interval may be empty.
+    """Return how many steps to group into one loop of fixed length, or None on a CPU or with no `dt`.
 
-    An accelerator asks the host after each turn of any other loop. It is None on a CPU.
+    An accelerator waits for the host after each iteration of any other loop. The last steps of an interval may be
+    empty.
     """
     if dt is None or tuned_for_cpu():
         return None
@@ -87,7 +94,7 @@ def march(
     most, size = count.max(), group_size or STEPS_BETWEEN_CHECKS
 
     def step(number: jax.Array, carry: tuple, length: jax.Array = length) -> tuple:
-        # Clipping what the last step left, not this one's result, keeps the count out of the costly fusions.
+        # Clip the previous step's result, not this one's, to keep the count of clips out of the costly fused kernels.
         state, residue, clipped, log_probability = carry
         own_length = length if count.ndim == 0 and group_size is None else jnp.where(number < count, length, 0)
         old, (time, later) = dynamics.non_negative(model, state), step_times(start, end, count, length, number)

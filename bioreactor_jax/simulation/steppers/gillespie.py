@@ -29,13 +29,13 @@ EVENTS_PER_DRAW = 16
 # Thinning bounds the total intensity over a window by this multiple of the largest of four samples.
 HEADROOM = 1.25
 FLOW_TOLERANCE = 1e-6
-# Stands for a channel where its jump was discarded, and that is to be reported.
+# Replaces the channel number when a jump was discarded and that is to be reported.
 DISCARDED = f32(0.5)
 
 
 @record
 class Gillespie(JumpStepper):
-    """The direct method; or thinning, if intensities change between jumps. A jump to below zero is discarded."""
+    """Gillespie's direct method, or thinning if intensities change between jumps. A jump below zero is discarded."""
 
     max_steps: Any
 
@@ -49,15 +49,18 @@ class Gillespie(JumpStepper):
 
 
 def _chosen(intensities: Rows, level: jax.Array) -> jax.Array:
-    """The channel in whose share `level` falls, counted from one, and negative if it runs backwards; else zero."""
+    """Return the channel in whose share `level` falls, counted from one and negative if it runs backwards, or zero."""
     numbers = tuple(np.arange(1, len(intensities) + 1, dtype=f32))
     labels = each(lambda intensity, number: jnp.where(intensity < 0, -number, number), intensities, numbers)
     return rows.first_above(each(jnp.abs, intensities), level, labels)
 
 
 def _affordable(jumps: Jumps, counts: State, scope: Scope, choice: jax.Array) -> jax.Array:
-    """A jump that would overdraw a species is discarded. That is reported unless a few whole counts were only too few
-    for it: so if the channel takes a species that has run out, or an event has left a fraction of a count."""
+    """Return `choice`, unless its jump would take a species below zero and so is discarded.
+
+    The result is then DISCARDED if the channel takes a species that has run out, or an event has left a fraction of a
+    count. It is zero, and not reported, if there were merely too few whole counts for the jump.
+    """
     after = each(jnp.add, counts, _steps(jumps, counts, scope, choice))
     coarse = {index for channel in jumps.channels for index, amount in channel.jump if amount not in (ONE, -ONE)}
     watched = [
@@ -143,10 +146,11 @@ def _direct(jumps: Jumps, state: State, start: Time, end: Time, stream: Stream, 
 
 
 def _thinning(jumps: Jumps, state: State, start: Time, end: Time, stream: Stream, most: Any) -> tuple[State, Health]:
-    """Each window is one Bogacki-Shampine step of the flow, whose stages also sample the total intensity.
+    """Simulate jumps by thinning, for intensities that change between jumps.
 
-    Candidates arrive at the bound's rate, and are accepted with the intensity at their own moment. That is exact
-    as long as the bound holds, so a window in which the samples bend is halved.
+    Each window is one Bogacki-Shampine step of the flow, whose stages also sample the total intensity to bound it.
+    Candidates arrive at the bound's rate, and are accepted with the intensity at their own moment. That is exact as
+    long as the bound holds, so a window is shortened if the samples show too much curvature.
     """
     model, paths, dtype = jumps.model, len(state[0]), state[0].dtype
     scales = Scales.of(model, state, start, end)
@@ -225,6 +229,6 @@ def _thinning(jumps: Jumps, state: State, start: Time, end: Time, stream: Stream
 def _hermite(
     share: jax.Array, gain: jax.Array, old_slope: jax.Array, new_slope: jax.Array, length: jax.Array
 ) -> jax.Array:
-    """What has been gained after a `share` of a step."""
+    """Return the increment after a fraction `share` of a step, by cubic Hermite interpolation."""
     curve = (1 - 2 * share) * gain + length * ((share - 1) * old_slope + share * new_slope)
     return share * gain + share * (share - 1) * curve

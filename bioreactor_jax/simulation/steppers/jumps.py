@@ -1,4 +1,4 @@
-"""The jump reading of the channels, which Gillespie's method and tau-leaping share."""
+"""The channels as a jump process, which Gillespie's method and tau-leaping share."""
 
 from typing import Any, NamedTuple
 
@@ -25,19 +25,19 @@ from bioreactor_jax.numerics.trees import PyTree
 from bioreactor_jax.simulation.steppers.diffusion import wiener
 from bioreactor_jax.simulation.steppers.stepper import Stepper
 
-# What is left of a species counts as nothing below this share of its smallest jump.
+# A remainder of a species counts as zero below this fraction of its smallest jump.
 ROUNDING = 1e-6
 
 
 def sized_channels(structure: Structure) -> tuple[Channel, ...]:
-    """In a model without any size, the jump methods count molecules."""
+    """Return the channels for a jump method. If none of them has a size, they count molecules."""
     if any(channel.size is not None for channel in structure.channels):
         return structure.channels
     return tuple(channel._replace(size=structure.filling) for channel in structure.channels)
 
 
 class Jumps(NamedTuple):
-    """A model's channels, parted into those that jump and those that flow.
+    """A model's channels, split into those that jump and those that flow.
 
     Counts are species times `unit`, in which the usual jumps are whole numbers and add up without rounding. In a
     fed-batch the unit grows with the volume, so that filling the tank changes no count. Other states stay as they are.
@@ -47,7 +47,7 @@ class Jumps(NamedTuple):
     channels: tuple[Channel, ...]
     smooth: tuple[Channel, ...]
     unit: Expression
-    margins: Rows  # For each state, the count that is only a rounding error; zero if it does not jump.
+    margins: Rows  # For each state, the count below which it is rounding error; zero if it does not jump.
 
     @classmethod
     def of(cls, model: Model) -> "Jumps":
@@ -63,7 +63,7 @@ class Jumps(NamedTuple):
 
     @property
     def species(self) -> list[bool]:
-        """Which states are."""
+        """For each state, whether it is a species."""
         return [title in self.model.structure.declaration["species"] for title in self.model.states]
 
     @property
@@ -80,7 +80,7 @@ class Jumps(NamedTuple):
         )
 
     def scale(self, state: State) -> Any:
-        """The value of the unit. Counts will do for `state`."""
+        """Return the value of `unit`. `state` may also be given in counts."""
         return dynamics.evaluate(self.model, state, 0.0, clip=False)(self.unit)
 
     def scaled(self, values: Rows, factor: ArrayLike) -> State:
@@ -101,7 +101,7 @@ class Jumps(NamedTuple):
         return self.scaled(counts, 1 / self.scale(counts))
 
     def rounded(self, state: State) -> State:
-        """To whole counts, or to whole jumps where those are smaller, so that a species can die out."""
+        """Round the state to whole counts, or to whole jumps where those are smaller, so that a species can die out."""
         changes = [(index, amount, channel.size or ONE) for channel in self.channels for index, amount in channel.jump]
         # Where one channel counts in this species' own unit, the sizes of the others may be in any unit.
         counted = {index for index, amount, _ in changes if amount in (ONE, -ONE)}
@@ -118,7 +118,7 @@ class Jumps(NamedTuple):
 
     @property
     def formulas(self) -> list[Expression]:
-        """Of the intensities."""
+        """The formula of each channel's intensity."""
         return [channel.rate * (channel.size or ONE) for channel in self.channels]
 
     def intensities(self, scope: Scope, template: jax.Array) -> Rows:

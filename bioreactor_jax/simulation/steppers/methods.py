@@ -31,7 +31,7 @@ STEPPERS = METHODS[:-1]
 
 
 def checked_count(label: str, value: Any, least: int = 1) -> int:
-    """A whole number, which may be written as a float such as 1e5."""
+    """Check that `value` is a whole number and return it as an int. It may be written as a float such as 1e5."""
     numeric = isinstance(value, int | float | np.number) and not isinstance(value, bool)
     if not numeric or not least <= value < 2**31 or value != int(value):
         raise InputError(f"{label} must be a whole number from {least} to {2**31 - 1}, got {value!r}.")

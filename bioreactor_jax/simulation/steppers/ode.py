@@ -1,4 +1,4 @@
-"""The ODE reading of the channels, with error control, species held at zero, and located events."""
+"""The channels as an ODE, with error control, species held at zero, and located events."""
 
 import dataclasses
 import functools
@@ -60,7 +60,7 @@ def check_names(atol: Absolute, model: Model) -> None:
 
 
 def held_drift(model: Model, state: Array, time: ArrayLike, holding: Array | None = None) -> tuple[Array, Array]:
-    """The drift of stacked states, less any part that would take a species below zero, and where there was one."""
+    """Return the drift of stacked states, zeroed where it would take a species below zero, and a mask of where."""
     slopes = rows.stacked(dynamics.drift(model, state, time))
     stuck = (state <= lower_limits(model, state) if holding is None else holding) & (slopes < 0)
     return jnp.where(stuck, 0, slopes), stuck
@@ -68,7 +68,7 @@ def held_drift(model: Model, state: Array, time: ArrayLike, holding: Array | Non
 
 @dataclasses.dataclass(frozen=True)
 class Path(Flow):
-    """The states, stacked, in explicit steps."""
+    """The flow of the model's stacked states, in explicit steps."""
 
     rtol: ArrayLike
     atol: Absolute = None

@@ -24,7 +24,7 @@ from bioreactor_jax.simulation.solving.tolerances import DEEPEST
 DRIFT_TOLERANCE = 1e-3
 # Allowed sd of one step's noise, relative to the state, where the noise depends on the state or meets zero.
 NOISE_STEP = 0.1
-# Noise asks for ever shorter steps near a limit; this share of the time run so far is the least.
+# Noise asks for ever shorter steps near a limit. The minimum step is this fraction of the interval's end time.
 FINEST = 1e-4
 # The same for a drift that approaches a threshold, unless the path keeps returning to it.
 FINEST_APPROACH = 1e-8
@@ -36,7 +36,10 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, state: State, start: Time, end: Time) -> "Scales":
-        """A state that starts at zero counts as no larger than its drift can make it by `end`."""
+        """Return the scales for an interval.
+
+        A state that starts at zero is no larger than its drift can make it by `end`.
+        """
         model, state, start, end = lax.stop_gradient((model, state, start, end))
         structure, ends = model.structure, jnp.stack([dynamics.like(time, state[0]) for time in (start, end)])
         slopes = lax.map(lambda time: dynamics.drift(model, state, time), ends)
@@ -53,7 +56,7 @@ class Scales(NamedTuple):
         fastest = jax.tree.map(lambda slope: jnp.abs(slope).max(0), slopes)
         sizes = each(size_of, state, fastest, jumps, initial, typical)
         floors = each(lambda size: 1e-3 * size, sizes)
-        # A species is followed down to where its own noise takes over.
+        # A species keeps its relative accuracy down to where its own noise dominates.
         deepest = each(
             lambda floor, first, size: jnp.where(first == 0, floor, DEEPEST * size), floors, initial, typical
         )
@@ -65,7 +68,7 @@ class Scales(NamedTuple):
         return cls(sizes, rows.where(followed, lowered, floors))
 
     def bend(self, slopes: Sequence[State], old: State, new: State, length: Array) -> Array:
-        """The error of an Euler step over its tolerance, from the slopes at its start, its middle and its end."""
+        """Return an Euler step's error divided by its tolerance, from the slopes at its start, middle and end."""
 
         def relative(first: Array, middle: Array, final: Array, old: Array, new: Array, floor: Array) -> Array:
             bend = jnp.maximum(jnp.abs(middle - first), jnp.abs(final - first) / 2)
@@ -77,7 +80,7 @@ class Scales(NamedTuple):
 
 
 def noise_limit(model: Model, noise: Noise, state: State, scales: Scales, end: Time) -> Array:
-    """The longest step that the noise allows. It is at most an eighth of the time run by `end`."""
+    """Return the longest step that the noise allows, which is at most `end` / 8."""
     structure = model.structure
 
     def matters(index: int) -> bool:
@@ -105,11 +108,11 @@ def first_approach(model: Model, state: State) -> Array | None:
 def threshold_limit(
     model: Model, state: State, time: Array, end: Time, finest: Array | None, channels: Sequence[Channel] | None = None
 ) -> tuple[ArrayLike, Array | None]:
-    """A step within which the drift reaches no threshold, nor the noise one of an event, short of four sd.
-    It ends where a delayed event is due.
+    """Return the longest step that stops short of every threshold, and the updated `finest`.
 
-    `finest` is the least step, as a share of `end`. It is returned too, and grows while it is what limits the step.
-    The noise is that of the `channels`, which are by default those that have a size.
+    The drift must reach no threshold, and four sd of the noise no threshold of an event. The step ends where a delayed
+    event is due. `finest` is the minimum step as a fraction of `end`, and grows while it is what limits the step. The
+    noise is that of the `channels`, which are by default those that have a size.
     """
     thresholds = model.structure.switches.thresholds
     if finest is None:
@@ -140,7 +143,10 @@ def threshold_limit(
 
 
 def without_threshold_derivatives(model: Model, state: State, method: str, remedy: str) -> tuple[Model, State]:
-    """For a method whose derivatives would miss the shift of the moment at which a state passes a threshold."""
+    """Make derivatives raise an error if a state can set off an event or a jump of a rate.
+
+    This is for a method whose derivatives would miss the shift in the time at which the threshold is crossed.
+    """
     structure = model.structure
     if not (structure.switching.jumping_rates or structure.switching.acting_thresholds):
         return model, state

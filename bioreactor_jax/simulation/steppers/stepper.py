@@ -20,7 +20,7 @@ class Stepper:
 
     # Paths that are stepped together on a CPU: few enough to stay in its cache.
     block = 4096
-    # The fewest that are worth a device of their own, if that is less than a block.
+    # The fewest paths that are worth a device of their own, if that is less than a block.
     least_share: int | None = None
     jumps = False
     random = False
@@ -70,7 +70,7 @@ def paths_per_block(stepper: Stepper, model: Model, count: int) -> int:
 def _cross(
     stepper: Stepper, model: Model, state: State, start: Time, end: Time, stream: Stream
 ) -> tuple[State, Health]:
-    """Any event may have left a species below zero. Here it is held at zero, and counted."""
+    """Move one block of paths across an interval. A species that an event leaves negative is clipped, and counted."""
 
     def part(
         inside: Model, state: State, start: jax.Array, end: jax.Array, number: jax.Array | None

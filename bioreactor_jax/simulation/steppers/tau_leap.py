@@ -43,7 +43,7 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 # The share of the total intensity by which one intensity may change in a leap.
 LEAP_TOLERANCE = 0.03
-# The most that a leap may be, times the fastest rate. The sd of a fast mode then comes out 1% high.
+# The limit on the leap times the fastest rate. The sd of a fast mode then comes out 1% high.
 LEAP_CAP = 0.02
 # No leap needs to be so short that it holds fewer events than this.
 FEWEST_EVENTS = 0.02
@@ -58,7 +58,7 @@ class TauLeap(JumpStepper):
     dt: Any
     max_steps: Any
     exact: bool = static(default=False)
-    # Let derivatives pass through the sizes of the jumps, and report that of their probability for the rest.
+    # Differentiate through the jump sizes, and report the derivative of the counts' log-probability for the rest.
     scored: bool = static(default=False)
     group_size: int | None = tuning()
 
@@ -125,7 +125,7 @@ class TauLeap(JumpStepper):
             scope, slopes = dynamics.evaluate(model, old, now.time), dynamics.drift(model, old, now.time)
             halfway = each(lambda x, slope: x + slope * length / 2, old, slopes)
             middle, later = dynamics.evaluate(model, halfway, now.time + length / 2), now.time + length
-            # Between whole counts a law such as X (X - 1) turns negative, which must not reverse the channel.
+            # Between whole counts a rate law such as X (X - 1) turns negative, which must not reverse the channel.
             pair = jumps.intensities(scope, length), jumps.intensities(middle, length)
             intensities = each(lambda first, mid: jnp.where(first < 0, jnp.minimum(mid, 0), jnp.maximum(mid, 0)), *pair)
             new, increments, capped, _ = self._leap(jumps, stream, old, middle, intensities, length, now.attempts)
@@ -154,7 +154,7 @@ class TauLeap(JumpStepper):
 
 
 def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> State:
-    """What a leap that adds `gained` to the `counts` adds to the state; NaN where no rounding needs to be made up."""
+    """Return the state's increment when the `counts` gain `gained`, or NaN where rounding needs no compensation."""
     scale = jumps.scale(state)
     swelling: jax.Array | float = 0.0
     if jumps.model.structure.filling != ONE:
@@ -169,7 +169,10 @@ def _increments(jumps: Jumps, state: State, counts: State, gained: State) -> Sta
 
 
 def _within_supply(jumps: Jumps, counts: State, moves: Sparse, fired: Rows, plain: State) -> tuple[State, jax.Array]:
-    """Where the `plain` leap overdraws a species, the channels fire in turn, each as often as its reactants allow."""
+    """Return the counts after a leap, and which paths had to be limited.
+
+    Where the `plain` leap overdraws a species, the channels fire in turn, each as often as its reactants allow.
+    """
     short, rounds = jumps.overdrawn(plain), _rounds(jumps.channels)
     structure, changes = jumps.model.structure, [change for channel in jumps.channels for change in channel.jump]
     # A jump that takes a share of a species, as a coupled outflow does, needs no supply of it.
@@ -223,7 +226,10 @@ def _rounds(channels: Sequence[Channel]) -> np.ndarray:
 
 
 def leap_size(jumps: Jumps, state: State, time: Time) -> tuple[jax.Array, jax.Array]:
-    """The rule of Gillespie and Petzold (2003), with the change that time itself brings; and the total intensity."""
+    """Return the leap size and the total intensity.
+
+    The rule is that of Gillespie and Petzold (2003), extended to intensities that depend on time.
+    """
     model, time = jumps.model, dynamics.like(time, state[0])
     intensities, trends = jax.jvp(
         lambda x, t: jumps.intensities(dynamics.evaluate(model, x, t), t),
@@ -240,7 +246,7 @@ def leap_size(jumps: Jumps, state: State, time: Time) -> tuple[jax.Array, jax.Ar
 
 
 def _capped_leap(jumps: Jumps, state: State, time: Time, scales: Scales, end: Time) -> jax.Array:
-    """The rule is no stability bound: near a steady state it allows any leap."""
+    """Return `leap_size` capped for stability, since near a steady state its rule allows any leap."""
     model = jumps.model
     size, total = leap_size(jumps, state, time)
     fastest, _ = jacobians.time_scales(model, state, time)
