@@ -1,1 +1,1 @@
-"""What algorithms return, and the questions that those answer."""
+"""The results that algorithms return, and the statistics that can be read from them."""

@@ -25,7 +25,11 @@ class Density(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """Whether a condition was met by the last time, when half of all paths had met it, and when those did that did."""
+    """First-passage statistics of a condition.
+
+    They are the probability that it was met by the last time, the median time over all paths, and the mean time over
+    the paths that met it.
+    """
 
     probability: Answer
     median_time: Answer
@@ -39,20 +43,23 @@ def mean(sample: np.ndarray) -> Answer:
 
 
 def share(hits: ArrayLike, count: int) -> Answer:
-    """The error is that of the posterior under a flat prior, which is not zero when nothing was seen."""
+    """Estimate a probability. Its error is the posterior sd under a flat prior, which is not zero even with no hits."""
     smoothed = (hits + 1) / (count + 2)
     return Answer(hits / count, np.sqrt(smoothed * (1 - smoothed) / (count + 3)))
 
 
 def quantile(sample: np.ndarray, level: float) -> Answer:
-    """The error comes from the order statistics two binomial standard deviations to either side."""
+    """Estimate a quantile.
+
+    Its error comes from the order statistics two binomial standard deviations to either side.
+    """
     reach = 2 * np.sqrt(level * (1 - level) / len(sample))
     low, value, high = np.quantile(sample, np.clip([level - reach, level, level + reach], 0, 1), method="inverted_cdf")
     return Answer(float(value), float(high - low) / 4 if np.isfinite(high) else np.inf)
 
 
 def density(sample: np.ndarray, bins: Any = None) -> Density:
-    """By default, bins hold whole numbers of lattice points, since counts would alias on any others."""
+    """Estimate a density. Default bins span whole numbers of the sample's lattice spacing, so counts do not alias."""
     if bins is None:
         distinct = np.unique(sample)
         spacing = np.diff(distinct).min() if len(distinct) > 1 else 1.0

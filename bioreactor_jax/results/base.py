@@ -43,7 +43,7 @@ def by_name(names: Iterable[Hashable], rows: Iterable[object]) -> Named:
 
 
 def named_summary(names: Sequence[str], summary: Summary, levels: Sequence[float]) -> dict[str, Any]:
-    """The fields of `Trajectories`, from a summary that has time on its first axis."""
+    """Return the `mean`, `sd` and `quantiles` of `Trajectories`, from a summary that has time on its first axis."""
     bands = Named((level, by_name(names, summary.quantiles[:, :, index].T)) for index, level in enumerate(levels))
     return {"mean": by_name(names, summary.mean.T), "sd": by_name(names, summary.sd.T), "quantiles": bands}
 
@@ -60,7 +60,7 @@ def xarray_module() -> ModuleType:
 
 
 class Result:
-    """A pytree, so that it passes through `jax.jit` and `jax.vmap`."""
+    """The base class of results. Each is a pytree, so that it passes through `jax.jit` and `jax.vmap`."""
 
     @property
     def warnings(self) -> list[str]:
@@ -69,7 +69,7 @@ class Result:
 
     @property
     def failure(self) -> str | None:
-        """Why there is nothing to use, if that is so."""
+        """The reason why the result is unusable, or None if it is usable."""
         raise NotImplementedError
 
     def plot(self) -> "Figure":
@@ -99,7 +99,7 @@ class Result:
 
 @record
 class Trajectories(Result):
-    """The law of every state and named expression at each time, in the model's units.
+    """The distribution of every state and named expression at each time, in the model's units.
 
     Attributes
     ----------
@@ -120,7 +120,7 @@ class Trajectories(Result):
 
     @property
     def bounded(self) -> bool:
-        """Whether the uncertainty is a pair of bounds, held as the quantiles 0 and 1, with no law between them."""
+        """Whether the uncertainty is a pair of bounds, held as the quantiles 0 and 1, rather than a distribution."""
         return tuple(self.quantiles) == tuple(ENDS)
 
     def columns(self) -> dict[str, np.ndarray]:

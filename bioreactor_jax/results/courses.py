@@ -1,4 +1,4 @@
-"""Where the states and inputs went along a result."""
+"""The values that the states and inputs took over the times of a result."""
 
 import warnings
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ MOST_PATHS = 256
 
 
 def courses_along(result: Trajectories, titles: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-    """At the times of a result, and at its mean state: these names, or else each state and input."""
+    """Evaluate `titles` (by default each state and input) at the times of a result, and at its mean state."""
     run = result.experiment.replace(times=result.times, samples={})
     model = run.applied_to(result.model) if titles is None else result.model
     model = model.bind({title: np.quantile(own, 0.5, method="lower") for title, own in model.varied.items()})
@@ -30,7 +30,7 @@ def courses_along(result: Trajectories, titles: Iterable[str] | None = None) -> 
 
 
 def network_inputs(result: Trajectories, bands: bool = False) -> dict[str, np.ndarray]:
-    """The values that each input of a network took: at the mean and, with `bands`, for nine paths in ten."""
+    """Return the values that each network input took: at the mean and, with `bands`, for 90% of the paths."""
     titles = [title for network in result.model.structure.networks.values() for title in network.inputs]
     others = [title for title in titles if title not in result.mean]
     found = {title: [own] for title, own in (courses_along(result, others) if others else {}).items()}

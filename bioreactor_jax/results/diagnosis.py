@@ -1,4 +1,4 @@
-"""Put the health of paths into words."""
+"""Turn the health records of paths into error and warning messages."""
 
 from collections.abc import Iterator, Sequence
 
@@ -34,7 +34,7 @@ def no_single_root(model: Model, titles: Sequence[str]) -> str:
 
 
 def _suspects(model: Model) -> Iterator[str]:
-    """The parts of a model that fail a path on purpose."""
+    """Yield a message for each feature of the model that can deliberately fail a path."""
     structure = model.structure
     if structure.algebraic:
         yield no_single_root(model, structure.algebraic)

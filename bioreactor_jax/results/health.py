@@ -1,4 +1,4 @@
-"""What happened to each path on its way."""
+"""The status and step statistics of each path."""
 
 import enum
 from types import ModuleType
@@ -18,12 +18,12 @@ class Status(enum.IntEnum):
 
 
 class Health(NamedTuple):
-    """What happened to each path."""
+    """The status and step statistics of each path."""
 
     status: jax.Array
     clipped: jax.Array  # Steps at which a species had to be held at zero.
     coarseness: jax.Array  # The largest ratio of a step to the longest acceptable one.
-    steps: jax.Array  # Taken by an adaptive method; for Gillespie's, the events. A float, which cannot overflow.
+    steps: jax.Array  # Adaptive steps taken, or Gillespie's events. A float, so that it cannot overflow.
     log_probability: Any = None  # Zero, with the derivative of the log-probability of the jumps that were drawn.
 
     @classmethod
@@ -40,12 +40,12 @@ class Health(NamedTuple):
         )
 
     def overall(self, axis: int | None = None) -> "Health":
-        """One record for all paths, or for those along an axis."""
+        """Reduce to one record, over all paths or over those along an axis."""
         status, coarseness, steps = (part.max(axis) for part in (self.status, self.coarseness, self.steps))
         return Health(status, self.clipped.sum(axis, np.int32), coarseness, steps)
 
     def checked(self, finite: jax.Array) -> "Health":
-        """With the status of a path that is not `finite`, unless it has failed already."""
+        """Mark the paths that are not `finite` as failed, unless they have failed already."""
         return self._replace(status=jnp.where((self.status == 0) & ~finite, np.int32(Status.NOT_FINITE), self.status))
 
     def clipping(self, clipped: jax.Array) -> "Health":

@@ -20,7 +20,7 @@ from bioreactor_jax.results.health import Health
 
 Found = TypeVar("Found", answers.Answer, answers.Density)
 
-# More explicit steps than this, beyond a few for each time, are the mark of a stiff model.
+# More explicit steps than this, beyond a few for each output time, suggest a stiff model.
 MANY_STEPS = 20_000
 
 
@@ -44,7 +44,7 @@ class Simulation(Trajectories):
     survivors: jax.Array
     method: str = static(default="")
     _certain: bool = static(default=False)  # Whether it is one path for which nothing was drawn.
-    _between: tuple[str, ...] = static(default=())  # What a run at closer times has found of its networks.
+    _between: tuple[str, ...] = static(default=())  # Network range warnings from a run on a finer time grid.
 
     def _of(self, answer: Found) -> Found:
         return answer._replace(error=np.zeros_like(answer.error)[()]) if self._certain else answer
@@ -76,7 +76,10 @@ class Simulation(Trajectories):
         return self._of(answers.mean(self.sample(formula, time)))
 
     def probability(self, condition: object, time: float | None = None) -> answers.Answer:
-        """That a condition such as "X < 0.01" holds at a time. For "at any time", see `first_passage`."""
+        """The probability that a condition such as "X < 0.01" holds at a time.
+
+        For "at any time", see `first_passage`.
+        """
         sample = self.sample(condition, time)
         return self._of(answers.share(np.count_nonzero(sample), len(sample)))
 
@@ -89,7 +92,10 @@ class Simulation(Trajectories):
         return self._of(answers.density(self.sample(formula, time), bins))
 
     def first_passage(self, name: str) -> answers.Passage:
-        """About a condition that `simulate` was told to `watch`. `mean[name]` is its probability by each time."""
+        """First-passage statistics of a condition given as `watch` to `simulate`.
+
+        `mean[name]` is the probability that it has been met by each time.
+        """
         if name not in self.passage_times:
             raise unknown("watched condition", name, self.passage_times)
         times = np.asarray(self.passage_times[name])
@@ -146,7 +152,10 @@ def assemble(
     levels: tuple,
     uncertain: bool,
 ) -> Simulation:
-    """`outputs` holds the summary, the survivors and any kept values at each knot. The caller fills in the rest."""
+    """Build a `Simulation` from `outputs`: the summary, the survivors and any kept values at each knot.
+
+    The caller fills in the model, the experiment and the passage times.
+    """
     (summary, survivors, values), xp = take(outputs, rows), namespace(final, health)
     if values is not None:
         values = by_name(model.structure.quantities, values.reshape(*values.shape[:2], -1).transpose(1, 2, 0))
