@@ -1,4 +1,4 @@
-"""How models and results show themselves in a notebook. All of the user's text is escaped."""
+"""HTML displays of models and results for notebooks. All of the user's text is escaped."""
 
 import functools
 import operator
@@ -30,7 +30,7 @@ def _table(title: str, rows: Sequence[tuple[str, ...]]) -> str:
 
 
 def equations(model: Model) -> dict[str, str]:
-    """The right-hand side of the ODE for each state, with the rate of the line NAME written r[NAME]."""
+    """Return the right-hand side of each state's ODE, writing the rate of reaction or transfer NAME as r[NAME]."""
     structure, found = model.structure, {}
     settings = {
         title: name(_numbers(value)) for title, value in model.values.items() if not is_shared(value)

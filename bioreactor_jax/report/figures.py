@@ -1,4 +1,4 @@
-"""The figure that each kind of result shows of itself."""
+"""The default figure of each kind of result."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from bioreactor_jax.report import optimum_plots, plate_plots, plots, run_plots
 
 
 def plot_result(result: Any) -> Figure:
-    """Through pyplot, so that a notebook or `pyplot.show()` displays it."""
+    """Plot a result. The figure is made through pyplot, so that a notebook or `pyplot.show()` displays it."""
     from matplotlib import pyplot
 
     new = pyplot.figure

@@ -168,7 +168,7 @@ def each_sections(result: Fits) -> list[Section]:
 
 
 def _groupings(result: Fits) -> list[list[str]]:
-    """Each label that some runs share, and then all of them together."""
+    """Return up to four labels that some runs share, and then their combination if that has replicates."""
     labels = [label for label in result.labels if not _REPLICATE.fullmatch(label)]
 
     def groups(headings: list[str]) -> int:

@@ -16,7 +16,7 @@ from bioreactor_jax.report.page import Section
 from bioreactor_jax.report.plots import BLUE, GREY, ORANGE, panels
 
 MOST_DOTS = 600
-# A law that misses by more says little of the rate.
+# A rate law with a larger relative RMS error than this says little about the learnt rate.
 NEAR = 0.15
 
 

@@ -42,7 +42,7 @@ def _cell(value: str | float) -> str:
 
 
 def template(path: Path, **filters: Callable[..., str]) -> jinja2.Template:
-    """It escapes all that it is given."""
+    """Load a Jinja template that escapes every value it is given."""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= filters
     return environment.from_string(path.read_text("utf-8"))

@@ -1,4 +1,4 @@
-"""Figures of independent fits: as the plate lies, and by group."""
+"""Figures of independent fits: in the layout of the plate, and by group."""
 
 import math
 import re
@@ -39,7 +39,7 @@ def _label_plate(axes: "matplotlib.axes.Axes", fits: Fits, rows: int, columns: i
 
 
 def wells_figure(fits: Fits, curves: Mapping[str, Curves], sensor: str, new: NewFigure = Figure) -> Figure:
-    """Each run's readings and fit, all on one scale. One pair of axes holds them, since a hundred would be slow."""
+    """Plot each run's readings and fit on one scale. They share one pair of axes, since a hundred would be slow."""
     places, runs = _places(fits), fits.experiments
     (rows, columns), end = places.max(0) + 1, max(np.max(run.times) for run in runs) or 1
     readings = np.concatenate([run.samples[sensor] for run in runs if sensor in run.samples])

@@ -53,7 +53,7 @@ def panels(count: int, new: NewFigure, columns: int | None = None) -> Iterator[t
             figsize=(min(max(3.4 * columns, 9 if columns > 1 else 6.5), 12.5), height),
             layout=None if many else "constrained",
         )
-        if many:  # Solving for the layout would take longer than the work that it shows.
+        if many:  # A constrained layout would take longer than computing the results.
             figure.subplots_adjust(0.06, 0.5 / height, 0.98, 1 - 0.6 / height, wspace=0.33, hspace=0.5)
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield figure, axes
@@ -99,7 +99,7 @@ def draw_scores(axes: "Axes", times: Array | np.ndarray, scores: Array | np.ndar
 
 
 def states_figure(result: Trajectories, new: NewFigure = Figure, truth: Trajectories | None = None) -> Figure:
-    """Every quantity, with the readings of any sensor that measures it directly."""
+    """Plot every quantity, with the readings of any sensor that measures it directly."""
     names, run = list(result.mean)[:MOST_PANELS], result.experiment
     controller = result.controller if isinstance(result, ClosedLoop) else None
     regulated = controller.formula(result.model.structure).value if controller and controller.tracks else None
@@ -141,7 +141,7 @@ def innovations_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
 
 
 def signals_figure(result: Estimate, new: NewFigure = Figure) -> Figure:
-    """The readings that an observer follows, with the straight lines that it takes between them."""
+    """Plot the readings that an observer follows, with the straight lines that it interpolates between them."""
     run, used = result.experiment, result.estimator.used(result.model)
     with panels(len(used), new) as (figure, grid):
         for axes, sensor in zip(grid, used, strict=True):
@@ -203,7 +203,7 @@ def design_figure(design: Design, new: NewFigure = Figure) -> Figure:
 
 
 def sensitivity_figure(result: Sensitivity, new: NewFigure = Figure) -> Figure:
-    """The indices at the end and, if there are several times, the course of those that matter most."""
+    """Plot the Sobol indices at the last time and, if there are several times, the largest total indices over time."""
     names, over_time = sorted(result.laws, key=lambda name: -result.total[name].value)[:20], len(result.times) > 2
     with panels(1 + over_time, new) as (figure, grid):
         figure.set_figheight(max(3.2, 1 + 0.3 * len(names)))

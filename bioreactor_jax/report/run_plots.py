@@ -1,4 +1,4 @@
-"""Figures of several runs: their readings beside predictions, what was done to them, and their rates."""
+"""Figures of several runs: their readings beside predictions, their inputs and events, and their rates."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -50,7 +50,7 @@ def have_own_panels(runs: Sequence[Experiment]) -> bool:
 def _by_run_and_sensor(
     model: Model, runs: Sequence[Experiment], new: NewFigure, unit: str = ""
 ) -> Iterator[tuple[Figure, list[tuple["Axes", int, str]]]]:
-    """A row for each run. If there are too many, all share a panel for each sensor."""
+    """Yield a figure with a panel for each run and sensor. With too many runs, they share one panel for each sensor."""
     sensors, apart = measured(model, runs), have_own_panels(runs)
     pairs = [(number, sensor) for number, run in enumerate(runs) for sensor in sensors if sensor in run.measured]
     regular = apart and len(runs) > 1 and 1 < len(sensors) <= 6 and len(pairs) == len(runs) * len(sensors)
@@ -63,7 +63,7 @@ def _by_run_and_sensor(
 
 
 def draw_readings(axes: "Axes", model: Model, run: Experiment, sensor: str) -> None:
-    """With their own error bars, and a triangle for each that only gives a limit."""
+    """Draw a sensor's readings, with any error bars of their own, and triangles for those at or beyond its limits."""
     readings, (low, high) = run.samples[sensor], limits_of_readings(model.set(run.numbers), run, sensor)
     draw_points(axes, run.times, np.where((readings <= low) | (readings >= high), np.nan, readings))
     for beyond, marker, label in (
@@ -79,7 +79,7 @@ def draw_readings(axes: "Axes", model: Model, run: Experiment, sensor: str) -> N
 def curves_figure(
     model: Model, runs: Sequence[Experiment], curves: Sequence[Curves], label: str, new: NewFigure = Figure
 ) -> Figure:
-    """Each of the `curves` has its run's samples, and then a grid."""
+    """Plot the readings with the predicted curves. Each curve holds its run's sample times first, and then a grid."""
     if is_steady(runs):
         return steady_figure(model, runs, curves, label, new)
     apart = have_own_panels(runs)
@@ -88,7 +88,7 @@ def curves_figure(
             run, sensed = runs[number], curves[number].sensors
             own, grid = slice(len(run.times)), slice(len(run.times), None)
             [formula] = (law.measures for law in model.structure.sensors if law.name == sensor)
-            if model.structure.reads([formula]) & run.per_sample.keys():  # No one curve runs through such readings.
+            if model.structure.reads([formula]) & run.per_sample.keys():  # Such readings lie on no single curve.
                 axes.plot(run.times, sensed.mean[sensor][own], "_", color=BLUE, markersize=10, label=label)
             else:
                 if sensed.uncertain and apart:
@@ -107,7 +107,7 @@ def _first_values(run: Experiment) -> dict[str, float]:
 def steady_figure(
     model: Model, runs: Sequence[Experiment], curves: Sequence[Curves], label: str, new: NewFigure = Figure
 ) -> Figure:
-    """Over the setting that differs most between the runs."""
+    """Plot steady-state readings and predictions against the setting that takes the most values across the runs."""
     settings = list(map(_first_values, runs))
     common = [title for title in settings[0] if all(title in own for own in settings)]
     across = max(common, key=lambda title: len({float(own[title]) for own in settings}), default=None)
@@ -180,7 +180,7 @@ def _style(number: int, names: Sequence[str], plain: str = GREY) -> dict[str, An
 
 
 def _happenings(model: Model, run: Experiment) -> dict[tuple[str, str], list[tuple[float, float]]]:
-    """By title and unit, the time and size of each."""
+    """Return the time and size of each of a run's events, grouped by title and unit."""
     found: dict[tuple[str, str], list] = {}
     for event in run.events:
         contents = ", ".join(title.removeprefix(FEED) for title in event.dose if title != "volume")
@@ -204,7 +204,7 @@ def draw_schedule(axes: "Axes", schedule: Schedule, end: float, **style: Any) ->
 
 
 def inputs_figure(model: Model, runs: Sequence[Experiment], end: float, new: NewFigure = Figure) -> Figure | None:
-    """Each scheduled input and each kind of event, up to the `end`. None if there are none."""
+    """Plot each scheduled input and each kind of event up to `end`. Returns None if there are none."""
     happenings, names = [_happenings(model, run) for run in runs], [run.name for run in runs]
     scheduled = list(dict.fromkeys(title for run in runs for title in run.schedules))[:MOST_PANELS]
     kinds = list(dict.fromkeys(kind for own in happenings for kind in own))[:MOST_PANELS]
@@ -227,7 +227,7 @@ def inputs_figure(model: Model, runs: Sequence[Experiment], end: float, new: New
 
 
 def rates_figure(results: Sequence[SpecificRates], new: NewFigure = Figure) -> Figure:
-    """A rate stands at the middle of its interval, with one standard error to either side."""
+    """Plot each rate at the middle of its interval (an integral at the end), with a bar of ± one standard error."""
     units = {title: unit for own in results for title, (_, unit) in own.series.items()}
     names = [own.experiment.name for own in results]
     with panels(len(units), new) as (figure, grid):
