@@ -67,7 +67,7 @@ def _columns(label: str, values: ArrayLike, names: Sequence[str]) -> Array:
 
 
 def _point(model: Model, x: ArrayLike, *others: ArrayLike) -> tuple[Model, Array]:
-    """The model as it computes now, and `x` with the whole batch shape."""
+    """Return the model, brought up to date and packed, and `x` broadcast to the whole batch shape."""
     model, x = model.up_to_date(), _columns("x", x, model.states)
     return model.packed(), jnp.broadcast_to(x, (*_batch(model, x.shape[:-1], *map(np.shape, others)), x.shape[-1]))
 
@@ -208,7 +208,7 @@ def _runge_kutta(model: Model, x: Array, time: Array, length: Array) -> Array:
 def _random_step(
     move_of: Callable[[Model, Stream], Move], model: Model, x: Array, time: Array, length: Array, stream: Stream
 ) -> Array:
-    """The kernels take one axis of paths."""
+    """Take one random step. The batch is flattened first, since the steppers take a single axis of paths."""
 
     def flat(value: Array) -> Array:
         return jnp.broadcast_to(value, x.shape[:-1]).ravel() if jnp.ndim(value) else value

@@ -1,4 +1,4 @@
-"""What the library raises and warns with."""
+"""The library's exceptions and warnings, and helpers that raise them."""
 
 import difflib
 import importlib
@@ -22,14 +22,14 @@ class BioreactorWarning(UserWarning):
 
 
 def warn_of(messages: Iterable[str]) -> None:
-    """Issue warnings in the name of whoever called the caller."""
+    """Issue each message as a warning, attributed to the caller of the function that calls this one."""
     for message in messages:
         warnings.warn(message, BioreactorWarning, stacklevel=3)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather the library's own warnings in a list, in place of issuing them. Others pass."""
+    """Collect the library's own warnings in a list instead of issuing them. Other warnings are shown as usual."""
     messages: list[str] = []
     show = warnings.showwarning
 
@@ -45,7 +45,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """An error for a name that does not exist, which suggests the nearest one that does."""
+    """Return an error for an unknown name, suggesting the closest match among the `choices`."""
     known = list(choices)
     by_case = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
@@ -66,7 +66,7 @@ def optional_module(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def checked_table(table: object, keys: Iterable[str] | None = None) -> dict[str, Any]:
-    """A copy of `table`, which must be a mapping, with no keys but `keys` if those are given."""
+    """Check that `table` is a mapping and return a copy. If `keys` are given, no other key is allowed."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of `name = value`, got {table!r}.")
     allowed = None if keys is None else list(keys)
@@ -77,13 +77,13 @@ def checked_table(table: object, keys: Iterable[str] | None = None) -> dict[str,
 
 
 def one_or_many(texts: str | Iterable[str]) -> tuple[str, ...]:
-    """A single text counts as a list of one, and not as a list of its letters."""
+    """Return the strings as a tuple. A single string is one item, not a sequence of letters."""
     return (texts,) if isinstance(texts, str) else tuple(texts)
 
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place` in front of any InputError raised inside."""
+    """Prefix the message of any InputError raised inside the block with `place`."""
     try:
         yield
     except InputError as error:

@@ -24,7 +24,7 @@ def progress_bar(label: str, total: int, wanted: bool = True) -> Iterator[Callab
 
 
 def _in_notebook(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Plain HTML, since rich would need widgets there."""
+    """Show the bar as plain HTML, since rich would need widgets in a notebook."""
     from IPython.display import DisplayHandle
 
     handle, count = DisplayHandle(), 0

@@ -77,7 +77,7 @@ def _use_cache(folder: Path | None) -> None:
     wanted = None if folder is None else str(folder)
     if wanted != jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", wanted)
-        compilation_cache.reset_cache()  # JAX keeps to the first folder that it has opened.
+        compilation_cache.reset_cache()  # Otherwise JAX keeps using the first folder that it opened.
     if folder is not None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
@@ -91,5 +91,5 @@ def _cache_folder(cache: bool | str | os.PathLike) -> Path | None:
     try:
         Path(cache).mkdir(parents=True, exist_ok=True)
     except OSError:
-        return None  # A read-only home costs compile time and nothing else.
+        return None  # Without a writable folder there is no cache, which only costs compile time.
     return Path(cache)

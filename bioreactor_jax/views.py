@@ -1,4 +1,4 @@
-"""How things show themselves. The package `report`, which needs them all, registers the ways to do it."""
+"""Hooks for plotting and displaying objects. The package `report`, which imports all the types, registers them."""
 
 import functools
 from typing import TYPE_CHECKING
