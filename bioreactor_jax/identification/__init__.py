@@ -1,4 +1,4 @@
-"""Beyond `fit`: how well the data determine the values, and which model they favour."""
+"""Tools that follow `fit`: how well the data determine the values, and which model the data favour."""
 
 from bioreactor_jax.identification.bootstrap import bootstrap
 from bioreactor_jax.identification.comparison import compare, evaluate, split

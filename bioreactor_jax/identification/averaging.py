@@ -1,8 +1,8 @@
 """The uncertainty of a fit whose likelihood is a Monte Carlo estimate.
 
-Noise in a Jacobian adds to its square, and so passes for information. A search on noisy gradients ends only near the
-optimum, and a noisy likelihood has its optimum in the wrong place. Independent passes of the filter at the fitted point
-measure all three.
+Noise in a Jacobian J inflates J'J, and so looks like information. A search on noisy gradients ends only near the
+optimum, and a noisy likelihood has a biased optimum. Independent passes of the filter at the fitted point measure all
+three effects.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,9 @@ from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import select, take
 
 FEWEST_PASSES, MOST_PASSES = 32, 256
-# The share of noise in the mean's information at which passes stop, and that beyond which a direction is lost.
+# Noise as a fraction of the mean's information. Passes stop below the first. A direction above the second is dropped.
 LITTLE_NOISE, MOSTLY_NOISE = 0.05, 0.5
-# A search has converged if the squared way to the optimum, in standard errors, is within this for each unknown.
+# A search has converged if its squared distance to the optimum, in standard errors, is at most this per unknown.
 NEAR = 2.0
 
 
@@ -30,12 +30,12 @@ class _Average(NamedTuple):
     passes: jax.Array
     usable: jax.Array
     misfit: Misfit
-    root: jax.Array  # The mean of the roots of the information.
+    root: jax.Array  # The mean of the square roots of the information matrix.
     scatter: jax.Array  # The sum of the squares of their deviations from it, (unknowns, unknowns).
-    likelihood_scatter: jax.Array  # The same of the log-likelihood.
+    likelihood_scatter: jax.Array  # The sum of squared deviations of the log-likelihood.
 
     def directions(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Rows R with R'R = root'root, rows that undo them, and the share of each row's square that is noise."""
+        """Return R with R'R = root'root, its transposed inverse, and the fraction of noise in each row's square."""
         gram, covariance = self.root.T @ self.root, information_from(self.root).covariance
         sizes = jnp.sqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
         variances, axes = jnp.linalg.eigh(covariance * jnp.outer(sizes, sizes))
@@ -50,8 +50,8 @@ class _Average(NamedTuple):
 class _Outcome(NamedTuple):
     point: jax.Array
     misfit: Misfit
-    distance: jax.Array  # The square of the way to the optimum, in standard errors.
-    nearer: jax.Array  # The point at the end of that way.
+    distance: jax.Array  # The squared distance to the optimum, in standard errors.
+    nearer: jax.Array  # The point after a Newton step towards the optimum.
 
 
 def _average_at(problem: Problem, best: Search, point: jax.Array, attempt: jax.Array) -> _Average:
@@ -93,11 +93,11 @@ def _outcome_at(problem: Problem, best: Search, point: jax.Array, attempt: jax.A
     way = -inverse @ free_system(point, average.misfit, best.low, best.high)[0]
     step = way @ inverse
     nearer = jnp.clip(point + step / jnp.maximum(jnp.abs(step).max() / LONGEST_STEP, 1), best.low, best.high)
-    # Adding the way's square to the covariance shrinks the root along it.
+    # Add the outer product of the remaining step to the covariance. This shrinks the root in that direction.
     stretch = jnp.sqrt(1 + way @ way)
     rows = rows - jnp.outer(way, way @ rows) / (stretch * (stretch + 1))
-    # The logarithm of an unbiased estimate falls short by half its variance. One standard error changes that
-    # shortfall by a share of about 1 / sqrt(readings), which tilts the likelihood in an unknown direction.
+    # The logarithm of an unbiased estimate is too low by half its variance. Over one standard error, that bias changes
+    # by a fraction of about 1 / sqrt(readings), which tilts the likelihood in an unknown direction.
     bias = average.likelihood_scatter / jnp.maximum(average.usable - 1, 1) / 2 / jnp.sqrt(problem.mask.sum())
     misfit = average.misfit._replace(corrected_root=rows / jnp.sqrt(1 + bias**2), bias=bias)
     return _Outcome(point, misfit, jnp.where(average.usable > 1, way @ way, np.inf), nearer)
@@ -105,9 +105,9 @@ def _outcome_at(problem: Problem, best: Search, point: jax.Array, attempt: jax.A
 
 @outermost_jit
 def averaged(problem: Problem, best: Search) -> Search:
-    """`best` with the mean misfit of many passes, whose information allows for what noise is left.
+    """Return `best` with its misfit averaged over many filter passes, and its information corrected for their noise.
 
-    If the mean score puts the optimum over a standard error away, one step is tried toward it.
+    If the mean score puts the optimum more than a standard error away, one step towards it is tried.
     """
 
     def attempted(carry: tuple[jax.Array, _Outcome]) -> tuple[jax.Array, _Outcome]:

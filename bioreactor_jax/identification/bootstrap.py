@@ -33,7 +33,7 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 
 class Bootstrap(NamedTuple):
-    """Over the copies that could be fitted, of which `failed` more could not.
+    """The result of `bootstrap`, over the copies that could be fitted. `failed` counts the others.
 
     `values` and `errors` hold each copy's fitted values and linearised standard errors. `interval` is the central 95%.
     """
@@ -49,7 +49,7 @@ class Bootstrap(NamedTuple):
 class _Synthesis:
     stepper: Stepper
     stream: Stream
-    factor: jax.Array | float  # On the sensors' noise.
+    factor: jax.Array | float  # Multiplies the sensors' noise.
     count: int = static()
     draw: bool = static()
 

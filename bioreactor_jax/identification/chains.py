@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float]:
-    """Split R-hat, and the effective number of draws by Geyer's initial positive sequence, from (chains, draws)."""
+    """Return split R-hat and the effective sample size of an array (chains, draws).
+
+    The sample size comes from Geyer's initial positive sequence.
+    """
     length = draws.shape[1] // 2
     halves = np.vstack([draws[:, :length], draws[:, -length:]])
     spectrum = np.fft.rfft(halves - halves.mean(1, keepdims=True), 2 * length)
@@ -29,14 +32,14 @@ def convergence(draws: np.ndarray) -> tuple[float, float]:
 
 @record
 class Posterior(Result):
-    """`draws` is {name: array (chains, draws)}. `acceptance` and `divergent` have the same shape."""
+    """Posterior draws. `draws` is {name: array (chains, draws)}. `acceptance` and `divergent` have the same shape."""
 
     draws: Named
     acceptance: Array | np.ndarray
     divergent: Array | np.ndarray
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each value."""
+        """Return a table with a row for each value: its mean, sd, 95% interval and convergence diagnostics."""
         import pandas
 
         rows = {
@@ -54,7 +57,7 @@ class Posterior(Result):
         )
 
     def to_arviz(self) -> Any:
-        """For ArviZ's plots and diagnostics. Its trees and files allow no "/" in a name, so that becomes "_"."""
+        """Return the draws for ArviZ's plots and diagnostics. ArviZ allows no "/" in a name, so that becomes "_"."""
         arviz = optional_module("arviz", "bayes", "Export to ArviZ")
         draws: dict[str, np.ndarray] = {}
         for name, values in self.draws.items():

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Score(NamedTuple):
-    """`residuals` holds, for each experiment, {sensor: reading minus prediction, over the sensor's sd}."""
+    """The result of `evaluate`. `residuals` holds, for each experiment, {sensor: (reading - prediction) / sd}."""
 
     chi2: float
     log_likelihood: float
@@ -43,7 +43,7 @@ def evaluate(
     atol: GivenAbsolute = None,
     max_steps: int = 200_000,
 ) -> Score:
-    """How well the model's ODE, as it stands, explains the readings. The tolerances are those of `simulate`."""
+    """Score the model's ODE against the readings, without fitting. The tolerances are those of `simulate`."""
     runs, models, timelines, _ = checked_runs(model, experiments)
     reader = OdeReader(scoring_solver(model, rtol, atol, max_steps))
     problem = build_problem(Unknowns.none(len(runs)), models, timelines, reader, False)
@@ -63,7 +63,7 @@ def evaluate(
 def split(experiment: Experiment, share: float = 0.5, *, by: str = "time") -> tuple[Experiment, Experiment]:
     """Split a run into a part to fit, which gets this `share` of the sample times, and a part to validate on.
 
-    By "time" the first part comes first, which tests forecasts. By "turns" the two are interleaved.
+    With `by="time"` the earlier samples are fitted, which tests forecasts. With "turns" the two parts are interleaved.
     """
     if by not in ("time", "turns"):
         raise unknown("way to split", by, ("time", "turns"))
@@ -78,7 +78,7 @@ def compare(fits: Mapping[str, Fit], validation: Experiment | Sequence[Experimen
     """Rank rival fits of the same data in a table, best first by Akaike's criterion.
 
     With `validation`, `held_out_rms` is the RMS of the residuals there, in units of the sensors' sd. A validation
-    experiment with the name of a fitted one takes over that one's fitted values, but for those that it has changed.
+    experiment with the name of a fitted one uses that one's fitted values, except those that it has changed.
     """
     import pandas
 

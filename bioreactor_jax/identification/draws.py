@@ -10,16 +10,19 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import values_of_runs
 
 Draws = dict[str, np.ndarray]
-# A standard error, over the value, beyond which a linearised covariance says nothing.
+# Above this relative standard error, a linearised covariance is meaningless.
 VAGUE = 2.0
-# In spreads. The exponential of a t would else have no mean.
+# Deviates are clipped at this many standard deviations. Otherwise the exponential of Student's t would have no mean.
 FARTHEST = 6.0
-# A standard error, over the value, up to which normal draws hardly ever change its sign.
+# Below this relative standard error, normal draws hardly ever change the sign of a value.
 SHARP = 0.4
 
 
 class Gaussian(NamedTuple):
-    """Normal in the logarithm of each value that keeps its sign, unless the fit is `straight_in_values`."""
+    """The approximate distribution of the fitted values.
+
+    A value that keeps its sign is log-normal. With `straight_in_values`, it is normal if it is well determined.
+    """
 
     titles: tuple[str, ...]
     values: np.ndarray
@@ -42,13 +45,13 @@ class Gaussian(NamedTuple):
 
     @property
     def logarithmic(self) -> np.ndarray:
-        """A value that may reach a bound at zero, and lies near it, is not drawn in its logarithm."""
+        """Which values are drawn in their logarithm. One that may reach a bound at zero, and lies near it, is not."""
         (low, high), sd, sizes = self.bounds, np.sqrt(np.diag(self.covariance)), np.abs(self.values)
         keeps_sign = (sizes != 0) & ((low >= 0) | (high <= 0)) & ~((sd > sizes) & np.isfinite(high - low))
         return keeps_sign & ~(self.straight_in_values & (sd < SHARP * sizes))
 
     def shifted(self, shifts: np.ndarray) -> np.ndarray:
-        """The values that stand for these normal deviations, (draws, values)."""
+        """Convert normal deviations from the fitted values, (draws, values), to values within the bounds."""
         factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
         return np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
 
@@ -63,7 +66,7 @@ class Gaussian(NamedTuple):
 
 
 def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: bool) -> np.ndarray:
-    """(count, rows). Those that are `fresh` are independent. The others are scrambled Sobol points, and lie evenly."""
+    """Return standard normal numbers, (count, rows): independent if `fresh`, otherwise from scrambled Sobol points."""
     from scipy.stats import norm, qmc
 
     if fresh or not rows:
@@ -72,14 +75,14 @@ def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: 
 
 
 def run_normals(varying: Sequence[str], count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
-    """Shuffled, since two sets of Sobol points in their own order would depend on each other."""
+    """Return standard normal numbers by name. They are shuffled, since two Sobol sets in order would be dependent."""
     return dict(zip(varying, random.permutation(standard_normals(len(varying), count, random, fresh)).T, strict=True))
 
 
 def of_new_runs(model: Model, drawn: Draws, normals: Draws, freedom: Mapping[str, float]) -> Draws:
-    """The `drawn` values of the population, with those that vary moved by so many spreads.
+    """Return the `drawn` population values, with each varying one shifted by `normals` times its spread.
 
-    A spread that was fitted is itself uncertain, and too small by one degree of `freedom`. Student's t allows for both.
+    A fitted spread is itself uncertain, and biased low by one degree of `freedom`. Student's t allows for both.
     """
     from scipy.special import ndtr, stdtrit
 

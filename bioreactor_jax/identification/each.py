@@ -1,4 +1,4 @@
-"""A fit of its own for each run, as for the wells of a plate."""
+"""Fit each run separately, for example the wells of a plate."""
 
 import dataclasses
 import re
@@ -43,7 +43,7 @@ class Fits(Result):
         return list(dict.fromkeys(heading for run in self.experiments for heading in run.labels))
 
     def columns(self) -> dict[str, np.ndarray]:
-        """`run`, then NAME and NAME_sd for each name, `chi2`, `readings`, `converged`, and the runs' labels."""
+        """Return the table's columns: `run`, each NAME and NAME_sd, `chi2`, `readings`, `converged`, and the labels."""
         fits = [self.fits.get(run.name) for run in self.experiments]
         table = {"run": np.array([run.name for run in self.experiments])}
         for name in self.names:
@@ -58,26 +58,26 @@ class Fits(Result):
         return table
 
     def determined(self) -> dict[str, np.ndarray]:
-        """Each value for every run, with NaN where its standard error exceeds both it and the median of the runs."""
+        """Return each value for every run, or NaN where its sd exceeds both its size and the runs' median size."""
         table = self.columns()
         sizes = {name: np.abs(table[name]) for name in self.names}
         limits = {name: np.maximum(own, np.nanmedian(own)) for name, own in sizes.items()}
         return {name: np.where(table[f"{name}_sd"] <= limits[name], table[name], np.nan) for name in self.names}
 
     def ranges(self) -> dict[str, tuple[int, float, float, float]]:
-        """Of the `determined` values: their number, least, median and most."""
+        """Return the count, minimum, median and maximum of the `determined` values of each name."""
         known = {name: values[~np.isnan(values)] for name, values in self.determined().items()}
         ends = {name: np.quantile(own if len(own) else [np.nan], [0, 0.5, 1]) for name, own in known.items()}
         return {name: (len(known[name]), low, median, high) for name, (low, median, high) in ends.items()}
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each run, with the `columns`."""
+        """Return the `columns` as a table with a row for each run."""
         import pandas
 
         return pandas.DataFrame(self.columns())
 
     def groups(self, *labels: str) -> "pandas.DataFrame":
-        """For the runs that share these labels: their number, and the mean and sd of their `determined` values."""
+        """Group the runs by these labels. Return each group's size, and the mean and sd of its `determined` values."""
         for heading in set(labels or [""]).difference(self.labels):
             raise unknown("label", heading, self.labels)
         import pandas
@@ -100,7 +100,7 @@ class Fits(Result):
 
     @property
     def warnings(self) -> list[str]:
-        """Each kind once, with the runs that have it and the figures of the first."""
+        """One message for each kind of warning. It lists the runs affected, and quotes the figures of the first."""
         kinds: dict[str, list[tuple[str, str]]] = {}
         told = [(run, f"It could not be fitted: {reason}") for run, reason in self.failures.items()]
         for run, message in (*told, *((run, text) for run, own in self.fits.items() for text in own.warnings)):
@@ -129,7 +129,7 @@ def fit_each(
     progress: bool = False,
     **options: Any,
 ) -> Fits:
-    """Fit `free` to each run apart. The `options` are those of `fit`. A run that fails is named, and the rest go on."""
+    """Fit `free` to each run separately, with the `options` of `fit`. A run that fails is reported and skipped."""
     runs, free = distinct_runs(experiments), [free] if isinstance(free, str) else list(free)
     for title in model.structure.networks.keys() & free:
         raise InputError(f"the network '{title}' is learnt from all runs together, not from each by itself.")

@@ -97,8 +97,8 @@ def fit(
         Any optax optimiser. It moves logarithms, so 0.05 is a step of 5%. The default is Levenberg-Marquardt on the
         Fisher information, and Adam with a falling step for a particle filter.
     iterations
-        The most for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
-        For a network, the most at each strength of its penalty: 10.
+        The limit for each start: by default 300; 1000 for an optax optimiser; 150 for a particle filter.
+        For a network, the limit at each strength of its penalty: 10.
     solver, max_steps
         The ODE solver, as in `simulate`, and the steps that a run may take, besides 20 for each row, before it fails.
     rtol, atol
@@ -193,7 +193,7 @@ def fit(
     result = _conclude(
         model, runs, problem, search, on_host(averaged(problem, best)) if problem.random else best, rescale
     )
-    if titles and not result.failure:  # The fit of all runs as one is the start.
+    if titles and not result.failure:  # The pooled fit is the starting point of the population fit.
         started = result.model.set({title: 0 for title, fixed in zip(titles, centred, strict=True) if fixed})
         runs, models, timelines, _ = checked_runs(started, result.experiments)
         problem = build_problem(
@@ -255,7 +255,7 @@ def distinct_runs(experiments: Experiment | Sequence[Experiment]) -> list[Experi
 def checked_runs(
     model: Model, experiments: Experiment | Sequence[Experiment]
 ) -> tuple[list[Experiment], list[Model], list[Timeline], bool]:
-    """The runs with distinct names, the model and the timeline of each, and whether the sensors declare their noise."""
+    """Return the runs with distinct names, each one's model and timeline, and whether the sensors declare a noise."""
     runs = distinct_runs(experiments)
     pairs = [(run.applied_to(model), run) for run in with_same_events(runs)]
     weighted = any(

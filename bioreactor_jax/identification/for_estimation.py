@@ -35,10 +35,10 @@ COSTS = ("output-error", "weighted-sum", "product", "whitened-product")
 
 
 class Compromise(NamedTuple):
-    """Values that are biased on purpose, and so have no standard errors.
+    """The result of `for_estimation`. The values are biased on purpose, and so have no standard errors.
 
-    `output_error` is chi2 over twice the number of sample times. `observability` is the mean of the observability
-    penalty for the weighted sum and the output error, and the least singular value for a product.
+    `output_error` is chi2 over twice the number of sample times. `observability` is the mean observability penalty for
+    the weighted-sum and output-error costs, and the smallest singular value for a product cost.
     """
 
     values: Named
@@ -50,7 +50,10 @@ class Compromise(NamedTuple):
 
 
 def _blocks(model: Model, online: list[str], states: list[str]) -> tuple[tuple[int, ...], ...]:
-    """The canonical form: the measured states, then those that first appear in the balances of the block before."""
+    """Return the states of each block of the canonical observability form, as indices.
+
+    The first block is the measured states. Each later one holds those that first appear in the previous one's balances.
+    """
     structure = model.structure
 
     def read_by(formulas: list) -> list[str]:
@@ -73,7 +76,7 @@ def _blocks(model: Model, online: list[str], states: list[str]) -> tuple[tuple[i
 
 @record
 class _Tradeoff:
-    """Each cost is a sum of squares, so that Levenberg-Marquardt can take it."""
+    """The cost that trades fit against observability, written as a sum of squares for Levenberg-Marquardt."""
 
     fitting: Problem
     online: jax.Array | np.ndarray
@@ -120,7 +123,7 @@ class _Tradeoff:
         return jax.vmap(at)(jnp.stack([path[name] for name in model.states], 1), group.knots)
 
     def _least_singular_value(self, model: Model, group: Group) -> jax.Array:
-        """Of the derivative of the on-line outputs, at every sample time, with respect to the initial state."""
+        """Return the smallest singular value of d(on-line outputs at all sample times)/d(initial state)."""
         knots = group.knots._replace(mask=group.knots.sampled[:, None] & self.online)
         start = dict(zip(model.states, dynamics.initial_state(model), strict=True))
         names = [model.states[index] for index in self.blocks[0]]
@@ -136,7 +139,7 @@ class _Tradeoff:
         return jnp.linalg.svd(slopes / sd if self.cost == "whitened-product" else slopes, compute_uv=False)[-1]
 
     def parts(self, point: jax.Array) -> tuple[jax.Array, tuple]:
-        """The residuals, and (the output error, the measure of observability)."""
+        """Return the residuals, and the pair (output error, measure of observability)."""
 
         def of_one(group: Group) -> tuple:
             model = self.fitting.model_at(group, point)
@@ -165,7 +168,7 @@ _parts = jax.jit(_Tradeoff.parts)
 
 
 def for_estimation(fit: Fit, online: Iterable[str], *, cost: str = "weighted-sum", weight: Any = None) -> Any:
-    """Move on from a least-squares fit of all sensors to values under which the `online` ones reveal the state sooner.
+    """Adjust a least-squares fit of all sensors, so that the `online` ones alone reveal the state sooner.
 
     Parameters
     ----------

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 
 def begin(optimiser: "optax.GradientTransformation", search: Search) -> tuple:
-    """The best so far, the current points, the optimiser's state, and how much of each update is taken."""
+    """Return the initial carry: the best so far, the current points, the optimiser's state, and a step multiplier."""
     return search, search.point, jax.vmap(optimiser.init)(search.point), jnp.ones_like(search.damping)
 
 
 def _cost(misfit: Misfit, sd: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The value and the gradient, with the weights of least squares held at `sd`."""
+    """Return the cost and its gradient, with the least-squares weights held at `sd`."""
     held = misfit._replace(sd=sd)
     return held.chi2 if misfit.score is None else held.cost, 2 * held.gradient
 
@@ -67,7 +67,7 @@ def _one_start(descent: _Descent, carry: tuple, _: object) -> tuple:
 
         call_number, box = best.iterations, (best.low, best.high)
         misfit = misfit_at(point, call_number)
-        # The best of many noisy values is only the luckiest, so there the latest point stands.
+        # The lowest of many noisy costs is only the luckiest, so with a noisy likelihood the latest point is kept.
         better = (call_number == 0) | (misfit.usable & (problem.random | (misfit.gain_over(best.misfit) > 0)))
         best = select(better, best._replace(point=point, misfit=misfit), best)
         best = best._replace(iterations=call_number + 1, failed=best.failed | ((call_number == 0) & ~misfit.usable))

@@ -25,7 +25,7 @@ from bioreactor_jax.results.courses import network_inputs
 
 
 def afresh(model: Model, titles: Sequence[str]) -> Model:
-    """With these networks untrained, so that runs which are held out have left no trace."""
+    """Return the model with these networks untrained, so that they keep nothing of runs that are now held out."""
     declaration = model.declaration()
     for entry in map(declaration["networks"].get, titles):
         entry.pop("trained", None)
@@ -44,7 +44,7 @@ def network_fit(
     random: np.random.Generator,
     progress: bool,
 ) -> NetworkFit:
-    """`problem` has the ordinary unknowns."""
+    """Train the networks named in `titles`, together with the ordinary unknowns of `problem`."""
     networks = {title: model.structure.networks[title] for title in titles}
     held_out, ordinary = folds(problem, seeds, [run.times for run in runs]), problem.unknowns
     measured = {title: measured_ranges(model, runs, network) for title, network in networks.items()}
@@ -83,7 +83,10 @@ def network_fit(
 
 
 def _with_known_scales(model: Model, runs: Sequence[Experiment], measured: dict[str, np.ndarray]) -> dict[str, Learnt]:
-    """Constant outputs need those only of an input with which they vanish. Failing readings, they are its starts."""
+    """Return constant networks, with input scales from the readings or, failing those, from the initial values.
+
+    A constant output needs only the scale of an input with which it vanishes.
+    """
     found, starts = {}, [at_start(run.applied_to(model)) for run in runs]
     for title, read in measured.items():
         network = model.structure.networks[title]
@@ -96,7 +99,7 @@ def _with_known_scales(model: Model, runs: Sequence[Experiment], measured: dict[
 def _ranges(
     model: Model, runs: Sequence[Experiment], ordinary: Unknowns, whole: NetworkProblem, point: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each network, (inputs, 2): the least and the most of each input along the runs."""
+    """Return the minimum and maximum of each input along the runs, as {network: array (inputs, 2)}."""
     learnt = {
         title: whole.learnt[title]._replace(weights=point[None, places]) for title, places in whole.slices.items()
     }
@@ -123,7 +126,7 @@ def _concluded(
     titles: Sequence[str],
     cautions: list[str],
 ) -> NetworkFit:
-    """A value is `undetermined` if the size of an output can make up for it."""
+    """Build the result. `undetermined` marks the values whose change can be offset by rescaling a network's output."""
     unknowns, readings = problem.unknowns, problem.mask.sum()
     labels, count = unknowns.labels, len(unknowns.labels)
     misfit = trained.misfit._replace(jacobian=trained.misfit.jacobian[:, :count])

@@ -10,12 +10,15 @@ from bioreactor_jax.numerics.trees import namespace, real_type
 
 class Information(NamedTuple):
     covariance: Array | np.ndarray  # Over the directions that the data determine.
-    undetermined: Array | np.ndarray  # For each unknown, whether it takes part in a direction that they do not.
+    undetermined: Array | np.ndarray  # For each unknown, whether it takes part in an undetermined direction.
     null_directions: Array | np.ndarray  # Rows, which are zero for the directions that are determined.
 
 
 def information_from(jacobian: Array | np.ndarray) -> Information:
-    """From derivatives over their readings' sd, (readings, unknowns). A singular matrix is never inverted."""
+    """Return the covariance and the undetermined directions, without inverting a singular matrix.
+
+    `jacobian` has shape (readings, unknowns), and each row is divided by its reading's standard deviation.
+    """
     xp = namespace(jacobian)
     resolution = float(xp.finfo(real_type()).eps) ** 0.5
     count = jacobian.shape[1]

@@ -21,7 +21,7 @@ STARTS_PER_BLOCK = 16
 ROUND = 5  # Iterations.
 # No step changes a value by more than the factor e^this, which keeps trials out of overflow and off plateaus.
 LONGEST_STEP = 1.5
-# The solver's rtol, and the share of the cost that counts as no gain.
+# The solver's rtol, and the relative fall in the cost that counts as no gain.
 _ACCURACY = {
     "float64": {"rough": (1e-7, 1e-7), "usual": (1e-8, 1e-9), "fine": (1e-10, 1e-13)},
     "float32": {"rough": (1e-5, 1e-5), "usual": (1e-6, 1e-6), "fine": (1e-6, 1e-7)},
@@ -29,15 +29,15 @@ _ACCURACY = {
 
 
 class Search(NamedTuple):
-    """The state of each start, on a first axis."""
+    """The state of the search. Every field has the starts on its first axis."""
 
     point: Any
     low: jax.Array | np.ndarray  # An unknown is held fixed where this equals `high`.
     high: jax.Array | np.ndarray
     misfit: Misfit
-    damping: jax.Array | np.ndarray  # As a share of the largest curvature.
+    damping: jax.Array | np.ndarray  # Relative to the largest eigenvalue of the curvature.
     iterations: jax.Array | np.ndarray
-    idle: jax.Array | np.ndarray  # Accepted steps in a row that gained next to nothing.
+    idle: jax.Array | np.ndarray  # The number of accepted steps in a row with a negligible gain.
     converged: jax.Array | np.ndarray
     failed: jax.Array | np.ndarray  # The model could not be solved at the start itself.
 
@@ -73,7 +73,7 @@ def solve(problem: Problem, search: Search, until: int, accuracy: str = "usual")
 
 
 def _in_rounds(problem: Problem, search: Search, places: np.ndarray, until: ArrayLike, tolerance: Any) -> Search:
-    """A block takes as long as its slowest start. So after each round, those that go on are grouped by their cost."""
+    """Iterate in rounds, and regroup the starts by solver steps, since a block takes as long as its slowest start."""
     while (active := _active(search, until)).any():
         order = np.empty_like(places)
         order[places] = np.argsort(np.where(active, -search.misfit.health.steps, 1), kind="stable")
@@ -83,7 +83,7 @@ def _in_rounds(problem: Problem, search: Search, places: np.ndarray, until: Arra
 
 
 def solve_on_host(misfit_at: Callable[[Any], Misfit], search: Search, until: int, tolerance: float) -> Search:
-    """`iterate`, for a misfit that is put together in NumPy."""
+    """Do what `iterate` does in a Python loop, for a misfit that is assembled in NumPy."""
     with np.errstate(all="ignore"):
         while _active(search, until).any():
             search = _step(misfit_at, search, until, tolerance)
@@ -92,7 +92,7 @@ def solve_on_host(misfit_at: Callable[[Any], Misfit], search: Search, until: int
 
 @outermost_jit
 def iterate(problem: Problem, search: Search, until: jax.Array | int, tolerance: jax.Array | float) -> Search:
-    """Go on until each start has converged or made `until` iterations. `tolerance` is a share of the cost."""
+    """Iterate until each start has converged or made `until` iterations. `tolerance` is relative to the cost."""
 
     def one_block(shared: tuple, search: Search, _: object) -> Search:
         problem, until, tolerance = shared
@@ -110,9 +110,9 @@ def _active(search: Search, until: ArrayLike) -> Any:
 
 
 def _step(misfit_at: Callable[[Any], Misfit], search: Search, until: ArrayLike, tolerance: ArrayLike) -> Search:
-    """In a compiled loop, or on the host."""
+    """Take one step from each active start. This works both in a compiled loop and in NumPy."""
     active, proposal = _active(search, until), _propose(search)
-    # A start that is done is solved at NaN, which takes no steps.
+    # A finished start is evaluated at NaN, which costs no solver steps.
     misfit = misfit_at(_by_start(active, proposal[0], np.nan))
     return _by_start(active, _judge(search, proposal, misfit, tolerance), search)
 
@@ -125,7 +125,7 @@ def _by_start(flags: Any, chosen: T, other: Any) -> T:
 def free_system(
     point: jax.Array | np.ndarray, misfit: Misfit, low: jax.Array | np.ndarray, high: jax.Array | np.ndarray
 ) -> tuple[jax.Array | np.ndarray, jax.Array | np.ndarray]:
-    """Half the gradient and the Gauss-Newton curvature, without the unknowns that press against a bound."""
+    """Return half the gradient and the Gauss-Newton curvature, with zeros for unknowns held back by a bound."""
     gradient = misfit.gradient
     free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
     weighted = misfit.root_information * free[..., None, :]
@@ -134,7 +134,7 @@ def free_system(
 
 
 def _propose(search: Search) -> tuple[Any, ...]:
-    """The trial point, its damping, the gain expected from it, and the gain expected with no damping."""
+    """Return the trial point, its damping, the gain expected from it, and the gain expected with no damping."""
     gradient, curvature = free_system(search.point, search.misfit, search.low, search.high)
     xp, precision = namespace(search), np.finfo(real_type())
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(curvature), curvature, 0))

@@ -30,7 +30,7 @@ from bioreactor_jax.simulation.solving.tolerances import GivenAbsolute
 
 @record
 class _Scoring:
-    """Returns the likelihood alone, so that nothing else is differentiated."""
+    """Wraps a task to return only its log-likelihood and health, so that nothing else is differentiated."""
 
     task: AlongOde | AlongFilter
 
@@ -101,10 +101,10 @@ def _walk(walk: tuple[_Scoring, Model], knots: Knot) -> tuple[Array, Health]:
 
 @outermost_jit
 def _walk_in_turns(walks: tuple[_Scoring, Model], knots: Knot) -> tuple[Array, Health]:
-    """An implicit step is too costly to take in lockstep with runs that need more of them."""
+    """Score the runs one by one. Implicit steps are too costly to take in lockstep with runs that need more of them."""
     return over_items(lambda _, run, __: _walk(*run), None, (walks, knots))
 
 
 def _key_of(key: Key | None, run: int) -> Key | Stream | None:
-    """The first run draws as `estimate` does under the same key."""
+    """Return the key for one run. The first run gets the random numbers that `estimate` would with the same key."""
     return key if key is None or run == 0 else Stream.from_key(key).fork(Purpose.MEMBER, run)

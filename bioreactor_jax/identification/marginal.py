@@ -1,4 +1,4 @@
-"""The likelihood of a population's values, with each run's own integrated out by Laplace's method."""
+"""The marginal likelihood of a population, with each run's own values integrated out by Laplace's method."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,18 +12,18 @@ from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.trees import real_type, take
 
 MOST_ITERATIONS = 60
-# No step moves a run's own value by more than so many spreads.
+# No step moves a run's own value by more than this many spreads.
 LONGEST_STEP = 2.0
 _STEP = 1e-3
 
 
 class Modes(NamedTuple):
-    """For several populations, on a first axis."""
+    """The most probable values of each run, for several populations on a first axis."""
 
     points: np.ndarray  # The problem's unknowns, with each run's own at their most probable values.
     misfit: Misfit
-    joint: np.ndarray  # The log-density of the readings and of those values.
-    curvature: np.ndarray  # (runs, varying, varying), in the runs' own values.
+    joint: np.ndarray  # The joint log-density of the readings and the runs' own values.
+    curvature: np.ndarray  # (runs, varying, varying), with respect to the runs' own values.
 
     @property
     def log_volume(self) -> np.ndarray:
@@ -32,7 +32,7 @@ class Modes(NamedTuple):
 
 
 class Value(NamedTuple):
-    """At one population. The `slopes` of the problem's unknowns are an array (unknowns, population)."""
+    """The marginal likelihood at one population. `slopes` is the Jacobian of the modes, (unknowns, population)."""
 
     log_likelihood: float
     gradient: np.ndarray
@@ -52,9 +52,10 @@ def misfits(problem: Problem, points: jax.Array | np.ndarray) -> Misfit:
 
 @dataclass
 class Marginal:
-    """A population is a vector: the `shared` unknowns, the mean of each varying one, and the logarithms of their sd.
+    """The marginal likelihood as a function of a population vector, in the problem's coordinates.
 
-    All are in the problem's coordinates. Each search for the modes starts from those of the last.
+    The vector holds the `shared` unknowns, the mean of each varying one, and the logarithms of their standard
+    deviations. Each search for the modes starts from the previous modes.
     """
 
     problem: Problem
@@ -67,7 +68,7 @@ class Marginal:
         return shared, means[..., None, :], np.exp(logarithms)[..., None, :]
 
     def _at(self, populations: np.ndarray, points: np.ndarray) -> tuple[Modes, np.ndarray]:
-        """With the gradient of the joint density in the runs' own values."""
+        """Evaluate the joint log-density at `points`. Also return its gradient with respect to the runs' own values."""
         misfit, (_, means, sds) = misfits(self.problem, points), self.parts(populations)
         deviates, roots = (points[:, self.own] - means) / sds, np.nan_to_num(misfit.root_information)[..., self.own]
         joint = misfit.log_likelihood - (0.5 * deviates**2 + np.log(sds)).sum((1, 2))
@@ -76,7 +77,7 @@ class Marginal:
         return modes, np.nan_to_num(misfit.score[:, self.own] - deviates / sds)
 
     def modes(self, populations: np.ndarray) -> Modes:
-        """By Fisher scoring, with steps that are shortened until they gain."""
+        """Find the modes by Fisher scoring. A step is shortened until it raises the joint density."""
         (shared, _, sds), points = self.parts(populations), np.tile(self.last, (len(populations), 1))
         points[:, self.shared] = shared
         (now, gradient), lengths = self._at(populations, points), np.ones(len(points))
@@ -97,7 +98,7 @@ class Marginal:
         return now
 
     def __call__(self, population: np.ndarray) -> Value:
-        """The joint density has its exact gradient at the modes. That of the volume about them is a difference."""
+        """Evaluate one population. The gradient is exact for the joint density, and numerical for the log-volume."""
         steps = _STEP * np.eye(len(population))
         found = self.modes(population + np.vstack([0 * population, steps, -steps]))
         modes, (_, means, sds) = take(found, 0), self.parts(population)
@@ -107,7 +108,7 @@ class Marginal:
             return np.subtract(*np.split(values[1:], 2)) / (2 * _STEP)
 
         deviates = (modes.points[self.own] - means) / sds
-        # The readings' pull equals the population's there, and is the better known where a spread is tiny.
+        # At a mode the readings' score balances the population's, and is the more accurate if a spread is tiny.
         pull = modes.misfit.score[self.own]
         gradient = np.r_[modes.misfit.score[self.shared], pull.sum(0), (pull * sds * deviates - 1).sum(0)]
         total = float(modes.joint + found.log_volume[0])
@@ -120,7 +121,7 @@ class Marginal:
         )
 
     def _information(self, modes: Modes, sds: np.ndarray) -> np.ndarray:
-        """That of the linear mixed model about the modes."""
+        """Return the Fisher information of the mixed model, linearised about the modes."""
         from scipy.linalg import block_diag
 
         root, covariances = np.nan_to_num(modes.misfit.root_information), np.linalg.inv(modes.curvature)

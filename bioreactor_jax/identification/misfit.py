@@ -1,4 +1,4 @@
-"""How far predictions lie from the readings at a point, with all that an optimiser needs to know there."""
+"""The residuals at a point, with the derivatives that an optimiser needs there."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ from bioreactor_jax.numerics.trees import namespace
 
 
 class Misfit(NamedTuple):
-    """Any leading axes run over points. A missing reading has a difference of zero and an sd of one.
+    """The residuals, the likelihood and their derivatives. Any leading axes run over points.
 
-    With a `score`, the aim is maximum likelihood. Without, it is least squares.
+    A missing reading has a difference of zero and an sd of one. With a `score`, the objective is maximum likelihood.
+    Without one, it is least squares.
     """
 
     difference: Any  # (readings,): prediction minus reading.
@@ -21,11 +22,11 @@ class Misfit(NamedTuple):
     log_likelihood: Any
     score: Any = None  # (unknowns,): the gradient of the log-likelihood.
     sd_jacobian: Any = None
-    corrected_root: jax.Array | None = None  # Stands for the root of the information where the Jacobians have noise.
+    corrected_root: jax.Array | None = None  # Replaces `root_information` where the Jacobians are noisy.
     bias: jax.Array | None = None  # Roughly how many standard errors such noise moves the optimum by.
     log_prior: Any = None  # Its gradient is in the score.
-    prior_root: Any = None  # (unknowns,): the root of the information that each prior holds.
-    sharpness: Any = None  # For each row of `root_information`, its weight in a search. A kink weighs most.
+    prior_root: Any = None  # (unknowns,): the square root of each prior's information.
+    sharpness: Any = None  # A search's weight for each row of `root_information`. It is largest at a Laplace kink.
 
     @property
     def chi2(self) -> Any:
@@ -33,7 +34,7 @@ class Misfit(NamedTuple):
 
     @property
     def cost(self) -> Any:
-        """-2 log-likelihood, or log-posterior, up to a constant."""
+        """-2 times the log-likelihood, or the log-posterior if there are priors, up to a constant."""
         if self.log_prior is not None:
             return -2 * (self.log_likelihood + self.log_prior)
         return self.chi2 + 2 * namespace(self).log(self.sd).sum(-1) if self.score is None else -2 * self.log_likelihood
@@ -63,11 +64,11 @@ class Misfit(NamedTuple):
         return (self.health.status == 0) & xp.isfinite(self.cost) & finite
 
     def rescaled_likelihood(self, readings: Any) -> Any:
-        """The log-likelihood, with all variances times the factor that suits the residuals best."""
+        """Return the log-likelihood with all variances multiplied by the common factor that maximises it."""
         return self.log_likelihood + 0.5 * (self.chi2 - readings * (1 + namespace(self).log(self.chi2 / readings)))
 
     def gain_over(self, other: "Misfit") -> Any:
-        """How much smaller the cost is here. For least squares, both points are judged by the same weights.
+        """Return how much lower the cost is here than at `other`. Least squares uses the same weights for both.
 
         Weights that follow the prediction would reward a model for predicting too much, which biases the fit.
         """

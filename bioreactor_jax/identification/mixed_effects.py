@@ -28,7 +28,7 @@ _DEEPEST = 9.0
 
 
 def ready_to_vary(model: Model, runs: Sequence[Experiment], titles: Sequence[str], bounds: Mapping[str, Any]) -> Model:
-    """With bounds that say, for any later value, whether a spread is of the logarithm."""
+    """Check that `titles` can vary, and return the model with bounds that fix whether each is normal or log-normal."""
     if is_traced(model, runs):
         raise InputError("a fit with `varying` cannot run under jax.jit, jax.grad or jax.vmap.")
     if len(runs) < FEWEST_RUNS:
@@ -48,12 +48,12 @@ def ready_to_vary(model: Model, runs: Sequence[Experiment], titles: Sequence[str
             raise InputError(f"{title} keeps its sign, so its logarithm varies. Start it above zero.")
         if title in given or low < 0 < high:
             entry["bounds"] = [low, high]
-        entry |= {"spread": 0.0} | ({"sd": 0.0} if "initial" in entry else {})  # The spread takes the place of that.
+        entry |= {"spread": 0.0} | ({"sd": 0.0} if "initial" in entry else {})  # The spread replaces the initial sd.
     return Model(**declaration)
 
 
 def _coordinates(model: Model, unknowns: Unknowns, titles: Sequence[str]) -> tuple[Unknowns, np.ndarray]:
-    """In which each run's own values are normal; and where those stand, (runs, varying)."""
+    """Return coordinates in which each run's own values are normal, and their indices, with shape (runs, varying)."""
     own = np.array(unknowns.positions)[:, [unknowns.titles.index(title) for title in titles]]
     logarithmic, scale = np.array(unknowns.logarithmic), np.array(unknowns.scale)
     logarithmic[own] = [keeps_sign(model, title) for title in titles]
@@ -62,7 +62,10 @@ def _coordinates(model: Model, unknowns: Unknowns, titles: Sequence[str]) -> tup
 
 
 def _first_spreads(problem: Problem, own: np.ndarray) -> tuple[Problem, np.ndarray]:
-    """From one step of each run towards its own best. A value that is no logarithm takes that for its unit."""
+    """Guess the spreads from one Newton step of each run towards its own optimum.
+
+    Also return the problem, with each varying value that is not logarithmic rescaled to suit its spread.
+    """
     unknowns, count = problem.unknowns, own.shape[1]
     misfit = take(misfits(problem, unknowns.point(unknowns.start)[None]), 0)
     if not misfit.usable:
@@ -84,7 +87,10 @@ def _first_spreads(problem: Problem, own: np.ndarray) -> tuple[Problem, np.ndarr
 def _maximised(
     marginal: Marginal, start: np.ndarray, box: np.ndarray, iterations: int, done: Callable
 ) -> tuple[np.ndarray, Value, bool]:
-    """By SLSQP, in coordinates in which the information is about one, and again with those of where that ends."""
+    """Maximise the marginal likelihood by SLSQP. Return the best population, its `Value`, and whether it converged.
+
+    Each round starts from the best point so far, in coordinates that make the information there about the identity.
+    """
     from scipy.optimize import LinearConstraint, minimize
 
     free, best, value = box[0] < box[1], start, marginal(start)
@@ -92,7 +98,7 @@ def _maximised(
     for _ in range(ROUNDS):
         axes, origin, level = np.zeros((len(start), free.sum())), best, value.log_likelihood
         axes[free] = np.linalg.cholesky(np.linalg.inv(value.information[np.ix_(free, free)] + np.eye(free.sum())))
-        # From far away, the whole step of Newton's method would leave the range in which the model can be solved.
+        # Far from the optimum, a full Newton step would leave the range in which the model can be solved.
         shrink = max(np.abs(axes @ axes.T @ value.gradient).max(), 1.0)
 
         def cost(
@@ -127,7 +133,10 @@ def _maximised(
 def _covariance(
     marginal: Marginal, best: np.ndarray, value: Value, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the whole Hessian where that is definite. With it, what is undetermined and along which directions."""
+    """Return the covariance, which values are undetermined, and the null directions.
+
+    The covariance comes from the full Hessian where that is positive definite, and otherwise from the information.
+    """
     levels, axes = np.linalg.eigh(
         value.information / np.outer(*[sizes := np.sqrt(np.diag(value.information)) + 1e-30] * 2)
     )
@@ -157,7 +166,7 @@ def population_fit(
     iterations: int,
     progress: bool,
 ) -> PopulationFit:
-    """The `problem` has a value of the `titles` for each run. The mean of one that is `centred` stays at zero."""
+    """Fit the population. `problem` has a value of each of `titles` for each run. A `centred` mean stays at zero."""
     unknowns, own = _coordinates(model, problem.unknowns, titles)
     shared, count = np.setdiff1d(np.arange(len(unknowns.labels)), own), len(titles)
     problem, spreads = _first_spreads(dataclasses.replace(problem, unknowns=unknowns).with_rtol(_rtol()), own)
@@ -170,7 +179,7 @@ def population_fit(
         best, value, converged = _maximised(marginal, start, box, iterations, done)
         covariance, blind, null = _covariance(marginal, best, value, box[0] < box[1])
 
-    # The means, and then the problem's unknowns. A run's own value has an error of its own beside the population's.
+    # The order is the means, then the problem's unknowns. A run's value has its own error besides the population's.
     means, places, point = slice(len(shared), -count), np.r_[own[0], : len(unknowns.labels)], value.modes.points
     centres = point.copy()
     centres[own[0]] = best[means]

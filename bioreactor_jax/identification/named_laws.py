@@ -1,4 +1,4 @@
-"""Which of the named kinetic laws a learnt rate is nearest to."""
+"""Find the named rate law that is nearest to a learnt rate."""
 
 import dataclasses
 import itertools
@@ -17,21 +17,21 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.results.base import Named
 from bioreactor_jax.results.courses import courses_along
 
-# A further constant must remove this share of the error. Errors below this share of the rate count as equal.
+# Each extra constant must remove the fraction `WORTH` of the error. Relative errors below `RESOLVED` count as equal.
 WORTH, RESOLVED = 0.2, 0.005
 MOST_DOUBT = 0.05
 MOST_POINTS = 400
 
 
 class Form(NamedTuple):
-    """A formula in which `{size}` is a factor, and each `{}` a positive constant with its typical value."""
+    """A candidate formula, in which `{size}` is a factor and each `{}` is a positive constant with a first guess."""
 
     text: str
     guesses: tuple[float, ...] = ()
 
 
 class NearestLaw(NamedTuple):
-    """A formula for a model file, and the RMS by which it misses the learnt rate, as a share of that rate's RMS."""
+    """A formula for a model file, and its RMS error relative to the RMS of the learnt rate."""
 
     formula: str
     error: float
@@ -84,13 +84,13 @@ def _fitted(form: Form, inputs: Mapping[str, np.ndarray], rate: np.ndarray) -> N
 
 
 def nearest_law(inputs: Mapping[str, np.ndarray], rate: np.ndarray, doubt: float = 0.0) -> NearestLaw:
-    """No law gains by being nearer than the rate is known, which is to this share of it."""
+    """Return the rate law nearest to `rate`. Errors well below `doubt`, its relative uncertainty, count as equal."""
     fits = [(len(form.guesses), _fitted(form, inputs, rate)) for form in _forms(inputs)]
     return min(fits, key=lambda pair: np.hypot(pair[1].error, max(doubt, RESOLVED)) / (1 - WORTH) ** pair[0])[1]
 
 
 def inputs_along(curves: Sequence[Curves], titles: Sequence[str], at_samples: bool) -> dict[str, np.ndarray]:
-    """Of the `fitted_curves`: where there are readings, or else on their even grids."""
+    """Return the named inputs along `fitted_curves`: where there are readings if `at_samples`, else on the grids."""
     parts = []
     for own in (own.states for own in curves):
         read = ~np.isnan([*own.experiment.samples.values()]).all(0)
@@ -101,7 +101,7 @@ def inputs_along(curves: Sequence[Curves], titles: Sequence[str], at_samples: bo
 
 
 def rates_at(model: Model, title: str, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(outputs, members, points)"""
+    """Return the outputs of a network at these inputs, with shape (outputs, members, points)."""
     network, learnt = model.structure.networks[title], jax.device_get(model[title])
     members = np.arange(len(learnt.weights))[:, None]
     return network(np, learnt, members, *(inputs[given] for given in network.inputs))
@@ -126,5 +126,5 @@ def nearest_laws(fit: Fit) -> Named:
     """
     if not fit.model.structure.networks:
         raise InputError("this model has no [networks], whose rates could be compared with named laws.")
-    with collected_warnings():  # The fit has told of its own.
+    with collected_warnings():  # The fit has already given its warnings.
         return laws_along(fit.model, fitted_curves(fit))

@@ -14,7 +14,7 @@ FEW_RUNS = 5
 
 @record
 class NetworkFit(Fit):
-    """The result of `fit` with a network among the free names. Its `values` are the ordinary ones.
+    """The result of `fit` with a network among the free names. Its `values` hold everything but the weights.
 
     Attributes
     ----------
@@ -22,7 +22,7 @@ class NetworkFit(Fit):
     members : {name: array (33,)}, the ordinary values of the best fit and of each member. They give the `sd`
     stages : each `penalty` that was tried, the RMS of the weighted residuals in the runs `fitted` and `held_out`, and
         which was `chosen`
-    effective_size : how many values the data determined, as against the penalty
+    effective_size : the effective number of fitted values: those that the data determine, and not the penalty
     starts : where each seed ended
     """
 

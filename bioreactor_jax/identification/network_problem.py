@@ -19,7 +19,7 @@ from bioreactor_jax.numerics.trees import PyTree, as_real, record, static, take
 
 @record
 class NetworkProblem(Problem):
-    """A point holds the ordinary unknowns, and then the weights of each network. It takes one point at a time."""
+    """A problem whose points hold the ordinary unknowns, then each network's weights. It takes one point at a time."""
 
     learnt: dict[str, Learnt]
     titles: tuple[str, ...] = static()
@@ -44,12 +44,12 @@ class NetworkProblem(Problem):
         return cls(whole, groups, problem.reader, problem.places, False, {}, tuple(learnt)).scaled(learnt)
 
     def scaled(self, learnt: Mapping[str, Learnt]) -> "NetworkProblem":
-        """With these scales of the inputs and outputs, in the same program."""
+        """Return the problem with these input and output scales. This needs no new compilation."""
         return dataclasses.replace(self, learnt=jax.tree.map(as_real, dict(learnt)))
 
     @property
     def slices(self) -> dict[str, slice]:
-        """Where the weights of each network stand in a point."""
+        """The slice of a point that holds each network's weights."""
         sizes = [self.learnt[title].weights.shape[1] for title in self.titles]
         ends = np.cumsum([len(self.unknowns.labels) - sum(sizes), *sizes]).tolist()
         return dict(zip(self.titles, map(slice, ends, ends[1:]), strict=True))
@@ -63,11 +63,11 @@ class NetworkProblem(Problem):
         return group.model.bind(dict(zip(self.unknowns.titles, values, strict=False)) | networks)
 
     def _over_runs(self, function: Callable[[Group], PyTree], group: Group) -> PyTree:
-        """So many directions fill the vector registers by themselves. Runs in lockstep take ten times as long."""
+        """Solve the runs in turn. The many derivatives fill the vector registers, and lockstep is ten times slower."""
         return mapped(function, group)
 
     def misfits(self, points: np.ndarray) -> Misfit:
-        """On the host. A point that is NaN takes no time."""
+        """Return the misfit at each point, as NumPy arrays. A point that is NaN takes no time."""
         return jax.tree.map(np.asarray, _misfits(self.nameless(), as_real(points)))
 
 

@@ -1,4 +1,4 @@
-"""Read the sizes of a network's inputs and outputs off the data, so that training does not depend on units."""
+"""Estimate the scales of a network's inputs and outputs from the data, so that training does not depend on units."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,13 +16,13 @@ from bioreactor_jax.model.networks import Learnt, Network
 from bioreactor_jax.numerics.trees import real_type, take
 from bioreactor_jax.results.diagnosis import causes
 
-# An output is of its typical size if it moves some sensor by this share of what the model without it leaves.
+# An output has its typical size when it moves some sensor by this fraction of the residual without the network.
 RESPONSE = 0.3
 ROUNDS = 10
 
 
 class Constants:
-    """The networks with constant outputs, all in one row."""
+    """Fits the networks as if their outputs were constants. The outputs of all networks form one vector."""
 
     def __init__(self, problem: NetworkProblem, networks: Mapping[str, Network], seeds: int) -> None:
         self.problem, self.networks, self.seeds = problem, networks, seeds
@@ -38,24 +38,24 @@ class Constants:
         return self.problem.scaled({title: self.problem.learnt[title]._replace(scale=own) for title, own in pairs})
 
     def at(self, point: np.ndarray, shares: np.ndarray | float = 1.0) -> np.ndarray:
-        """`point`, with each output at this share of its scale."""
+        """Return `point` with the biases that put each output at this fraction of its scale."""
         point = np.array(point, float)
         point[self.biases] = np.where(self.positive, np.log(np.expm1(np.clip(shares, 0.05, 20))), shares)
         return point
 
     def alone(self, point: np.ndarray) -> np.ndarray:
-        """In the shape for which the program is compiled."""
+        """Pad one point with rows of NaN to the number of seeds, which is the shape that is already compiled."""
         return np.where(np.arange(self.seeds)[:, None], np.nan, point)
 
     def by_sensor(self, columns: Array | np.ndarray) -> np.ndarray:
-        """The largest size among each sensor's readings, (sensors, columns)."""
+        """Return each column's largest magnitude among each sensor's readings, with shape (sensors, columns)."""
         return np.abs(columns).reshape(-1, self.problem.places[0].shape[1], columns.shape[1]).max(0)
 
     def misfit(self, point: np.ndarray, outputs: np.ndarray) -> Misfit:
         return take(self.scaled(outputs).misfits(self.alone(self.at(point))), 0)
 
     def sized(self, point: np.ndarray, typical: np.ndarray) -> np.ndarray:
-        """Outputs that are large enough to matter. They rise from next to nothing, since growth is exponential."""
+        """Return output sizes large enough to affect the readings. They start near zero, as growth is exponential."""
         nothing = float(np.finfo(real_type()).tiny) ** 0.6
         outputs = np.where(typical == 0, nothing, typical)
         if not (misfit := self.misfit(point, outputs)).usable:
@@ -83,7 +83,7 @@ class Constants:
                 f"no reading responds to {', '.join(idle)}, so it cannot be learnt. Use it in a rate, measure "
                 "something that it changes, or give it a `typical` value if it has no effect near zero."
             )
-        # One whose effect levels off, as that of a fast transfer does, has risen too far.
+        # An output whose effect saturates, such as a fast transfer rate, has been raised too far.
         for place in np.flatnonzero(typical == 0):
             trials = [np.where(np.arange(len(outputs)) == place, outputs / 3**step, outputs) for step in range(ROUNDS)]
             moves = np.nan_to_num([responses(self.misfit(point, trial))[place] for trial in trials])
@@ -91,7 +91,7 @@ class Constants:
         return outputs
 
     def fitted(self, point: np.ndarray, typical: np.ndarray) -> tuple[NetworkProblem, np.ndarray, float]:
-        """The problem with the scales of its outputs, the best point with constant outputs, and chi2 there."""
+        """Return the problem with its output scales set, the best point with constant outputs, and chi2 there."""
         sizes = self.sized(point, typical)
         point, precision = self.at(point), np.full(len(point), np.inf)
         first = min(places.start for places in self.problem.slices.values())
@@ -106,7 +106,7 @@ class Constants:
 
 
 def measured_ranges(model: Model, runs: Sequence[Experiment], network: Network) -> np.ndarray:
-    """(inputs, 2), from the readings of a sensor that measures the input itself. Else NaN."""
+    """Return each input's minimum and maximum, (inputs, 2), from sensors that measure it directly. NaN if none does."""
     found = np.full((len(network.inputs), 2), np.nan)
     for place, title in enumerate(network.inputs):
         sensors = [sensor for sensor, signal in model.structure.signals.items() if signal == name(title)]
@@ -122,7 +122,10 @@ def never_vary(ranges: np.ndarray) -> np.ndarray:
 
 
 def with_input_scales(model: Model, network: Network, learnt: Learnt, ranges: np.ndarray) -> Learnt:
-    """A species, or anything else that comes near zero from above, is measured from zero."""
+    """Set the origin and span of each input. The origin is zero for a non-negative input that comes near zero.
+
+    It is also zero for an input with which an output vanishes.
+    """
     unsigned = {title for title, signed in zip(model.states, model.structure.signed, strict=True) if not signed}
     fading = {place for places in network.vanishing for place in places}
     low, high = ranges.T

@@ -1,4 +1,4 @@
-"""Whether runs that were fitted as one are alike."""
+"""Test whether runs that were fitted with shared values are really alike."""
 
 import numpy as np
 
@@ -6,19 +6,22 @@ from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.problem import Problem
 
 FEWEST_RUNS = 3
-# Runs differ if their own values would explain so many times more than noise does, and not by chance.
+# Runs differ if the F statistic is at least `LEAST_RATIO` and its p-value is at most `CHANCE`.
 LEAST_RATIO, CHANCE = 3.0, 1e-4
 
 
 def _explained(columns: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """The sum of squares that these would remove, and how many of them count."""
+    """Return the sum of squares that a regression on these columns explains, and their rank."""
     lengths = np.linalg.norm(columns, axis=0)
     solution, _, rank, _ = np.linalg.lstsq(columns := columns[:, lengths > 0] / lengths[lengths > 0], residuals, 1e-6)
     return np.array([np.sum((columns @ solution) ** 2), rank])
 
 
 def unlike_runs(problem: Problem, misfit: Misfit) -> list[str]:
-    """An F test of the linearised fit against one in which each run has its own values and sensor offsets."""
+    """Return a warning if the runs differ.
+
+    This is an F test of the linearised fit against one in which each run has its own values and sensor offsets.
+    """
     from scipy.special import fdtrc
 
     if len(problem.places) < FEWEST_RUNS or problem.random:

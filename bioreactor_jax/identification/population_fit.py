@@ -36,12 +36,12 @@ class PopulationFit(Fit):
         return [label for label in self.values if label.partition("[")[0] not in self.spread or "[" not in label]
 
     def _freedom_of(self, name: str) -> int:
-        """A population's value is known from its runs, however many readings each has."""
+        """A population mean has the degrees of freedom of the runs, however many readings each has."""
         return len(self.experiments) - 1 if name in self.spread else self.degrees_of_freedom
 
     @property
     def aic(self) -> float:
-        means = sum(self.sd[label] > 0 for label in self._population)  # That of an offset is not fitted.
+        means = sum(self.sd[label] > 0 for label in self._population)  # The mean of an offset is not fitted.
         return 2 * (means + len(self.spread) - float(self.log_likelihood))
 
     @property
@@ -55,7 +55,7 @@ class PopulationFit(Fit):
 
     @property
     def sensitivities(self) -> tuple[Named, ...]:
-        """As for any fit. A reading depends on its run's own value, and so not on the population's."""
+        """As `Fit.sensitivities`, with zeros for the population means: a reading depends on its run's own value."""
         more = len(self.values) - len(self.point)
         return tuple(
             Named((sensor, np.pad(own, ((0, 0), (more, 0)))) for sensor, own in run.items())

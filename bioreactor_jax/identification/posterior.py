@@ -70,7 +70,7 @@ def _nuts(target: _Target, key: jax.Array, start: jax.Array, chain: jax.Array, w
 
 
 def _metropolis(target: _Target, key: jax.Array, start: jax.Array, chain: jax.Array, warmup: int, draws: int) -> tuple:
-    """The estimate of the likelihood at the current point is kept, never drawn again: that makes the chain exact."""
+    """Run one Metropolis chain. The current point's likelihood estimate is reused, which makes the chain exact."""
 
     def step(carry: tuple, item: tuple) -> tuple:
         (position, density, log_size), (number, key) = carry, item
@@ -112,7 +112,7 @@ def _sample(target: _Target, stream: Stream, chains: int, warmup: int, draws: in
 def posterior(
     fit: Fit, *, key: Key, estimator: Estimator | None = None, chains: int = 4, draws: int = 1000, warmup: int = 500
 ) -> Posterior:
-    """The posterior of a fit's values under the model's priors. The chains start about the fit and run as one batch.
+    """Sample the posterior of a fit's values under the model's priors. The chains start near the fit, as one batch.
 
     The likelihood is the fit's own, or that of `estimator`. A particle filter's is sampled by particle marginal
     Metropolis-Hastings, which mixes well if the sd of its log-likelihood is below about one. Any other is sampled

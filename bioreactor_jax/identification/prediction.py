@@ -36,16 +36,16 @@ DRAWS = 1024
 
 
 class Curves(NamedTuple):
-    """Of the states and named expressions, and of what the sensors measure. `mean` is the best fit."""
+    """Trajectories of the states and named expressions, and of what the sensors measure. `mean` is the best fit."""
 
     states: Trajectories
     sensors: Trajectories
 
 
 class Uncertainty(NamedTuple):
-    """Values for the paths of one simulation: the best, and then each in turn moved by its step.
+    """The values for each path of one simulation: the best fit, then each value in turn shifted by its step.
 
-    If there is no `covariance`, the later paths are draws.
+    If there is no `covariance`, the paths after the first are random draws instead.
     """
 
     values: dict[str, np.ndarray]
@@ -57,12 +57,12 @@ CERTAIN = Uncertainty({}, np.zeros(0), np.zeros((0, 0)))
 
 
 def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *, noise: bool = False) -> Curves:
-    """The fitted ODE, with linearised bands from the uncertainty of the fitted values.
+    """Simulate the fitted ODE, with linearised bands from the uncertainty of the fitted values.
 
-    `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run takes
-    over that run's fitted values, but for those that it has changed. There are no bands if the data leave one of its
-    values undetermined. With `noise`, those of the sensors are for new readings, and so include the sensors' noise.
-    For a new run of a model with a `spread`, the bands hold that too, and come from draws. So do those of a network.
+    `experiment` is by default the first that was fitted; it may be a new one. One with the name of a fitted run uses
+    that run's fitted values, except those that it has changed. There are no bands if the data leave one of its values
+    undetermined. With `noise`, the sensors' bands are for new readings, and so include their noise. The bands come from
+    random draws for a network, and for a new run of a model with a `spread`, which they then include.
     """
     run = experiment or fit.experiments[0]
     labels = taken_over(fit, run)
@@ -76,7 +76,7 @@ def predict(fit: Fit, times: Any = None, experiment: Experiment | None = None, *
 def curves_of(
     model: Model, run: Experiment, times: Any, uncertainty: Uncertainty, noise_factor: float | None, settings: dict
 ) -> Curves:
-    """`noise_factor` multiplies the sensors' variances. Without one, the bands leave their noise out."""
+    """Simulate one run with bands. `noise_factor` multiplies the sensors' variances; None leaves their noise out."""
     reporting, names = with_sensors_reported(run.applied_to(model).set(uncertainty.values))
     with warnings.catch_warnings(action="ignore", category=BioreactorWarning):
         result = simulate(reporting, times, experiment=run.replace(set={}), keep_paths=True, quantiles=(), **settings)
@@ -109,9 +109,9 @@ def curves_of(
 
 
 def taken_over(fit: Fit, run: Experiment) -> dict[str, str]:
-    """The names of the model that take a fitted value in this run, each with that value's label.
+    """Return {name in the model: label in the fit} for the names that take a fitted value in this run.
 
-    What the run sets itself stands, unless it is a fitted run that still has the value with which it began or ended.
+    A value that the run sets itself is kept, unless the run was fitted and the value is its starting or fitted one.
     """
     unknowns, names = fit.problem.unknowns, [fitted.name for fitted in fit.experiments]
     settings = {fit.model.resolve(name): value for name, value in (run.formulas | run.numbers).items()}
@@ -128,14 +128,14 @@ def taken_over(fit: Fit, run: Experiment) -> dict[str, str]:
 
 
 def with_fitted_values(fit: Fit, run: Experiment) -> Experiment:
-    """The run as `predict` sees it, for use with `fit.model`."""
+    """Return the run with its fitted values set, as `predict` would, for use with `fit.model`."""
     settings = {fit.model.resolve(name): value for name, value in (run.formulas | run.numbers).items()}
     return run.replace(set=settings | {title: fit.values[label] for title, label in taken_over(fit, run).items()})
 
 
 def with_grids(runs: Sequence[Experiment]) -> list[Experiment]:
-    """Each with its own samples and then an even grid."""
-    points = max(len(run.times) for run in runs) + CURVE_POINTS  # One length compiles once.
+    """Return the runs, each with an even grid of times appended to its sample times."""
+    points = max(len(run.times) for run in runs) + CURVE_POINTS  # Equal lengths are compiled only once.
     return [
         with_more_times(run, np.linspace(0, np.max(run.times), points - len(run.times)))
         for run in with_same_events(runs)
@@ -143,12 +143,12 @@ def with_grids(runs: Sequence[Experiment]) -> list[Experiment]:
 
 
 def fitted_curves(fit: Fit) -> list[Curves]:
-    """For each experiment, at its own samples and then on an even grid."""
+    """Return the prediction for each experiment, at its sample times and then on an even grid."""
     return [predict(fit, None, run) for run in with_grids(fit.experiments)]
 
 
 def filter_predictions(fit: Fit) -> list[tuple[Named, Named]]:
-    """For each experiment of a fit by a filter: its prediction of each reading from those before, and the sd."""
+    """Return, for each experiment of a filter's fit, the one-step-ahead predictions and their standard deviations."""
     parts, (difference, sd, *_) = [], fit.misfit
     for run, place in zip(fit.experiments, fit.problem.places, strict=True):
         used = (difference[place] != 0) | (sd[place] != 1)
@@ -158,7 +158,7 @@ def filter_predictions(fit: Fit) -> list[tuple[Named, Named]]:
 
 
 def sample_paths(fit: Fit, count: int, key: int) -> list[tuple[np.ndarray, Named] | None]:
-    """For each experiment, times and what the sensors measure along paths of the fitted diffusion. None if all fail."""
+    """Return, for each experiment, times and the sensors' signals along paths of the fitted SDE. None if all fail."""
     found: list[tuple[np.ndarray, Named] | None] = []
     for run in fit.experiments:
         model, names = with_sensors_reported(run.applied_to(fit.model))
@@ -173,12 +173,12 @@ def sample_paths(fit: Fit, count: int, key: int) -> list[tuple[np.ndarray, Named
 
 
 def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
-    """For the values with these `labels`, each of which moves a little away from its bounds."""
+    """Set up finite differences in the values with these `labels`. A step that would pass a bound is reversed."""
     places = np.array([list(fit.values).index(label) for label in labels.values()], int)
     best, sd, bounds = (np.array(list(named.values()))[places] for named in (fit.values, fit.sd, fit.bounds))
     steps = NUDGE * np.where(best == 0, sd + 1e-12, np.abs(best))
     steps = np.where(best + steps > bounds[:, 1], -steps, steps)[: len(sd) * np.isfinite(sd).all()]
-    # With spare paths, one program serves several numbers of fitted values.
+    # Spare paths let one compiled program serve several numbers of fitted values.
     count = len(fit.problem.unknowns.titles)
     paths = np.tile(best, (1 + count + -count % FEWEST, 1))
     paths[1 : 1 + len(steps), : len(steps)] += np.diag(steps)
@@ -187,7 +187,7 @@ def _nudged(fit: Fit, labels: dict[str, str]) -> Uncertainty:
 
 
 def _drawn(fit: Fit, model: Model, labels: dict[str, str]) -> Uncertainty:
-    """A fitted value that is too vague to draw from stays at its best, with a warning."""
+    """Draw the values for each path. One that is too poorly determined stays at its fitted value, with a warning."""
     summary, random, varying = FitSummary.of(fit, []), np.random.default_rng(0), varying_names(model)
     best = {title: fit.values[label] for title, label in labels.items()}
     members, trained = member_draws(model := model.bind(best)), getattr(fit, "members", {})
@@ -238,7 +238,7 @@ def _standard_quantiles(sensor: Sensor, scope: Scope, shares: np.ndarray) -> np.
 
 
 def _read(sensor: Sensor, signals: np.ndarray, scope: Scope, factor: float) -> np.ndarray:
-    """(paths, times), with the sensor's noise on all but the first."""
+    """Return the signals, (paths, times), repeated to about `DRAWS` paths, with sensor noise on all but the first."""
     signals = np.vstack([signals[:1], np.tile(signals[1:], (DRAWS // (len(signals) - 1), 1))])
     shares = (np.random.default_rng(0).permutation(len(signals))[:, None] + 0.5) / len(signals)
     shares[0] = 0.5
@@ -250,7 +250,7 @@ def _read(sensor: Sensor, signals: np.ndarray, scope: Scope, factor: float) -> n
 
 
 def _absolute_sd(sensor: Sensor, scope: Scope, factor: float) -> Any:
-    """A sensor that declares no level has an sd of one, if that has been rescaled."""
+    """Return the sensor's absolute sd. With no declared noise, it is one if the fit was rescaled, and else zero."""
     return float(not has_noise_level(sensor) and factor != 1) if sensor.sd is None else scope(sensor.sd)
 
 

@@ -25,7 +25,7 @@ def _row(prior: dict, low: float, high: float) -> tuple:
 
 
 class Penalty(NamedTuple):
-    """For each point: the log of the prior density, and for each unknown its slope and the root of its information."""
+    """The log prior density at each point, with its gradient and the square root of each unknown's information."""
 
     log_density: Any
     slopes: Any
@@ -35,26 +35,30 @@ class Penalty(NamedTuple):
 
 @record
 class Prior:
-    """Each value, or its logarithm, is normal or Laplace's about a `centre`. A uniform law has no `steepness`."""
+    """Independent priors: each value, or its logarithm, has a normal or Laplace distribution about `centre`.
+
+    `steepness` is the reciprocal of the width, and is zero for a uniform prior.
+    """
 
     unknowns: Unknowns
     logarithmic: jax.Array | np.ndarray
     laplace: jax.Array | np.ndarray
     centre: jax.Array | np.ndarray
     steepness: jax.Array | np.ndarray
-    of_value: jax.Array | np.ndarray  # Whether the mode of a law of the logarithm is that of the value's own density.
+    # For a prior on the logarithm: whether to maximise the density of the value itself.
+    of_value: jax.Array | np.ndarray
     constant: jax.Array | np.ndarray
 
     @classmethod
     def of(cls, model: Model, unknowns: Unknowns) -> "Prior":
-        """For sampling, where every value needs a proper law."""
+        """Return the priors for sampling, where every value needs a proper distribution."""
         ends = zip(unknowns.labels, unknowns.lower, unknowns.upper, strict=True)
         rows = [_row(declared_prior(model, label.partition("[")[0], low, high), low, high) for label, low, high in ends]
         return cls(unknowns, *map(np.array, zip(*rows, strict=True)))
 
     @classmethod
     def as_written(cls, model: Model, unknowns: Unknowns) -> "Prior":
-        """For the mode, where a value with no prior adds nothing."""
+        """Return the priors for a maximum a posteriori fit, where a value with no prior adds nothing."""
         priors = [written_prior(model, label.partition("[")[0]) for label in unknowns.labels]
         if not any(priors):
             raise InputError(f"`priors` needs a `prior` in the model for one of {', '.join(unknowns.labels)}.")
@@ -76,7 +80,7 @@ class Prior:
         return -namespace(self, deviates).where(self.laplace, abs(deviates), 0.5 * deviates**2)
 
     def penalty(self, points: Any) -> Penalty:
-        """In the optimiser's coordinates."""
+        """Evaluate the priors at points in the optimiser's coordinates."""
         xp, scaled = namespace(self, points), self._scaled(points)
         deviates = self.steepness * (scaled - self.centre)
         stretch = self.unknowns.slopes(points) / xp.where(self.logarithmic, self.unknowns.values(points), 1)
@@ -86,7 +90,7 @@ class Prior:
         return Penalty(*(part.astype(points.dtype) for part in parts))
 
     def point(self, free: jax.Array) -> jax.Array:
-        """From coordinates without bounds to the optimiser's."""
+        """Map unbounded coordinates to the optimiser's."""
         low, high = self.unknowns.box()
         has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
         low, high, gap = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0), jax.nn.softplus(free)
@@ -94,7 +98,7 @@ class Prior:
         return jnp.where(has_low & has_high, low + (high - low) * jax.nn.sigmoid(free), one_sided)
 
     def free(self, point: np.ndarray) -> np.ndarray:
-        """The inverse of `point`, from a little inside the bounds."""
+        """Map the optimiser's coordinates to unbounded ones. A point on a bound is first moved a little inside."""
         low, high = self.unknowns.box()
         above, below = np.maximum(point - low, 1e-3), np.maximum(high - point, 1e-3)
         with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class Group(NamedTuple):
-    """Experiments of one form, stacked, so that they are compiled once."""
+    """Experiments with the same structure, stacked so that they are compiled once."""
 
     model: Model
     knots: Knot
@@ -36,12 +36,11 @@ class Problem:
     unknowns: Unknowns
     groups: tuple[Group, ...]
     reader: OdeReader | FilterReader
-    places: tuple[
-        jax.Array | np.ndarray, ...
-    ]  # For each experiment, where its (samples, sensors) stand among the readings.
+    # For each experiment, an array (samples, sensors) of indices into the readings.
+    places: tuple[jax.Array | np.ndarray, ...]
     by_likelihood: bool = static()
     prior: Prior | None = dataclasses.field(default=None, kw_only=True)
-    # For each reading, whether its noise is Laplace's.
+    # For each reading, whether it has Laplace noise.
     peaked: jax.Array | np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -66,13 +65,13 @@ class Problem:
         return dataclasses.replace(self, reader=dataclasses.replace(self.reader, stepper=stepper))
 
     def nameless(self) -> "Problem":
-        """Without what only the result needs, so that other runs of the same form share its program."""
+        """Return the problem without what only the result needs, so that similar runs share its compiled program."""
         unknowns = dataclasses.replace(self.unknowns, labels=("",) * len(self.unknowns.labels))
         prior = self.prior and dataclasses.replace(self.prior, unknowns=unknowns)
         return dataclasses.replace(self, unknowns=unknowns, prior=prior, places=(np.zeros(0, int),) * len(self.places))
 
     def blank(self, count: int) -> Misfit:
-        """A misfit of the right shape."""
+        """Return a placeholder misfit of the right shape for `count` points."""
         readings, unknowns, real = self.mask.size, len(self.unknowns.labels), real_type()
         slopes = np.zeros((count, readings, unknowns), real)
         extra = (np.zeros((count, unknowns), real), slopes) if self.by_likelihood else (None, None)
@@ -82,7 +81,7 @@ class Problem:
         return self.completed(blank, np.ones((count, unknowns), real))._replace(score=blank.score)
 
     def completed(self, misfit: Misfit, points: jax.Array | np.ndarray) -> Misfit:
-        """With the priors, and with what a search needs at the kinks of Laplace's law."""
+        """Add the priors to the misfit, and the weights that a search needs at the kinks of Laplace densities."""
         if self.prior is None and self.peaked is None:
             return misfit
         xp, weights = namespace(self, misfit, points), [misfit.sd * 0 + 1] * 2
@@ -93,7 +92,7 @@ class Problem:
 
         if self.peaked is not None:
             weights[0] = reweighted(self.peaked, misfit.difference / misfit.sd)
-            # Of its own scale, such a reading knows half as much as a Gaussian one.
+            # A Laplace reading carries half as much information about its scale as a Gaussian one.
             misfit = misfit._replace(
                 sd_jacobian=xp.where(self.peaked[:, None], misfit.sd_jacobian / 2**0.5, misfit.sd_jacobian)
             )
@@ -129,7 +128,7 @@ class Problem:
         return jax.vmap(function)(group)
 
     def scores(self, points: jax.Array, call_number: jax.Array | int = 0) -> tuple[jax.Array, jax.Array, Health]:
-        """The scaled residuals, the log-likelihood and the health, without derivatives."""
+        """Return the weighted residuals, the log-likelihood and the health, without derivatives."""
 
         def of_one(group: Group) -> tuple:
             readings, health = self._read(group, points, call_number)
@@ -140,7 +139,7 @@ class Problem:
         return jnp.where(self.mask, residuals, 0), densities.sum(1), health.overall(1)
 
     def __call__(self, points: jax.Array, call_number: jax.Array | int = 0) -> Misfit:
-        """`points` has the shape (points, unknowns). An experiment is differentiated for its own unknowns only."""
+        """Return the misfit at `points`, (points, unknowns). Each run is differentiated for its own unknowns only."""
 
         def of_one(group: Group) -> Misfit:
             placing = jax.nn.one_hot(group.positions, points.shape[1], dtype=points.dtype)
@@ -168,7 +167,7 @@ class Problem:
 
 
 def stacked_runs(trees: Sequence[T], knots: Sequence[Knot]) -> Iterator[tuple[list[int], T, Knot]]:
-    """For each set of runs of one form: their numbers, and their `trees` and padded knots on a first axis."""
+    """Yield, for each set of runs with the same structure, their indices and their stacked `trees` and padded knots."""
     alike: dict[jax.tree_util.PyTreeDef, list[int]] = {}
     for index, run in enumerate(zip(trees, knots, strict=True)):
         alike.setdefault(jax.tree.structure(run), []).append(index)

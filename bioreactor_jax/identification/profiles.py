@@ -14,14 +14,17 @@ from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import Named
 
 MOST_STEPS = 40
-# A profile that has not risen within this factor of the best value is open.
+# A profile is open if it stays below the threshold until the value has changed by a factor of e^this.
 FARTHEST = np.log(1e4)
 # A fall of -2 log-likelihood by more than this shows that the fit had not found the optimum.
 LOWEST_RISE = -0.1
 
 
 class Profile(NamedTuple):
-    """`rise` is -2 log of the likelihood ratio at each value. An end of `interval` is the bound, if it is `open`."""
+    """A likelihood profile. `rise` is -2 log of the likelihood ratio at each value.
+
+    An end of `interval` that is `open` is the value's bound.
+    """
 
     values: np.ndarray
     rise: np.ndarray
@@ -40,7 +43,10 @@ class Contour(NamedTuple):
 
 
 def _threshold(fit: Fit, dimensions: int, level: float) -> float:
-    """Where the noise was taken from the residuals, this is cost <= best (1 + p / (N - p) F)."""
+    """Return the rise in cost at the edge of the confidence region.
+
+    For a rescaled fit, this is the F test: cost <= best (1 + p / (N - p) F).
+    """
     from scipy import stats
 
     if not 0 < level < 1:
@@ -62,7 +68,7 @@ def _indices(fit: Fit, names: Iterable[str]) -> np.ndarray:
 
 
 def _refit(fit: Fit, points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The best points with the `held` coordinates as they are, and the rise of the cost there; NaN if unsolvable."""
+    """Refit with the `held` coordinates fixed. Return the points and the rise in cost, which is NaN on failure."""
     search = levenberg_marquardt.begin(fit.problem, points, 1e-6)
     search = search._replace(low=np.where(held, points, search.low), high=np.where(held, points, search.high))
     search = levenberg_marquardt.solve(fit.problem, search._replace(failed=np.isnan(points).any(1)), 100)
@@ -121,7 +127,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
 
 
 def better_optima(profiles: Mapping[str, Profile]) -> list[str]:
-    """The warning, if a profile found a better fit than the one that it is measured from."""
+    """Return a warning if a profile found a better optimum than the fit."""
     lowest = min(
         ((row.rise.min(), name, row.values[row.rise.argmin()]) for name, row in profiles.items()), default=None
     )
@@ -155,7 +161,7 @@ def _joined(fit: Fit, name: str, index: int, walks: list[list], threshold: float
 def contour(
     fit: Fit, first: str, second: str, *, points: int = 21, reach: float = 4.0, level: float = LEVEL
 ) -> Contour:
-    """The joint confidence region of two values, on a grid that reaches so many standard errors to each side."""
+    """Return the joint confidence region of two values, on a grid of `reach` standard errors to each side."""
     check_pooled(fit, "a contour")
     indices = _indices(fit, [first, second])
     low, high = (bound[indices] for bound in fit.problem.unknowns.box())

@@ -1,6 +1,6 @@
 """Predict one experiment's readings: along the ODE, or a step ahead with a filter.
 
-A reader is given a model whose fitted values are arrays with `count` points, and returns arrays with those first.
+A reader takes a model whose fitted values are arrays of `count` points. Its results have the points on the first axis.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 STEPS_PER_KNOT = 20
 
-# The loss of a squared residual s, over s. Each is 95% efficient for Gaussian noise.
+# Each loss of a squared residual s, divided by s. The robust ones are 95% efficient for Gaussian noise.
 LOSSES: dict[str, Callable] = {
     "squared": lambda s: 1.0,
     "huber": lambda s: (lambda over: 2 / over - 1 / over**2)(jnp.sqrt(jnp.maximum(s / 1.345**2, 1))),
@@ -52,7 +52,7 @@ def check_scoring(estimator: Estimator | None, rtol: float | None, atol: GivenAb
 
 
 def scoring_solver(model: Model, rtol: float | None, atol: GivenAbsolute, max_steps: int | None = None) -> Stepper:
-    """By default tighter than a simulation, since a precise sensor magnifies its error."""
+    """Return the ODE solver for scoring. Its default rtol is tight, since a precise sensor magnifies solver error."""
     rtol = 1e-9 if rtol is None and real_type() == np.float64 else rtol
     return choose_stepper("ode", rtol=rtol, atol=atol, max_steps=max_steps).suited_to(model)
 
@@ -61,8 +61,8 @@ def scoring_solver(model: Model, rtol: float | None, atol: GivenAbsolute, max_st
 class OdeReader:
     stepper: Any
     loss: str = static(default="squared")
-    keeps_rtol: bool = static(default=False)  # Else a search tightens it as it closes in.
-    padded: bool = static(default=False)  # Whether to stop at the knots that only fill up a timeline.
+    keeps_rtol: bool = static(default=False)  # If False, a search tightens rtol as it converges.
+    padded: bool = static(default=False)  # Whether the timeline has padding knots at its end, which are skipped.
 
     def __call__(self, model: Model, knots: Knot, count: int, call_number: jax.Array | int) -> tuple[Readings, Health]:
         return walk(
@@ -110,7 +110,7 @@ class FilterReader:
     stream: Stream
 
     def __call__(self, model: Model, knots: Knot, count: int, call_number: jax.Array | int) -> tuple[Readings, Health]:
-        """`call_number` numbers the call, so that each has random numbers of its own."""
+        """Filter the run at each point. Each `call_number` gives different random numbers."""
 
         def one_point(item: tuple) -> tuple:
             stream = self.stream.fork(Purpose.MEMBER, call_number).fork(Purpose.SEGMENT, item[1])

@@ -12,13 +12,13 @@ from bioreactor_jax.identification.misfit import Misfit
 from bioreactor_jax.identification.network_problem import NetworkProblem
 from bioreactor_jax.numerics.trees import real_type
 
-# A reading that is held out keeps its residual, with its sd widened by this.
+# A held-out reading keeps its residual, but its sd is multiplied by this so that it has no weight.
 _IGNORED = 2.0**30
 TOLERANCE = 1e-6
 
 
 class Regularised(NamedTuple):
-    """Each field has a row for each seed, or one for all."""
+    """A least-squares problem with a Gaussian prior. Each array has a row for each seed, or one row for all."""
 
     problem: NetworkProblem
     anchors: np.ndarray  # The mean of the prior.
@@ -36,7 +36,7 @@ class Regularised(NamedTuple):
         )
 
     def solved(self, points: np.ndarray, iterations: int, damping: ArrayLike = 1e-3) -> Search:
-        """A seed that is NaN is left out, and counts as failed."""
+        """Run Levenberg-Marquardt from `points`. A seed whose point is NaN is skipped, and counts as failed."""
         search = levenberg_marquardt.begin(self.problem, points.astype(real_type()))
         count = self.problem.mask.size + points.shape[1]
         blank = jax.tree.map(
@@ -47,7 +47,7 @@ class Regularised(NamedTuple):
         return levenberg_marquardt.solve_on_host(self.misfit, search, iterations + 1, TOLERANCE)
 
     def of_readings(self, misfit: Misfit) -> Misfit:
-        """Without the prior, and with no reading held out."""
+        """Return the misfit without the prior's rows, and with the held-out readings at their full weight."""
         count = self.problem.mask.size
         return misfit._replace(
             difference=misfit.difference[:, :count],

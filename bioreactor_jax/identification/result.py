@@ -50,7 +50,7 @@ class Starts(NamedTuple):
 
     @classmethod
     def of(cls, unknowns: Unknowns, search: Search) -> "Starts":
-        """The points may go on beyond these unknowns, with the weights of networks."""
+        """Summarise a search. Any coordinates after those of `unknowns` are network weights, and are left out."""
         xp, misfit = namespace(search, unknowns), search.misfit
         values = by_name(unknowns.labels, unknowns.values(search.point[:, : len(unknowns.labels)]).T)
         chi2, cost = (xp.where(search.failed, np.nan, part) for part in (misfit.chi2, misfit.cost))
@@ -58,7 +58,7 @@ class Starts(NamedTuple):
 
 
 def shares_along(directions: Array | np.ndarray, values: Named) -> list[Named]:
-    """Each change of the values as shares of them, with the largest equal to one."""
+    """Return each direction as relative changes of the values, scaled so that the largest is one."""
     sizes = np.array(list(values.values()))
     shares = directions / np.where(sizes == 0, 1, sizes)
     shares = [row / row[np.abs(row).argmax()] for row in shares if np.isfinite(row).all() and row.any()]
@@ -84,7 +84,7 @@ class Fit(Result):
     experiments : the experiments, with their own fitted values
     residuals : for each experiment {sensor: array (samples,)}, reading minus prediction, over the sensor's sd
     starts : where each start ended
-    problem, point, misfit : the optimiser's own view, from which `bioreactor_jax.identification` goes on
+    problem, point, misfit : the optimiser's internal state, which `bioreactor_jax.identification` uses
     """
 
     values: Named
@@ -106,7 +106,7 @@ class Fit(Result):
 
     @property
     def _population(self) -> list[str]:
-        """The values that are no draws from a law."""
+        """The labels of the fixed effects: all values but those that vary at random between runs."""
         return list(self.values)
 
     @property
@@ -114,7 +114,7 @@ class Fit(Result):
         return int(self.readings) - len(self._population)
 
     def _freedom_of(self, name: str) -> float:
-        """A prior can determine a value with no reading to spare, so such a fit takes the normal distribution."""
+        """Return the degrees of freedom for an interval. With priors they are infinite, as no reading need be spare."""
         return self.degrees_of_freedom if self.log_prior is None else np.inf
 
     @property
@@ -131,12 +131,12 @@ class Fit(Result):
 
     @property
     def log_prior(self) -> float | None:
-        """At the fitted values, if the fit used the priors."""
+        """The log prior density at the fitted values, or None if the fit used no priors."""
         return None if self.misfit.log_prior is None else float(self.misfit.log_prior)
 
     @property
     def noise_factor(self) -> float:
-        """By how much the sensors' variances were rescaled."""
+        """The factor by which the sensors' variances were rescaled."""
         return float(self.chi2) / self.degrees_of_freedom if self.rescaled else 1.0
 
     @property
@@ -158,7 +158,7 @@ class Fit(Result):
 
     @property
     def null_directions(self) -> list[Named]:
-        """Changes that leave the fit as it is. Each holds shares of the values, with the largest equal to one."""
+        """The directions in which the fit does not change, as relative changes of the values. The largest is one."""
         null = information_from(self.misfit.root_information).null_directions
         return shares_along(null * self.problem.unknowns.slopes(self.point), self.values)
 
@@ -166,7 +166,7 @@ class Fit(Result):
     def sensitivities(self) -> tuple[Named, ...]:
         """For each experiment {sensor: array (samples, names)}: the derivative of each reading's prediction.
 
-        That of a log-normal sensor is of the logarithm. Where the fit is robust, it is discounted as the reading is.
+        For a log-normal sensor it is the derivative of the logarithm. A robust loss scales it down with the residual.
         """
         slopes = np.where(
             self.problem.mask[:, None], self.misfit.jacobian / self.problem.unknowns.slopes(self.point), np.nan

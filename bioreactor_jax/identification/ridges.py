@@ -10,14 +10,15 @@ from bioreactor_jax.identification.problem import Problem
 from bioreactor_jax.identification.result import Fit
 
 AXES = 2
-# The rise off a curved ridge grows with the fourth power of the distance, whose mean is three.
+# Off a curved ridge, the cost rises with the fourth power of the distance, whose mean is 3 for a standard normal.
 DISTANCE = 3**0.25
 
 
 class Ridge(NamedTuple):
-    """If the data fix a product of two values, the ridge is straight in their logarithms; if a sum, in the values.
+    """The shape of the ridge of good fits.
 
-    `excess` is how much more the cost of the fit rises at a draw, on average, than the covariance says.
+    It is straight in the logarithms if the data determine a product of two values, and in the values if a sum. `excess`
+    is how much more the cost rises at a draw, on average, than the covariance predicts.
     """
 
     straight_in_values: bool = False
@@ -25,7 +26,7 @@ class Ridge(NamedTuple):
 
 
 def ridge_of(fit: Fit, law: Gaussian) -> Ridge:
-    """Try both kinds of draws along the vaguest directions. `law` covers the values that the fit determines."""
+    """Compare log-normal and normal draws along the least determined directions. `law` covers the determined values."""
     sizes = np.where(law.logarithmic, np.abs(law.values), np.inf)
     if len(law.titles) < 2 or not law.logarithmic.any():
         return Ridge()
@@ -51,7 +52,7 @@ def _squared_lengths(shifts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _rise(fit: Fit, values: np.ndarray) -> float:
-    """One step of a search that cannot move, since that program is compiled already."""
+    """Return the rise in cost at `values`. It uses one step of an immobile search, which is already compiled."""
     search = levenberg_marquardt.begin(fit.problem, np.asarray(fit.problem.unknowns.point(values))[None])
     search = levenberg_marquardt.solve(fit.problem, search._replace(low=search.point, high=search.point), 1)
     return np.inf if search.failed[0] else float(-search.misfit.gain_over(fit.misfit)[0] / fit.noise_factor)

@@ -26,7 +26,7 @@ def minimise(
     iterations: int | None,
     progress: bool,
 ) -> tuple[Search, Search]:
-    """Where every start ended, and the best of them."""
+    """Return the final state of every start, and that of the best."""
     default = 150 if problem.random else 300 if optimiser is None else 1000
     limit = checked_count("iterations", default if iterations is None else iterations)
     if optimiser is None and not problem.random:
@@ -35,8 +35,10 @@ def minimise(
 
 
 def with_scales_for_zeros(problem: Problem, points: jax.Array | np.ndarray) -> Problem:
-    """A value that starts at zero and has no bounds says nothing of its unit. Its scale is then read off the data:
-    it is the change that would move the predictions by as much as they are off."""
+    """Return the problem with scales from the data for unbounded values that start at zero, and so have no size.
+
+    The scale is the change that would move the predictions by as much as the residuals.
+    """
     unknowns = problem.unknowns
     if is_traced(problem, points) or is_compiling() or problem.random:
         return problem
@@ -80,7 +82,7 @@ def _by_levenberg_marquardt(
                     break
     else:
         search = levenberg_marquardt.solve(problem, search, limit, "rough")
-    # The polish keeps the shape of the search, and so its compiled code, with every other start switched off.
+    # Refine the best start with the others switched off. The shapes stay the same, so nothing is compiled again.
     leader = _best(search)
     polish = levenberg_marquardt.begin(problem, search.point, 1e-10)._replace(failed=np.arange(len(points)) != leader)
     polished = take(levenberg_marquardt.solve(problem, polish, limit, "fine"), leader)

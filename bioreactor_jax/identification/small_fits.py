@@ -1,4 +1,4 @@
-"""A small fit, run by run in a standard form, whose program serves other formulas, more rows and other unknowns."""
+"""Evaluate a small fit run by run in a standard form, so that one compiled program serves many models and data sets."""
 
 import dataclasses
 import functools
@@ -19,11 +19,11 @@ from bioreactor_jax.numerics.tape import doubled
 from bioreactor_jax.numerics.trees import is_compiling, is_traced, take
 from bioreactor_jax.results.health import Health
 
-# Beyond so many starts times knots, compiling the formulas pays.
+# Above this product of starts and knots, it is faster to compile the formulas than to interpret them.
 MOST_INTERPRETED = 2048
 MOST_STARTS = 4
 FEWEST_KNOTS = 128
-# So many operations times solver steps take about as long as compiling, after which they run several times as fast.
+# Interpreting this many operations times solver steps takes about as long as compiling, which is then much faster.
 MOST_WORK = 3e6
 
 _scores = outermost_jit(Problem.scores)
@@ -32,22 +32,22 @@ _evaluated = outermost_jit(Problem.__call__, quickly=True)
 
 class _Run(NamedTuple):
     problem: Problem
-    placing: np.ndarray  # (its unknowns, those of the whole fit): whether the two are the same.
-    readings: slice  # The others only fill it up.
-    operations: int = 0  # In its drift.
+    placing: np.ndarray  # (the run's unknowns, the fit's unknowns): True where they are the same unknown.
+    readings: slice  # The real readings. The rest are padding.
+    operations: int = 0  # The number of operations in the run's drift.
 
 
 @dataclasses.dataclass(frozen=True)
 class InterpretedMisfit:
-    """A problem as a function on the host."""
+    """A problem's misfit as a NumPy function, with the model's formulas interpreted instead of compiled."""
 
     problem: Problem
     runs: list[_Run]
-    work: list[float]  # One number: what has been played for problems of this form.
+    work: list[float]  # One number, shared by problems of this form: the operations interpreted so far.
 
     @classmethod
     def of(cls, problem: Problem, points: jax.Array | np.ndarray) -> "InterpretedMisfit | None":
-        """For as many points. None if it is better compiled as it is."""
+        """Return the interpreted misfit for this number of points, or None if the problem is better compiled."""
         if is_traced(points) or (runs := _standard_runs(problem, len(points))) is None:
             return None
         leaves, tree = jax.tree.flatten(problem)
@@ -85,7 +85,7 @@ def _work_for(*form: Hashable) -> list[float]:
 
 
 def scores_as_it_stands(problem: Problem) -> tuple[np.ndarray, np.ndarray, Health]:
-    """`Problem.scores`, where nothing is unknown."""
+    """Return `Problem.scores` for a problem with no unknowns."""
     runs = _standard_runs(problem, 1) or [_Run(problem, np.zeros((0, 0)), slice(None))]
     residuals, densities, health = zip(
         *jax.device_get([_scores(run.problem, np.zeros((1, 0))) for run in runs]), strict=True
@@ -128,6 +128,6 @@ def _standard_runs(problem: Problem, starts: int) -> list[_Run] | None:
 
 
 def _standard_unknowns(unknowns: Unknowns, positions: np.ndarray, titles: tuple[str, ...]) -> Unknowns:
-    """Those at -1 are spare. They stay at zero, and nothing reads them."""
+    """Return the unknowns at `positions`. A position of -1 gives a spare one, which stays at zero and is never read."""
     nameless = dataclasses.replace(unknowns, labels=("",) * len(titles), titles=titles, positions=(), preset=None)
     return jax.tree.map(lambda field: np.append(field, np.zeros(1, field.dtype))[positions], nameless)

@@ -14,7 +14,7 @@ from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.results.courses import courses_along
 
 Ranges = dict[str, tuple[float, float]]
-# The excess at which the draws spread some combination of the values over twice as widely as the data allow.
+# At this `Ridge.excess`, the draws spread some combination of the values over twice as widely as the data allow.
 MOST_EXCESS = 4.0
 
 
@@ -52,7 +52,7 @@ class FitSummary(NamedTuple):
 
     @property
     def freedom(self) -> dict[str, float]:
-        """Of each spread, as if it were the sd of so many values less one."""
+        """The effective degrees of freedom of each spread, found from its relative standard error."""
         return {
             title: float(np.clip((own / sd) ** 2 / 2 - 1, 2, max(self.runs - 1, 2)))
             for title, (own, sd) in self.spreads.items()
@@ -78,7 +78,7 @@ def ranges_along(result: Trajectories) -> Ranges:
 
 
 def beyond(fitted: Ranges, planned: Ranges) -> dict[str, float]:
-    """The farthest value of each name that leaves its fitted range by over a tenth of that."""
+    """Return the extreme planned value of each name that leaves its fitted range by over a tenth of that range."""
     found = {}
     for title in (title for title in planned if title in fitted):
         (low, high), (least, most) = fitted[title], planned[title]

@@ -16,15 +16,15 @@ from bioreactor_jax.numerics.trees import take
 from bioreactor_jax.results.diagnosis import causes
 
 SEEDS, MEMBERS, ITERATIONS = 8, 32, 10
-# The penalty starts at this share of chi2 for constant outputs, and falls by `EASING` at each stage.
+# The penalty starts at this fraction of the chi2 with constant outputs, and is divided by `EASING` at each stage.
 FIRST_PENALTY, EASING, MOST_STAGES = 0.01, 10**0.5, 14
-# It stops falling once so many stages have each failed to lower the held-out error by this share.
+# It stops falling once `PATIENCE` stages have failed to lower the held-out error by the fraction `LEAST_GAIN`.
 PATIENCE, LEAST_GAIN = 3, 0.01
 # The prior sd of an ordinary value, in the optimiser's coordinates. It only keeps an undetermined one from wandering.
 ORDINARY_SD = 2.0
-# The solver's rtol while seeds and members are searched, and for the best of them.
+# The solver's rtol for the seeds and members, and for the final refinement of the best seed.
 ROUGH, FINE = 3e-4, 1e-6
-_NEARLY_THERE = 1e-6  # The damping with which a search starts that is near its end.
+_NEARLY_THERE = 1e-6  # The initial damping of a search that starts near its optimum.
 
 
 class Stages(NamedTuple):
@@ -39,14 +39,14 @@ class Stages(NamedTuple):
 class Trained(NamedTuple):
     stages: Stages
     seeds: Search  # On all the data.
-    misfit: Misfit  # Of the best.
+    misfit: Misfit  # The misfit of the best seed.
     freedom: float  # The effective number of fitted values.
     members: np.ndarray  # The best point, and then the bootstrap's.
-    converged: bool  # Whether its last steps gained less than noise could.
+    converged: bool  # Whether the final refinement gained less than noise could explain.
 
 
 class Trainer:
-    """`start` has constant outputs. The `frozen` weights stay as they are there."""
+    """Trains networks from several seeds. `start` gives constant outputs, and `frozen` weights keep their start."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Trainer:
         hidden = np.zeros(len(start), bool)
         for title, network in networks.items():
             hidden[problem.slices[title]][network.gains.stop : network.layers[-1][0].min()] = True
-        # Hidden layers are drawn to their own random start, not to zero, where their units would die.
+        # The prior pulls hidden layers towards their random start, not towards zero, where their units would die.
         self.starts = start + (hidden & ~frozen) * random.standard_normal((seeds, len(start)))
         self.anchors = np.where(self.ordinary, problem.unknowns.point(problem.unknowns.start), self.starts)
 
@@ -87,9 +87,9 @@ class Trainer:
         # The errors of the bootstrap are as large as those of runs that were held out.
         surprise = (stages.held_out / stages.fitted)[stages.chosen]
         variance = max(surprise**2 * misfit.chi2 / count, misfit.chi2 / max(count - freedom, 1))
-        # They are known only from so many runs, for which Student's t allows.
+        # That variance is estimated from only a few runs, which Student's t allows for.
         variance *= (stdtrit(max(len(self.problem.places) - 1, 2), 0.95) / ndtri(0.95)) ** 2
-        # The weights that the data do not fix are as far from their anchors as those that they do.
+        # Assume that undetermined weights are as far from their prior means as the determined ones.
         moved = (point - self.anchors[best])[~self.ordinary]
         prior_sd = np.where(self.ordinary, ORDINARY_SD, min(np.sqrt(moved @ moved / max(freedom, 1)), 1))
         converged = bool(seeds.misfit.cost[best] - last.misfit.cost[best] < max(variance, 0.01) * np.sqrt(2 * count))
@@ -114,7 +114,7 @@ class Trainer:
     def stages(
         self, chi2: float, held_out: np.ndarray, iterations: int, done: Callable[[int], None]
     ) -> tuple[Stages, np.ndarray, np.ndarray]:
-        """With the seeds and the precision of the prior at the chosen stage."""
+        """Lower the penalty in stages. Return the stages, and the points and prior precision at the chosen one."""
         points, damping, variance = self.starts, np.array(1e-3), chi2 / float(self.problem.mask.sum())
         penalties, differences, kept = FIRST_PENALTY * chi2 / EASING ** np.arange(MOST_STAGES), [], []
         for stage, penalty in enumerate(penalties):
@@ -125,7 +125,7 @@ class Trainer:
             variance = float(np.mean((misfit.difference / misfit.sd)[used & ~held_out] ** 2))
             differences.append(misfit.difference)
             kept.append((points, self.precision(penalty, variance)))
-            # All stages are judged by the latest sd, since one that follows each prediction would reward a high one.
+            # All stages are weighted by the latest sd. An sd that follows each prediction would reward high ones.
             fitted, unseen = (
                 np.array([self._error(own / misfit.sd, used & part) for own in differences])
                 for part in (~held_out, held_out)
@@ -138,7 +138,7 @@ class Trainer:
         return Stages(penalties[: len(kept)], fitted, unseen, chosen), *kept[chosen]
 
     def _error(self, residuals: np.ndarray, used: np.ndarray) -> float:
-        """One run that lies outside the others, and cannot be predicted, then does not decide alone."""
+        """Return the geometric mean of the runs' RMS residuals, so that one unpredictable run does not dominate."""
         parts = (
             row[place][flags[place]]
             for row, flags in zip(residuals, used, strict=True)
@@ -148,10 +148,10 @@ class Trainer:
         return float(np.exp(np.mean(logarithms) / 2)) if logarithms else np.inf
 
     def _errors(self, best: Misfit, variance: float) -> np.ndarray:
-        """A draw for each seed, of this variance over that of the sensors.
+        """Draw bootstrap errors for each seed. `variance` is relative to the sensors' variance.
 
-        Each run's residuals of a sensor are taken as a whole, times a normal number, so that a misfit which lasts
-        counts in full. Independent noise makes up for the fewness of runs.
+        All of a sensor's residuals in one run are multiplied by the same normal number, so that a persistent error
+        counts in full. Independent noise is added to make up for the small number of runs.
         """
         places, mask, normal = self.problem.places, self.problem.mask, self.random.standard_normal
         residuals = best.difference * np.sqrt(variance * mask.sum() / max(best.chi2, 1e-30))
@@ -162,9 +162,9 @@ class Trainer:
 
 
 def folds(problem: Problem, seeds: int, times: Sequence[np.ndarray]) -> np.ndarray:
-    """(seeds, readings): what each seed does not see. A single run gives up every so many of its samples instead.
+    """Return which readings each seed holds out, (seeds, readings): whole runs, or every nth sample of a single run.
 
-    Where runs have values of their own, the first reading of each sensor stays, to tell those.
+    If runs have values of their own, each sensor's first reading is never held out, so that those can be fitted.
     """
     held_out, mask, first_kept = np.zeros((seeds, problem.mask.size), bool), problem.mask, []
     places = [place[np.argsort(own, kind="stable")] for place, own in zip(problem.places, times, strict=True)]

@@ -20,7 +20,7 @@ START_FACTOR = 3.0
 
 @record
 class Unknowns:
-    """A value that keeps its sign moves as a logarithm; any other moves in units of `scale`.
+    """The fitted values. One that keeps its sign is optimised as a logarithm, and any other in units of `scale`.
 
     `titles` are names in the model. `positions[e, k]` says which unknown holds `titles[k]` in experiment `e`,
     and `preset[e, k]` whether that experiment set the starting value itself.
@@ -60,7 +60,7 @@ class Unknowns:
         return xp.minimum(*ends), xp.maximum(*ends)
 
     def scattered(self, count: int, stream: Stream) -> jax.Array | np.ndarray:
-        """The start, then a Latin hypercube of other points: over the bounds where there are two."""
+        """Return the start and a Latin hypercube of other points: between the bounds if finite, else near the start."""
         first = self.point(self.start)
         if count == 1:
             return first[None]
@@ -114,7 +114,7 @@ def choose_unknowns(
     per_experiment: str | Iterable[str],
     bounds: Mapping[str, Any],
 ) -> Unknowns:
-    """A free name to which an experiment gives a value of its own is fitted for each experiment."""
+    """Return the unknowns of a fit. A free name that any experiment sets itself is fitted for each experiment."""
     apart = _names(model, per_experiment)
     titles = list(dict.fromkeys(_names(model, free) + apart))
     if not titles:
@@ -154,7 +154,7 @@ def choose_unknowns(
 def placed(
     model: Model, runs: Sequence[Experiment], unknowns: Unknowns, values: jax.Array | np.ndarray
 ) -> tuple[Model, tuple[Experiment, ...]]:
-    """The model with the shared values, and each experiment with its own."""
+    """Return the model with the shared values set, and each experiment with its own values set."""
     shared = {title: values[unknowns.labels.index(title)] for title in unknowns.titles if title in unknowns.labels}
     changed = []
     for run, positions in zip(runs, unknowns.positions, strict=True):

@@ -27,7 +27,7 @@ MOST_SCORE = 2.0  # The RMS of the errors, in units of their own sd.
 
 
 class Errors(NamedTuple):
-    """Of one sensor, over the readings that are not beyond a limit. `score` is the RMS in units of the band's sd."""
+    """One sensor's prediction errors, over the readings within its limits. `score` is their RMS in the band's sds."""
 
     readings: int
     rmse: float
@@ -36,7 +36,7 @@ class Errors(NamedTuple):
 
     @property
     def poor(self) -> bool:
-        """R2 says nothing of a signal that hardly moves, so it counts only if the errors are more than noise."""
+        """Whether the prediction is poor. A flat signal has a low R2, so R2 counts only if the errors exceed noise."""
         return self.score > MOST_SCORE or (self.r2 < LEAST_R2 and not self.score < 1.3)
 
 
@@ -46,7 +46,7 @@ def errors_of(
     predicted: Sequence[Mapping[str, Any]],
     sds: Sequence[Mapping[str, Any]] | None = None,
 ) -> Named:
-    """{sensor: Errors}, pooled. The arrays of each run start with a value for each of its samples."""
+    """Return {sensor: Errors}, pooled over the runs. Each array starts with a value for each sample of its run."""
     found, applied = Named(), [run.applied_to(model) for run in runs]
     for sensor in model.sensors:
         parts = [
@@ -66,7 +66,7 @@ def errors_of(
 
 
 def fit_errors(fitted: Fit, curves: Sequence[Curves]) -> Named:
-    """Of the `fitted_curves`, or of a filter's predictions."""
+    """Return {sensor: Errors} for the `fitted_curves`, or for the one-step predictions if the fit used a filter."""
     if isinstance(fitted.problem.reader, FilterReader):
         return errors_of(fitted.model, fitted.experiments, *zip(*filter_predictions(fitted), strict=True))
     return errors_of(fitted.model, fitted.experiments, [curve.sensors.mean for curve in curves])
@@ -74,7 +74,7 @@ def fit_errors(fitted: Fit, curves: Sequence[Curves]) -> Named:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Assessment(Result):
-    """Runs beside their predictions.
+    """A comparison of runs with their predictions.
 
     Attributes
     ----------
@@ -186,7 +186,7 @@ def validate(
     """Predict each run by a fit of all the others. `free` and the `options` are those of `fit`.
 
     Every fit starts from the model's values. Of a value that is fitted for each run, a held-out run takes what it sets
-    itself, or else the mean of the others; the bands allow for the spread only of what is `varying`.
+    itself, or else the mean of the others. The bands include the spread between runs only for `varying` values.
     """
     runs = checked_runs(model, experiments)[0]
     if len(runs) < 2:
