@@ -9,7 +9,7 @@ from jax import Array
 from bioreactor_jax.errors import unknown
 from bioreactor_jax.identification.information import information_from
 
-# Each with +1 if a smaller value is better.
+# +1 if a smaller value of the criterion is better, and -1 if a larger one is.
 CRITERIA = {"A": 1, "modified A": -1, "D": -1, "E": -1, "modified E": 1}
 VARIANCE = "variance:"
 
@@ -22,7 +22,7 @@ def checked_criterion(label: str, names: Sequence[str]) -> str:
 
 
 def variances(information: np.ndarray) -> np.ndarray:
-    """The diagonal of the inverse, which is infinite for whatever a singular matrix leaves undetermined."""
+    """Return the diagonal of the inverse. It is infinite for any value that a singular matrix leaves undetermined."""
     sizes = np.sqrt(np.diag(information))
     strengths, directions = np.linalg.eigh(information / np.outer(*[np.where(sizes == 0, 1, sizes)] * 2))
     strengths = np.where(strengths > 1e3 * np.finfo(information.dtype).eps, strengths, 0)
@@ -31,7 +31,7 @@ def variances(information: np.ndarray) -> np.ndarray:
 
 
 def criterion(information: Array | np.ndarray, label: str, names: Sequence[str] = ()) -> float:
-    """A number for an information matrix F, of the shape (names, names).
+    """Return a design criterion of an information matrix F, which has the shape (names, names).
 
     "A" is the trace of F⁻¹, "modified A" that of F, "D" the determinant, "E" the smallest eigenvalue, "modified E" the
     largest over the smallest, and "variance:NAME" an entry of F⁻¹. For a singular F, D and E are zero.
@@ -46,7 +46,7 @@ def criterion(information: Array | np.ndarray, label: str, names: Sequence[str] 
 
 
 def loss(information: Array | np.ndarray, label: str, names: Sequence[str]) -> Array:
-    """The logarithm of the criterion, signed so that less is better, and finite for a singular matrix."""
+    """Return the logarithm of the criterion, signed so that lower is better. It is finite for a singular matrix."""
     resolution, trace = jnp.finfo(information.dtype).eps, jnp.trace(information)
     information = information + (100 * resolution * trace + resolution) * jnp.eye(len(names), dtype=information.dtype)
     if label == "D":

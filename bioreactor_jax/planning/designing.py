@@ -1,4 +1,4 @@
-"""Choose the experiment that will say most."""
+"""Choose the most informative experiment."""
 
 import dataclasses
 import itertools
@@ -45,14 +45,14 @@ ACCURACY = Accuracy(gain=1e-7, slack=1e-6, iterations=100)
 class _Details(NamedTuple):
     times: Point
     margins: Point  # (constraints, times)
-    sensors: Point  # The number of the best set.
+    sensors: Point  # The index of the best set of sensors.
     gained: Point
     health: Health
 
 
 @record
 class _Informing:
-    """The loss is the logarithm of the criterion, for the best of the `sets` of sensors."""
+    """The design problem. Its loss is the logarithm of the criterion, for the best of the `sets` of sensors."""
 
     model: Model
     plan: Plan
@@ -122,7 +122,7 @@ def design(
     sensors, choose
         Which can be read, by default all; and how many of those to pick.
     spacing
-        The least time between two chosen samples. Without it, the best times are often replicates.
+        The minimum time between two chosen samples. Without it, the best times are often replicates.
     constraints, final_constraints
         Comparisons such as "S < 30", which must hold throughout the run, or at its end.
     until
@@ -174,7 +174,7 @@ def design(
         )
         _check_feasible(ends[0], problem.model, problem.limits)
         cautions += breaches(problem.limits, course)
-    if draws is not None:  # At the model's own values, the prediction tells.
+    if draws is not None:  # The prediction gives the warnings at the model's own values.
         cautions += step_warnings(take(ends[0].extras().health, slice(1, None)), "the design under the drawn values")
     result = _conclude(problem, replay, ends, cautions)
     if draws is None:

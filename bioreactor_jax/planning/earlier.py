@@ -10,7 +10,7 @@ from bioreactor_jax.planning.sensitivity import values_and_scales
 
 
 def known_from_fit(fit: Fit | None, titles: tuple[str, ...]) -> np.ndarray:
-    """What a fit knows of these names, allowing for its uncertainty about its others."""
+    """Return a fit's information matrix for these names, with its other values marginalised out."""
     if fit is None:
         return np.zeros((len(titles),) * 2)
     sizes = np.sqrt(np.diag(fit.information))
@@ -24,7 +24,7 @@ def known_from_fit(fit: Fit | None, titles: tuple[str, ...]) -> np.ndarray:
 def plausible_values(
     model: Model, titles: tuple[str, ...], before: np.ndarray, count: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Log-normal about the model's values, in mirrored pairs, and within its bounds."""
+    """Draw values that are log-normal about the model's, in antithetic pairs, and clipped to their bounds."""
     if vague := [title for title, variance in zip(titles, criteria.variances(before), strict=True) if not variance < 4]:
         raise InputError(f"`draws` needs a fit or earlier experiments that know {', '.join(vague)} at least roughly.")
     shifts = random.multivariate_normal(np.zeros(len(titles)), np.linalg.inv(before), -(-count // 2), method="eigh")

@@ -1,4 +1,4 @@
-"""Have a model note how near it comes to its limits, at moments that no grid of times would hit."""
+"""Make a model record its smallest constraint margins, at moments that a grid of times would miss."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from jax import Array
 from bioreactor_jax.model.expression import TIME, Expression, call, name, number
 from bioreactor_jax.model.model import Model
 
-# The breach that counts as none, as a share of a limit's size.
+# A constraint counts as kept if its violation is at most this fraction of its size.
 KEPT = 1e-4
 
 
@@ -24,7 +24,10 @@ def event_names(model: Model, count: int) -> list[str]:
 
 
 def noting_events(model: Model, margins: Sequence[Expression], sizes: Array) -> Model:
-    """The model's own events note the least of each margin, before and after them. That has exact derivatives."""
+    """Return the model with its events recording each margin's minimum, before and after they fire.
+
+    These minima have exact derivatives.
+    """
     declaration, titles = model.declaration(), event_names(model, len(margins))
     for title, margin, size in zip(titles, margins, sizes, strict=True):
         declaration["variables"][title] = {"initial": size, "report": False}
@@ -37,10 +40,10 @@ def noting_events(model: Model, margins: Sequence[Expression], sizes: Array) -> 
 def noting_lows(
     model: Model, margins: Sequence[Expression], sizes: Array | np.ndarray, share: float
 ) -> tuple[Model, list[tuple[str, str]]]:
-    """With an event that fires whenever a margin has fallen by a further `share`, and where it passes for broken.
+    """Return the model with events that record each margin's low point, and the names of its value and time.
 
-    Every method finds such moments: the ODE locates them, and Gillespie's looks after each jump. The names are those
-    of the last margin that was noted, and of its time.
+    An event fires whenever a margin has fallen by a further fraction `share`, and when it first counts as violated.
+    Every method finds such moments: the ODE solver locates them, and Gillespie's method checks after each jump.
     """
     declaration, found = model.declaration(), []
     for index, (margin, size) in enumerate(zip(margins, sizes, strict=True)):

@@ -1,4 +1,4 @@
-"""Whether a design keeps its promise if the model's values are a little off."""
+"""Check whether a design's standard errors still hold if the model's values are slightly wrong."""
 
 import contextlib
 
@@ -16,7 +16,10 @@ ERROR, TRIALS, MOST_LOSS = 0.01, 6, 2.0
 def fragility(
     design: Design, model: Model, before: np.ndarray, factor: float, random: np.random.Generator
 ) -> list[str]:
-    """A search gladly samples where a curve is steepest, even if the smallest error moves that place elsewhere."""
+    """Return a warning if small errors in the values would spoil the design.
+
+    The search likes to sample where a curve is steepest, even if a tiny error moves that point to another time.
+    """
     titles, found = tuple(design.values), []
     values, scales = values_and_scales(model, titles)
     for signs in random.choice([-1, 1], (TRIALS, len(titles))):

@@ -1,4 +1,4 @@
-"""The constraints of a plan: when they are imposed, and how far a run keeps them."""
+"""The constraints of a plan: when they are imposed, and by what margin a run keeps them."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -19,9 +19,9 @@ from bioreactor_jax.planning.extremes import KEPT, event_names, noting_events
 from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
 
 FEWEST_CHECKS = 32
-# The breach that moves a check, as a share of a limit's size.
+# A violation above this fraction of a limit's size moves a check to it.
 NOTICED = 1e-5
-_VAST = 1e30  # For a size that is not yet known.
+_VAST = 1e30  # Stands in for a size that is not yet known.
 
 
 class Course(NamedTuple):
@@ -33,9 +33,10 @@ class Course(NamedTuple):
 
 @record
 class Limits:
-    """They are imposed at every switch and event, and at `checks`, which are shares of the duration.
+    """The constraints of a plan. They are imposed at every switch and event, and at `checks`.
 
-    A check that is idle is moved to where a limit is broken, so the program stays the same.
+    `checks` are fractions of the duration. A check that is far from binding is moved to where a limit is violated, so
+    that their number stays the same and nothing is compiled again.
     """
 
     sizes: Point
@@ -64,7 +65,7 @@ class Limits:
         return bool(model.structure.triggers and len(self.throughout))
 
     def formulas(self, model: Model) -> tuple[Expression, ...]:
-        """What to read, at the `times`, from the model once it is `noting`."""
+        """Return the formulas to evaluate at the `times`, on the model that `noting` returns."""
         return self.margins + tuple(map(name, event_names(model, len(self.throughout) * self._meets_events(model))))
 
     def noting(self, model: Model) -> Model:
@@ -74,12 +75,12 @@ class Limits:
         return noting_events(model, [self.margins[index] for index in self.throughout], sizes)
 
     def read(self, values: jax.Array) -> jax.Array:
-        """The margins, from the `formulas` at the `times`. The last time but one stands for the model's own events."""
+        """Return the margins, from the values of the `formulas`. The last column but one holds any minima at events."""
         count = len(self.constraints)
         return values[:count].at[self.throughout, -2].set(values[count:, -1]) if len(values) > count else values
 
     def sized(self, margins: Iterable[np.ndarray]) -> "Limits":
-        """A size that is zero becomes the usual one of these margins, each an array (constraints, times)."""
+        """Return the limits with each zero size replaced by a typical size of these margins, (constraints, times)."""
         if self.sizes.all():
             return self
         found = np.nan_to_num([np.abs(np.where(own < _VAST, own, 0)).max(1) for own in margins], posinf=0).T
@@ -87,7 +88,7 @@ class Limits:
         return dataclasses.replace(self, sizes=np.where(self.sizes > 0, self.sizes, usual))
 
     def times(self, model: Model, run: Experiment, end: Any) -> Point:
-        """The checks first, and the end last."""
+        """Return the times at which the limits are imposed: the checks first, and the end of the run last."""
         parts = [self.checks * end, np.zeros(1), *sudden_moments(run, end, self._inputs(model))] * bool(
             len(self.checks)
         )
@@ -99,38 +100,38 @@ class Limits:
         return model.structure.reads(constraint.margin for constraint in self.constraints if not constraint.final)
 
     def imposed(self, margins: Point) -> Point:
-        """In one row, from an array (constraints, times). Each is in shares of its size."""
+        """Flatten margins, (constraints, times), to the vector that the search sees. Each is divided by its size."""
         xp = namespace(margins, self)
         sizes = xp.where(self.sizes > 0, self.sizes, 1)
         rows = [margins[k, -1 if own.final else 0 :] / sizes[k] for k, own in enumerate(self.constraints)]
         return xp.concatenate([xp.zeros(0), *rows])
 
     def by_constraint(self, imposed: np.ndarray, times: int) -> list[np.ndarray]:
-        """The parts of such a row."""
+        """Split a vector from `imposed` into one part for each constraint."""
         return np.split(imposed, np.cumsum([1 if own.final else times for own in self.constraints]))[:-1]
 
     def applying(self, margins: Point) -> np.ndarray:
-        """(constraints, ..., times), with those of the end alone infinite before it."""
+        """Return the margins, (constraints, ..., times), with those of final constraints infinite before the end."""
         margins = np.array(margins)
         margins[[own.final for own in self.constraints], ..., :-1] = np.inf
         return margins
 
     def kept(self, margins: np.ndarray) -> dict[str, np.ndarray]:
-        """Whether each path keeps each limit, from an array (constraints, paths, times). A failed one keeps none."""
+        """Return which paths keep each limit, from margins (constraints, paths, times). Failed paths do not."""
         found: dict[str, np.ndarray] = {}
         for constraint, own, size in zip(self.constraints, margins, self.sizes, strict=True):
             found[constraint.label] = found.get(constraint.label, True) & (own >= -KEPT * size).all(1)
         return found
 
     def breaches(self, course: Course) -> np.ndarray:
-        """The time of each dip that is one, as a share of the duration."""
+        """Return the times of the margins' local minima that violate a limit, as fractions of the duration."""
         shares = self.applying(course.margins / self.sizes[:, None])
         return np.concatenate([course.times[dips(row) & (row < -NOTICED)] for row in shares] or [[]]) / course.times[-1]
 
     def moved_to(self, shares: np.ndarray, margins: Point) -> "Limits | None":
-        """With checks at these shares of the duration; or None, if none is new.
+        """Return the limits with the slackest checks moved to these fractions of the duration, or None if none is new.
 
-        `margins` are those at the present times, (constraints, times).
+        `margins` are those at the present times, with shape (constraints, times).
         """
         wanted = [share for share in np.unique(shares) if 0 < share < 1 and share not in self.checks]
         if not wanted:
@@ -141,7 +142,7 @@ class Limits:
         return dataclasses.replace(self, checks=checks)
 
     def infeasible(self, what: str, margins: np.ndarray, times: np.ndarray, others: str = "") -> InputError:
-        """From the margins of the nearest plan, (constraints, times)."""
+        """Return the error for an infeasible problem, from the margins of the nearest plan, (constraints, times)."""
         shares, broken = self.applying(margins / self.sizes[:, None]), []
         for constraint, row, size in zip(self.constraints, shares, self.sizes, strict=True):
             if row.min() < -NOTICED:
@@ -153,7 +154,7 @@ class Limits:
 
 
 def sudden_moments(run: Experiment, end: Any, inputs: Iterable[str]) -> list[Point]:
-    """Each switch and event, the moment after an event, and that before a switch of these `inputs`."""
+    """Return the times of switches and events, just after each event, and just before each switch of `inputs`."""
     instant, events = max(1e-10, 8 * float(np.finfo(real_type()).eps)) * end, as_real([own.time for own in run.events])
     switches = {title: own.times for title, own in run.schedules.items() if len(own.times) <= MOST_CHOICES}
     return [
@@ -165,6 +166,6 @@ def sudden_moments(run: Experiment, end: Any, inputs: Iterable[str]) -> list[Poi
 
 
 def dips(values: np.ndarray) -> np.ndarray:
-    """Which are local minima."""
+    """Return a mask of the local minima."""
     edged = np.r_[np.inf, values, np.inf]
     return (values < edged[:-2]) & (values <= edged[2:])

@@ -1,4 +1,4 @@
-"""Find the best plan for one set of values: roughly from every start, and then closely from the best ends."""
+"""Find the best plan for one set of values: a rough search from every start, then a fine one from the best results."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,17 +26,17 @@ MANY_STEPS = 1500
 
 
 class Solved(NamedTuple):
-    problem: Outcome  # With the checks that this plan needed.
+    problem: Outcome  # With the check times that this plan needed.
     best: Trial
     course: Course
-    ends: list[Trial]  # Of the starts.
-    scale: float  # Zero, if no choice affects the objective.
+    ends: list[Trial]  # Where the rough search from each start ended.
+    scale: float  # A typical change in the loss. It is zero if no choice affects the objective.
     cautions: list[str]
     replay: Replay
 
 
 def with_accuracy(problem: Outcome, fine: bool) -> Outcome:
-    """A plan that takes very many steps is not worth them while there are others."""
+    """Set the solver's accuracy. The rough search allows few steps, since it can do without a very costly plan."""
     return _with_solver(
         problem, rtol=as_real(_RTOL[real_type().name][fine]), max_steps=np.int32(200_000 if fine else 10_000)
     )
@@ -48,7 +48,7 @@ def _with_solver(problem: Outcome, **changes: object) -> Outcome:
 
 
 def _negligible(problem: Outcome, trials: list[Trial]) -> dict[str, np.ndarray]:
-    """An absolute tolerance for each integral. The best plan may leave nothing of one but rounding errors."""
+    """Return an absolute tolerance for each integral. The best plan may reduce one to mere rounding error."""
     if not (titles := integrals(problem.model)):
         return {}
     sizes = (
@@ -59,7 +59,7 @@ def _negligible(problem: Outcome, trials: list[Trial]) -> dict[str, np.ndarray]:
 
 
 def _with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome:
-    """A feed that starves a culture often makes it stiff, though the model's usual runs are not."""
+    """Switch to the stiff solver if many candidates are costly. A feed that starves a culture often makes it stiff."""
     health = [trial.extras().health for trial in tried(problem, candidates[:BATCH])]
     costly = [
         own.status == Status.TOO_MANY_STEPS or own.steps > MANY_STEPS + 5 * len(problem.limits.checks) for own in health
@@ -70,7 +70,7 @@ def _with_a_suitable_solver(problem: Outcome, candidates: np.ndarray) -> Outcome
 def solved(
     problem: Outcome, candidates: np.ndarray, starts: int, open_solver: bool, final: bool, done: Callable[[int], None]
 ) -> Solved:
-    """Unless it is the `final` answer, a plan is returned even if nothing affects it or it breaks a limit."""
+    """Find the best plan. Only if `final` is it an error that nothing affects the objective, or a limit is violated."""
     problem = _with_solver(with_accuracy(problem, False), atol=_negligible(problem, []))
     problem, trials = screened(_with_a_suitable_solver(problem, candidates) if open_solver else problem, candidates)
     if not (working := [trial for trial in trials if np.isfinite(trial.loss)]):
@@ -99,7 +99,7 @@ def solved(
 
     closer = improved(problem, [end.point for end in distinct(found, scale, FINALISTS)], scale, FINE)
     results: list[tuple[Outcome, Trial, Course]] = []
-    for end in closer:  # More checks can only make an end worse.
+    for end in closer:  # More checks can only make a result worse.
         if np.isfinite(end.loss) and all(end.rank(TOLERATED) < other[1].rank(TOLERATED) for other in results):
             results.append(tightened(problem, end, course_at, scale, FINE))
     if not results:
@@ -113,7 +113,7 @@ def solved(
 
 
 def distinct(ends: list[Trial], scale: float, count: int) -> list[Trial]:
-    """The best few that differ in their loss."""
+    """Return up to `count` of the best results whose losses differ."""
     kept: list[Trial] = []
     for end in sorted(ends, key=lambda end: end.rank(ROUGH.slack)):
         if np.isfinite(end.loss) and all(abs(end.loss - other.loss) > 10 * ROUGH.gain * scale for other in kept):
@@ -122,13 +122,13 @@ def distinct(ends: list[Trial], scale: float, count: int) -> list[Trial]:
 
 
 def _promising(trials: list[Trial], count: int) -> list[Trial]:
-    """The best ones are often alike, so every fourth start is taken as it came."""
+    """Choose `count` starts: three quarters by rank, and the rest in their given order, as the best are often alike."""
     best = sorted(range(len(trials)), key=lambda index: trials[index].rank(ROUGH.slack))[: count - count // 4]
     return [trials[index] for index in list(dict.fromkeys([*best, *range(len(trials))]))[:count]]
 
 
 def loss_scale(problem: Outcome, trials: list[Trial]) -> float:
-    """How much the loss varies among the better plans, since the worse ones may be so without limit; or zero."""
+    """Return a typical change in the loss, or zero if it is constant. The worse half is ignored, as it is unbounded."""
     losses = np.array([trial.loss for trial in trials])
     if not problem.plan.labels or not np.isfinite(losses).all():
         return 1.0

@@ -1,4 +1,4 @@
-"""Choose the run that gives most."""
+"""Choose the run that maximises or minimises an objective."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
@@ -90,7 +90,7 @@ def optimise(
     method, dt
         "sde", "tau-leap" or "ssa" adds the model's process noise. `dt` is as for `simulate`.
     probability
-        With which each limit must hold under uncertainty; by default 0.95.
+        The probability with which each limit must hold under uncertainty; by default 0.95.
     quantile
         Improve the value that only this share of the runs fail to reach, such as 0.1, in place of the mean.
     draws
@@ -122,7 +122,7 @@ def optimise(
             f"{', '.join(changed)} no longer has the value that was fitted along with the network. Its errors then "
             "no longer make up for the network's, so the bands may be too wide."
         )
-    model = without_spread(model, varying_names(model))  # The law draws those.
+    model = without_spread(model, varying_names(model))  # `law` draws these values itself.
     hedging = _hedging(applied, law, bool(summary or drawn), method, dt, probability, quantile, draws)
     stepper = choose_stepper("ode", solver=solver).suited_to(applied)
 
@@ -147,7 +147,7 @@ def optimise(
 
     ranges = summary.ranges if summary else {}
     cautions += [*nominal.cautions, *comparison.cautions, *_extrapolation(ranges, comparison.prediction)]
-    # A plan that is to keep its limits less often than that may well break them at the model's own values.
+    # A plan that must keep its limits less than 90% of the time may well break them at the model's own values.
     cautions += [] if hedging and hedging.probability < 0.9 else breaches(problem.limits, course)
     priced_limits, range_prices = priced(problem, best, course)
     result = Optimum(
@@ -174,7 +174,7 @@ def optimise(
 
 
 def _summary(fit: Fit) -> FitSummary:
-    with collected_warnings():  # The fit has told of its own.
+    with collected_warnings():  # The fit has already given its warnings.
         return FitSummary.of(fit, [own.states for own in fitted_curves(fit)])
 
 
@@ -209,10 +209,10 @@ def _experiment(plan: Plan, point: np.ndarray, sensors: tuple[str, ...]) -> Expe
 
 
 def _present(run: object, fit: Fit | None, plan: Plan, end: float) -> Experiment:
-    """It lasts as long as the plan, unless the duration is open and it has one of its own."""
+    """Return the present run, ready to score. It lasts as long as the plan, or its own time if the duration is open."""
     if not isinstance(run, Experiment):
         raise InputError(f"`present` is an Experiment, such as one from load_experiment; got {run!r}.")
-    if fit is not None:  # What is shared is drawn.
+    if fit is not None:  # Shared values are left unset, so that they can be drawn.
         shared = {title for title, label in taken_over(fit, run).items() if title == label}
         run = with_fitted_values(fit, run)
         run = run.replace(set={key: own for key, own in (run.formulas | run.numbers).items() if key not in shared})

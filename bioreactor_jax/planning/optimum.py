@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 
 
 class Limit(NamedTuple):
-    """`margin` is the least room, in the limit's own unit, at the model's values; `time` is when that occurs.
+    """The state of one constraint under the plan.
 
-    `price` is how much the objective would improve for each unit by which the limit were eased.
+    `margin` is the smallest margin at the model's values, in the limit's own unit, and `time` is when it occurs.
+    `price` is the shadow price: how much the objective would improve for each unit by which the limit were relaxed.
     """
 
     margin: float
@@ -30,10 +31,10 @@ class Limit(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Of one plan, on draws to which none was tuned. A plan that is certain has one draw, and errors of zero."""
+    """One plan's score, on draws not used for tuning. With no uncertainty there is one draw, and errors are zero."""
 
     objective: Answer  # The mean, or the quantile that was asked for.
-    band: tuple[float, float]  # That holds 90% of the draws.
+    band: tuple[float, float]  # The interval that holds 90% of the draws.
     kept: Named  # {limit: Answer}, the probability that it holds.
     all_kept: Answer
     experiment: Experiment
@@ -48,7 +49,7 @@ class Gain(NamedTuple):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """For the mean, at 95%."""
+        """The 95% confidence interval of the mean."""
         return self.mean.value - QUANTILE * self.mean.error, self.mean.value + QUANTILE * self.mean.error
 
 
@@ -64,7 +65,7 @@ class Optimum(Result):
     goal : in words, such as "maximise the mean of P * V"
     objective : its value when the plan is simulated again; under uncertainty, on fresh draws
     limits : {constraint: Limit}
-    breach : the worst at the model's values, as a share of its limit; zero if there is none
+    breach : the worst violation at the model's values, as a fraction of its limit; zero if there is none
     range_prices : {"F upper": number}, for each range that binds, the improvement for each unit of widening
     scores : {plan: Score}, for the "optimal" one and, where there are such, the "nominal" and the "present" one
     gains : {plan: Gain}, over those others
@@ -101,7 +102,7 @@ class Optimum(Result):
         return None
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each choice."""
+        """Return a table with a row for each choice."""
         import pandas
 
         return pandas.DataFrame({"value": self.choices})

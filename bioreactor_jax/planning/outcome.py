@@ -27,7 +27,7 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 @record
 class _Reading:
-    """Walks as `paths` does, and reads formulas at each knot."""
+    """A task that simulates as `paths` does, and evaluates formulas at each knot."""
 
     paths: Paths
     formulas: tuple[Expression, ...] = static()
@@ -46,9 +46,10 @@ class _Reading:
 
 @record
 class Risk:
-    """How to make one number of many draws. The weights are for the draws in ascending order.
+    """How the draws are reduced to one objective and one set of margins. The weights apply to the sorted draws.
 
-    A margin is a low quantile, less a `backoff` times its sd. That is tuned on far more draws than the search has.
+    A margin is a low quantile, minus `backoff` times its standard deviation. The backoff is tuned on far more draws
+    than the search uses.
     """
 
     values: Mapping[str, Point]
@@ -64,13 +65,13 @@ class Details(NamedTuple):
     times: Point
     margins: Point
     spreads: Point
-    totals: Point  # Of the model's `integrals`.
+    totals: Point  # The final values of the model's `integrals`.
     health: Health
 
 
 @record
 class Outcome:
-    """The loss is the negative of the `gain` at the end."""
+    """The optimisation problem. Its loss is minus the `gain` at the end of the run."""
 
     model: Model
     plan: Plan
@@ -107,7 +108,7 @@ class Outcome:
         )
 
     def _stepper_for(self, point: jax.Array) -> Stepper:
-        """With as many equal steps for any duration, so that each path keeps its random numbers."""
+        """Return a stepper with the same number of steps for any duration, so that paths keep their random numbers."""
         if not (self.plan.has_open_end and isinstance(self.stepper, EulerMaruyama)):
             return self.stepper
         return dataclasses.replace(
@@ -116,7 +117,7 @@ class Outcome:
 
 
 def integrals(model: Model) -> list[str]:
-    """The states that act on no other, such as the sum of a squared error."""
+    """Return the states that act on no other, such as the integral of a squared error."""
     acting = drivers(model)
     return [title for title in model.states if title not in acting]
 
@@ -127,7 +128,7 @@ def _weighted_by_rank(values: jax.Array, weights: Point) -> jax.Array:
 
 
 def quantile_weights(level: float, count: int) -> np.ndarray:
-    """Those of Harrell and Davis (1982). Spread over several draws, they keep the quantile nearly smooth."""
+    """Return the quantile weights of Harrell and Davis (1982). They span several draws, so it is nearly smooth."""
     from scipy.special import betainc
 
     return np.diff(betainc(level * (count + 1), (1 - level) * (count + 1), np.linspace(0, 1, count + 1)))

@@ -32,14 +32,14 @@ class _Table:
 
 @dataclass(frozen=True)
 class _Profile:
-    """Values at equal distances over the whole run, however long that is chosen to be."""
+    """An input profile with equally spaced values over the whole run, whatever its duration."""
 
     values: tuple[_Choice, ...]
     linear: bool
 
 
 def _is_range(value: object) -> bool:
-    """A schedule has a `between` too, which is a word."""
+    """Return whether this is an open range. A schedule also has a `between`, but that is a string."""
     return isinstance(value, Mapping) and "between" in value and not isinstance(value["between"], str)
 
 
@@ -105,15 +105,15 @@ class Plan:
 
     ranges: Point  # (choices, 2)
     labels: tuple[str, ...] = static()
-    profiles: tuple[tuple[int, ...], ...] = static()  # The choices that make up each.
-    free_times: int = static()  # So many of the first choices are sample times.
+    profiles: tuple[tuple[int, ...], ...] = static()  # The indices of the choices in each profile.
+    free_times: int = static()  # The first this many choices are sample times.
     _times: Hashable = static()
     _until: Hashable = static()
     _tables: _Table = static()
 
     @classmethod
     def of(cls, times: object, inputs: object, events: Iterable, settings: object, until: object = None) -> "Plan":
-        """Without `until`, the run lasts to the latest time that a sample can have."""
+        """Parse a plan. Without `until`, the run lasts to the latest time that a sample can have."""
         reader = _Reader()
         with located("until"):
             ends = checked_bounds(until["between"]) if _is_range(until) else [until]  # type: ignore[index]
@@ -148,14 +148,14 @@ class Plan:
         return as_real(_filled(self._until, self.values(point), 0))
 
     def experiment(self, point: Point, sensors: Iterable[str] = (), name: str = "design") -> Experiment:
-        """With a stand-in for each reading."""
+        """Return the experiment at `point`, with a placeholder for each reading."""
         values, end = self.values(point), self.end(point)
         times = checked_times(_filled(self._times, values, end))
         readings = dict.fromkeys(sensors, np.ones(len(times)))
         return Experiment(times, readings, name=name, **_filled(self._tables, values, end))
 
     def checked_model(self, model: Model, sensors: Iterable[str] = (), name: str = "design") -> Model:
-        """With the settings of the middle of the ranges. Known numbers can be checked, so both corners are too."""
+        """Return the model with the settings at the middle of the ranges. Both ends are checked too."""
         for corner in (0.0, 1.0, 0.5):
             point = np.full(len(self.labels), corner)
             run = self.experiment(point, sensors, name)
@@ -164,7 +164,7 @@ class Plan:
         return applied
 
     def settings(self, model: Model) -> set[str]:
-        """The full names of all that it gives a value from the start."""
+        """Return the full names of everything that the plan sets from the start of the run."""
         run = self.experiment(np.full(len(self.labels), 0.5))
         return set(map(model.resolve, [*run.numbers, *run.formulas, *run.schedules]))
 

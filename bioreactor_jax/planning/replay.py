@@ -23,16 +23,16 @@ from bioreactor_jax.simulation.ensemble import simulate
 POINTS, FINE_POINTS = 200, 1000
 DEEPEST_DIPS, POINTS_IN_A_DIP = 16, 41
 MOST_ROUNDS = 12
-# By how much a margin falls between two notes of it: along one path, and in an ensemble.
+# The relative fall in a margin after which it is recorded again: along one path, and in an ensemble.
 _FINE_FALL, _ROUGH_FALL = 0.05, 0.3
-# A Brownian path passes its sampled extreme by this many sd of one step (Broadie, Glasserman and Kou 1997).
+# A Brownian path exceeds its sampled extreme by this many sd of one step (Broadie, Glasserman and Kou 1997).
 _UNSEEN = 0.5826
 
 
 class Replayed(NamedTuple):
-    """`gains` has a value for each path, and `margins` is an array (constraints, paths, times).
+    """A simulated plan. `gains` has a value for each path, and `margins` has shape (constraints, paths, times).
 
-    The least margin that a path had between the times stands at the next of them. `lows` are the moments of those.
+    If a path's smallest margin falls between two times, it is stored at the later one. `lows` holds when it occurred.
     """
 
     prediction: Simulation
@@ -49,15 +49,15 @@ class Replay(NamedTuple):
     model: Model
     limits: Limits
     gain: Expression = ZERO
-    stepper: Any = None  # Of the ODE, whose solver and absolute tolerances hold here too.
+    stepper: Any = None  # The search's ODE stepper, whose solver and absolute tolerances are reused.
 
     def grid(self, run: Experiment, end: float, points: int = POINTS) -> np.ndarray:
-        """Its length does not depend on the numbers in the run, so that one program serves them all."""
+        """Return the output times. Their number does not depend on the run's values, so they compile only once."""
         times = np.concatenate([np.linspace(0, end, points + 1), run.times, *sudden_moments(run, end, run.schedules)])
         return np.sort(np.clip(times, 0, end))
 
     def __call__(self, run: Experiment, times: np.ndarray, values: Table = None, **more: Any) -> Replayed:
-        """`values` are arrays with a number for each path. The prediction's warnings are not issued."""
+        """Simulate the run, without issuing its warnings. `values` holds arrays with a number for each path."""
         applied = run.applied_to(self.model).set(values)
         limits, lasting, fall = self.limits, self.limits.throughout, _ROUGH_FALL if "paths" in more else _FINE_FALL
         noting, notes = noting_lows(applied, [limits.margins[index] for index in lasting], limits.sizes[lasting], fall)
@@ -90,7 +90,7 @@ class Replay(NamedTuple):
         return Replayed(shown, read[0, :, -1], limits.applying(read[1:]), lows)
 
     def course(self, run: Experiment, end: float) -> Course:
-        """Along one path, which is looked at again where it comes nearest to a limit."""
+        """Return the margins along one path, on a grid that is refined where the path comes nearest to a limit."""
         if not len(self.limits.checks):
             return Course(times := self.grid(run, end), self(run, times).margins[:, 0])
         times = self.grid(run, end, FINE_POINTS)
@@ -105,7 +105,7 @@ class Replay(NamedTuple):
 
 
 def _roughness(margins: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The sd of the noise in one step. Second differences remove the drift, and a median the jumps."""
+    """Estimate the sd of the noise in one step. Second differences remove the drift, and a median the jumps."""
     from scipy.ndimage import median_filter
 
     distinct = np.flatnonzero(np.diff(times, prepend=-np.inf) > 1e-6 * times[-1])
@@ -118,7 +118,10 @@ def _roughness(margins: np.ndarray, times: np.ndarray) -> np.ndarray:
 def tightened(
     problem: Any, end: Trial, course_at: Callable[[np.ndarray], Course], scale: float, accuracy: Accuracy
 ) -> tuple[Any, Trial, Course]:
-    """Search again while a limit is broken between the checks. The problem has `limits`, and its extras `margins`."""
+    """Move the checks and search again while a limit is violated between them.
+
+    `problem` must have `limits`, and the extras of its trials must have `margins`.
+    """
     course = course_at(end.point)
     for _ in range(MOST_ROUNDS):
         if end.violation > TOLERATED or not (

@@ -57,7 +57,7 @@ class Design(Result):
 
     @property
     def notes(self) -> list[str]:
-        """Where the order of an event and a sample matters, but rounded times would not show it."""
+        """A note for each event that comes so shortly before a sample that rounded times would hide their order."""
         times = np.asarray(self.experiment.times)
         gaps = [(event.time, times - event.time) for event in self.experiment.events]
         return [
@@ -76,7 +76,7 @@ class Design(Result):
         }
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A row for each name, with its standard error before and after."""
+        """Return a table with a row for each name, and its standard error before and after."""
         import pandas
 
         return pandas.DataFrame({"value": self.values, "sd_before": self.sd_before, "sd_after": self.sd_after})

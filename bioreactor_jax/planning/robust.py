@@ -20,11 +20,11 @@ from bioreactor_jax.simulation.steppers.methods import choose_stepper
 
 SCORING_DRAWS = 4000
 MOST_ROUNDS, EXPLORING_ROUNDS, STARTS = 14, 3, 4
-# An infeasible search ends when so many rounds have gained less than this, in standard deviations of a limit.
+# An infeasible search ends after `IDLE_ROUNDS` rounds that gain less than `LEAST_GAIN` standard deviations.
 IDLE_ROUNDS, LEAST_GAIN = 3, 0.05
 CLOSE = Accuracy(1e-7, 1e-5, 100)
 FEWEST_STEPS, MOST_STEPS = 400, 50_000
-# A margin that varies by less than this share of its size is taken for certain.
+# A margin whose standard deviation is below this fraction of its size counts as certain.
 _CERTAIN = 1e-5
 
 
@@ -32,7 +32,7 @@ class Hedging(NamedTuple):
     law: Law
     draws: int
     probability: float
-    quantile: float | None  # Of the gain, which is to be large.
+    quantile: float | None  # The quantile of the gain to maximise, or None for the mean.
     settings: Mapping[str, Any]  # The method and its step, for `simulate`.
 
     @property
@@ -41,7 +41,7 @@ class Hedging(NamedTuple):
 
     @property
     def outcomes(self) -> int:
-        """How many different runs there are, if they are few. Else zero."""
+        """The number of distinct runs if only network members differ, and otherwise zero."""
         return 0 if self.noisy else self.law.outcomes
 
 
@@ -101,13 +101,13 @@ def _over_draws(nominal: Solved, hedging: Hedging, random: np.random.Generator) 
         quantile_weights(level, count),
         np.full(len(problem.limits.constraints), ndtri(level) - ndtri(1 - hedging.probability)),
     )
-    if count == hedging.outcomes:  # A further run is as likely to take any rank among these, so nothing is estimated.
+    if count == hedging.outcomes:  # A new run is equally likely to take any rank among these, so no backoff is needed.
         rank = max(int((count + 1) * (1 - hedging.probability)), 1)
         risk = dataclasses.replace(risk, margin_weights=np.eye(count)[rank - 1], backoff=0 * risk.backoff)
     problem = dataclasses.replace(problem, risk=risk)
     if not hedging.noisy:
         return problem
-    # Paths in equal steps move smoothly with the plan, which those of the other methods do not.
+    # Fixed-step SDE paths vary smoothly with the plan. Those of the other methods do not.
     longest = float(problem.plan.end(np.ones(len(problem.plan.labels))))
     step = hedging.settings["dt"] or longest / FEWEST_STEPS
     while True:
@@ -120,7 +120,7 @@ def _over_draws(nominal: Solved, hedging: Hedging, random: np.random.Generator) 
 
 
 def _room(limits: Limits, sample: Replayed, probability: float) -> np.ndarray:
-    """By how many sd of a normal law each limit is kept more often than it must be."""
+    """Return by how much each limit's probability of holding exceeds the target, on the standard normal scale."""
     from scipy.special import ndtri
 
     kept = limits.kept(sample.margins)
@@ -133,7 +133,10 @@ def _varying(limits: Limits, details: Details) -> np.ndarray:
 
 
 def _weak_moments(limits: Limits, details: Details, sample: Replayed, exploring: bool) -> np.ndarray:
-    """Where a limit that is certain is broken and, while `exploring`, where the worst draws come nearest to theirs."""
+    """Return where to add checks, as fractions of the duration.
+
+    These are the violations of limits that are certain and, while `exploring`, the low points of the worst draws.
+    """
     certain = np.where(_varying(limits, details).any(1, keepdims=True), np.inf, sample.margins[:, 0])
     found = [limits.breaches(Course(sample.times, certain))]
     for margins, moments in zip(sample.margins[limits.throughout], sample.lows, strict=True) if exploring else ():
@@ -145,9 +148,9 @@ def _weak_moments(limits: Limits, details: Details, sample: Replayed, exploring:
 def _calibrated(
     problem: Outcome, details: Details, room: np.ndarray, hedging: Hedging, earlier: dict[int, tuple[float, float]]
 ) -> Risk | None:
-    """With backoffs at which the search sees the `room` that the large sample does; or None, if it does already.
+    """Return the risk with backoffs adjusted to the `room` found in the large sample, or None if none must change.
 
-    `earlier` holds what the search last believed of each limit before its backoff, and the room that there was.
+    `earlier` holds, for each limit, the previous margin before backoff (in standard deviations) and the previous room.
     """
     from scipy.stats import norm
 

@@ -1,4 +1,4 @@
-"""Judge a finished plan: against other plans, and by what its limits cost."""
+"""Score a finished plan against other plans, and find the shadow prices of its limits."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Compared(NamedTuple):
 def compared(
     runs: Mapping[str, Experiment], replay: Replay, sign: int, hedging: Hedging | None, random: np.random.Generator
 ) -> Compared:
-    """Each run ends at its last time. All meet the same draws of the values, but each has process noise of its own."""
+    """Score each run up to its last time. All use the same draws of the values, but independent process noise."""
     found, cautions, (first, *others) = {}, [], runs
     count, key = SCORING_DRAWS, int(random.integers(2**62))
     count = min(count, hedging.law.size or hedging.outcomes or count) if hedging else count
@@ -99,7 +99,7 @@ def _missed(score: Score, hedging: Hedging | None) -> list[str]:
 
 
 def priced(problem: Outcome, best: Trial, course: Course) -> tuple[Named, Named]:
-    """The limits, and the ranges that bind. A profile's range is priced for all its steps at once."""
+    """Return the state of each limit, and the prices of the ranges that bind. A profile's steps are priced together."""
     limits, plan = problem.limits, problem.plan
     of_margins, of_choices = multipliers(best, _BINDING)
     count = len(best.extras().times)
@@ -114,7 +114,7 @@ def priced(problem: Outcome, best: Trial, course: Course) -> tuple[Named, Named]
             bool(imposed.min() <= _BINDING),
             float(prices.sum() / size),
         )
-        other = found.get(constraint.label, own)  # An equality has two.
+        other = found.get(constraint.label, own)  # An equality consists of two constraints.
         found[constraint.label] = own._replace(margin=min(own.margin, other.margin), price=max(own.price, other.price))
     stepped, ranges = {index for members in plan.profiles for index in members}, Named()
     for index in np.flatnonzero(of_choices > 0):

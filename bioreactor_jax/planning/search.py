@@ -29,19 +29,19 @@ _NEAR_BOUND, _FAILED = 1e-9, 1e6
 
 
 class _Stalled(Exception):
-    """SLSQP may search along one line after another, and gain nothing."""
+    """Stops SLSQP when it makes one line search after another without any gain."""
 
 
 class Problem(Protocol):
-    """A pytree."""
+    """A pytree that maps a point of the unit cube to a loss and constraint margins."""
 
     def __call__(self, point: jax.Array) -> tuple[tuple[jax.Array, jax.Array | np.ndarray], PyTree]:
-        """((loss, margins), extra). A margin is negative where a constraint is broken, in shares of its size."""
+        """Return ((loss, margins), extra). A margin is relative to its limit's size, and negative if violated."""
 
 
 class Accuracy(NamedTuple):
-    gain: float  # That which counts as none, as a share of the scale.
-    slack: float  # The breach that counts as none.
+    gain: float  # The gain that counts as none, as a fraction of the scale.
+    slack: float  # The constraint violation that is tolerated.
     iterations: int
 
 
@@ -60,7 +60,10 @@ class Trial(NamedTuple):
 
 @outermost_jit
 def _batch(problem: Problem, points: jax.Array) -> tuple[jax.Array, PyTree]:
-    """For each point a table: the loss and then the margins across, and the values and then their slopes down."""
+    """Return a table and the extras for each point.
+
+    The columns are the loss and then the margins. The first row holds their values, and the others their derivatives.
+    """
 
     @jax.jit(inline=True)
     def solved(problem: Problem, point: jax.Array) -> tuple[jax.Array, PyTree]:
@@ -82,7 +85,7 @@ def _batch(problem: Problem, points: jax.Array) -> tuple[jax.Array, PyTree]:
 
 
 def tried(problem: Problem, points: Sequence[np.ndarray] | np.ndarray) -> list[Trial]:
-    """One program serves any number of points."""
+    """Evaluate the points in batches of a fixed size, so that one compiled program serves any number of them."""
     trials: list[Trial] = []
     # Consecutive points go to different devices.
     places = np.argsort(np.arange(BATCH) % -(-BATCH // jax.device_count()), kind="stable")
@@ -108,7 +111,7 @@ def _lane(extras: PyTree, place: int) -> PyTree:
 
 
 def screened(problem: Any, candidates: np.ndarray) -> tuple[Any, list[Trial]]:
-    """The problem with a size for each of its `limits`, and the trials in the order given."""
+    """Return the problem with a size for each of its `limits`, and the trials of the candidates in their order."""
     trials = tried(problem, candidates)
     if (limits := problem.limits.sized(trial.extras().margins for trial in trials)) is problem.limits:
         return problem, trials
@@ -129,7 +132,7 @@ def improved(
     accuracy: Accuracy,
     done: Callable[[int], None] = lambda _: None,
 ) -> list[Trial]:
-    """Where each start ended, the best first. `scale` is a change of the loss that matters."""
+    """Run SLSQP from each start, and return the results, best first. `scale` is a significant change in the loss."""
     from scipy.optimize import minimize
 
     rounding = float(np.finfo(real_type()).eps)
@@ -163,7 +166,7 @@ def improved(
             )
         return best
 
-    # The threads of SLSQP's small matrices would spin on the cores that simulate.
+    # BLAS threads for SLSQP's small matrices would busy-wait on the cores that the simulations need.
     with warnings.catch_warnings(), _linear_algebra().limit(limits=1):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         tasks = [functools.partial(descend, first) for first in firsts]
@@ -172,7 +175,7 @@ def improved(
 
 
 def multipliers(trial: Trial, near: float) -> tuple[np.ndarray, np.ndarray]:
-    """How fast the loss would fall if each margin were widened, or each choice could leave the cube."""
+    """Return the Lagrange multipliers of the margins, and of the choices that lie on a face of the cube."""
     from scipy.optimize import nnls
 
     outward = (trial.point <= 10 * _NEAR_BOUND).astype(float) - (trial.point >= 1 - 10 * _NEAR_BOUND)

@@ -31,13 +31,13 @@ from bioreactor_jax.simulation.steppers.stepper import Stepper
 
 class Sensed(NamedTuple):
     information: jax.Array  # (draws, sensors, unknowns, unknowns), for changes in units of the `scales`.
-    margins: jax.Array  # (knots, constraints): the least over the draws.
+    margins: jax.Array  # (knots, constraints): the minimum over the draws.
     health: Health  # Of each draw.
 
 
 @record
 class Sensing:
-    """`values` has a row for each draw of the unknowns."""
+    """A task that predicts the readings and their weights. `values` has a row for each draw of the unknowns."""
 
     stepper: Stepper
     values: jax.Array | np.ndarray
@@ -62,7 +62,7 @@ class Sensing:
 
 
 def _weight(law: sensors.Prediction) -> jax.Array:
-    """What a reading knows of its own mean. One that is expected beyond a limit counts for nothing."""
+    """Return a reading's Fisher information about its own mean. It is zero if the mean is beyond a sensor's limit."""
     variance = law.sd_at(law.value) ** 2
     seen = (variance > 0) & ~jnp.asarray(law.censored(law.value))
     return jnp.where(seen, 1 if law.freedom is None else (law.freedom + 1) / (law.freedom + 3), 0) / jnp.where(
@@ -103,7 +103,7 @@ def information(model: Model, experiment: Experiment, free: str | Iterable[str],
     """The Fisher information about the `free` names, an array (free, free), at the model's values.
 
     It counts the readings that the experiment has or, if it has none yet, its sensors (by default all) at each of its
-    times. With `relative` it is for shares of the values, that is for their logarithms. It is differentiable in the
+    times. With `relative` it is for relative changes, that is for the logarithms. It is differentiable in the
     experiment's times and numbers.
     """
     if not experiment.measured:

@@ -1,4 +1,4 @@
-"""Points of a plan from which to search. Its profiles get many shapes, since each shape has optima of its own."""
+"""Starting points for the search. Profiles get many shapes, since each shape leads to local optima of its own."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +12,7 @@ DECADES = 2.5
 
 
 def scattered(plan: Plan, count: int, random: np.random.Generator) -> np.ndarray:
-    """A Latin hypercube, (count, choices), but for the profiles."""
+    """Return starting points, (count, choices): a Latin hypercube, with the profiles replaced by typical shapes."""
     shape = (count, len(plan.labels))
     points = (random.random(shape).argsort(0) + random.random(shape)) / count
     points[:, : plan.free_times].sort(1)
@@ -41,7 +41,7 @@ def _shaped(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def neighbours(plan: Plan, point: np.ndarray) -> np.ndarray:
-    """The point with its profiles smoothed, and moved by a step in time.
+    """Return copies of the point with its profiles smoothed, or shifted by a step in time.
 
     No gradient leads out of a pause that lies one step too early, or out of a gap in a feed.
     """
@@ -58,7 +58,7 @@ def neighbours(plan: Plan, point: np.ndarray) -> np.ndarray:
         return uniform_filter1d(median_filter(values, 3, mode="nearest"), 3, mode="nearest")
 
     def early(values: np.ndarray, sign: int) -> np.ndarray:
-        """Half of the peak goes to the step before it, or two thirds of that step to the peak."""
+        """Move half of the peak to the step before it or, for a negative sign, two thirds of that step to the peak."""
         peak, values = max(int(values.argmax()), 1), values.copy()
         moved = values[peak] / 2 if sign > 0 else -values[peak - 1] * 2 / 3
         values[peak - 1 : peak + 1] += [moved, -moved]

@@ -16,9 +16,10 @@ from bioreactor_jax.model.variation import varying_names
 
 
 class Law(NamedTuple):
-    """Fitted values, given draws of others, the members of networks, and about all these what varies between runs.
+    """The joint distribution of the uncertain values.
 
-    Of the given draws, one half is kept for scoring.
+    It combines fitted values, given draws, network members and the spread between runs. Half of the given draws are
+    used for tuning, and the other half for scoring.
     """
 
     fitted: Gaussian | None
@@ -33,7 +34,7 @@ class Law(NamedTuple):
     def of(
         cls, model: Model, fit: FitSummary | None, given: Draws, acting: Container[str], random: np.random.Generator
     ) -> "Law":
-        """Only of the names that are `acting`."""
+        """Build the distribution, for only those names that are in `acting`."""
         given = {title: values for title, values in given.items() if title in acting}
         halves = np.array_split(random.permutation(len(next(iter(given.values()), []))), 2)
         tuning, scoring = ({title: values[rows] for title, values in given.items()} for rows in halves)
@@ -53,12 +54,12 @@ class Law(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Of each half; zero if no draws were given."""
+        """The number of given draws that are kept for scoring; zero if none were given."""
         return len(next(iter(self.scoring.values()), []))
 
     @property
     def outcomes(self) -> int:
-        """How many different draws there are, if members are all that differs. Else zero."""
+        """The number of distinct draws if only network members differ, and otherwise zero."""
         return len(next(iter(self.members.values()), [])) * (len(self.titles) == len(self.members))
 
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
@@ -71,7 +72,7 @@ class Law(NamedTuple):
 
 
 def given_draws(model: Model, uncertainty: object) -> Draws:
-    """From a posterior or a table of arrays, and from any arrays that the model holds."""
+    """Return the draws in a posterior or a table of arrays, together with any arrays that the model holds."""
     if isinstance(uncertainty, Posterior):
         uncertainty = {label: np.ravel(own) for label, own in uncertainty.draws.items() if "[" not in label}
     if not isinstance(uncertainty, Mapping | None):
