@@ -25,7 +25,7 @@ from bioreactor_jax.observers.kinetics import Wish, checked_start, wish
 from bioreactor_jax.observers.rates import checked_gains
 
 LAWS = ("direct", "indirect", "least-squares", "none")
-# A parameter in the gain of the input keeps at least this share of the model's value.
+# A parameter in the input's gain keeps at least this fraction of its value in the model.
 LEAST_GAIN = 0.05
 
 
@@ -96,10 +96,10 @@ class Adaptive(Controller):
         gain = scales**2 / power * speed**2 / (4 if self.law == "direct" else 1) if self.gain is None else self.gain
         if self.law == "direct":
             direction = gain * regressor
-            # At a bound, the estimate moves to where the law would have asked for that bound.
+            # Anti-windup: at a bound, reset the estimate so that the control law would have asked for that bound.
             reset = -demand.gain * excess * direction / tuning.nonzero_size(direction @ regressor)
             moved = now.parameters - view.period * direction * demand.error
-            # A regressor near zero would need a vast reset. The estimate is then only kept from winding up far.
+            # A regressor near zero would need a huge reset. The estimate is then only clipped, to limit its windup.
             modest = (jnp.abs(reset) <= jnp.maximum(scales, jnp.abs(now.parameters))).all()
             unwinding = reset * (moved - now.parameters) > 0
             limit = jnp.where(unwinding, np.inf, jnp.maximum(2 * scales, jnp.abs(now.parameters)))
@@ -144,7 +144,7 @@ def _least_squares(
     period: Time,
     speed: jax.Array | float,
 ) -> laws.Adaptation:
-    """The covariance is for shares of the parameters, and each step is weighed against the size of its own terms."""
+    """Take one recursive least-squares step, on relative parameters and a regressor scaled to unit length."""
     size = tuning.nonzero_size(jnp.linalg.norm(now.filtered * scales))
     scaled = laws.Adaptation(
         now.parameters / scales, now.prediction / size, now.filtered * scales / size, now.covariance
@@ -172,8 +172,7 @@ def adaptive(
     bounds: Any = None,
     smoothing: Any = None,
 ) -> Adaptive:
-    """Linearising control in which the kinetics, and any other unknowns, are learnt on line. That is its integral
-    action.
+    """Linearising control that learns the kinetics and any other unknowns on line, which gives it integral action.
 
     The input must act on the output's first derivative. Measured rates replace kinetics, and species that are not
     measured come from the invariants of the scheme. If the output is a sensor of a rate, this regulates that gas flow.
@@ -186,9 +185,9 @@ def adaptive(
         Species taken to stay near zero, whose balances then replace kinetics. The outflow of a fast product must be
         measured.
     law
-        "direct" adapts on the tracking error; "indirect" and "least-squares" on that of a prediction; or "none".
+        "direct" adapts on the tracking error, "indirect" and "least-squares" on the prediction error; or "none".
     gain
-        Of the adaptation, for each parameter, in place of the default that follows from `speed`.
+        The adaptation gain of each parameter, in place of the default that follows from `speed`.
     output, input, setpoint, speed, bounds, smoothing
         As for `linearising`.
     """

@@ -43,7 +43,7 @@ def affine_form(
     flow = next(
         (form for form in forms if form.kind == "reactions" and structure.sensors[form.column].measures == output), None
     )
-    # Where a biomass cannot be found, the whole rate is the unknown.
+    # If a biomass cannot be reconstructed, the whole rate is taken as the unknown.
     whole = wanted._replace(per=tuple((reaction.name, ONE) for reaction in structure.reactions))
     for attempt in [wanted, *[whole] * (wanted.per is None and flow is None)]:
         kinetics = kinetics_of(structure, attempt)
@@ -81,7 +81,10 @@ def affine_form(
 def _of_states(
     balances: Balances, output: Expression, fast: tuple[str, ...], forms: list[SensorForm]
 ) -> "tuple[Expr, Expr]":
-    """Measured rates, and the balances of fast species, replace as many kinetics as they can."""
+    """Return the output and its time derivative, for an output that is a formula of the states.
+
+    Measured rates, and the balances of fast species, replace as many rate laws as they can.
+    """
     algebra, structure, sympy = balances.algebra, balances.structure, balances.algebra.sympy
     value = algebra(output)
     if algebra.reads(value, hidden=True) & structure.moving or algebra.reads(value) & {*fast, *structure.timed}:
@@ -121,8 +124,11 @@ def _of_states(
 
 
 def _of_gas_flow(balances: Balances, flow: SensorForm) -> "tuple[Expr, Expr]":
-    """The flow is a multiple of one rate, and takes the place of that reaction's biomass. Its trend is the relative
-    slope of the unknown in that rate."""
+    """Return the output and its time derivative, for a measured gas flow.
+
+    The flow is a multiple of one rate, so its reading replaces that reaction's biomass. The extra unknown `NAME_trend`
+    is the relative rate of change of the unknown in that rate.
+    """
     algebra, structure, sympy = balances.algebra, balances.structure, balances.algebra.sympy
     model = (algebra.matrix([list(flow.weights)], len(flow.weights)) * balances.rates)[0]
     living = [symbol for symbol in map(algebra.symbol, biomasses(structure)) if symbol in model.free_symbols]

@@ -38,7 +38,7 @@ class View(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """The law asks for the input need / gain. `extra` is whatever its own update wants of the same work."""
+    """What a control law asks for: the input `need / gain`. `extra` passes intermediate results on to `update`."""
 
     need: jax.Array
     gain: jax.Array
@@ -50,7 +50,7 @@ class Action(NamedTuple):
     input: jax.Array  # To apply until the next sample.
     wanted: jax.Array  # The same before saturation.
     error: jax.Array  # The set point minus the output, as the controller sees it.
-    held: jax.Array  # Whether the last input was kept, for a divisor near zero or a missing reading.
+    held: jax.Array  # Whether the last input was kept, because of a divisor near zero or a missing reading.
     adapted: dict[str, jax.Array]
 
 
@@ -58,12 +58,15 @@ class Memory(NamedTuple):
     own: PyTree
     input: jax.Array
     wanted: jax.Array
-    divisor: jax.Array  # The largest so far, to which a small one is compared.
+    divisor: jax.Array  # The largest size of the gain so far, against which a small one is judged.
 
 
 @record
 class Controller:
-    """A pytree with a pair of pure functions. A subclass gives its `start`, its `demand` and its `update`."""
+    """The base class of controllers: a pytree with pure functions `init` and `step`.
+
+    A subclass implements `start`, `demand` and `update`.
+    """
 
     output: Expression = static()
     input: str = static()
@@ -74,40 +77,39 @@ class Controller:
     smoothing: Any
 
     tracks = True  # Whether it has a set point.
-    iterates = False  # Whether its work differs from path to path.
+    iterates = False  # Whether it iterates, so that its work differs from path to path.
 
     def start(self, model: Model, view: View) -> PyTree:
         raise NotImplementedError
 
     def demand(self, model: Model, internal: PyTree, view: View) -> Demand:
-        """The model holds the last input."""
+        """Return what the control law asks for. The input in `model` is the previous one."""
         raise NotImplementedError
 
     def update(self, model: Model, internal: PyTree, view: View, demand: Demand, excess: jax.Array) -> PyTree:
-        """The model holds the input that is applied, which saturation has moved by `excess`."""
+        """Return the next internal state. `model` holds the applied input, which saturation moved by `excess`."""
         return internal
 
     def adapted(self, model: Model, internal: PyTree, view: View) -> dict[str, jax.Array]:
         return {}
 
     def remarks(self, plant: Model, scope: Scope, action: Any) -> dict[str, jax.Array]:
-        """Further columns for a closed loop, from the plant's true state."""
+        """Return extra columns for the result of a closed loop, computed from the plant's true state."""
         return {}
 
     def expecting(self, memory: Memory, period: jax.Array) -> Memory:
-        """In a closed loop, whose usual period is known beforehand."""
+        """Return the memory, given the usual sampling period. A closed loop calls this once, at its start."""
         return memory
 
     def after(self, memory: Memory, knot: Knot) -> Memory:
-        """In a closed loop, once any event of this knot has happened."""
+        """Return the memory after any event at this knot. A closed loop calls this at every knot."""
         return memory
 
     def at_bound(self, model: Model, action: Any) -> jax.Array:
         return action.input != action.wanted
 
     def init(self, model: Model, readings: Mapping[str, Any], estimates: Mapping[str, Any] | None = None) -> Memory:
-        """The controller's state, from the first readings. Raises InputError if it cannot work with what it is
-        given."""
+        """Return the controller's initial state. Raise InputError if the model or the readings do not suit it."""
         structure = model.structure
         if self.input not in structure.sources:
             raise unknown("input", self.input, model.inputs)
@@ -133,7 +135,7 @@ class Controller:
         readings: Mapping[str, Any],
         estimates: Mapping[str, Any] | None = None,
     ) -> tuple[Memory, Action]:
-        """The input to hold from `time` for one `period`, from readings by sensor and any estimates by name."""
+        """Return the new state and the input to hold for one `period`, from readings and any estimates by name."""
         view = View(jnp.asarray(time, real_type()), period, readings, estimates or {})
         demand = self.demand(model.bind({self.input: state.input}), state.own, view)
         usable = jnp.isfinite(demand.need) & jnp.isfinite(demand.gain)
@@ -158,7 +160,7 @@ class Controller:
         return later, Action(applied, wanted, demand.error, ~usable, self.adapted(model, state.own, view))
 
     def formula(self, structure: Structure) -> Expression:
-        """The output. A sensor's name stands for what it measures."""
+        """Return the output as a formula. A sensor's name stands for what it measures."""
         named = self.output.value in (*structure.states, *structure.definitions)
         return next(
             (sensor.measures for sensor in structure.sensors if sensor.name == self.output.value and not named),
@@ -171,7 +173,7 @@ class Controller:
         return declared if self.bounds is None else self.bounds
 
     def target(self, model: Model, time: Time, order: int = 0) -> list[jax.Array]:
-        """The set point and its first derivatives."""
+        """Return the set point and its first `order` time derivatives."""
         if self.setpoint_formula is None:
             return [jnp.asarray(self.setpoint, real_type()), *[jnp.zeros((), real_type())] * order]
         state = dynamics.initial_state(model)
@@ -182,13 +184,13 @@ class Controller:
         return with_derivatives(value, jnp.ones_like, order)(jnp.asarray(time, real_type()))
 
     def usual_speed(self, model: Model, period: Time) -> jax.Array | float:
-        """By default three times that of the process, as far as the sampling allows."""
+        """Return `speed`, or by default three times the process's speed, but at most a quarter of the sampling rate."""
         states = model.structure.reads([self.formula(model.structure)]).intersection(model.states)
         return 1 / jnp.maximum(1 / (3 * process_speed(model, states)), 4 * period) if self.speed is None else self.speed
 
 
 def with_derivatives(function: Callable, motion: Callable, order: int) -> Callable:
-    """`function` gives a list of one value. The result gives it with its derivatives along the field `motion`."""
+    """Extend `function`, which returns a list of one value, with its first `order` Lie derivatives along `motion`."""
     if order == 0:
         return function
     lower = with_derivatives(function, motion, order - 1)
@@ -210,7 +212,7 @@ def _with_their_drifts(structure: Structure, names: set[str]) -> set[str]:
 
 
 def states_behind(structure: Structure, formulas: Iterable[Expression]) -> list[str]:
-    """Those on which the future of the formulas depends."""
+    """Return the states on which the future values of the formulas depend."""
     events = [part for event in structure.triggers for part in event.formulas]
     found, earlier = structure.reads([*formulas, *events]), None
     while found != earlier:
@@ -220,7 +222,7 @@ def states_behind(structure: Structure, formulas: Iterable[Expression]) -> list[
 
 @functools.lru_cache(maxsize=256)
 def levels(structure: Structure, output: Expression, title: str) -> list[set[str]]:
-    """The names that the output reads, then those that its derivatives do, up to the first that reads the input."""
+    """Return the names that the output depends on, then those of each derivative, until one includes the input."""
     found = [structure.reads([output])]
     while title not in found[-1]:
         found.append(_with_their_drifts(structure, found[-1]))
@@ -235,8 +237,10 @@ def levels(structure: Structure, output: Expression, title: str) -> list[set[str
 
 
 def seen_state(model: Model, view: View, needed: Collection[str]) -> jax.Array:
-    """From the estimates, or else from sensors that read one state each. What is not `needed` keeps its initial
-    value."""
+    """Return the state vector, from the estimates or else from sensors that each read one state.
+
+    A state that neither gives keeps its initial value, and raises InputError if it is `needed`.
+    """
     structure, initial = model.structure, dynamics.initial_state(model)
     scope, known = dynamics.evaluate(model, initial, view.time), {}
     for form in (

@@ -26,7 +26,7 @@ from bioreactor_jax.numerics.trees import record
 @record
 class Linearising(Controller):
     def degree(self, model: Model) -> int:
-        """How often the output must be differentiated before the input appears."""
+        """Return the relative degree: how often the output must be differentiated before the input appears."""
         return len(levels(model.structure, self.formula(model.structure), self.input)) - 1
 
     def start(self, model: Model, view: View) -> tuple:
@@ -73,7 +73,7 @@ class Linearising(Controller):
 def linearising(
     output: str, input: str, setpoint: str | ArrayLike, *, speed: Any = None, bounds: Any = None, smoothing: Any = None
 ) -> Linearising:
-    """The input that makes the error fade exponentially, if the model is right. It has no integral action.
+    """A controller that makes the error decay exponentially, if the model is right. It has no integral action.
 
     It needs every state that the output's derivatives read, from sensors or an estimator, and takes any parameters that
     the estimator tracks. Only the output is stabilised.

@@ -35,7 +35,7 @@ class _Tally(NamedTuple):
     effort: jax.Array
     saturated: jax.Array
     held: jax.Array
-    free_until: jax.Array  # The last time at which the input was within its bounds.
+    free_until: jax.Array  # The last time at which the input was not stuck, at a bound or by being held.
     earlier_error: jax.Array  # At the start of the last quarter.
     error: jax.Array
     washed_out: jax.Array
@@ -60,7 +60,7 @@ class Loop:
     estimator: Estimator | None
     controller: Controller
     rows: jax.Array | np.ndarray
-    # For each knot, the time until the next sample, and the share of the run that it stands for.
+    # For each knot, the time until the next sample, and its trapezoidal weight as a fraction of the run.
     periods: jax.Array | np.ndarray
     shares: jax.Array | np.ndarray
     end: Time
@@ -210,7 +210,7 @@ class Loop:
 
 
 def _decided(shared: tuple[Loop, Knot, jax.Array], own: tuple[PyTree, Memory, dict], _: object = None) -> tuple:
-    """For one path: the estimator and the controller after a knot, and the action."""
+    """Step the estimator and the controller of one path at a knot. Return their new states and the action."""
     (loop, knot, period), (estimator, memory, readings) = shared, own
     estimator, estimates = loop._estimate(loop.believed, estimator, knot, readings, memory.input)
     moved, action = loop.controller.step(knot.at(loop.believed), memory, knot.time, period, readings, estimates)

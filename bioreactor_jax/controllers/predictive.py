@@ -28,7 +28,7 @@ from bioreactor_jax.simulation.steppers.methods import checked_count, choose_ste
 from bioreactor_jax.simulation.steppers.stepper import advance
 
 MOST_EVALUATIONS = 60
-# The move that counts as none, as a share of an input that would matter.
+# A step of the search below this fraction of a significant input counts as converged.
 TOLERANCE = 1e-4
 USUAL_CORRECTION = 0.3
 NO_DERIVATIVE = "a predictive controller has no derivative, since it optimises. Take differences with a fixed key."
@@ -42,15 +42,15 @@ class Planned(NamedTuple):
     error: jax.Array  # Zero, if there is no set point.
     held: jax.Array  # Whether nothing could be predicted, so that the earlier plan was followed.
     adapted: dict[str, jax.Array]
-    failed: jax.Array  # Whether it was held, or the search did not converge, or the plan must break a limit.
+    failed: jax.Array  # Whether it was held, or the search did not converge, or the plan violates a limit.
     plan: jax.Array  # (scenarios, horizon)
 
 
 class _Plan(NamedTuple):
     inputs: jax.Array  # (scenarios, horizon), from the next sample on.
-    expected: jax.Array  # The state at that sample.
-    period: Time  # A running mean.
-    disturbance: jax.Array  # What the model's drift has been missing.
+    expected: jax.Array  # The state that is predicted for the next sample.
+    period: Time  # The running mean of the sampling period.
+    disturbance: jax.Array  # The estimated error in the model's drift.
 
 
 class _Start(NamedTuple):
@@ -61,7 +61,7 @@ class _Start(NamedTuple):
 
 @record
 class Predictive(Controller):
-    """With no set point, `sign` times the output is to be large."""
+    """A model predictive controller. If it has no set point, it maximises `sign` times the output."""
 
     move_penalty: Any
     correction: Any
@@ -103,7 +103,7 @@ class Predictive(Controller):
         return memory._replace(own=memory.own._replace(period=period))
 
     def after(self, memory: Memory, knot: Knot) -> Memory:
-        """What an event does is no disturbance."""
+        """Forget the predicted state after an event, so that the jump is not taken for a disturbance."""
         return memory._replace(own=memory.own._replace(expected=nan_where(knot.has_event, memory.own.expected)))
 
     def _state(self, model: Model, view: View) -> jax.Array:
@@ -129,7 +129,7 @@ class Predictive(Controller):
         return (action.input == low) | (action.input == high)
 
     def _predicted(self, model: Model, start: _Start, inputs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The output and the state at the end of each period, and the margins at each check."""
+        """Return the output and the state at the end of each period, and the margins at each check."""
         stepper = choose_stepper("ode", rtol=1e-6, max_steps=5000).suited_to(model)
 
         def cross(state: jax.Array, item: tuple) -> tuple[jax.Array, tuple]:
@@ -146,7 +146,7 @@ class Predictive(Controller):
         return outputs[self.checks - 1 :: self.checks], states[self.checks - 1 :: self.checks], margins.ravel()
 
     def _tuning(self, model: Model, start: _Start, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """From the response to a step: an input that matters, whatever its bounds; and the weight of a move."""
+        """Return the size of a significant input and the root of the move penalty, both from the step response."""
         (low, high), usual, sizes = (
             self.limits(model),
             jnp.abs(inputs).max(),
@@ -161,24 +161,27 @@ class Predictive(Controller):
         if self.move_penalty is not None or not self.tracks:
             return unit, jnp.sqrt(0.0 if self.move_penalty is None else self.move_penalty)
         lasting, prompt = jnp.abs(outputs).max() / step, jnp.abs(jnp.diff(outputs, prepend=0)).max() / step
-        return unit, jnp.sqrt(lasting) * jnp.sqrt(prompt)  # With less, a wrong gain would make the loop swing.
+        return unit, jnp.sqrt(lasting) * jnp.sqrt(prompt)  # With less, a wrong gain would make the loop oscillate.
 
     def _reference(self, model: Model, start: _Start) -> tuple[jax.Array, jax.Array]:
-        """The present error, and the set point over the horizon less the error that may remain."""
+        """Return the present error, and the reference: the set point over the horizon minus the error still allowed."""
         targets = jax.vmap(lambda time: self.target(model, time)[0])(start.times)
         error = targets[0] - dynamics.evaluate(model, start.state, start.times[0])(self.formula(model.structure))
         left = 0 if self.speed is None else error * jnp.exp(-self.speed * (start.times[1:] - start.times[0]))
         return error * self.tracks, targets[1:] - left
 
     def _start(self, model: Model, earlier: _Plan, view: View) -> tuple[_Start, jax.Array]:
-        """With the new mean period. A short one among longer ones neither shortens the horizon nor teaches much."""
+        """Return the start of the prediction, and the new mean period.
+
+        One short period among longer ones hardly shortens the horizon, or changes the disturbance estimate.
+        """
         state = rows.stacked(dynamics.non_negative(model, self._state(model, view)))
         surprise = (state - earlier.expected) / earlier.period
         known = jnp.isfinite(surprise) & np.isin(model.states, self._needed(model))
         usual = jnp.maximum(view.period, 0.8 * earlier.period + 0.2 * view.period)
         times = view.time + jnp.append(0, view.period + usual * np.arange(self.horizon, dtype=real_type()))
         learnt = earlier.disturbance + self.correction * jnp.where(known, surprise, 0)
-        # What was learnt over short periods is too noisy to be stretched over a long one.
+        # A disturbance estimated over short periods is too noisy to extrapolate over a long one.
         return _Start(
             state, times, jnp.where(usual > 2 * earlier.period, 2 * earlier.period / usual, 1) * learnt
         ), usual
@@ -192,7 +195,7 @@ class Predictive(Controller):
         readings: Mapping[str, Any],
         estimates: Mapping[str, Any] | None = None,
     ) -> tuple[Memory, Planned]:
-        """The input to hold from `time` for one `period`, from readings by sensor and any estimates by name."""
+        """Return the new state and the input to hold for one `period`, from readings and any estimates by name."""
         view = View(jnp.asarray(time, real_type()), jnp.asarray(period, real_type()), readings, estimates or {})
         return _planned(*limit_derivatives((self, model, state, view), NO_DERIVATIVE))
 

@@ -16,7 +16,7 @@ from bioreactor_jax.simulation.steppers.methods import checked_positive
 
 @record
 class ProportionalIntegral(Controller):
-    """Its own state is the integral part of the input, which starts at the model's input."""
+    """A PI controller. Its internal state is the integral term, which starts at the model's input."""
 
     gain: jax.Array | float
     integral_time: jax.Array | float

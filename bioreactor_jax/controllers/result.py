@@ -33,7 +33,7 @@ class ClosedLoop(Trajectories):
     washed_out : array (paths,), whether the condition for washout held at any sample
     mean_output : array (paths,), the mean over time of the plant's true output, or of an economic objective
     failed : array (paths,), the share of the time for which a predictive controller had flagged its step
-    breach : array (paths,), the most by which the plant broke a limit at a sample, as a share of that limit
+    breach : array (paths,), the plant's largest violation of a limit at a sample, as a fraction of that limit
     paths : {name: array (paths, times)}, or None unless `keep_paths` was set
     """
 
@@ -54,7 +54,7 @@ class ClosedLoop(Trajectories):
 
     @property
     def washout(self) -> answers.Answer:
-        """Its probability, with the Monte Carlo error."""
+        """The probability of washout, with its Monte Carlo error."""
         share = answers.share(np.count_nonzero(self.washed_out), np.size(self.washed_out))
         return share if self.uncertain else share._replace(error=np.nan)
 
