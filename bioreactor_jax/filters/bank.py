@@ -35,7 +35,7 @@ class BankState(NamedTuple):
 
 @record
 class Bank(Estimator):
-    members: Named  # Of (a model or None, an estimator).
+    members: Named  # {label: (model or None, estimator)}
     switching: jax.Array | float
     rule: str = static()
     levels: tuple[float, ...] = static()
@@ -116,7 +116,7 @@ class Bank(Estimator):
 
 
 def _mixture_quantiles(model: Model, probabilities: jax.Array, each: Summary, levels: tuple[float, ...]) -> jax.Array:
-    """Of a mixture of Gaussians with the members' moments, by bisection and one Newton step for the derivative."""
+    """Return the quantiles of the members' Gaussian mixture, by bisection. A Newton step gives their derivative."""
     live = probabilities[:, None, None] > 0
     mean, sd = jnp.where(live, each.mean[..., None], 0), jnp.where(live, each.sd[..., None], 0)
     sd, wanted = (

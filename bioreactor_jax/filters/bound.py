@@ -30,12 +30,15 @@ from bioreactor_jax.simulation.steppers.methods import check_step_count, checked
 
 
 def _informed(bound: jax.Array, information: jax.Array) -> jax.Array:
-    """(bound^-1 + information)^-1, for a bound that may be singular."""
+    """Return (bound^-1 + information)^-1, for a bound that may be singular."""
     return jnp.linalg.solve(jnp.eye(len(bound)) + bound @ information, bound)
 
 
 def _through_step(model: Model, bound: jax.Array, cloud: jax.Array, time: Time, length: Time) -> jax.Array:
-    """The recursion, rearranged about the precision-weighted mean of the Jacobian so that nothing large cancels."""
+    """Advance the bound by one time step.
+
+    The recursion is rearranged about the precision-weighted mean Jacobian, to avoid cancellation of large terms.
+    """
     floor = jnp.diag(jnp.stack(typical_sizes(model)) ** 2) * jnp.finfo(bound.dtype).eps
 
     def terms(state: jax.Array) -> tuple:
@@ -113,7 +116,7 @@ class _Bound:
 
 
 def cramer_rao(model: Model, experiment: Experiment, *, dt: float, key: Key, paths: int = 1000) -> Named:
-    """For each state, the least RMS error that any filter can have, on average over the model's own runs.
+    """Return, for each state, the lowest RMS error that any filter can have, on average over the model's own runs.
 
     Returns {state: array (distinct sample times,)}. Only the experiment's pattern of readings counts, not their
     values. The bound is for Euler-Maruyama steps of `dt`, with expectations over `paths` paths. It is loose where

@@ -16,8 +16,11 @@ KNOTS_PER_PIECE = 16
 
 
 class _Saved(NamedTuple):
-    """The knots that were taken in, as rows of numbers; the leaves of their outputs; and states by how many knots
-    they have seen."""
+    """The contents of a checkpoint.
+
+    `knots` holds the processed knots as rows of numbers, and `outputs` the leaves of their outputs. `states` maps a
+    number of knots to the estimator's state after that many.
+    """
 
     knots: np.ndarray
     outputs: list[np.ndarray]
@@ -25,7 +28,7 @@ class _Saved(NamedTuple):
 
 
 def resume_and_count(path: Path, job: Job) -> tuple[Estimate, int]:
-    """The estimate, and how many knots had to be worked through."""
+    """Resume from the checkpoint and update it. Return the estimate, and how many knots had to be processed."""
     task, model, knots = job.task, job.model.packed(), job.knots
     identity, layout, rows = _identity(job), str(jax.tree.structure(knots)), _as_rows(job)
     state_form = jax.eval_shape(task.begin, model, take(knots, 0))
@@ -72,7 +75,7 @@ def _identity(job: Job) -> dict[str, str]:
 
 def _read(path: Path, identity: dict[str, str], layout: str) -> _Saved:
     with archive.opened(path, identity) as (header, arrays):
-        # New inputs or kinds of event are no fault, but nothing that was saved can be compared with them.
+        # New inputs or kinds of event are not an error, but the saved states cannot be reused with them.
         kept = header["states"] if header["layout"] == layout else []
         states = {seen: [arrays[f"state {seen} {leaf}"] for leaf in range(header["leaves"])] for seen in kept}
         return _Saved(arrays["knots"], [arrays[f"output {leaf}"] for leaf in range(header["outputs"])], states)

@@ -1,11 +1,11 @@
-"""Whether a sensor's innovations are what the model says they should be: standard and white."""
+"""Test whether a sensor's innovations are standard normal and white, as the model says they should be."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 FEWEST = 10
-# One outlier is reported apart, and should not also pass for overconfidence.
+# Innovations are clipped at this size. An outlier is reported separately, and should not look like overconfidence.
 CAP = 4.0
 
 
@@ -14,7 +14,7 @@ class Diagnosis(NamedTuple):
     mean: float
     rms: float  # One, if the filter's uncertainty is right.
     consistency: float  # The probability of innovations at least this large.
-    autocorrelation: float  # Between neighbours.
+    autocorrelation: float  # At lag one.
     whiteness: float  # The probability of correlations at least this large, by the Ljung-Box test.
 
     def warnings(self, sensor: str) -> list[str]:
@@ -34,7 +34,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(innovations: np.ndarray) -> Diagnosis:
-    """From one sensor's innovations, in the order of time and with NaN for the missing."""
+    """Test one sensor's innovations, given in order of time and with NaN where a reading is missing."""
     from scipy.special import chdtrc
 
     values = np.clip(innovations[~np.isnan(innovations)], -CAP, CAP)

@@ -35,7 +35,7 @@ def estimate(
     Parameters
     ----------
     model
-        Its initial law is the prior, and its noise says how far the process may stray from the equations.
+        Its initial distribution is the prior, and its noise says how far the process may stray from the equations.
     experiment
         The readings, inputs and events.
     estimator

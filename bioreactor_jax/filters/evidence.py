@@ -1,4 +1,4 @@
-"""What a reading says about a Gaussian signal, for each kind of sensor noise. Each matches the exact moments."""
+"""The update of a Gaussian signal by a reading, for each kind of sensor noise. Each matches the exact moments."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ MIXTURE_NODES = 96
 
 
 def _matched(log_density: Array, score: Array, curvature: Array, variance: Array) -> Evidence:
-    """Evidence that would widen the belief leaves its width as it is."""
+    """Return the Gaussian evidence with this score and curvature. It never increases the variance of the belief."""
     informative = curvature * variance > 1e-12
     return Evidence(
         log_density, score, jnp.where(informative, 1 / jnp.where(informative, curvature, 1) - variance, np.inf)
@@ -24,7 +24,7 @@ def _matched(log_density: Array, score: Array, curvature: Array, variance: Array
 
 
 def below_limit(margin: Array, variance: Array, noise: Any) -> Evidence:
-    """The signal plus Gaussian noise was at most `margin` above the signal's mean."""
+    """Return the evidence that the signal plus Gaussian noise was at most `margin` above the signal's mean."""
     total = variance + noise
     z = margin / jnp.sqrt(total)
     log_probability = special.log_ndtr(z)
@@ -33,7 +33,10 @@ def below_limit(margin: Array, variance: Array, noise: Any) -> Evidence:
 
 
 def student(surprise: Array, variance: Array, noise: Array, freedom: Array | float) -> Evidence:
-    """Student's t is a mixture of Gaussians whose precision has a gamma law. The sum runs over its logarithm."""
+    """Return the evidence of a reading with Student's t noise.
+
+    That is a mixture of Gaussians whose precision has a gamma distribution. The quadrature is over the log precision.
+    """
     half = freedom / 2
     likeliest = jnp.minimum(jnp.log((freedom + 1) / (freedom + surprise**2 / (variance + noise))), 0)
     ends = jax.lax.stop_gradient(
@@ -49,7 +52,10 @@ def student(surprise: Array, variance: Array, noise: Array, freedom: Array | flo
 
 
 def laplace(surprise: Array, variance: Array, noise: Array) -> Evidence:
-    """`noise` is the square of the scale. A far wider signal would cost the exact form its digits."""
+    """Return the evidence of a reading with Laplace noise. `noise` is the square of its scale.
+
+    For a far wider signal the exact form loses precision, so a Gaussian of the same variance is used.
+    """
     eps, scale = jnp.finfo(surprise.dtype).eps, jnp.sqrt(noise)
     wide = variance > eps ** (-1 / 3) * noise
     ratio, z = jnp.sqrt(jnp.where(wide, 1, variance / noise + eps**0.5)), jnp.where(wide, 0, surprise / scale)

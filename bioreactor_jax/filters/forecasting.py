@@ -76,7 +76,7 @@ def forecast(
 
 
 def _still_to_come(event: Event, now: float, model: Model) -> Event:
-    """The last sample has seen the events of its own time. Only the inputs that those set go on."""
+    """Return what remains of an event. If the last sample has already seen it, only the inputs that it set remain."""
     if event.time > now * (1 + ROUNDING):
         return event
     return Event(event.time, {}, {}, {}, {title: own for title, own in event.set.items() if title not in model.states})

@@ -45,15 +45,15 @@ class _Row(NamedTuple):
 
     knot: Knot
     spread: jax.Array  # The sd of each state, before the readings.
-    noise: jax.Array  # A root of the covariance that the process added on the way here.
+    noise: jax.Array  # A square root of the process noise's covariance since the previous knot.
     sd: jax.Array  # Of each reading.
-    state: jax.Array  # The latest estimate.
-    kick: jax.Array  # The same for that noise, in standard units.
+    state: jax.Array  # The latest estimate of the state.
+    kick: jax.Array  # The latest estimate of the process noise, in standard units.
 
 
 class Window(NamedTuple):
     belief: Belief  # After the last knot's event.
-    arrival: Belief  # About the oldest row of the next window, from all that came before it.
+    arrival: Belief  # The prior for the oldest row of the next window, from all earlier readings.
     rows: _Row | None
     unconverged: jax.Array
     first_unconverged: jax.Array
@@ -61,7 +61,7 @@ class Window(NamedTuple):
 
 @record
 class MovingHorizon(Estimator):
-    """Its unknowns are standard normals: for the oldest state of the window, and for the noise of each interval."""
+    """The moving-horizon estimator. Its unknowns are standard normal: the oldest state, and each interval's noise."""
 
     filter: GaussianFilter
     bounds: tuple[tuple[str, float, float], ...] = static()
@@ -80,7 +80,7 @@ class MovingHorizon(Estimator):
         return self
 
     def _limits(self, model: Model) -> np.ndarray:
-        """(2, states). Raises InputError for a model on which the estimator cannot work."""
+        """Return the states' bounds, (2, states). Raise InputError if the estimator cannot handle the model."""
         if model.structure.switching.event_thresholds:
             raise InputError("the moving-horizon estimator cannot follow an event that the state sets off. Use ekf().")
         for sensor in (sensor for sensor in model.structure.sensors if sensor.laplace):
@@ -112,7 +112,7 @@ class MovingHorizon(Estimator):
         return state._replace(rows=self._idle(state.belief, first))
 
     def _idle(self, belief: Belief, first: Knot) -> _Row:
-        """Rows in which no time passes and nothing is read, so that the window grows from nothing."""
+        """Return a window of placeholder rows, in which no time passes and nothing is read. Real rows replace them."""
         nothing = {"event": jax.tree.map(lambda leaf: leaf + np.nan, first.event), "mask": first.mask & False}
         knot, state = first._replace(time=first.start, inputs=first.held, **nothing), belief.mean[:, 0]
         row = _Row(
@@ -154,7 +154,7 @@ class MovingHorizon(Estimator):
         ), info
 
     def _path(self, model: Model, arrival: Belief, window: _Row, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The state and the misfits at each row."""
+        """Simulate the window, and return the state and the weighted residuals at each row."""
         solver = self.filter.solver
         stepper = OdeSolver(
             solver.rtol / 10, solver.max_steps, model.structure.declaration["solver"] or "explicit", solver.atol
@@ -177,7 +177,7 @@ class MovingHorizon(Estimator):
     def _solved(
         self, model: Model, arrival: Belief, window: _Row, filtered: Belief
     ) -> tuple[_Row, jax.Array, Belief, jax.Array]:
-        """The window with its estimates, roots of their covariances, the next arrival, and whether it converged."""
+        """Solve the window. Return it, roots of its covariances, the next arrival prior, and whether it converged."""
         (low, high), sizes = self._limits(model), jnp.maximum(window.spread, 1e-6 * jnp.abs(window.state))
         below, above, sizes = np.isfinite(low), np.isfinite(high), jnp.where(sizes > 0, sizes, 1)
 
@@ -277,8 +277,10 @@ class MovingHorizon(Estimator):
 def _best_of_two(
     search: Callable[[jax.Array], Minimum], guess: jax.Array, spread: jax.Array, low: np.ndarray, high: np.ndarray
 ) -> Minimum:
-    """An estimate at a bound is often a local minimum, as where a rate has no slope at zero. So the search is then
-    repeated from further inside."""
+    """Run the search, repeat it from further inside if it ends at a bound, and return the better result.
+
+    An estimate at a bound is often only a local minimum, for example where a rate has zero slope at zero.
+    """
     traced, reach = jax.jit(search, inline=True), jnp.minimum(spread, high - low) / 2
 
     def again(carry: tuple) -> tuple:
@@ -297,9 +299,9 @@ def _best_of_two(
 
 
 def _arrival(point: Point, sensors: int) -> Belief:
-    """A step of the extended Kalman filter from the oldest row to the next, linearised at the window's estimates.
+    """Return the next arrival prior: an extended Kalman step from the oldest row to the next.
 
-    Those have seen later readings, so an early misjudgement does not stay in the arrival cost.
+    It is linearised at the window's estimates. These have seen later readings, so an early error does not persist.
     """
     states, changes = point.extra
     size = 2 * states.shape[1]
@@ -315,7 +317,10 @@ def _arrival(point: Point, sensors: int) -> Belief:
 
 
 def _reading_sds(model: Model, belief: Belief, knot: Knot) -> jax.Array:
-    """Relative noise is judged once, at the filter's estimate or half the reading. Else a vast signal would fit all."""
+    """Return each reading's sd, with relative noise fixed at the larger of the filter's estimate and half the reading.
+
+    If the noise followed the signal, a huge signal would fit any reading.
+    """
     laws = sensors.predict(model, dynamics.arranged(model, belief.mean[:, 0]), knot.time)
     return jnp.stack(
         [

@@ -1,4 +1,4 @@
-"""An estimator's walk along an experiment, and the checks that come before it."""
+"""The task that runs an estimator along an experiment, and the checks that come before it."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -31,7 +31,7 @@ Drifting = Iterable[str] | Mapping[str, Mapping[str, Any]]
 class Filtering:
     estimator: Estimator
     stream: Stream | None
-    rows: Any  # The knots of the distinct times, and of the samples.
+    rows: Any  # The knot indices of the distinct times, and of the samples.
     smoothing: bool = static(default=False)
     lag: int | None = static(default=None)
 

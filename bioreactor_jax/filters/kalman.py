@@ -47,7 +47,7 @@ from bioreactor_jax.simulation.steppers.ode import check_names
 
 @record
 class GaussianFilter(Estimator):
-    """Its state is a mean and a triangular root of the covariance. Sensors are taken in one after the other."""
+    """A Gaussian filter. Its state is a mean and a triangular root of the covariance. It reads sensors in turn."""
 
     solver: moments.MomentSolver
     log: bool = static()
@@ -108,7 +108,7 @@ class GaussianFilter(Estimator):
     def read(
         self, model: Model, belief: Belief, knot: Knot, actual: Callable[[Any], State] = lambda state: state
     ) -> tuple[Belief, tuple]:
-        """Take in the readings of a knot. `actual` gives the state that the sensors see."""
+        """Update the belief with a knot's readings. `actual` maps a state to the one that the sensors see."""
         belief, parts = Belief(belief.mean, belief.root), []
         for numbers in sensors.alike(model):
 
@@ -130,7 +130,7 @@ class GaussianFilter(Estimator):
     def _read_both(
         self, model: Model, prior: Belief, knot: Knot, both: near_events.Side
     ) -> tuple[Belief, Belief, jax.Array, tuple]:
-        """As `read`, on both sides of an event. The second belief is about the actual state."""
+        """Do as `read` on both sides of an event, and merge the results. The second belief is of the actual state."""
 
         def on(side: near_events.Side) -> tuple:
             belief, rows = self.read(model, prior, knot, side.actual)
@@ -164,7 +164,7 @@ class GaussianFilter(Estimator):
 
         transform = Transform(self.rule, signal, belief, noises=1)
         mean, variance = transform.mean[0, 0], jnp.sum(transform.slope**2)
-        # Relative noise on a signal near zero would pass for a perfect sensor, so the signal's own spread is its floor.
+        # Relative noise near zero would look like a perfect sensor, so the signal is taken as at least its own sd.
         noise = law.sd_at(jnp.maximum(jnp.abs(law.value), safe.sqrt(variance))) ** 2
         residual = safe.floor_at_zero(transform.residual[0, 0])
         surprise = law.scaled(reading) - mean
@@ -254,7 +254,7 @@ def ekf(
     dt
         Take Euler steps of at most this length. By default the mean and covariance are solved with error control.
     rtol, atol
-        The tolerances of that, as in `simulate`. By default `rtol` is 1e-7, or 1e-4 in float32.
+        The tolerances of that error control, as in `simulate`. By default `rtol` is 1e-7, or 1e-4 in float32.
     log
         Take in the logarithm of each sensor whose noise is purely relative. Readings of zero or less are skipped.
     first_order

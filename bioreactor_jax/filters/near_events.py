@@ -1,7 +1,7 @@
-"""Near an event that a state sets off, a Gaussian filter cannot know whether that has fired.
+"""Gaussian filtering near an event that a state triggers, where the filter cannot know whether it has fired.
 
-Its belief goes on as the mean has: before the event, or after it. The part of that Gaussian which lies on the wrong
-side of the threshold stands for states on the other, and readings weigh the two parts.
+The belief follows its mean: it describes the state either before the event or after it. The part of that Gaussian
+beyond the threshold stands for states on the other side of the event. The readings weight the two parts.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,10 @@ from bioreactor_jax.simulation.steppers.ode import held_drift
 
 
 class Side(NamedTuple):
-    """Where `lead + normal @ (x - anchor)` is at most zero, x stands for `image + matrix @ (x - anchor)`."""
+    """One side of an event: a half-space, and an affine map to the actual state.
+
+    Where `lead + normal @ (x - anchor)` is at most zero, x stands for `image + matrix @ (x - anchor)`.
+    """
 
     anchor: Array
     image: Array
@@ -34,19 +37,19 @@ class Side(NamedTuple):
     normal: Array
 
     def actual(self, states: Array) -> Array:
-        """For states on a first axis."""
+        """Map states to the actual ones that they stand for. The first axis runs over the state variables."""
         return (self.image + (states.T - self.anchor) @ self.matrix.T).T
 
     def margin(self, states: Array) -> Array:
         return self.lead + (states.T - self.anchor) @ self.normal
 
     def score(self, belief: Belief) -> Array:
-        """By how many standard deviations the belief lies outside this side."""
+        """Return by how many standard deviations the belief lies outside this side."""
         margin, sd = self.margin(belief.mean[:, 0]), jnp.linalg.norm(self.normal @ belief.root)
         return lax.stop_gradient(jnp.where(sd > 0, margin / sd, np.inf))
 
     def truncated(self, belief: Belief) -> tuple[Belief, Array]:
-        """The part of the belief on this side, and the logarithm of its share."""
+        """Return the part of the belief on this side, and the logarithm of its probability."""
         slope, margin = self.normal[None] @ belief.root, self.margin(belief.mean[:, 0])
         variance = jnp.sum(slope**2)
         inside, empty = margin <= 0, ~(margin**2 < (4 * SURE) ** 2 * variance)
@@ -56,7 +59,7 @@ class Side(NamedTuple):
 
 
 def _ahead(model: Model, belief: Belief, time: Array) -> Side:
-    """Beyond the threshold that the belief is likeliest to have reached."""
+    """Return the side beyond the threshold that the belief is likeliest to have reached."""
     thresholds, mean = model.structure.switches.thresholds, belief.mean[:, 0]
     slope = held_drift(model, mean, time)[0]
 
@@ -83,7 +86,7 @@ def _ahead(model: Model, belief: Belief, time: Array) -> Side:
 
 
 def _behind(belief: Belief, time: Array) -> Side:
-    """Before the last event that the mean has fired."""
+    """Return the side before the last event that the mean has triggered."""
     event = Saltation.from_flat(belief.extra, len(belief.mean))
     scale = lax.stop_gradient(jnp.abs(event.arrived) + jnp.abs(event.fired) + jnp.linalg.norm(belief.root, axis=1))
     scale = jnp.where(scale > 0, scale, 1)
@@ -95,12 +98,12 @@ def _behind(belief: Belief, time: Array) -> Side:
 
 
 def sides(model: Model, belief: Belief, time: Array) -> Side:
-    """The side of the mean and the other, on a first axis."""
+    """Return the side that the mean is on and the other side, stacked on a first axis."""
     time, mean = dynamics.like(time, belief.mean[0, 0]), belief.mean[:, 0]
     ahead, behind = _ahead(model, belief, time), _behind(belief, time)
     other = select(behind.score(belief) <= ahead.score(belief), behind, ahead)
     this_side = Side(mean, mean, jnp.eye(len(mean), dtype=mean.dtype), -other.margin(mean), -other.normal)
-    # What cannot be the case must not be evaluated at states that mean nothing.
+    # A side that is all but impossible gets the identity map, so that no meaningless states are evaluated.
     other = select(
         other.score(belief) < 4 * SURE, other, this_side._replace(lead=-this_side.lead, normal=-this_side.normal)
     )
@@ -108,7 +111,7 @@ def sides(model: Model, belief: Belief, time: Array) -> Side:
 
 
 def after_readings(belief: Belief, time: Array, other_share: Array, disturbed: Array) -> Belief:
-    """With the record of its last event brought up to date: the readings may have put that moment later."""
+    """Update the belief's record of its last event, since the readings may have moved that event to a later time."""
     event, side = Saltation.from_flat(belief.extra, len(belief.mean)), _behind(belief, time)
     until = time - side.margin(belief.mean[:, 0]) + SURE * jnp.linalg.norm(lax.stop_gradient(side.normal @ belief.root))
     until, other_share = lax.stop_gradient((jnp.where(disturbed, 0, until), jnp.where(disturbed, -1, other_share)))
@@ -116,13 +119,13 @@ def after_readings(belief: Belief, time: Array, other_share: Array, disturbed: A
 
 
 def actual_draws(model: Model, belief: Belief, time: Array, drawn: Array) -> Array:
-    """The states that draws from the belief stand for, each side with the share that the last readings gave it."""
+    """Map draws from the belief to actual states. Each side gets the probability that the last readings gave it."""
     both = sides(model, belief, time)
     other = take(both, 1)
     slope, score = other.normal @ belief.root, other.score(belief)
     sd, tail = jnp.linalg.norm(slope), ndtr(-score)
     share = Saltation.from_flat(belief.extra, len(belief.mean)).other_share
-    # One Gaussian cannot hold both parts, so the draws' margins are moved between its quantiles.
+    # One Gaussian cannot represent both parts, so the draws' margins are remapped by quantile.
     standard = other.margin(drawn) / sd - score
     rank = ndtr(standard)
     moved = ndtri(jnp.where(rank < share, rank / share * tail, 1 - (1 - rank) / (1 - share) * (1 - tail)))
@@ -131,12 +134,12 @@ def actual_draws(model: Model, belief: Belief, time: Array, drawn: Array) -> Arr
     across = other.margin(drawn) < 0
     centres = jax.vmap(Side.actual)(both, parted(both, belief)[0].mean)
     centre, actual = jnp.where(across, centres[1], centres[0]), jnp.where(across, other.actual(drawn), drawn)
-    # A side is a plane, and the only one: a draw may still lie beyond a threshold whose event has not fired for it.
+    # A side is a single plane, so a draw may still lie beyond a threshold whose event has not fired for it.
     return jnp.stack(triggers.after_step(model, tuple(centre), time, tuple(actual), time))
 
 
 def merged(parts: Belief, weights: Array) -> Belief:
-    """The Gaussian with the moments of a mixture, whose parts lie on a first axis."""
+    """Return the Gaussian with the moments of a mixture, whose components lie on a first axis."""
     used = (weights > 0)[:, None, None]
     means, roots = jnp.where(used, parts.mean, 0), jnp.where(used, parts.root, 0)
     first = lax.stop_gradient(means[jnp.argmax(weights)])
@@ -146,11 +149,11 @@ def merged(parts: Belief, weights: Array) -> Belief:
 
 
 def as_seen(both: Side, parts: Belief, weights: Array) -> Belief:
-    """The law of the actual state, from the parts of a belief on both sides."""
+    """Return the distribution of the actual state, from the parts of a belief on both sides."""
     return merged(Belief(jax.vmap(Side.actual)(both, parts.mean), both.matrix @ parts.root), weights)
 
 
 def parted(both: Side, belief: Belief) -> tuple[Belief, Array]:
-    """The parts of a belief on both sides, and their weights."""
+    """Return the parts of a belief on both sides, and their weights."""
     parts, shares = jax.vmap(Side.truncated, (0, None))(both, Belief(belief.mean, belief.root))
     return parts, jax.nn.softmax(shares)

@@ -40,7 +40,7 @@ class ParticleState(NamedTuple):
     particles: State
     log_weights: jax.Array  # Their exponentials sum to one.
     stream: Stream
-    parents: jax.Array | None = None  # For smoothing: where each particle stood in the last report.
+    parents: jax.Array | None = None  # For smoothing: each particle's ancestor at the previous knot.
 
 
 @record
@@ -90,7 +90,7 @@ class ParticleFilter(Estimator):
         else:
             scored = jnp.where(working, state.log_weights + score, -np.inf)
         log_weights, weights, increment = normalised(scored)
-        # A reading that no particle can explain is passed over, and leaves a likelihood of zero.
+        # A reading that no particle can explain is skipped, and makes the likelihood zero.
         possible = increment > -np.inf
         log_weights, weights = select(possible, (log_weights, weights), (prior, prior_weights))
         size = jnp.where(possible & sufficed, effective_size(weights), 0)
@@ -122,12 +122,12 @@ class ParticleFilter(Estimator):
         return ParticleState(tuple(apply_event(model, particles, knot)), log_weights, state.stream, parents), info
 
     def _remembered(self, log_weights: jax.Array, knot: Knot, of_jumps: Any) -> jax.Array:
-        """The same values, whose derivatives are discounted at each reading and joined by that of the jumps."""
+        """Return the same log weights with new derivatives: discounted by `alpha`, and with the jumps' score added."""
         memory = derivative_only(log_weights)
         log_weights = log_weights + jnp.where(knot.mask.any(), self.alpha - 1, 0) * memory
         if of_jumps is None:
             return log_weights
-        # Its mean is zero in expectation, so taking that out removes noise only.
+        # The weighted mean of that score has zero expectation, so subtracting it removes only noise.
         return log_weights + of_jumps - lax.stop_gradient(jnp.exp(log_weights)) @ of_jumps
 
     def draw(self, model: Model, state: ParticleState, stream: Stream, paths: int, time: Time = 0.0) -> State:
@@ -141,7 +141,7 @@ class ParticleFilter(Estimator):
         return dataclasses.replace(self, traced=True)
 
     def smooth(self, model: Model, steps: StepInfo, knots: Knot, lag: int | None) -> tuple[Summary, jax.Array]:
-        """A particle of an earlier knot weighs what its descendants weigh, `lag` knots later or at the end."""
+        """Give each particle the total weight of its descendants, `lag` knots later or at the end."""
         values, weights, parents = steps.trace
         last = len(weights) - 1
 
@@ -204,7 +204,7 @@ def particle(
         "systematic", "stratified", "residual" or "multinomial".
     tempered
         Take in a reading by stages, and spread the particles after each resampling. This is the remedy for a
-        sharp sensor, a wide prior or little process noise. The spreading smooths the law, less so with more particles.
+        sharp sensor, a wide prior or little process noise. It smooths the distribution, less so with more particles.
     alpha
         Changes only the gradient of the likelihood (MOP-alpha; Tan, Hooker and Ionides 2024). At 1 it approaches the
         score as particles grow. Less forgets the past: less noise on a long run, for a bias.

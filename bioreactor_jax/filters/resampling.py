@@ -14,17 +14,17 @@ def _edges(weights: jax.Array, total: int | jax.Array) -> jax.Array:
 
 
 def _from_ends(ends: jax.Array) -> jax.Array:
-    """Ancestors, from the position at which each particle's offspring end."""
+    """Return the ancestors, from the position at which each particle's offspring end."""
     return count_up_to(ends[:-1].astype(np.int32), len(ends), ordered=True)
 
 
 def systematic(weights: jax.Array, stream: Stream) -> jax.Array:
-    """One uniform shifts an even comb."""
+    """Resample at evenly spaced points, all shifted by one uniform number."""
     return _from_ends(jnp.ceil(_edges(weights, len(weights)) - stream.uniforms(0, 1, weights.dtype)))
 
 
 def stratified(weights: jax.Array, stream: Stream) -> jax.Array:
-    """Each tooth of the comb has a uniform of its own."""
+    """Resample at one independent uniform point in each of N equal strata."""
     edges = _edges(weights, len(weights))
     whole = jnp.minimum(edges.astype(np.int32), len(weights) - 1)
     return _from_ends(whole + (stream.uniforms(0, len(weights), weights.dtype)[whole] < edges - whole))
@@ -37,7 +37,7 @@ def _independent_ends(weights: jax.Array, stream: Stream, draws: int | jax.Array
 
 
 def multinomial(weights: jax.Array, stream: Stream) -> jax.Array:
-    """Independent draws. This and `residual` search, so they take N log N."""
+    """Resample by independent draws. This and `residual` use a search, so they take N log N time."""
     return _from_ends(_independent_ends(weights, stream, len(weights)))
 
 

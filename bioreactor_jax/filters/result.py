@@ -26,7 +26,7 @@ class Estimate(Trajectories):
     Attributes
     ----------
     log_likelihood : of all readings; NaN for an observer
-    predicted, predicted_sd : {sensor: array (samples,)}, the law of each reading before it was seen
+    predicted, predicted_sd : {sensor: array (samples,)}, the mean and sd of each reading before it was seen
     innovations : {sensor: array (samples,)}, reading minus prediction, over its sd; NaN where there is none
     effective_size : array (samples,), of the particles; zero where none could explain the readings
     probabilities : {member: array (times,)} for a bank, else empty
@@ -57,7 +57,7 @@ class Estimate(Trajectories):
         return Named((name, diagnose(np.asarray(self.innovations[name])[order])) for name in self.experiment.measured)
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Those of any trajectories and, for a bank, P(member): each an array (times,)."""
+        """Return the usual columns of trajectories and, for a bank, P(member). Each is an array (times,)."""
         return super().columns() | {f"P({label})": np.asarray(share) for label, share in self.probabilities.items()}
 
     @property

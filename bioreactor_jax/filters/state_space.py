@@ -37,7 +37,7 @@ RUNS_PER_BLOCK = 512
 
 
 class Filtered(NamedTuple):
-    """Shapes (steps, states), (steps, states, states) and (); for a batch, each has the runs in front."""
+    """A filter's result, with shapes (steps, states), (steps, states, states) and (). A batch has the runs in front."""
 
     mean: jax.Array
     covariance: jax.Array
@@ -114,7 +114,7 @@ class _Work:
 
 
 def _of_entries(system: StateSpace, function: Callable, states: int) -> Callable[..., list]:
-    """The user's function of vectors, as one of their entries."""
+    """Wrap the user's function of vectors as a function of their separate entries."""
     extra = () if system.parameters is None else (system.parameters,)
 
     def one(*entries: jax.Array) -> list:
@@ -127,7 +127,7 @@ def _of_entries(system: StateSpace, function: Callable, states: int) -> Callable
 def _transform(
     system: StateSpace, rule: Rule, function: Callable, belief: Belief, noise: Matrix, motion: bool, stage: Stage
 ) -> Transform:
-    """Noise that is not additive is made a part of the state."""
+    """Return the transform of the belief through `function`. Noise that is not additive is appended to the state."""
     if system.additive and rule.rank is None and (form := affine_form(function, len(system.mean))):
         return AffineTransform(*form, belief)
     function = functools.partial(entrywise, function)
@@ -178,7 +178,7 @@ def _update(system: StateSpace, rule: Rule, belief: Belief, reading: jax.Array, 
         return matrices.solve_lower(unit, surprise), matrices.solve_lower(unit, transform.slope[:, :states]), variances
 
     surprises, slopes, variances = stage(decorrelated)
-    # The signals ride along as further rows of the belief, so that each reading updates those still to come.
+    # The signals are extra rows of the belief, so that each reading also updates the predictions of the later ones.
     joint, total = Belief(stacked([surprises * -1.0, belief.mean]), stacked([slopes, belief.root])), 0.0
     for index in range(sensors):
 
@@ -194,7 +194,7 @@ def _update(system: StateSpace, rule: Rule, belief: Belief, reading: jax.Array, 
 
 
 def _filled(belief: Belief) -> Belief:
-    """With every entry of the triangle an array of one shape, as a loop needs."""
+    """Broadcast every entry of the mean and the triangular root to one shape, as the carry of a loop requires."""
     if not isinstance(belief.root, matrices.Entries):
         return belief
     shape = jnp.broadcast_shapes(*map(jnp.shape, entries_of(belief.mean)))
@@ -207,11 +207,11 @@ def _filled(belief: Belief) -> Belief:
 
 
 def _run(system: StateSpace, work: _Work, readings: jax.Array, apart: bool) -> Filtered:
-    """`readings` is (steps, sensors), with the runs on a last axis if there are several."""
+    """Filter or smooth `readings`, (steps, sensors), with the runs on a last axis if there are several."""
     runs = readings.shape[2:]
 
     def report(belief: Belief) -> tuple[jax.Array, jax.Array]:
-        """With any runs in front. Entries are joined step by step, while they are still in the cache."""
+        """Return the mean and covariance, with any runs in front. Joining them at each step finds them in the cache."""
         return matrices.array(belief.mean)[:, 0].T, matrices.array(matrices.gram(belief.root)).T
 
     def step(carry: tuple[Belief, jax.Array], item: tuple) -> tuple[tuple, tuple]:

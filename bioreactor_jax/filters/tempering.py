@@ -31,7 +31,7 @@ def spread_out(model: Model, particles: State, stream: Stream) -> State:
     normals = stream.normals(0, states, count, unrolled=False).astype(cloud.dtype)
     moved = cloud + ((1 - width**2) ** 0.5 - 1) * offsets + width * cholesky(gram(offsets) / count) @ normals
     bounded = ~np.array(model.structure.signed)[:, None]
-    # What only events change, such as a valve or the time at which one is due, has no values in between.
+    # A state that only events change, such as a valve or a due time, cannot take intermediate values.
     held = np.array([title in model.structure.discrete for title in model.states])[:, None]
     return arranged(model, jnp.where(held | (bounded & ((cloud == 0) | (moved < 0))), cloud, moved))
 
@@ -39,7 +39,7 @@ def spread_out(model: Model, particles: State, stream: Stream) -> State:
 def _affordable_power(
     log_weights: jax.Array, score: jax.Array, most: jax.Array | float, wanted: jax.Array | float
 ) -> jax.Array:
-    """The power of the likelihood, up to `most`, that takes the effective size down to `wanted`."""
+    """Return the power of the likelihood, at most `most`, that lowers the effective sample size to `wanted`."""
     log_weights, score, most = lax.stop_gradient((log_weights, score, most))
 
     def halve(_: jax.Array, ends: tuple) -> tuple:
@@ -53,10 +53,10 @@ def _affordable_power(
 def temper(
     model: Model, scheme: str, score_of: Callable, particles: State, log_weights: jax.Array, stream: Stream
 ) -> tuple[State, jax.Array, jax.Array, jax.Array]:
-    """Take in all but the last stage, each of which halves the effective size.
+    """Apply the likelihood in stages. Each but the last halves the effective sample size, and is then resampled.
 
-    Returns the particles, their log weights with the last stage added and not normalised, so that they sum to the
-    likelihood, their ancestors, and whether the stages sufficed.
+    Return the particles, their log weights, their ancestors, and whether the stages sufficed. The weights include the
+    last stage and are not normalised, so that they sum to the likelihood.
     """
     count = len(log_weights)
 

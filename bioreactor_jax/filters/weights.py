@@ -13,7 +13,7 @@ from bioreactor_jax.numerics.trees import PyTree
 
 
 def normalised(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Log weights and weights that sum to one, and the log of their former sum. Zeros stay zeros."""
+    """Return the normalised log weights and weights, and the log of their former sum. Zero weights stay zero."""
     top = lax.stop_gradient(log_weights.max())
     shifted = log_weights - jnp.where(top > -np.inf, top, 0)
     weights = jnp.exp(shifted)
@@ -34,7 +34,7 @@ def gathered(values: PyTree, ancestors: jax.Array) -> PyTree:
 def resample(
     scheme: str, particles: State, log_weights: jax.Array, weights: jax.Array, stream: Stream
 ) -> tuple[State, jax.Array, jax.Array]:
-    """The new particles, their log weights and their ancestors.
+    """Return the new particles, their log weights and their ancestors.
 
     The weights are equal in value but keep their ancestors' derivatives. Without that, the gradient of the
     likelihood has a bias that more particles do not remove.
