@@ -1,4 +1,4 @@
-"""Lower the [algebraic] variables to formulas, so that every method reads them as it does an expression."""
+"""Turn the [algebraic] variables into formulas, so that every method can treat them as expressions."""
 
 import functools
 import math
@@ -20,7 +20,10 @@ def root_definitions(
     read: Callable[[str, object], Expression],
     whole: Container[str],
 ) -> dict[str, Expression]:
-    """Variables whose equations read one another are solved together. `whole` names what is no single number."""
+    """Return a formula that solves for each algebraic variable. Coupled variables are solved together.
+
+    `whole` holds the names that stand for pytrees, such as weights, and not for single numbers.
+    """
     zeros = {title: read(f"[algebraic] {title}: zero", entry["zero"]) for title, entry in entries.items()}
     reach = {title: _reached(zero.names, {**definitions, **zeros}) for title, zero in zeros.items()}
     found: dict[str, Expression] = {}
@@ -64,7 +67,10 @@ def _reached(names: Iterable[str], definitions: Definitions) -> set[str]:
 def _equations(
     group: list[str], zeros: list[Expression], definitions: Definitions
 ) -> tuple[Equations, list[Expression]]:
-    """What does not depend on the unknowns is given to the solver, so it is computed once and its switches are seen."""
+    """Return the equations of a group, and their "givens": the subformulas that depend on no unknown.
+
+    The givens are computed outside the solver, so that this is done once and their switches are located.
+    """
     givens: dict[Expression, int] = {}
 
     @functools.cache

@@ -1,4 +1,4 @@
-"""What a model says of the values that a name may take."""
+"""The bounds and priors that a model declares for its values."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from bioreactor_jax.numerics.trees import namespace
 
 
 def value_bounds(model: Model, title: str, start: Any, given: Mapping[str, Any]) -> tuple[Any, Any]:
-    """Those `given`, or the model's. A value with neither keeps the sign of its `start`."""
+    """Return the bounds in `given`, or else the model's. A value with neither keeps the sign of `start`."""
     entry, key = next((table, key) for slot, table, key in slots(model.structure.declaration) if slot == title)
     declared = given.get(title, entry.get("bounds") if key in ("value", "initial") else None)
     only_positive = key != "value" and not entry.get("signed", False)
@@ -34,7 +34,7 @@ def written_prior(model: Model, title: str) -> dict[str, Any] | None:
 
 
 def declared_prior(model: Model, title: str, low: float, high: float) -> dict[str, Any]:
-    """By default uniform between these bounds."""
+    """Return the prior that the model declares for a value, or else a uniform one between `low` and `high`."""
     prior = written_prior(model, title) or {"law": "uniform"}
     if prior["law"].endswith("uniform") and not (
         np.isfinite(high - low) and (low > 0 or not prior["law"].startswith("log-"))

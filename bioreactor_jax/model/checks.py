@@ -23,7 +23,7 @@ _POSITIVE = ("size", "inflow_size", "outflow_size", "lag", "bias_time", "degrees
 
 
 def batch_size(model: Model) -> int | None:
-    """How many values the model's arrays hold, or None if all its numbers are scalars."""
+    """Return the common length of the model's arrays (one value per path), or None if it has only scalars."""
     sizes = {title: len(value) for title, value in model.varied.items()}
     for function in model.structure.functions:
         for title in function.names:
@@ -81,7 +81,7 @@ def check_start(model: Model) -> None:
 
 
 def check_flows(model: Model, times: Array | np.ndarray) -> None:
-    """A flow that is a formula in time must not turn negative. The model's inputs may hold a value for each time."""
+    """Refuse a flow that is a formula in time and turns negative. The inputs may hold a value for each time."""
     structure = model.structure
     if is_traced(model, times):
         return
@@ -115,7 +115,7 @@ def _check_settings(model: Model, scope: Scope) -> None:
 
 
 def root_counts(node: Expression, scope: Scope) -> np.ndarray | None:
-    """For each path: none, one, or two for several. None if what the equations read is traced or not finite."""
+    """Count the roots for each path: 0, 1, or 2 for several. Return None if an input is traced or not finite."""
     if not isinstance(equations := node.value, Equations) or is_traced(values := scope.rows(node.arguments)):
         return None
     counts = equations.solutions(*values)

@@ -14,7 +14,7 @@ from bioreactor_jax.model.scope import Scope
 from bioreactor_jax.model.spelling import spelled
 from bioreactor_jax.numerics.trees import namespace
 
-# The breach that is reported, as a share of a limit's size.
+# A violation is reported if it exceeds this fraction of the constraint's size.
 TOLERATED = 1e-3
 _BELOW, _ABOVE = ("less", "less_equal"), ("greater", "greater_equal")
 
@@ -36,7 +36,7 @@ class Constraint(NamedTuple):
         return f"{self.text} at the end" if self.final else self.text
 
     def size(self, model: Model, start: Scope) -> Any:
-        """Against which a breach is judged: the side that does not move or, if that is zero, the other at the start."""
+        """Return the scale for violations: the size of the constant side or, if that is zero, of the other at t = 0."""
         with np.errstate(all="ignore"):
             xp = namespace(sides := [start(self.low), start(self.high)])
             low, high = (xp.abs(xp.nan_to_num(side, posinf=0, neginf=0)) for side in sides)
@@ -45,7 +45,7 @@ class Constraint(NamedTuple):
 
 
 def parsed_constraints(texts: str | Iterable[str], final: bool = False) -> tuple[Constraint, ...]:
-    """An equality at the end gives two of one text."""
+    """Parse comparisons into constraints. An equality, allowed only if `final`, becomes two with the same text."""
     found = []
     for text in dict.fromkeys([texts] if isinstance(texts, str | Expression) else map(_written, texts)):
         with located(f"the constraint '{text}'"):
@@ -73,7 +73,7 @@ def check_formula(model: Model, formula: Expression, kind: str) -> None:
 
 
 def parsed_gain(maximise: object, minimise: object) -> tuple[Expression, int]:
-    """What is to be large, and the sign that turns it back."""
+    """Return the formula to maximise, and the sign that converts it back to the user's objective."""
     if (maximise is None) == (minimise is None):
         raise InputError("give one formula to maximise or to minimise, as in maximise='P * V'.")
     with located("the objective"):

@@ -17,7 +17,7 @@ Declaration = dict[str, Any]
 VOLUME = "V"
 TEXTS = ("name", "description", "time_unit", "solver")
 SOLVERS = ("explicit", "stiff")
-ODE_ONLY = "ode"  # As the value of `signed`.
+ODE_ONLY = "ode"  # `signed = "ode"` lets a state be negative in the ODE, but not on random paths.
 LONGEST_QUEUE = 100
 _LABELS = ("unit", "description")
 
@@ -70,7 +70,7 @@ DENSITIES = ("log", "log10", "value")
 
 
 def normalise(tables: Mapping[str, Any]) -> Declaration:
-    """A fresh copy with every short form written out. Raises InputError for a wrong key or kind of value."""
+    """Return a copy with every short form written out. Raise InputError for a wrong key or type of value."""
     tables = checked_table(tables, KEYS)
     declaration: Declaration = {key: _text(key, tables.get(key, "")) for key in TEXTS}
     with located("[reactor]"):
@@ -95,7 +95,7 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
     check_names(declaration)
     _check_feeds(declaration)
     for section in ("feeds", "algebraic"):
-        if not declaration[section]:  # The checkpoints of a model with none know it without the key.
+        if not declaration[section]:  # Checkpoints identify such a model by a declaration without this key.
             del declaration[section]
     with located("[derivatives]"):
         declaration["derivatives"] = _by_state(declaration, tables.get("derivatives", {}))
@@ -108,18 +108,18 @@ def normalise(tables: Mapping[str, Any]) -> Declaration:
 
 
 def state_entries(declaration: Declaration) -> dict[str, dict]:
-    """The species, in a fed-batch the volume, and the variables."""
+    """Return the entries of all states: the species, the volume of a fed-batch, and the variables."""
     volume = declaration["reactor"].get("volume")
     return declaration["species"] | ({} if volume is None else {VOLUME: volume}) | declaration["variables"]
 
 
 def named_formulas(declaration: Declaration) -> dict[str, dict]:
-    """The entries of what is computed from the state: the algebraic variables and the expressions."""
+    """Return the entries of the algebraic variables and of the expressions."""
     return declaration.get("algebraic", {}) | declaration["expressions"]
 
 
 def slots(declaration: Declaration) -> Iterator[tuple[str, dict, str]]:
-    """(name, table, key) for every place that can be set by name, whether it is filled or not."""
+    """Yield (name, table, key) for every value that can be set by name, whether or not the model gives it."""
     for section, (_, keys, _) in _ENTRIES.items():
         prefix = "" if section in ("species", "variables", "parameters", "inputs", "algebraic") else f"{section}."
         for title, entry in declaration.get(section, {}).items():

@@ -1,7 +1,7 @@
-"""An event with a delay waits in states of the model, so that every method locates the moment at which it is due.
+"""Delayed events. Their pending firings are kept in extra states, so that every method can locate the due times.
 
-Each firing that waits has a place in a queue, the soonest first. A place holds the time at which it is due, or FREE,
-and any values that were taken when the event was set off.
+Each event has a queue of pending firings, the earliest first. A place in the queue holds the due time, or FREE, and any
+values that were computed when the event was triggered.
 """
 
 import functools
@@ -28,8 +28,8 @@ class Trigger(NamedTuple):
     when: Expression
     assignments: tuple[tuple[int, Expression], ...]
     at_start: bool  # Whether it fires if its condition holds from the start.
-    in_turn: bool  # Whether its values see what earlier events of the same moment have set.
-    persistent: bool  # Whether it still fires if those have made its condition false.
+    in_turn: bool  # Whether its new values are computed after earlier events of the same moment have acted.
+    persistent: bool  # Whether it still fires if those earlier events have made its condition false.
     priority: Expression | None = None
     again: Expression | None = None  # Whether it is to fire once more at the same moment.
 
@@ -43,7 +43,7 @@ class Trigger(NamedTuple):
 
 
 def places(title: str, entry: Mapping) -> list[list[str]]:
-    """For each place in the queue of a declared event, the names of its states."""
+    """Return the names of the states of each place in an event's queue."""
     if "delay" not in entry:
         return []
     count = entry.get("queue", QUEUE) if entry.get("persistent", True) else 1
@@ -54,7 +54,7 @@ def places(title: str, entry: Mapping) -> list[list[str]]:
 
 
 def _taken(entry: Mapping) -> list[str]:
-    """The targets whose values are taken when the event is set off. What the library has added is not among them."""
+    """Return the targets whose new values are computed at trigger time. Those that the library added are left out."""
     early = not entry.get("in_turn", True)
     return [target for target, new in entry["set"].items() if early and not isinstance(new, Expression | int | float)]
 
@@ -69,7 +69,7 @@ def queue_states(events: Mapping[str, Mapping]) -> dict[str, dict]:
 
 
 def triggers_of(structure: "Structure") -> tuple[Trigger, ...]:
-    """One for each event in its order, and then those that keep the queues of the delayed ones."""
+    """Return a trigger for each event, in order, followed by those that maintain the queues of delayed events."""
     entries = structure.declaration["events"].items()
     lowered = [
         _delayed(structure, title) if "delay" in entry else [structure.events[title]] for title, entry in entries
@@ -78,7 +78,7 @@ def triggers_of(structure: "Structure") -> tuple[Trigger, ...]:
 
 
 def _latches(structure: "Structure", title: str) -> bool:
-    """Whether an event sets only constants that nothing else changes, so that firing again has no effect."""
+    """Return whether an event sets only constants that nothing else changes, so that firing again has no effect."""
     entries = structure.declaration["events"]
     changed = structure.moved.union(*(entry["set"] for other, entry in entries.items() if other != title))
     read = frozenset().union(*(new.names for _, new in structure.events[title].assignments))
@@ -86,7 +86,7 @@ def _latches(structure: "Structure", title: str) -> bool:
 
 
 def _delayed(structure: "Structure", title: str) -> list[Trigger]:
-    """The event as it fires when it is due, and then those that fill and empty its queue."""
+    """Return the trigger that fires a delayed event when it is due, followed by those that fill and empty its queue."""
     entry, event, states = structure.declaration["events"][title], structure.events[title], structure.states
     queue = [list(map(name, place)) for place in places(title, entry)]
     time, delay = name(TIME), name(f"events.{title}.delay")
@@ -110,7 +110,7 @@ def _delayed(structure: "Structure", title: str) -> list[Trigger]:
             else arrival
         )
         joined.append([_where(stays[index], *pair) for pair in zip(place, moved, strict=True)])
-    # A firing that finds no place fails the path, unless it can stand for the last one.
+    # A full queue makes the path fail, unless the new firing can be merged with the last one.
     lenient = "queue" not in entry and _latches(structure, title)
     overflow = call("max", queue[-1][0], arrival[0]) if lenient else _UNDEFINED
     joined[-1][0] = _where(_is_taken(queue[-1]), overflow, joined[-1][0])
@@ -118,7 +118,7 @@ def _delayed(structure: "Structure", title: str) -> list[Trigger]:
     due, *kept = queue[0]
     values = new | dict(zip(_taken(entry), kept, strict=True))
     if delay.value not in structure.moving | structure.timed:
-        # With no delay there is no threshold to locate. A derivative by it is then to be NaN, and not zero.
+        # A zero delay leaves no threshold to locate, so the derivative with respect to it must be NaN, not zero.
         undefined = _where(call("equal", delay, ZERO), call("arccos", ONE - delay), ZERO)
         values = {target: value + undefined for target, value in values.items()}
     fired = (*((states.index(target), value) for target, value in values.items()), *assignments([*queue[1:], blank]))
@@ -128,7 +128,7 @@ def _delayed(structure: "Structure", title: str) -> list[Trigger]:
         else call("logical_and", _is_taken(queue[1]), call("less_equal", queue[1][0], call("max", time, due)))
     )
     found = [
-        # One threshold serves, since this product stays negative for a free place.
+        # One threshold is enough, since this product stays negative while the place is free.
         Trigger(call("greater_equal", due * (time - due), ZERO), fired, True, True, False, event.priority, again),
         Trigger(event.when, assignments(joined), event.at_start, False, True, _FIRST),
     ]

@@ -11,8 +11,10 @@ DEFAULTS = {"sd": 0.25, "drift": 0.02}
 
 
 def with_drifting(model: Model, parameters: Iterable[str] | Mapping[str, Mapping[str, Any]]) -> Model:
-    """Each becomes a geometric random walk. Its `sd` at the start, and its `drift` for each root of a unit of time,
-    are shares of its value."""
+    """Return the model with each of these parameters as a state that follows a geometric random walk.
+
+    Its initial `sd`, and its `drift` per square root of time, are fractions of its value.
+    """
     if not isinstance(parameters, Mapping):
         parameters = {title: {} for title in ([parameters] if isinstance(parameters, str) else parameters)}
     if not parameters:

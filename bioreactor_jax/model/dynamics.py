@@ -1,4 +1,4 @@
-"""What the channels mean at a given state, which has a row for each name: a scalar, or a value for each path."""
+"""Evaluate a model's drift and noise at a state, whose rows are scalars or have a value for each path."""
 
 import itertools
 from collections import ChainMap
@@ -33,7 +33,7 @@ def like(value: ArrayLike, template: Array) -> Array:
 
 
 def arranged(model: Model, values: Rows) -> Any:
-    """In the form in which this model's steps run: one array if it is large, else unrolled."""
+    """Return the values in the form that this model's steps use: one array for a large model, or else a tuple."""
     return jnp.asarray(rows.stacked(values)) if model.structure.large else tuple(values)
 
 
@@ -47,7 +47,7 @@ def non_negative(model: Model, state: State, xp: ModuleType = jnp) -> Any:
 
 
 def lower_limits(model: Model, state: Array) -> np.ndarray:
-    """Zero, or minus infinity for a signed state, shaped to compare with stacked states."""
+    """Return the lower limit of each state (zero, or -inf if signed), shaped to broadcast against stacked states."""
     return np.where(model.structure.signed, -np.inf, 0).astype(state.dtype).reshape(-1, *[1] * (state.ndim - 1))
 
 
@@ -62,7 +62,7 @@ def all_finite(state: State) -> Array:
 
 
 def scope_of(model: Model, bindings: Mapping[str, Any], xp: ModuleType = jnp, *packs: Pack) -> Scope:
-    """The model's formulas, given the time or the states, with each switch in the mode that the model holds it in."""
+    """Return a scope for the model's formulas, given the time or the states. Held switches stay in their modes."""
     structure, held = model.structure, {}
     for switch in itertools.chain(*structure.switches):
         if switch.node is not None and (mode := model.loose.get(switch.key)) is not None:
@@ -74,7 +74,7 @@ def scope_of(model: Model, bindings: Mapping[str, Any], xp: ModuleType = jnp, *p
 
 
 def evaluate(model: Model, state: State, time: ArrayLike, xp: ModuleType = jnp, *, clip: bool = True) -> Scope:
-    """The model's formulas at `state`, in which a species below zero counts as zero unless `clip` is off."""
+    """Return a scope for the model's formulas at `state`. If `clip` is set, a negative species counts as zero."""
     state = arranged(model, state) if xp is jnp else tuple(state)
     state = non_negative(model, state, xp) if clip else state
     if rows.is_unrolled(state):
@@ -83,12 +83,12 @@ def evaluate(model: Model, state: State, time: ArrayLike, xp: ModuleType = jnp, 
 
 
 def settings(model: Model, scope: Scope, key: str) -> Rows:
-    """A setting of each state, such as "initial"."""
+    """Return the value of one setting, such as "initial", for each state."""
     return scope.rows([name(f"{title}.{key}") for title in model.states])
 
 
 def initial_state(model: Model, normals: Rows | None = None, xp: ModuleType = jnp) -> Any:
-    """The initial values, or a draw from the initial law given a standard normal for each state.
+    """Return the initial values or, given a standard normal for each state, a draw from the initial distribution.
 
     An initial formula that names another species reads the value drawn for it.
     """
@@ -124,14 +124,14 @@ def initial_state(model: Model, normals: Rows | None = None, xp: ModuleType = jn
 
 
 def jump_matrix(model: Model, scope: Scope, channels: Sequence[Channel]) -> Sparse:
-    """What each channel, in a column, does to each state."""
+    """Return the matrix (states, channels) of the amounts by which each channel changes each state."""
     places = [(index, number) for number, channel in enumerate(channels) for index, _ in channel.jump]
     amounts = scope.rows([amount for channel in channels for _, amount in channel.jump])
     return Sparse(amounts, places, (len(model.states), len(channels)))
 
 
 def drift_in(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> Rows:
-    """The drift from the extra terms and from the `channels`, which are by default all of the model's."""
+    """Return the drift from the extra terms, such as [derivatives], and the `channels` (by default all)."""
     channels = model.structure.channels if channels is None else channels
     flows = jump_matrix(model, scope, channels).scaled(scope.rows([channel.rate for channel in channels]))
     extras = _given(model.structure.extra_drift)
@@ -150,26 +150,26 @@ def drift(model: Model, state: State, time: ArrayLike) -> Any:
 
 
 class Noise(NamedTuple):
-    """Independent Wiener terms: the variance rate of each, and in a column the direction of its kicks."""
+    """Independent Wiener terms: the variance per unit time of each, and a matrix (states, terms) of directions."""
 
     variances: Rows
     directions: Sparse
 
     def kicks(self, length: ArrayLike, draws: Rows) -> Rows:
-        """The noise of one step for each state, given a standard draw for each term."""
+        """Return the noise increment of each state over one time step, given a standard draw for each term."""
         return self.directions.times(
             rows.each(lambda rate, draw: safe.sqrt(rate * length) * draw, self.variances, draws)
         )
 
     def along(self, directions: Sparse) -> Rows:
-        """The variance rate of each row of `directions`, which has a column for each term."""
+        """Return the variance per unit time of each row of `directions`, which has a column for each term."""
         return directions.mapped(lambda value: value**2).times(self.variances)
 
 
 def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None = None) -> Noise:
-    """Of the `diffusion` terms, and of the `channels`, which are by default all that have noise.
+    """Return the noise of the `diffusion` terms and of the `channels` (by default all that have noise).
 
-    All that moves a single state is merged into one term, which has the same law and needs one draw.
+    Terms that move only one state are merged into one per state, which has the same distribution and needs one draw.
     """
     channels = model.structure.noisy_channels if channels is None else channels
     wide, narrow = ([channel for channel in channels if (len(channel.jump) > 1) == wanted] for wanted in (True, False))
@@ -194,7 +194,7 @@ def noise_sources(model: Model, scope: Scope, channels: Sequence[Channel] | None
 
 
 def covariance_entries(model: Model, scope: Scope) -> Rows:
-    """The rate at which the noise adds to the covariance of the states, row by row."""
+    """Return the rate at which the noise adds to the covariance matrix of the states, flattened row by row."""
     if recorded := model.structure.findings.get("covariance_entries"):
         return scope.rows(recorded)
     variances, directions = noise_sources(model, scope)
@@ -202,6 +202,6 @@ def covariance_entries(model: Model, scope: Scope) -> Rows:
 
 
 def quantities(model: Model, state: State, time: ArrayLike) -> Array:
-    """The states and the named expressions, stacked on a first axis."""
+    """Return the reported states and expressions, stacked on the first axis."""
     values = evaluate(model, state, time).rows(list(map(name, model.structure.quantities)))
     return rows.stacked(rows.like(values, jnp.asarray(state[0])))

@@ -25,7 +25,7 @@ UNKNOWN, GIVEN = "unknown.{}".format, "given.{}".format
 
 
 class _Residuals(Scope):
-    """Equilibria divide by products of concentrations, which can be very small."""
+    """A scope with safer division, since equilibria divide by products of concentrations, which can be tiny."""
 
     def _compute(self, node: Expression) -> Any:
         if node.operator == "divide" and not may_be_vast(node.arguments[1]):
@@ -35,7 +35,7 @@ class _Residuals(Scope):
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """The value of a "root" node: formulas in numbered unknowns and givens, so that equal forms are one.
+    """The equations of a "root" node. Unknowns and givens are numbered, so equations of one form compare equal.
 
     The node's arguments are the lower bounds, the upper bounds, the first guesses, and then the givens.
     """
@@ -43,13 +43,13 @@ class Equations:
     zeros: tuple[Expression, ...]
 
     def __call__(self, xp: ModuleType, *values: ArrayLike) -> Any:
-        """The root, or a row for each if there are several unknowns. NaN unless there is exactly one solution."""
+        """Return the root, with a row for each unknown if there are several. It is NaN unless there is exactly one."""
         arrays = _alike(values, xp)
         found = _root.bind(*arrays, equations=self) if xp is jnp else on_host(_solved(self, *arrays)[0])
         return found[0] if len(self.zeros) == 1 else found
 
     def solutions(self, *values: ArrayLike) -> Any:
-        """How many there are: none, one, or two for several."""
+        """Return the number of roots: 0, 1, or 2 for several."""
         return on_host(_solved(self, *_alike(values, np))[1])
 
     def scope(self, unknowns: Sequence[Array] | Array, givens: Sequence[Array]) -> Scope:
@@ -63,7 +63,7 @@ class Equations:
 
 
 def _alike(values: Sequence[ArrayLike], xp: ModuleType) -> list:
-    """Each is a scalar or has the common shape."""
+    """Convert the values to real arrays, and broadcast all but the scalars to a common shape."""
     xp = jnp if any(isinstance(value, Array) for value in values) else xp
     arrays = [xp.asarray(value, real_type()) for value in values]
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
@@ -130,7 +130,7 @@ def _roots(*values: Array, equations: Equations) -> Array:
     return _solved(equations, *values)[0]
 
 
-# This is no `jax.custom_jvp`, whose rule JAX drops from a reversed scan.
+# A primitive is used because JAX drops the rule of a `jax.custom_jvp` in a scan under reverse-mode differentiation.
 _root = Primitive("root")
 _root.def_impl(_roots)
 _root.def_abstract_eval(

@@ -16,11 +16,11 @@ from bioreactor_jax.model.schedules import Ramp, Schedule, numbers, schedule_of,
 from bioreactor_jax.model.variation import without_spread
 from bioreactor_jax.numerics.trees import is_traced, namespace, take
 
-# For a limit that only some readings have. float32 holds it.
+# Stands for "no limit" where only some readings have one. It fits in float32.
 NO_LIMIT = 1e37
 _PER_SAMPLE = {"sd": 0.0, "relative_sd": 0.0, "detection_limit": -NO_LIMIT, "upper_limit": NO_LIMIT}
 _EMPTY_AT_ZERO = ("withdraw", "dose", "add")
-FEED = "feeds."  # In a dose, before the name of the feed that it is taken from.
+FEED = "feeds."  # The prefix of the key that names the feed from which a dose is taken.
 
 
 class Event(NamedTuple):
@@ -117,7 +117,10 @@ class Experiment:
         return tuple(title for title, y in self.samples.items() if is_traced(y) or not np.isnan(y).all())
 
     def replace(self, **changes: Any) -> "Experiment":
-        """A copy with some of the constructor's arguments replaced. Other times with no samples start afresh."""
+        """A copy with some of the constructor's arguments replaced.
+
+        With new `times` and no samples, `after` and `per_sample` are dropped.
+        """
         events = [{**event._asdict(), "withdraw": event.withdraw.get(VOLUME)} for event in self.events]
         arguments = {"times": self.times, "samples": self.samples, "inputs": self.schedules, "events": events}
         arguments |= {"set": self.formulas | self.numbers, "name": self.name, "notes": self.notes}
@@ -127,7 +130,7 @@ class Experiment:
         return Experiment(**arguments | changes)
 
     def rows(self, index: Any) -> "Experiment":
-        """A copy with some of the samples, chosen as from an array."""
+        """A copy with the samples that `index` selects, as it would from an array."""
         return _with_columns(self, take(self.times, index), lambda column: take(column, index))
 
     def applied_to(self, model: Model) -> Model:
@@ -135,7 +138,7 @@ class Experiment:
         with located(f"experiment '{self.name}'"):
             model = model.up_to_date().set(self.formulas | self.numbers)
             begun = (title for title, own in self.schedules.items() if is_traced(own.times) or own.times[0] <= 0)
-            model = without_spread(model, {*self.formulas, *self.numbers, *begun})  # Those are this run's own.
+            model = without_spread(model, {*self.formulas, *self.numbers, *begun})  # This run fixes those values.
             for title in self.samples:
                 if title not in model.sensors:
                     raise unknown("sensor", title, model.sensors)
@@ -166,7 +169,7 @@ class Experiment:
 
 
 def with_more_times(run: Experiment, times: Any) -> Experiment:
-    """With rows that have no readings, after its own."""
+    """Return the run with extra rows at `times`, which have no readings and follow its own rows."""
 
     def longer(column: Any) -> Any:
         return namespace(column).concatenate([column, np.full(len(times), np.nan)])
@@ -175,7 +178,7 @@ def with_more_times(run: Experiment, times: Any) -> Experiment:
 
 
 def with_same_events(runs: Sequence[Experiment]) -> list[Experiment]:
-    """Each gets an empty event of any kind that only others have, so that one program serves them all."""
+    """Pad the runs with an empty event of the kinds that only others have, so that all share one compiled program."""
     kinds = [
         {(kind, title) for event in run.events for kind in _EMPTY_AT_ZERO for title in getattr(event, kind)}
         for run in runs
@@ -196,7 +199,10 @@ def _with_columns(run: Experiment, times: Any, changed: Callable[[Any], Any]) ->
 
 
 def _with_strict_queues(model: Model, run: Experiment) -> Model:
-    """A delayed event may drop a repeated firing only if nothing can undo an earlier one. A run's events can."""
+    """Give an explicit `queue` to each delayed event whose targets the run's own events change.
+
+    Without one, a full queue may drop a repeated firing, which is safe only if nothing can undo the earlier one.
+    """
     changed = {title for event in run.events for title in (*event.set, *event.add)}
     if any(event.dose or event.withdraw for event in run.events):
         changed |= {*model.structure.declaration["species"], VOLUME}
@@ -211,7 +217,7 @@ def _with_strict_queues(model: Model, run: Experiment) -> Model:
 
 
 def _ready_for_per_sample(model: Model, run: Experiment) -> Model:
-    """With a value for each setting that only the samples give."""
+    """Check `run.per_sample`, and return the model with a default for each sensor setting that only it gives."""
     structure, lacking = model.structure, {}
     settings = {f"sensors.{sensor}.{key}": (sensor, key) for sensor in model.sensors for key in _PER_SAMPLE}
     for title, column in run.per_sample.items():
@@ -236,7 +242,7 @@ def _ready_for_per_sample(model: Model, run: Experiment) -> Model:
 
 
 def drivers(model: Model) -> set[str]:
-    """The names on which the state depends."""
+    """Return the names on which the evolution of the state depends."""
     structure = model.structure
     formulas = [*structure.motion(), *structure.feeds.values(), *(named(f"{title}.initial") for title in model.states)]
     formulas += [part for event in structure.triggers for part in event.formulas]

@@ -39,13 +39,13 @@ class Expression:
             pending.extend(node.arguments)
 
     def substituted(self, names: Mapping[str, "Expression"]) -> "Expression":
-        """With each of `names` replaced by its formula."""
+        """Return the formula with each of `names` replaced by its own formula."""
         if self.operator == "name":
             return names.get(str(self.value), self)
         return Expression(self.operator, tuple(part.substituted(names) for part in self.arguments), self.value)
 
     def factors(self) -> list["Expression"]:
-        """What is multiplied together here."""
+        """Return the factors of a product, or the formula alone if it is not one."""
         return (
             [factor for part in self.arguments for factor in part.factors()] if self.operator == "multiply" else [self]
         )

@@ -1,4 +1,4 @@
-"""What enters and leaves the tank, lowered to channels."""
+"""The flows into and out of the tank, converted to channels."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,10 +10,10 @@ from bioreactor_jax.model.scheme import Channel, Setting
 
 
 class Flows:
-    """The amount of a species gains what the feeds bring. It loses what the bleed takes, and the share of what the
-    outflow takes that is not retained. Evaporation takes water alone.
+    """The feeds, outflow, bleed and evaporation of a reactor.
 
-    `unfolded` looks through the names of expressions and settings.
+    Feeds add species. The bleed removes whole broth, the outflow only the fraction that is not retained, and
+    evaporation only water. `unfolded` replaces the name of an expression or setting by its definition.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Flows:
         return {title: total for title, total in sums.items() if total != ZERO}
 
     def channels(self) -> Iterator[Channel]:
-        """With a volume, only what leaves the tank is lost at random."""
+        """Return the channels of all flows. With a volume, a loss has noise only if it leaves the tank."""
         return self._coupled_channels() if self.coupled else self._split_channels()
 
     def _split_channels(self) -> Iterator[Channel]:
@@ -99,11 +99,14 @@ class Flows:
         return ZERO if flow == ZERO else self._per_volume(flow) * concentration
 
     def _carried(self, title: str) -> Expression:
-        """The concentration in the outflow."""
+        """Return the concentration of a species in the outflow."""
         return (self.setting(f"{title}.washout") or ONE - self.retained.get(title, ZERO)) * name(title)
 
     def _thickening(self, title: str) -> Expression:
-        """What a concentration gains, besides losing the dilution rate times that in the outflow."""
+        """Return the rate at which evaporation and retention raise a concentration.
+
+        It corrects the usual loss, which is the dilution rate times the concentration in the outflow.
+        """
         gain = self.evaporation
         if self.has_volume and title in self.retained:
             gain = gain + self.retained[title] * (self.outflow - self.inflow)
@@ -114,7 +117,7 @@ class Flows:
         of_feeds = self._per_volume(sum((rate * content for rate, content in rates if content), ZERO))
         if self.main is None or title not in self.main_contents:
             return of_feeds
-        # A mixture such as 500 F / (F + G) is not divided by the flow that multiplies it, which may be zero.
+        # For a mixture such as 500 F / (F + G), cancel the divisor against the total flow, which may be zero.
         mixture = self.unfolded(self.main_contents[title])
         if mixture.operator == "divide" and self._addends(mixture.arguments[1]) == self._addends(self.main):
             return self._per_volume(mixture.arguments[0]) + of_feeds

@@ -1,4 +1,4 @@
-"""What a formula may call."""
+"""The operators, functions and rate laws that a formula may use."""
 
 import functools
 import operator
@@ -13,7 +13,7 @@ from bioreactor_jax.numerics import safe
 
 
 class Law(NamedTuple):
-    """A kinetic law: a formula in its arguments, of which `constants` cannot be negative."""
+    """A rate law, as a formula in its `arguments`. Those listed in `constants` must not be negative."""
 
     arguments: tuple[str, ...]
     formula: str
@@ -33,7 +33,7 @@ LAWS = {
     "aiba": Law(("P", "k"), "exp(-k * P)", ("k",)),
     "levenspiel": Law(("P", "P_max", "n"), "max(1 - P / P_max, 0)^n", ("P_max",)),
     "arrhenius": Law(("T", "factor", "energy"), "factor * exp(-energy / (8.314462618 * T))", ()),
-    # A thin culture takes the series, since the closed form is 0 / 0 there.
+    # At a small optical depth a series is used, since the closed form tends to 0 / 0.
     "tamiya": Law(
         ("depth", "mu_max", "light"),
         "mu_max * where(depth < 1e-4, light / (mu_max + light) * (1 - depth / 2 * mu_max / (mu_max + light)),"
@@ -58,7 +58,7 @@ ARITY: dict[str, int | None] = {
 
 @functools.cache
 def operations(xp: ModuleType) -> dict[str, Callable]:
-    """Every operator and function but the laws, for `numpy` or `jax.numpy`. Truth is one or zero."""
+    """Return every operator and function except the rate laws, for `numpy` or `jax.numpy`. True is 1 and false 0."""
 
     def truth(test: Callable) -> Callable:
         return lambda *values: xp.where(test(*values), 1.0, 0.0)

@@ -1,4 +1,4 @@
-"""Evaluate the formulas of a large model in groups of one form, so that each form stands once in a program."""
+"""Evaluate a large model's formulas in vectorised groups of the same form, so that each form is compiled once."""
 
 import functools
 from collections import defaultdict
@@ -20,17 +20,17 @@ from bioreactor_jax.numerics.tape import play
 from bioreactor_jax.numerics.trees import real_type
 
 FEWEST_IN_GROUP = 3
-# A sum of more terms than this is a group too.
+# The terms of a longer sum are evaluated in groups too.
 LONGEST_SUM = 16
 
 Column = tuple[Expression, ...]
 
 
-TAPES = "tapes."  # The value that holds the numbers and the tapes of a stand-in.
+TAPES = "tapes."  # The name under which a stand-in model (see outline.py) holds its numbers and tapes.
 
 
 class Playing(NamedTuple):
-    """The value of a "tape" node, whose arguments are its inputs. A "result" node picks a row of what it gives."""
+    """The value of a "tape" node, whose arguments are the tape's inputs. A "result" node picks one of its outputs."""
 
     tape: int
     registers: int
@@ -71,7 +71,7 @@ class GroupedScope(Scope):
         return node.operator in ("name", "number", "result") or node in self.held
 
     def _forms(self) -> Any:
-        """A function that gives the same number to formulas which differ only in their leaves."""
+        """Return a function that gives the same number to formulas that differ only in their leaves."""
         numbers: dict[Hashable, int] = {}
 
         @functools.cache
@@ -82,7 +82,7 @@ class GroupedScope(Scope):
             else:
                 exponent = self._unfolded(node.arguments[1]) if node.operator == "power" else node
                 function = node.value.form if isinstance(node.value, PythonFunction) else node.value
-                # A whole exponent is worked out by multiplying, so it must stay a number.
+                # An integer power is computed by multiplication, so its exponent must stay a constant.
                 whole = exponent.value if isinstance(exponent.value, float) and exponent.value.is_integer() else None
                 key = node.operator, function, whole, *map(form, node.arguments)
             return numbers.setdefault(key, len(numbers))
@@ -93,9 +93,9 @@ class GroupedScope(Scope):
         return bool(leaf.names & self.moving), bool(leaf.names & self.flows)
 
     def _gathered(self, column: Column) -> Rows:
-        """Of leaves."""
+        """Return the values of a column of leaves, such as names and numbers, as rows."""
         packed: dict[int | Expression, dict[int, int]] = defaultdict(dict)
-        loose: dict[bool, dict[int, Any]] = defaultdict(dict)  # Numbers are kept apart, and so are stacked in NumPy.
+        loose: dict[bool, dict[int, Any]] = defaultdict(dict)  # Literals go apart, for NumPy to stack.
         for number, leaf in enumerate(map(self._unfolded, column)):
             if leaf.operator == "result":
                 packed[leaf.arguments[0]][number] = int(leaf.value)  # type: ignore[arg-type]
@@ -119,7 +119,7 @@ class GroupedScope(Scope):
         @functools.cache
         def template(column: Column) -> Expression:
             if len(set(column)) == 1:
-                self(column[0])  # Once, for all groups.
+                self(column[0])  # Cache the shared part, so that all groups reuse it.
                 return column[0]
             first, *_ = column = tuple(map(self._unfolded, column))
             if len(set(column)) == 1:

@@ -1,4 +1,4 @@
-"""The slopes of formulas in the states, at a cost that follows what each formula reads and not their number."""
+"""Sparse Jacobians of formulas with respect to the states. The cost depends on how many states each one reads."""
 
 import functools
 import itertools
@@ -21,7 +21,10 @@ from bioreactor_jax.numerics.sparse import Sparse
 
 @functools.lru_cache(maxsize=256)
 def _pattern(structure: Structure, formulas: tuple[Expression, ...]) -> tuple[list[tuple[int, int]], np.ndarray]:
-    """(formula, state) wherever one reads the other; and a colour for each state, which no formula reads twice."""
+    """Return the sparsity pattern as (formula, state) pairs, and a colour for each state.
+
+    No formula reads two states of the same colour, so these can share one directional derivative.
+    """
     numbers = {title: number for number, title in enumerate(structure.states)}
     read = [sorted(numbers[title] for title in structure.reads([formula]) if title in numbers) for formula in formulas]
     neighbours: list[set[int]] = [set() for _ in numbers]
@@ -36,7 +39,7 @@ def _pattern(structure: Structure, formulas: tuple[Expression, ...]) -> tuple[li
 
 
 def slopes(model: Model, formulas: Sequence[Expression], state: State, time: Time) -> Sparse:
-    """With a row for each formula and a column for each state."""
+    """Return the Jacobian of the formulas, with a row for each formula and a column for each state."""
     state, (places, colours) = dynamics.arranged(model, state), _pattern(model.structure, tuple(formulas))
 
     def values(state: State) -> Rows:
@@ -59,17 +62,17 @@ def slopes(model: Model, formulas: Sequence[Expression], state: State, time: Tim
 
 
 def drift_slopes(model: Model, state: State, time: Time) -> Sparse:
-    """The Jacobian of the drift. Its terms are differentiated apart, since each reads few states."""
+    """Return the Jacobian of the drift. Its terms are differentiated separately, since each reads few states."""
     owned = [(index, term) for index, balance in enumerate(terms.balances(model.structure)) for term in balance]
     of_terms = slopes(model, [term for _, term in owned], state, time)
     return Sparse.summing(of_terms.values, [(owned[k][0], j) for k, j in of_terms.places], (len(state),) * 2)
 
 
 def time_scales(model: Model, state: State, time: Time) -> tuple[Array, Array]:
-    """The rate of the fastest mode of the drift, and the fastest rate at which a state feeds its own growth.
+    """Return the rate of the fastest mode of the drift, and the largest diagonal entry of its Jacobian J.
 
-    The first is the root of the sum of |J_ij J_ji|. It does not depend on the units of the states, and it
-    bounds the eigenvalues of the Jacobian J where those are real.
+    The first is the square root of the sum of |J_ij J_ji|. It does not depend on the units of the states, and it bounds
+    the eigenvalues of J if they are real. The second is the fastest rate at which a state drives its own growth.
     """
     entries, places, _ = drift_slopes(*lax.stop_gradient((model, state, time)))
     numbers, zero = {place: number for number, place in enumerate(places)}, jnp.zeros_like(state[0])

@@ -1,4 +1,4 @@
-"""The numbers of a trained network as a table of a model file."""
+"""Convert the weights of a trained network to and from a table of a model file."""
 
 import hashlib
 import json
@@ -17,7 +17,7 @@ _REMEDY = "Restore the file, or delete the table `trained` and train the network
 
 
 def learnt_from(entry: Mapping[str, Any]) -> Learnt:
-    """Before training, each output is its `typical` value, or zero."""
+    """Return the weights for a network's entry. Before training, each output is its `typical` value, or zero."""
     network, trained = Network.of(entry), entry.get("trained")
     if trained is None:
         return network.constant([entry.get("typical", {}).get(title, 0) for title in network.outputs])
@@ -39,7 +39,7 @@ def learnt_from(entry: Mapping[str, Any]) -> Learnt:
 
 
 def is_fresh(entry: Mapping[str, Any], learnt: Learnt) -> bool:
-    """Whether the entry gives these numbers without a table of them."""
+    """Return whether these are the entry's untrained default weights, which need not be stored."""
     pairs = zip(learnt[:4], learnt_from(entry)[:4], strict=True)
     return not (learnt.trained or is_traced(learnt)) and all(np.allclose(own, fresh, 1e-6, 0) for own, fresh in pairs)
 

@@ -25,7 +25,7 @@ def check_counts(section: str, count: int) -> None:
 
 
 def check_depth(declaration: Mapping[str, Any], slots: Iterable[tuple[str, dict, str]]) -> None:
-    """Formulas are evaluated by recursion, through the named ones that they use."""
+    """Refuse formulas that nest too deeply for recursive evaluation, counting the named formulas that they use."""
     texts = [(title, table.get(key)) for title, table, key in slots]
     texts += [(title, entry["formula"]) for title, entry in declaration["expressions"].items()]
     texts += [(f"[derivatives] {title}", text) for title, text in declaration["derivatives"].items()]
@@ -65,7 +65,7 @@ def _depth(node: Expression, depths: Mapping[str, int]) -> int:
 
 @functools.cache
 def machine_bytes() -> float:
-    """The memory of this machine or container, or infinity where the system does not say."""
+    """Return the memory of this machine or container in bytes, or infinity if the system does not say."""
     sizes = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -75,7 +75,7 @@ def machine_bytes() -> float:
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
-    """`numbers` is the least that `what` must hold at once, at 8 bytes each."""
+    """Refuse a task that cannot fit in memory. It must hold at least `numbers` values at once, at 8 bytes each."""
     if 8 * numbers > (available := machine_bytes()):
         raise InputError(
             f"{what} would take at least {8 * numbers / 2**30:,.1f} GiB of memory, "
@@ -84,7 +84,10 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def check_estimation(estimator: Any, structure: Any, kept_rows: int = 0) -> None:
-    """A filter holds two generations of particles, or two covariances. A smoother keeps one for each of its rows."""
+    """Refuse a filter or smoother that cannot fit in memory.
+
+    A filter holds two generations of particles, or two covariances. A smoother also keeps one for each row.
+    """
     states, quantities = len(structure.states), len(structure.quantities)
     if particles := getattr(estimator, "count", 0):
         numbers = particles * (2 * states + quantities + 2 + kept_rows * (quantities + 1))

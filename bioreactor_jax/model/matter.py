@@ -1,4 +1,4 @@
-"""Notice a model that makes or loses matter by the way in which its volume changes."""
+"""Warn of a model whose changes of volume create or destroy matter."""
 
 from collections.abc import Iterator, Sequence
 
@@ -59,7 +59,7 @@ def _of_run(model: Model, run: Experiment) -> Iterator[str]:
 
 
 def _volume_changes(model: Model, run: Experiment) -> bool:
-    """At the initial state, under each of the run's inputs."""
+    """Return whether the flows change the volume, at the initial state, under any of the run's input values."""
     structure, time = model.structure, np.zeros(1)
     if not model.varied and len(run.times):
         knots = build_timeline(model, run).knots

@@ -1,16 +1,16 @@
-"""The uncertainty of a trained network, which its members hold."""
+"""The uncertainty of a trained network, represented by an ensemble of weight sets, its members."""
 
 import numpy as np
 
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import is_traced
 
-# A filter carries so many members, each as one more state.
+# A filter carries at most this many members, each as one more state.
 MOST_BLENDED = 8
 
 
 def uncertain_networks(model: Model) -> list[str]:
-    """Those that have members, and are not known to be held at one of them."""
+    """Return the networks with several members, except those that are blended or known to be fixed at one member."""
     found = []
     for title in model.structure.networks:
         member, uncertain = (model.values.get(f"{title}.{key}", np.nan) for key in ("member", "uncertain"))
@@ -25,7 +25,10 @@ def uncertain_networks(model: Model) -> list[str]:
 
 
 def member_draws(model: Model) -> dict[str, np.ndarray]:
-    """The best fit and then each member, with the values that were fitted along with it, unless those have changed."""
+    """Return arrays of settings that select the best fit and then each member of the uncertain networks.
+
+    They include the values that were fitted along with a network, unless these have since been changed.
+    """
     titles = uncertain_networks(model)
     count = min((len(model[title].weights) for title in titles), default=0)
     drawn = model.set({f"{title}.member": np.arange(count, dtype=float) for title in titles}).varied
@@ -33,7 +36,7 @@ def member_draws(model: Model) -> dict[str, np.ndarray]:
 
 
 def changed_values(model: Model) -> list[str]:
-    """Those that were fitted along with an uncertain network, and now have another value."""
+    """Return the names of values that were fitted along with an uncertain network and have since been changed."""
     pairs = [(model[title], name) for title in uncertain_networks(model) for name in model[title].values]
     return sorted(
         {name for learnt, name in pairs if name not in model.values or not learnt.goes_with(name, model.values[name])}
@@ -41,12 +44,15 @@ def changed_values(model: Model) -> list[str]:
 
 
 def with_blended_members(model: Model, report: bool = False) -> Model:
-    """A Gaussian blend of members, by states that never move, so that a filter can allow for their differences."""
+    """Return the model with each uncertain network as a blend of its members, so that a filter allows for their spread.
+
+    The coefficients of the blend are constant states with a Gaussian initial distribution.
+    """
     if not (titles := uncertain_networks(model)):
         return model
     declaration, formulas, changed = model.declaration(), {}, changed_values(model)
     count = min(MOST_BLENDED, *(len(model[title].weights) - 1 for title in titles))
-    # Networks that were trained together share their draws, since the error of one makes up for that of another.
+    # Networks that were trained together share their draws, since their errors compensate each other.
     deviates = [model.unused_name(f"{titles[0]}_deviate_{number}") for number in range(count)]
     for entry in map(declaration["networks"].get, titles):
         entry["blend"], sd = deviates, entry["uncertain"] * (entry["member"] == 0)

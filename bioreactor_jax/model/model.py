@@ -1,4 +1,4 @@
-"""The model: a static structure, and numbers that are leaves."""
+"""The model as a pytree: a static structure, with its numbers as the leaves."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -87,7 +87,7 @@ class Model:
             check_names(declaration | {"weights": shared})
         for title, entry in declaration.get("networks", {}).items():
             with located(f"[networks] {title}"):
-                shared[title] = Shared.of(learnt_from(entry), as_real)  # On the host, so that JAX does not start.
+                shared[title] = Shared.of(learnt_from(entry), as_real)  # In NumPy, so that JAX is not initialised.
             entry.pop("trained", None)
             declaration["expressions"] |= output_entries(title, entry)
         if shared:
@@ -105,7 +105,7 @@ class Model:
         return {title: value for title, value in self.loose.items() if np.ndim(value)}
 
     def packed(self) -> "Model":
-        """With the numbers of a large model in arrays, which a program then need not join at each use."""
+        """A copy with the scalars of a large model packed into arrays, to save stacking them at each use."""
         if self.packs or not self.structure.large:
             return self
         numbers = {
@@ -115,7 +115,7 @@ class Model:
         }
         known = {title: value for title, value in numbers.items() if not is_traced(value)}
         traced = {title: value for title, value in numbers.items() if title not in known}
-        # A few traced numbers may be all that is differentiated, which must stay cheap.
+        # A few traced numbers stay unpacked, so that differentiating with respect to them alone stays cheap.
         packs = [Pack(np.array(jax.device_get(list(known.values())), float), tuple(known))] if known else []
         packs += [Pack(jnp.stack(list(traced.values())), tuple(traced))] if len(traced) > MOST_LOOSE else []
         taken = {title for pack in packs for title in pack.names}
@@ -220,7 +220,7 @@ class Model:
         return Model(**declaration)
 
     def _along_with_members(self, changed: Mapping[str, Any]) -> dict[str, Any]:
-        """Each member of a network has its own ordinary values, whose errors make up for those of its rates."""
+        """Return the values that change with a network's member, since they were fitted along with its weights."""
         found = {}
         for title in self.structure.networks:
             if (key := f"{title}.member") in changed and key in self.values and not is_formula(changed[key]):
@@ -248,7 +248,7 @@ class Model:
         return declaration
 
     def up_to_date(self) -> "Model":
-        """With its Python functions as they compute now."""
+        """The model with its Python functions traced again, in case the values that they close over have changed."""
         if (structure := self.structure.up_to_date()) is self.structure:
             return self
         kept = {title: value for title, value in self.values.items() if title not in self.structure.closures}
@@ -265,7 +265,7 @@ class Model:
         return stem
 
     def bind(self, values: Mapping[str, Any]) -> "Model":
-        """`set` for kernels: full names, numbers only, and no checks."""
+        """Like `set`, for use in compiled code: it takes full names and numbers only, and checks nothing."""
         return self._assemble(self.structure, {**self.loose, **values}, self.packs)
 
     @classmethod
@@ -299,7 +299,10 @@ class Model:
 
 
 def _bounds_of_sign(value: np.ndarray, signed: bool | None) -> list[float]:
-    """Bounds tell whether a spread is of the logarithm, so that no later value changes what it means."""
+    """Return default bounds for a value with a spread, from its sign.
+
+    Bounds decide whether a spread is logarithmic. Fixing them here keeps a later value from changing that.
+    """
     return [0.0 if np.all(value > 0) or not signed else -np.inf, 0.0 if np.all(value < 0) else np.inf]
 
 
@@ -320,7 +323,7 @@ def checked_weights(title: str, pytree: PyTree) -> Shared:
 
 
 def checked_number(title: str, value: Any) -> Any:
-    """A finite scalar, or a vector of them."""
+    """Return the value as a finite scalar or vector, or raise InputError."""
     try:
         if isinstance(value, bool) or value is None:
             raise TypeError

@@ -1,4 +1,4 @@
-"""On which side of each switch a path lies, and how soon it would reach the other."""
+"""The mode of each switch (the side of it on which a path lies), and the time until that mode changes."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -21,14 +21,14 @@ from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import PyTree
 
 EQUALITIES = ("equal", "not_equal")
-# A path that hovers this close to a kink or a peak, as a share of the terms of its gap, does not count as crossing it.
+# A path this close to a kink or peak, relative to the terms of the gap, does not count as crossing it.
 HOVERING = 1e-5
 
 
 class Lines(NamedTuple):
-    """For each switch that is a straight line in time, on a first axis: its moment, and the sign of its gap after it.
+    """The switches whose gap is linear in time: when each gap is zero (its moment), and its sign afterwards.
 
-    A line that is level has a negative moment.
+    The switches are on the first axis. A constant gap has a negative moment.
     """
 
     switches: tuple[Switch, ...]
@@ -43,7 +43,7 @@ class Lines(NamedTuple):
         moments, signs = [], []
         for switch in model.structure.switches.moments:
             offset = gap(switch, 0.0)
-            # A unit step would lose digits against a large offset, so it only sets the scale of a second one.
+            # A unit time step loses digits against a large offset, so it only sets the length of a second step.
             rough = gap(switch, 1.0) - offset
             span = lax.stop_gradient(jnp.where(rough == 0, 1e30, jnp.maximum(jnp.abs(offset / _nonzero(rough)), 1)))
             slope = (gap(switch, span) - offset) / span
@@ -52,16 +52,16 @@ class Lines(NamedTuple):
         return cls(model.structure.switches.moments, _stacked(moments, shape), _stacked(signs, shape))
 
     def modes(self, sides: Array) -> dict[str, Array]:
-        """From -1 before a moment, 0 on it and 1 after it."""
+        """Return the modes, given `sides` that are -1 before each moment, 0 at it and 1 after it."""
         return held(self.switches, sides * self.signs)
 
     def modes_at(self, time: ArrayLike) -> dict[str, Array]:
-        """Judged from the computed moments, since rounding could make a comparison itself flip twice."""
+        """Return the modes at `time`, from the computed moments: rounding could make a direct comparison flip twice."""
         return {s.key: jnp.sign(time - moment) * sign for s, moment, sign in zip(*self, strict=True) if s.node}
 
     @property
     def flip_later(self) -> Array:
-        """Whether a comparison keeps its earlier value on its moment, as `t > 3` does and `t >= 3` does not."""
+        """Whether each comparison keeps its earlier value at its moment, as `t > 3` does and `t >= 3` does not."""
         later = [
             getattr(jnp, switch.kind)(-sign, 0) == getattr(np, switch.kind)(0, 0) if switch.jumps else False
             for switch, sign in zip(self.switches, self.signs, strict=True)
@@ -81,25 +81,25 @@ def _stacked(values: Rows, shape: tuple[int, ...]) -> Array:
 
 
 def held(switches: Sequence[Switch], modes: Array) -> dict[str, Array]:
-    """The values that keep a model in these modes."""
+    """Return the values to bind to a model to hold its switches in these modes."""
     modes = lax.stop_gradient(modes)
     return {switch.key: modes[number] for number, switch in enumerate(switches) if switch.node}
 
 
 def marked(switches: Sequence[Switch], test: Callable[[Switch], bool], template: Array) -> np.ndarray:
-    """`test` of each switch, shaped to be combined with `template`."""
+    """Return `test` of each switch, as an array that broadcasts against `template`."""
     return np.array(list(map(test, switches)), bool).reshape(-1, *[1] * (template.ndim - 1))
 
 
 def gaps(model: Model, switches: Sequence[Switch], state: State | None, time: Array) -> Array:
-    """(switches, *paths), where `time` has a value for each path. Switches in time need no state."""
+    """Return the gaps, with shape (switches, *paths). `time` has a value per path. Switches in time need no state."""
     scope = dynamics.scope_of(model, {TIME: time}) if state is None else dynamics.evaluate(model, state, time)
 
     def gap(switch: Switch) -> Array:
         value = jnp.asarray(scope(switch.gap), jnp.result_type(time))
         if switch.node is None or switch.kind not in COMPARISONS:
             return value
-        # A fused multiply-add keeps a remainder where the comparison itself finds its two sides equal.
+        # A fused multiply-add can leave a non-zero gap where the comparison finds its two sides equal.
         left, right = map(scope, switch.node.arguments)
         return jnp.where(left == right, derivative_only(value), value)
 
@@ -124,9 +124,9 @@ def modes_of(switches: Sequence[Switch], gap: Array) -> Array:
 
 
 class Gauge(NamedTuple):
-    """For each switch, on a first axis: the gap, its speed, the mode, and the gaps between which that mode holds.
+    """For each switch, on the first axis: its gap, the gap's rate of change, its mode, and that mode's range of gaps.
 
-    The mode is NaN where it has no meaning.
+    The mode is NaN where it is undefined.
     """
 
     gap: Array
@@ -145,7 +145,7 @@ class Gauge(NamedTuple):
         return cls(gap, speed, mode, low, high)
 
     def horizon(self, direction: float = 1.0) -> Array:
-        """The time in which each gap, at its speed, leaves its mode: onward, or with -1 backward."""
+        """Return the time until each gap leaves its mode at its present speed. A `direction` of -1 looks back."""
         speed = direction * self.speed
         time = (jnp.where(speed > 0, self.high, self.low) - self.gap) / speed
         return jnp.where((speed == 0) | jnp.isnan(time), np.inf, jnp.abs(time))
@@ -162,7 +162,7 @@ def gauge(
     time: Array,
     step: ArrayLike,
 ) -> Gauge:
-    """Of the thresholds, for a `point` that moves at `slope` in steps of about `step`."""
+    """Return the gauge of the thresholds, for a `point` with time derivative `slope` and time steps of about `step`."""
     thresholds = model.structure.switches.thresholds
     model, point, slope, time, step = lax.stop_gradient((model, point, slope, time, step))
 
@@ -177,14 +177,15 @@ def gauge(
 
 
 def first_of(flags: Array) -> Array:
-    """Only the first that is set along the first axis. Of switches that flip together, that one causes the rest."""
+    """Keep only the first true flag along the first axis. Of switches that flip together, the first causes the rest."""
     return flags & (jnp.cumsum(flags, 0) == 1)
 
 
 def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: Array) -> Array:
-    """The modes at the instant of a flip, which both gauges lie within `reach` of.
+    """Return the modes at the instant of a flip. Both gauges lie within a time `reach` of that instant.
 
-    A gap is zero then if it passes zero, if a jump of `floor` lands it there, or if `ceil` jumps as it arrives.
+    A gap counts as zero at that instant if it passes through zero, if a jump of `floor` lands it on zero, or if `ceil`
+    jumps just as it reaches zero.
     """
     flips = before.flips(after)
 
@@ -193,7 +194,7 @@ def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: A
 
     by_floor, by_ceil = ((flips & of_kind(kind)).any(0) for kind in ("floor", "ceil"))
     passed = of_kind(*EQUALITIES) & first_of(flips) & (before.mode * after.mode < 0)
-    # A gap that is still to reach zero will flip by itself, unless its comparison holds already.
+    # A gap that has yet to reach zero will flip later by itself, unless its comparison already holds.
     holds = jnp.where(after.mode < 0, of_kind("less_equal"), of_kind("greater_equal"))
     landed = (after.horizon(-1) <= reach) | (holds & (after.horizon() <= reach))
     grazed = (by_floor & landed) | (by_ceil & (before.horizon() <= reach))
@@ -201,6 +202,6 @@ def at_instant(switches: Sequence[Switch], before: Gauge, after: Gauge, reach: A
 
 
 def delay(gap: Array, speed: Array, chosen: Array) -> Array:
-    """Zero, with the derivative of the moment at which the `chosen` gap, at its speed, leaves its mode."""
+    """Return zero, but with the derivative of the time at which the `chosen` gap leaves its mode."""
     chosen = chosen & (speed != 0)
     return -jnp.sum(jnp.where(chosen, derivative_only(gap) / jnp.where(chosen, speed, 1), 0), 0)

@@ -12,18 +12,21 @@ _MONOTONIC = ("negative", "exp", "log", "log10", "sqrt", "tanh", "sinh", "arctan
 
 
 def is_monotonic(formula: Expression, unknown: str, low: Scope, high: Scope) -> Array:
-    """And continuous, for each path. The scopes hold the two ends. False where there is no plain proof."""
+    """Return, for each path, whether the formula is provably monotonic and continuous in `unknown`.
+
+    The scopes `low` and `high` hold the two ends of the interval. False means only that no simple proof was found.
+    """
 
     def direction(node: Expression) -> Array:
         return jnp.sign(high(node) - low(node)) if unknown in node.names else jnp.zeros(())
 
     def sign(node: Expression) -> Array:
-        """NaN if it changes."""
+        """Return the sign of `node`, or NaN if it differs between the ends."""
         first, last = jnp.sign(low(node)), jnp.sign(high(node))
         return jnp.where(first * last < 0, jnp.nan, jnp.sign(first + last))
 
     def core(node: Expression) -> Expression:
-        """The innermost formula in which `node` is a straight line."""
+        """Return the innermost subformula of which `node` is an affine function."""
         moving = [part for part in node.arguments if unknown in part.names]
         cores = set(map(core, moving))
         scaled = len(moving) == 1 and (node.operator == "multiply" or moving[0] is node.arguments[0])
@@ -49,7 +52,7 @@ def is_monotonic(formula: Expression, unknown: str, low: Scope, high: Scope) -> 
         agreement = jnp.where(together == 0, 0, together * sign(left) * sign(right))
         if node.operator == "multiply":
             return parts & (agreement >= 0)
-        # A ratio of two straight lines has no turning point.
+        # A ratio of two affine functions of the same formula has no turning point.
         return parts & ~jnp.isnan(sign(right)) & ((agreement <= 0) | (core(left) == core(right)))
 
     return proven(formula) & ~jnp.isnan(low(formula)) & ~jnp.isnan(high(formula))

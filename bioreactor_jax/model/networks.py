@@ -1,4 +1,4 @@
-"""Networks that stand for unknown rates: what a model says of one, and what it computes."""
+"""Neural networks that stand for unknown rates: their declaration and their evaluation."""
 
 import dataclasses
 import itertools
@@ -17,22 +17,23 @@ from bioreactor_jax.numerics.trees import is_traced
 
 DEFAULT_HIDDEN = (8,)
 MOST_WEIGHTS = 1000
-# Of an input's span. Below its knee an input is read as it is, and above it as a logarithm, as saturating laws do.
+# The default knee, as a fraction of an input's span. An input is read linearly below its knee and logarithmically above
+# it, which suits saturating rate laws.
 KNEE = 0.1
-NEAR = 5.0  # In standard errors.
+NEAR = 5.0  # A value within this many standard errors of its fitted value counts as unchanged.
 _KEYS = ("inputs", "outputs", "hidden", "positive", "vanishing", "typical", "units", "description")
-_WRITTEN = ("trained", "blend")  # By the library.
+_WRITTEN = ("trained", "blend")  # Keys that the library writes, not the user.
 SETTINGS = {"member": 0.0, "uncertain": 1.0}
 
 
 class Learnt(NamedTuple):
-    """The numbers of a network. The first member is the best fit, and the others differ as its uncertainty allows."""
+    """The weights and scalings of a network. Member 0 is the best fit, and the others sample its uncertainty."""
 
     weights: Any  # (members, weights)
     origin: Any  # (inputs,)
     span: Any  # (inputs,)
     scale: Any  # (outputs,)
-    ranges: Any  # (inputs, 2), along the training runs. It has no rows before training.
+    ranges: Any  # (inputs, 2): the minimum and maximum along the training runs. It has no rows before training.
     values: dict[str, Any]  # (members,) for each ordinary value that was fitted along with it.
 
     @property
@@ -40,7 +41,7 @@ class Learnt(NamedTuple):
         return len(self.ranges) > 0
 
     def goes_with(self, title: str, value: Any, member: Any = 0) -> bool:
-        """Whether a value is still that which was fitted along with the network, to within its uncertainty."""
+        """Return whether a value still matches the one fitted along with this member, to within its uncertainty."""
         if is_traced(value, member, own := self.values[title]):
             return True
         own = np.asarray(own)
@@ -51,7 +52,10 @@ class Learnt(NamedTuple):
         )
 
     def moved(self, title: str, value: Any, before: Any, after: Any) -> Any:
-        """Such a value, from one member to another."""
+        """Move a value that was fitted along with the network from member `before` to member `after`.
+
+        It is scaled by the ratio of their values or, unless these have the same sign, shifted by their difference.
+        """
         own, xp = self.values[title], jnp if is_traced(self, value, before, after) else np
         first, second = (xp.asarray(own)[xp.asarray(member).astype(np.int32) % len(own)] for member in (before, after))
         return xp.where(first * second > 0, value * second / xp.where(first == 0, 1, first), value + second - first)
@@ -59,14 +63,14 @@ class Learnt(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """Its weights are a knee for each input and a gain for each output, as logarithms, and then the layers."""
+    """A network's architecture. Its weights are a log knee per input, a log gain per output, and then the layers."""
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     hidden: tuple[int, ...]
     positive: tuple[bool, ...]
     vanishing: tuple[tuple[int, ...], ...]  # For each output, the inputs with which it goes to zero.
-    blended: int = 0  # The deviations of so many members are added, each times a further argument.
+    blended: int = 0  # How many members' deviations from the best fit are added, each times an extra argument.
 
     @classmethod
     def of(cls, entry: Mapping[str, Any]) -> "Network":
@@ -86,7 +90,7 @@ class Network:
 
     @property
     def layers(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each, the places of its matrix (out, in) and of its biases."""
+        """For each layer, the indices of its matrix (out, in) and of its biases among the weights."""
         found, first = [], self.gains.stop
         for before, after in itertools.pairwise((len(self.inputs), *self.hidden, len(self.outputs))):
             places = np.arange(first, first := first + after * (before + 1))
@@ -99,13 +103,13 @@ class Network:
         return self.gains.stop + sum(after * (before + 1) for before, after in itertools.pairwise(widths))
 
     def constant(self, outputs: Sequence[float] | np.ndarray) -> Learnt:
-        """The numbers with which it gives these, but for their vanishing."""
+        """Return weights that make the outputs these constants, apart from any `vanishing` factors."""
         weights, count = np.zeros((1, self.size)), len(self.inputs)
         weights[0, self.layers[-1][1]] = np.where(self.positive, np.log(np.e - 1), 1)
         return Learnt(weights, np.zeros(count), np.ones(count), np.asarray(outputs, float), np.zeros((0, 2)), {})
 
     def __call__(self, xp: ModuleType, learnt: Learnt, member: ArrayLike, *arguments: ArrayLike) -> Any:
-        """(outputs, paths). The `member` and each argument are a number, or one for each path."""
+        """Return the outputs, with shape (outputs, paths). `member` and each argument are scalars or one per path."""
         member, table = xp.asarray(member).astype(np.int32), xp.asarray(learnt.weights).T
         given = xp.stack(xp.broadcast_arrays(*arguments, member)[:-1]).astype(table.dtype)
         inputs, deviates = given[: len(self.inputs)], given[len(self.inputs) :]
@@ -117,7 +121,7 @@ class Network:
         return xp.where(_lifted(np.array(self.positive), blend.ndim) & (blend < 0), 0, blend)
 
     def warped(self, xp: ModuleType, learnt: Learnt, weights: Any, inputs: Any) -> tuple[Any, Any]:
-        """The inputs in units of their knees, and as the first layer reads them: from -1 to 1 over their spans."""
+        """Return the inputs in units of their knees, and as the first layer reads them: -1 to 1 over their spans."""
         origin, span = (_lifted(_fixed(xp, part), inputs.ndim) for part in (learnt.origin, learnt.span))
         reach = xp.exp(-weights[: len(self.inputs)]) * (1 / KNEE)
         above = (inputs - origin) * (reach / span)
@@ -138,7 +142,7 @@ class Network:
 
 
 def _lifted(array: Any, axes: int, kept: int = 1) -> Any:
-    """With new axes after the first `kept`, so that it broadcasts against the paths."""
+    """Insert new axes after the first `kept`, so that the array broadcasts against the paths."""
     return array.reshape(*array.shape[:kept], *[1] * (axes - array.ndim), *array.shape[kept:])
 
 
@@ -147,7 +151,7 @@ def _fixed(xp: ModuleType, array: Any) -> Any:
 
 
 def output_entries(title: str, entry: Mapping[str, Any]) -> dict[str, dict]:
-    """Its outputs, as entries of [expressions]."""
+    """Return the outputs of a network as entries of [expressions]."""
     arguments = (title, f"{title}.member", *entry["inputs"], *entry.get("blend", ()))
     node = Expression("network", tuple(map(name, arguments)), Network.of(entry))
     return {
@@ -157,7 +161,7 @@ def output_entries(title: str, entry: Mapping[str, Any]) -> dict[str, dict]:
 
 
 def checked_entry(table: object) -> dict[str, Any]:
-    """In its long form."""
+    """Check an entry of [networks], and return it with every short form written out."""
     entry = checked_table(table, (*_KEYS, *SETTINGS, *_WRITTEN))
     inputs, outputs = (_names(key, entry.get(key)) for key in ("inputs", "outputs"))
     hidden = entry.get("hidden", DEFAULT_HIDDEN)

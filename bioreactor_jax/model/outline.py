@@ -1,7 +1,7 @@
-"""A stand-in for a model whose formulas are data on tapes, so that its variants share their compiled programs.
+"""A stand-in model whose formulas are data on tapes, so that variants of a model share their compiled programs.
 
-Its structure, the outline, holds only what shapes a program: the states, the sensors, the switches and the events.
-It serves the ODE and the Gaussian moments, which need the drift and the covariance but no channels.
+Its structure, the outline, holds only what shapes a program: the states, the sensors, the switches and the events. It
+can be used for the ODE and the Gaussian moments, which need the drift and the covariance but no channels.
 """
 
 import functools
@@ -23,7 +23,7 @@ from bioreactor_jax.numerics.compiler import joins_small_loops
 from bioreactor_jax.numerics.shared import Shared
 from bioreactor_jax.numerics.tape import assembled, doubled
 
-# Counts that an edit may change start here, and double.
+# Counts that an edit may change are padded to these sizes, doubled as needed, so that shapes rarely change.
 FEWEST, FEWEST_NUMBERS = 8, 128
 # A tape with more steps is too slow.
 MOST_STEPS = 1024
@@ -43,7 +43,7 @@ _UNCHANGED = (
 
 
 class Outline(Structure):
-    """All that it holds is its key, so a program can depend on nothing else."""
+    """The structure of a stand-in. Its cache key covers all its fields, so a program can depend on nothing else."""
 
     def __init__(self, fields: dict[str, Any]) -> None:
         self.__dict__.update(fields)
@@ -55,7 +55,7 @@ class Outline(Structure):
 
 
 class _Formulas(Scope):
-    """Gives each formula itself, so that what is computed from formulas comes out as one."""
+    """A symbolic scope: it returns each formula unevaluated, so that arithmetic on the results builds formulas."""
 
     def __call__(self, expression: Expression) -> Expression:
         return expression
@@ -65,13 +65,14 @@ class Interpreter(NamedTuple):
     outline: Outline
     tapes: tuple[np.ndarray, ...]
     numbers: tuple[Expression, ...]
-    # The outline's name for each value that varies, in the outline's order. A spare place has no name in the model.
+    # (name in the model, name in the outline) for each varying value, in the outline's order. A padding entry has an
+    # empty name in the model.
     varying: tuple[tuple[str, str], ...]
     kept: tuple[str, ...]  # The values that the outline reads by name.
 
     @property
     def operations(self) -> int:
-        """In the drift."""
+        """The number of operations on the tape of the drift."""
         return int(self.tapes[0][0, 0])
 
     def stand_in(self, model: Model, scheduled: Iterable[str] = ()) -> Model:
@@ -87,7 +88,10 @@ class Interpreter(NamedTuple):
 
 
 def interpreter(model: Model, varying: Iterable[str], scheduled: Iterable[str], noisy: bool) -> Interpreter | None:
-    """For a model of which only the `varying` and the `scheduled` values change. None if it is better compiled."""
+    """Return an interpreter for a model, or None if the model is better compiled directly.
+
+    Only the `varying` and the `scheduled` values may change.
+    """
     structure = model.structure
     if structure.large or structure.weights or structure.closures or not joins_small_loops():
         return None
@@ -99,7 +103,7 @@ def _padded(items: Sequence, filler: object) -> list:
 
 
 def _sections(structure: Structure, bound: Iterable[str], noisy: bool) -> dict[str, list[Expression]]:
-    """The formulas that are evaluated together."""
+    """Return the groups of formulas that are evaluated together, each on its own tape."""
     model, scope = Model._assemble(structure, {}), _Formulas(structure.definitions, dict.fromkeys(bound))
     species = structure.declaration["species"]
     lines = _padded([line.net for line in (*structure.reactions, *structure.transfers)], {})
@@ -121,7 +125,7 @@ def _sections(structure: Structure, bound: Iterable[str], noisy: bool) -> dict[s
 
 
 def _compiled_formulas(structure: Structure) -> list[Expression]:
-    """Those that decide the steps and the start."""
+    """Return the formulas that stay off the tapes, such as those of the switches, the events and the start."""
     switches = [switch for group in structure.switches for switch in group]
     formulas = [part for switch in switches for part in (switch.gap, switch.size, switch.node)]
     formulas += [part for event in structure.triggers for part in event.formulas]
@@ -139,7 +143,10 @@ def _lagged_signals(structure: Structure) -> dict[str, Expression]:
 
 
 def _standard_names(varying: Sequence[str], read: set[str]) -> list[tuple[str, str]]:
-    """What only the tapes read loses its name, so that other values can take its place."""
+    """Pair each varying value with its name in the outline.
+
+    A value that only the tapes read gets a generic name, so that another value can take its place without recompiling.
+    """
     named = sorted(read.intersection(varying))
     titles = _padded([*named, *(title for title in varying if title not in read)], "") if varying else []
     return [(title, title if title in named else f"varying.{place}") for place, title in enumerate(titles)]
@@ -179,7 +186,7 @@ def _interpreter(
 
 
 def _outline(structure: Structure, read: set[str], results: dict[str, list[Expression]], noisy: bool) -> Outline:
-    """`read` are the names that stay, and `results` stand for the formulas of each section."""
+    """Build the outline. `read` holds the names that it keeps, and `results` replace the formulas of each section."""
     declaration, sizes, measures = structure.declaration, iter(results["sizes"]), iter(results["sensors"])
     species = list(declaration["species"])
     feeds = {title: next(sizes) for title in species}

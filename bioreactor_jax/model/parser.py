@@ -15,7 +15,7 @@ from bioreactor_jax.model.python_functions import PythonFunction
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 150
-# Fewer than any version of Python can parse, so that all of them read the same formulas.
+# Every version of Python can parse a sum this long, so all of them accept the same formulas.
 MOST_TERMS = 2000
 # A sum of more terms is added up in halves, so that it nests less deeply.
 LONGEST_CHAIN = 32
@@ -46,7 +46,7 @@ Side = tuple[tuple[str, Expression], ...]
 
 
 def as_expression(formula: object) -> Expression:
-    """From text, from a number, or from a function whose arguments are named after what it reads."""
+    """Convert text, a number, or a function whose arguments are named after what it reads, to an expression."""
     if isinstance(formula, Expression):
         return formula
     if isinstance(formula, str):
@@ -171,7 +171,7 @@ def _function_call(title: str, arguments: list[Expression]) -> Expression:
 
 
 def parse_equation(text: str) -> tuple[Side, Side]:
-    """The (species, coefficient) pairs on the two sides of an equation such as `k1 S -> X + (2 * k2) P`."""
+    """Return the (species, coefficient) pairs on each side of an equation such as `k1 S -> X + (2 * k2) P`."""
     _check_length("an equation", str(text))
     sides = re.split("->|→", text) if isinstance(text, str) else []
     if len(sides) != 2 or "<->" in text:

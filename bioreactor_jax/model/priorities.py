@@ -1,4 +1,4 @@
-"""Fire the events of one moment one at a time, the highest priority first, and read all conditions after each."""
+"""Fire simultaneous events one at a time, the highest priority first, and test all conditions again after each."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from bioreactor_jax.numerics import loops, rows
 from bioreactor_jax.numerics.trees import nan_where
 
 MOST_FIRINGS = 1000
-MOST_WAITING = 16  # Firings of one event, each with values of its own.
+MOST_WAITING = 16  # The maximum number of pending firings of one event that each store their own values.
 
 Conditions = tuple[Array, ...]
 
@@ -26,7 +26,7 @@ class _Waiting(NamedTuple):
     """The firings of one event that are still to come at this moment."""
 
     firings: Array
-    values: Array  # (places, assignments, *paths), as they were when each was set off.
+    values: Array  # (places, assignments, *paths): the new values, as computed when each firing was triggered.
 
     def updated(self, trigger: Trigger, scope: Scope, before: Array, now: Array) -> "_Waiting":
         count, values = self
@@ -49,7 +49,7 @@ def fire_in_order(
     time: ArrayLike,
     conditions_after: Callable[[Conditions, State, State], Conditions],
 ) -> State:
-    """Of equal priorities the first written comes first, and an event with none comes last."""
+    """Return the state after all pending events. Ties fire in the order written, and events with no priority last."""
     triggers, template = model.structure.triggers, jnp.asarray(state[0])
 
     def noted(waiting: tuple[_Waiting, ...], state: State, before: Conditions, now: Conditions) -> tuple[_Waiting, ...]:
@@ -86,7 +86,7 @@ def fire_in_order(
         return nan_where(rows.any_of([own.overflows for own in waiting]), fired), later, waiting, number + 1
 
     def empty(trigger: Trigger) -> _Waiting:
-        # What keeps a queue fires before any other event, and so needs no values of an earlier time.
+        # A trigger that maintains a queue fires before any other, and so needs no stored values.
         places = 0 if trigger.in_turn or trigger.keeps_queue else MOST_WAITING if trigger.persistent else 1
         shape = (places, len(trigger.assignments), *template.shape)
         return _Waiting(jnp.zeros(template.shape, np.int32), jnp.zeros(shape, template.dtype))

@@ -1,4 +1,4 @@
-"""A user's Python function, known by what it computes and not by its name."""
+"""A user's Python function, identified by what it computes and not by its name."""
 
 import contextlib
 import enum
@@ -17,14 +17,14 @@ from bioreactor_jax.numerics.shared import Layout, Shared, is_shared
 from bioreactor_jax.numerics.trees import PyTree, is_traced, real_type
 from bioreactor_jax.numerics.vectorising import for_each_path
 
-# The settings of an operation that say nothing of what it computes.
+# Parameters of a JAX primitive that do not affect its result.
 _LABELS = ("name", "inline", "keep_unused", "donated_invars")
 
 
 class PythonFunction:
-    """`function` of `names`, traced with the values that it closes over at this moment.
+    """A `function` of `names`, traced with the current values of whatever it closes over.
 
-    Its arguments are scalars, but for the weights, whose `layouts` are given by name.
+    Its arguments are scalars, except for the weights, whose `layouts` are given by name.
     """
 
     def __init__(self, function: Callable, names: Sequence[str], layouts: Mapping[str, Layout] | None = None) -> None:
@@ -64,7 +64,7 @@ class PythonFunction:
             ) from error
 
     def reduces(self, title: str, size: int) -> bool:
-        """Whether it makes one number of a whole array that it is given as `title`."""
+        """Return whether the function reduces an array of this size, passed as `title`, to one number."""
         if (title, size) not in self._reduced:
             self._reduced[title, size] = False
             with contextlib.suppress(IndexError, TypeError, ValueError):
@@ -75,38 +75,38 @@ class PythonFunction:
                         continue
                     if step.params.get("name") == "atleast_1d":
                         copies += step.outvars
-                    # Joining it to other numbers, as in max(hstack([S, k])), is how one number is used too.
+                    # Concatenation, as in max(hstack([S, k])), is also a normal use of a scalar.
                     elif step.primitive.name != "concatenate":
                         self._reduced[title, size] = True
         return self._reduced[title, size]
 
     @property
     def input_names(self) -> list[str]:
-        """For each input of its program."""
+        """The name of the argument behind each input of the traced program."""
         return [
             title for title in self.names for _ in (self.layouts[title].arrays if title in self.layouts else [title])
         ]
 
     @property
     def traced_closure(self) -> list[jax.Array]:
-        """What it closes over that is being differentiated or compiled."""
+        """The values that it closes over and that JAX is tracing."""
         return list(filter(is_traced, self.program.consts))
 
     @cached_property
     def digest(self) -> str:
-        """Of its operations and of all the numbers that they use."""
+        """A hash of its operations and of all the numbers that they use."""
         return hashlib.sha256(repr(list(_listed(self.program))).encode()).hexdigest()
 
     @cached_property
     def form(self) -> Hashable:
-        """The same for functions that can stand in for each other. A digest cannot see a derivative or a callback."""
+        """A key shared by interchangeable functions. The digest cannot see into custom derivatives or callbacks."""
         return self.digest, id(self.function) if _holds_code(self.program) else None
 
     def anew(self) -> "PythonFunction":
         return PythonFunction(self.function, self.names, self.layouts)
 
     def __call__(self, *values: PyTree) -> jax.Array:
-        """The user writes for one state; this maps that over paths. A further value stands for `traced_closure`."""
+        """Evaluate the scalar function for every path. An extra last value replaces `traced_closure`."""
         values, closure = values[: len(self.names)], jax.tree.leaves(values[len(self.names) :])
         layouts = {title: value.layout for title, value in zip(self.names, values, strict=True) if is_shared(value)}
         current = self.precision == real_type() and layouts == self.layouts
@@ -127,13 +127,13 @@ class PythonFunction:
 
 
 def inner_programs(settings: dict[str, Any]) -> list[ClosedJaxpr | Jaxpr]:
-    """Those that an operation such as a call, a branch or a loop runs."""
+    """Return the programs nested in the parameters of an operation such as a call, a branch or a loop."""
     values = [item for value in settings.values() for item in (value if isinstance(value, tuple) else [value])]
     return [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
 
 
 def _is_plain(setting: object) -> bool:
-    """Whether it is written the same in every process."""
+    """Return whether the setting has the same `repr` in every process."""
     return (
         all(map(_is_plain, setting))
         if isinstance(setting, tuple)

@@ -31,7 +31,10 @@ Operand = _Earlier | Expression
 
 
 class Recording:
-    """Of `formulas`, in which only the `bound` names change. Comparisons and rare functions are `compiled` as ever."""
+    """The steps that compute `formulas`, in which only the `bound` names change.
+
+    Comparisons and rare functions are not recorded: they are listed in `compiled`, and are compiled as usual.
+    """
 
     def __init__(self, structure: Structure, bound: Container[str], formulas: Sequence[Expression]) -> None:
         self.structure, self.bound = structure, bound
@@ -41,7 +44,7 @@ class Recording:
         self.results = list(map(self._operand, formulas))
 
     def numbered(self, inputs: Sequence[Expression], numbers: dict[Expression, int]) -> tuple[list[Step], list[int]]:
-        """The steps and the results. What is not among the `inputs` is added to the `numbers`."""
+        """Return the steps and the results with numbered operands. Leaves not among `inputs` are added to `numbers`."""
         places = {formula: place for place, formula in enumerate(inputs)}
 
         def place(operand: Operand) -> int:

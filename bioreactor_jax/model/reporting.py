@@ -7,7 +7,7 @@ from bioreactor_jax.model.model import Model
 
 
 def with_reported(model: Model, formulas: Sequence[Expression], alone: bool = False) -> tuple[Model, list[str]]:
-    """With an expression for each, and their names. If they are to stand `alone`, no other expression is reported."""
+    """Return the model with an expression for each formula, and their names. With `alone`, no others are reported."""
     declaration, names = model.declaration(), [model.unused_name(f"reading_{index}") for index in range(len(formulas))]
     for entry in declaration["expressions"].values() if alone else ():
         entry["report"] = False

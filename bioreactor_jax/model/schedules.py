@@ -34,7 +34,7 @@ def numbers(label: str, values: Any) -> Any:
 
 
 def schedule_of(title: str, rows: Any) -> Schedule:
-    """From a list of [time, value], or from a table with those `values` and how they go `between`."""
+    """Build a schedule from a list of [time, value], or from a table with the keys `values` and `between`."""
     if isinstance(rows, Schedule):
         return rows
     if isinstance(rows, Mapping):
@@ -45,7 +45,7 @@ def schedule_of(title: str, rows: Any) -> Schedule:
         steps = schedule_of(title, table.get("values", ()))
         return Ramp(*steps) if table.get("between") == "linear" else steps
     if isinstance(rows, list | tuple) and all(isinstance(row, list | tuple) and len(row) == 2 for row in rows):
-        # Apart, so that known times stay known beside traced values.
+        # Convert the columns separately, so that the times stay concrete when the values are traced.
         times, values = (numbers(f"the schedule of '{title}'", [row[k] for row in rows]) for k in (0, 1))
     else:
         table = numbers(f"the schedule of '{title}'", rows)
@@ -63,7 +63,7 @@ def _part_names(title: str) -> list[str]:
 
 
 def with_ramps(model: Model, schedules: Mapping[str, Schedule]) -> Model:
-    """Each input with a ramp becomes a straight line in time, whose coefficients `in_steps` schedules."""
+    """Return the model with each ramped input as a linear formula in time. `in_steps` schedules its coefficients."""
     lines = {
         title: "{} + {} * (t - {})".format(*_part_names(title))
         for title, schedule in schedules.items()
@@ -83,7 +83,7 @@ def with_ramps(model: Model, schedules: Mapping[str, Schedule]) -> Model:
 
 
 def in_steps(schedules: Mapping[str, Schedule]) -> dict[str, Schedule]:
-    """For a model `with_ramps`."""
+    """Return the schedules with each ramp replaced by step schedules of the coefficients that `with_ramps` adds."""
     steps = {}
     for title, schedule in schedules.items():
         if not isinstance(schedule, Ramp):
@@ -92,14 +92,14 @@ def in_steps(schedules: Mapping[str, Schedule]) -> dict[str, Schedule]:
         (times, values), xp = schedule, namespace(schedule)
         spans = xp.diff(times, append=times[-1:])
         slopes = xp.where(spans > 0, xp.diff(values, append=values[-1:]) / xp.where(spans > 0, spans, 1), 0)
-        since = times if is_traced(slopes) else np.where(slopes == 0, 0, times)  # So a level stretch switches nothing.
+        since = times if is_traced(slopes) else np.where(slopes == 0, 0, times)  # Flat stretches then need no switch.
         columns = zip(_part_names(title), (values, slopes, since), strict=True)
         steps |= {part: Schedule(times, column) for part, column in columns}
     return steps
 
 
 def spliced(earlier: Schedule, later: Schedule, moment: float) -> Schedule:
-    """`earlier` up to a moment, from which on `later` holds."""
+    """Return a schedule that follows `earlier` before `moment`, and `later` from then on."""
     kind: type[Schedule] = Schedule
     kept = np.flatnonzero(np.asarray(earlier.times) < moment)
     parts = [Schedule(earlier.times[kept], earlier.values[kept]), later]

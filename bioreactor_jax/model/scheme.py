@@ -1,4 +1,4 @@
-"""The reaction scheme, and its lowering to channels."""
+"""The reaction scheme, and its conversion to channels."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -33,10 +33,11 @@ class Reaction(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """The state moves by jump / size, at size times the rate. With no size, the channel is free of noise.
+    """One process that changes the state, such as a reaction or a flow.
 
-    `jump` holds (index of a state, amount). A negative rate runs the jump backwards. If only a part of the
-    rate comes in jumps, that is `random_rate`, and the rest flows smoothly.
+    The state jumps by `jump / size`, at a frequency of `size * rate`. With no size, the channel has no noise. `jump`
+    holds (index of a state, amount) pairs. A negative rate reverses the jump. If only part of the rate comes in jumps,
+    that part is `random_rate`, and the rest flows smoothly.
     """
 
     name: str
@@ -49,7 +50,7 @@ class Channel(NamedTuple):
 def reaction_channels(
     declaration: Declaration, section: str, reactions: Sequence[Reaction], setting: Setting
 ) -> Iterator[Channel]:
-    """For the lines of [reactions] or of [transfers]."""
+    """Yield the channels for the entries of [reactions] or of [transfers]."""
     species = list(declaration["species"])
     for reaction in reactions:
         label, place = f"{section[:-1]} '{reaction.name}'", f"{section}.{reaction.name}"
@@ -64,13 +65,13 @@ def reaction_channels(
 
 
 def random_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
-    """The channels that have a size, each with only that part of its rate which comes in jumps."""
+    """Return the channels that have noise, each with only the part of its rate that comes in jumps."""
     sized = (channel for channel in channels if channel.size is not None and channel.random_rate != ZERO)
     return tuple(channel._replace(rate=channel.random_rate or channel.rate, random_rate=None) for channel in sized)
 
 
 def smooth_parts(channels: Sequence[Channel]) -> tuple[Channel, ...]:
-    """What `random_parts` leaves."""
+    """Return the noise-free parts of the channels: all that `random_parts` leaves out."""
     parts = (channel for channel in channels if channel.size is None or channel.random_rate is not None)
     return tuple(
         channel if channel.size is None else channel._replace(rate=channel.rate - (channel.random_rate or ZERO))

@@ -43,11 +43,11 @@ def may_vanish(divisor: Expression, moving: Set[str], flows: Set[str]) -> bool:
 
 
 class Scope:
-    """The values of formulas, given `bindings` for some names and `definitions` for the rest.
+    """Evaluates formulas, given `bindings` for some names and `definitions` for the rest.
 
-    Values are scalars, or arrays with a value per path. `moving` are the names that depend on the state.
-    Where a divisor reads one of those or of the `flows`, 0 / 0 is 0: an empty tank has no rate, and a pump that is
-    off has no mixture. `held` gives the values of the switches that are kept in a mode.
+    Values are scalars, or arrays with a value per path. `moving` holds the names that depend on the state. If a divisor
+    depends on one of those or on one of the `flows`, 0 / 0 is 0: an empty tank has no rate, and a pump that is off
+    delivers no mixture. `held` gives the values of the switches that are held in a mode.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class Scope:
             if title not in self.bindings:
                 return self(self.definitions[title])
             bound = self.bindings[title]
-            # NaN stands for "not switched yet", while the formula still holds.
+            # NaN means that the input has not been switched yet, so its formula still holds.
             return (
                 self.xp.where(bound != bound, self(self.definitions[title]), bound)
                 if title in self.definitions
@@ -116,7 +116,10 @@ class Scope:
         return operations(self.xp)[node.operator](*values)
 
     def _only_if(self, taken: ArrayLike, branch: Expression) -> Any:
-        """A branch may be undefined where it is not taken. In reverse mode, zero times its slope would then be NaN."""
+        """Evaluate a branch of `where`, with its gradient blocked on the paths that do not take it.
+
+        The branch may be undefined there, and in reverse mode zero times its derivative would be NaN.
+        """
         pending, leaves, risky = [branch], {}, False
         while pending:
             node = pending.pop()
@@ -134,7 +137,7 @@ class Scope:
             if is_shared(value):
                 return jax.tree.map(lambda leaf: jnp.where(paths.any(), leaf, lax.stop_gradient(leaf)), value)
             unused = lax.stop_gradient(value)
-            if networked and paths.size > 1:  # All paths share the weights, so those that are cut off copy another.
+            if networked and paths.size > 1:  # All paths share the weights, so blocked paths copy an active one.
                 shape = jnp.broadcast_shapes(paths.shape, jnp.shape(value))
                 unused = jnp.broadcast_to(unused, shape).ravel()[jnp.broadcast_to(paths, shape).argmax()]
             return jnp.where(paths, value, unused)
@@ -143,7 +146,10 @@ class Scope:
         return Scope(self.definitions, gated, self.moving, self.xp, self.flows, self.held)(branch)
 
     def _hoisted(self, product: Expression) -> Any:
-        """Multiply the factors that are the same for all paths first, if there are several, so that it is done once."""
+        """Evaluate a product with its state-independent factors first, so that they are multiplied once for all paths.
+
+        Return None unless there are several such factors and at least one other.
+        """
         factors = product.factors()[::-1]
         fixed = [factor for factor in factors if not factor.names & self.moving]
         if not 1 < len(fixed) < len(factors):

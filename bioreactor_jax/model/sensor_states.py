@@ -1,4 +1,4 @@
-"""A sensor's lag and bias are states of the model, so that every method knows of them."""
+"""Represent a sensor's lag and bias as states of the model, so that every method accounts for them."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from bioreactor_jax.model.expression import ZERO, Expression, call, name, number
 
 
 def with_sensor_states(declaration: Declaration, read: Callable[[str, object], Expression]) -> Declaration:
-    """A copy with the variables SENSOR_lagged, a first-order lag, and SENSOR_bias, an Ornstein-Uhlenbeck process."""
+    """Return a copy with the states SENSOR_lagged (a first-order lag) and SENSOR_bias (Ornstein-Uhlenbeck)."""
     tables = declaration | {key: dict(declaration[key]) for key in ("variables", "derivatives", "sensors", "noise")}
     tables["noise"]["diffusion"] = dict(declaration["noise"]["diffusion"])
     taken = {

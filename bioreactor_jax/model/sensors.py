@@ -27,10 +27,10 @@ HALF_LOG_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 
 @record
 class Prediction:
-    """The law of one sensor's reading, given the state: value + sd * noise, or value * exp(sd * noise).
+    """The distribution of a sensor's reading, given the state: value + sd * noise, or value * exp(sd * noise).
 
-    The noise is Student's t if there is a `freedom`, else Laplace's or standard normal. A reading at or below
-    `limit` says only that it was that low, and one at or above `ceiling` that it was that high.
+    The noise is Student's t if `freedom` is set, and otherwise Laplace or standard normal. Readings at or below
+    `limit`, or at or above `ceiling`, are censored: they say only that the limit was reached.
     """
 
     value: jax.Array
@@ -43,7 +43,7 @@ class Prediction:
     laplace: bool = static(default=False)
 
     def sd_at(self, value: ArrayLike) -> jax.Array:
-        """One, if the sensor declares no level."""
+        """Return the standard deviation of the noise at `value`, or 1 if the sensor declares no noise level."""
         if self.logarithmic:
             return jnp.abs(self.relative)
         parts = [] if self.absolute is None else [self.absolute]
@@ -52,12 +52,12 @@ class Prediction:
         return jnp.asarray(sd, self.value.dtype)
 
     def spread(self, reading: ArrayLike) -> jax.Array:
-        """The sd, kept above zero where purely relative noise meets a prediction of zero."""
+        """Return the standard deviation, kept above zero where purely relative noise meets a prediction of zero."""
         sd = self.sd_at(self.value)
         return jnp.where(sd == 0, jnp.maximum(1e-7 * jnp.abs(reading), jnp.finfo(sd.dtype).tiny ** 0.25), sd)
 
     def scaled(self, value: Any) -> Any:
-        """On the scale on which the noise is added."""
+        """Return the value on the scale on which the noise is additive: its logarithm, for logarithmic noise."""
         return jnp.log(jnp.maximum(value, jnp.finfo(self.value.dtype).tiny)) if self.logarithmic else value
 
     @property
@@ -71,7 +71,7 @@ class Prediction:
         return (False if self.limit is None else reading <= self.limit) | self.too_high(reading)
 
     def outward(self, reading: ArrayLike) -> Any:
-        """The sign that turns a reading above the ceiling into one below a limit."""
+        """Return -1 for a reading at or above the ceiling and 1 otherwise, so that both tails are treated as lower."""
         return 1.0 if self.ceiling is None else jnp.where(self.too_high(reading), -1.0, 1.0)
 
     def within_limits(self, reading: Any) -> Any:
@@ -103,14 +103,17 @@ class Prediction:
             - jnp.log(self.spread(reading))
             - (self.scaled(reading) if self.logarithmic else 0)
         )
-        # A reading that was certain, as zero is for purely relative noise on nothing, adds no likelihood.
+        # A certain reading, such as zero from purely relative noise on zero, adds nothing to the log-likelihood.
         density = jnp.where((self.sd_at(self.value) == 0) & (reading == self.value), 0, density)
         if not self.has_limits:
             return density
         return jnp.where(self.censored(reading), self._log_below(self.outward(reading) * score), density)
 
     def misfit(self, reading: ArrayLike) -> tuple[jax.Array, jax.Array]:
-        """A difference and an sd whose ratio, squared, is -2 log-likelihood less a constant, but for Laplace's."""
+        """Return a residual and a standard deviation, for least squares.
+
+        For a given sd, their squared ratio is -2 log-likelihood up to a constant. This does not hold for Laplace noise.
+        """
         sd = self.spread(reading)
         if self.freedom is None and not self.has_limits:
             return self.scaled(self.value) - self.scaled(reading), sd
@@ -125,7 +128,7 @@ class Prediction:
         return deviate * sd, sd
 
     def moments(self) -> tuple[jax.Array, jax.Array]:
-        """The mean and variance of the reading. Where Student's t has no variance, ten times its scale squared."""
+        """Return the mean and variance of the reading. For Student's t, the variance is capped at 10 times scale^2."""
         variance = self.sd_at(self.value) ** 2
         if self.logarithmic and self.laplace:
             first, second = (1 / jnp.maximum(1 - order**2 * variance, 0.1**order) for order in (1, 2))
@@ -166,7 +169,10 @@ def predict(model: Model, state: State, time: Time) -> list[Prediction]:
 
 
 def predict_alike(model: Model, state: State, time: Time) -> Iterator[tuple[list[int], Prediction]]:
-    """The numbers of the sensors whose noise has one form, and their laws on a first axis. These compile as one."""
+    """Yield the indices of each group of sensors with the same form of noise, and their stacked predictions.
+
+    The sensors are on the first axis, so that each group is compiled once.
+    """
     scope, template, alike = evaluate(model, state, time), jnp.asarray(state[0]), defaultdict(list)
     for number, sensor in enumerate(model.structure.sensors):
         alike[sensor.logarithmic, sensor.laplace, *(formula is None for formula in _formulas(sensor))].append(number)
@@ -177,13 +183,16 @@ def predict_alike(model: Model, state: State, time: Time) -> Iterator[tuple[list
 
 
 def joint_log_density(laws: Sequence[Prediction], readings: jax.Array, present: jax.Array) -> jax.Array:
-    """With the sensors on a first axis. A stand-in for a missing reading keeps the derivatives finite."""
+    """Return the log-likelihood summed over the sensors, which are on the first axis.
+
+    A missing reading is replaced by a dummy value, which keeps the derivatives finite.
+    """
     parts = zip(laws, readings, present, strict=True)
     return total([jnp.where(known, law.log_density(jnp.where(known, reading, 1)), 0) for law, reading, known in parts])
 
 
 def alike(model: Model) -> list[range]:
-    """The numbers of the sensors, in runs that a loop can take: of one kind of noise, and in a large model only."""
+    """Return ranges of consecutive sensors with one form of noise, to loop over. A small model has one per sensor."""
     kinds = [
         (sensor.logarithmic, sensor.laplace, *(part is None for part in _formulas(sensor)))
         for sensor in model.structure.sensors
@@ -193,7 +202,7 @@ def alike(model: Model) -> list[range]:
 
 
 def predict_one_of(model: Model, numbers: range, place: jax.Array, state: State, time: Time) -> Prediction:
-    """Of the sensor at a `place` within a run of `alike`."""
+    """Return the prediction for the sensor at position `place` within one of the ranges from `alike`."""
     scope, sensors = evaluate(model, state, time), [model.structure.sensors[number] for number in numbers]
     if len(sensors) == 1:
         return _law(sensors[0], scope, state)
@@ -207,7 +216,7 @@ def has_noise_level(sensor: Sensor) -> bool:
 
 
 def check_noise_levels(model: Model, used: Iterable[str]) -> None:
-    """Each sensor in `used` must say how noisy it is."""
+    """Refuse a sensor in `used` that has no noise level above zero."""
     for sensor in model.structure.sensors:
         given = [str(level.value) for level in (sensor.sd, sensor.relative_sd) if level is not None]
         levels = [model.values.get(title, 1.0) for title in given]
@@ -216,7 +225,10 @@ def check_noise_levels(model: Model, used: Iterable[str]) -> None:
 
 
 def check_first_readings(model: Model, times: jax.Array | np.ndarray, samples: Mapping[str, Any]) -> None:
-    """For the ODE, whose initial state is certain."""
+    """Refuse a non-zero reading at t = 0 from a sensor that predicts zero and has only relative noise.
+
+    This applies to the ODE, whose initial state is exact.
+    """
     if is_traced(model, times, samples) or model.structure.declaration["start"]:
         return
     with np.errstate(all="ignore"):
@@ -232,7 +244,10 @@ def check_first_readings(model: Model, times: jax.Array | np.ndarray, samples: M
 
 
 def limits_of_readings(model: Model, run: Experiment, sensor: str) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper limit for each row of a run, to which `model` has been applied. A formula counts as none."""
+    """Return a sensor's lower and upper limit for each row of a run. A limit that is a formula is ignored.
+
+    The run must already have been applied to `model`.
+    """
 
     def for_each_row(key: str, default: float) -> np.ndarray:
         title = f"sensors.{sensor}.{key}"
@@ -244,7 +259,7 @@ def limits_of_readings(model: Model, run: Experiment, sensor: str) -> tuple[np.n
 
 
 def exact_readings(model: Model, run: Experiment, sensor: str) -> np.ndarray:
-    """With NaN for those that say only that they were beyond a limit."""
+    """Return a sensor's readings, with NaN for those that are censored."""
     readings, (low, high) = np.asarray(run.samples[sensor]), limits_of_readings(model, run, sensor)
     return np.where((readings > low) & (readings < high), readings, np.nan)
 

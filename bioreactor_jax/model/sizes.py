@@ -17,12 +17,12 @@ from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.rows import Rows
 from bioreactor_jax.numerics.trees import real_type
 
-# How many reactions away from a state of known size another may lie, and still take its size from that one.
+# A state can take its size from another that is at most this many reactions away.
 REACH = 3
 
 
 def _table(values: Rows) -> Array:
-    """The sizes of `values`, with paths on a last axis, and infinity for what is zero or undefined."""
+    """Return the absolute values, with paths on the last axis, and with infinity in place of zero or NaN."""
     table = jnp.abs(jnp.asarray(rows.stacked(values), real_type()))
     table = table[:, None] if table.ndim == 1 else table
     return jnp.where(table > 0, table, np.inf)
@@ -37,15 +37,16 @@ def _or_else(sizes: Array, others: ArrayLike) -> Array:
 
 
 def typical_sizes(model: Model) -> State:
-    """For tolerances, on which no result depends, and so with no derivative."""
+    """Return the typical size of each state, with no derivative: it is for tolerances, on which no result depends."""
     return sizes_with_slopes(lax.stop_gradient(model))
 
 
 def sizes_with_slopes(model: Model) -> State:
-    """A size for each state, from which tolerances near zero and the tuning of observers are taken.
+    """Return a differentiable typical size for each state, for absolute tolerances and the tuning of observers.
 
-    It is the initial value. For a state that starts at zero it is its initial sd, or its feed, or what the scheme
-    would make of the scarcest species that it reacts with; failing those, the smallest of the others, and at most one.
+    It is the initial value. If that is zero, it is the initial sd, or else the feed concentration, or else what the
+    yields give from the scarcest species that the state reacts with. Failing those, it is the smallest of the other
+    sizes, and at most one.
     """
     structure, initial = model.structure, dynamics.initial_state(model)
     scope = dynamics.evaluate(model, initial, 0.0)
@@ -89,13 +90,13 @@ def _through_scheme(model: Model, scope: Scope, sizes: Array) -> Array:
 
 
 def moved_by(model: Model, channels: Sequence[Channel]) -> tuple[bool, ...]:
-    """For each state, whether one of the channels changes it."""
+    """Return, for each state, whether one of the channels changes it."""
     moved = {index for channel in channels for index, _ in channel.jump}
     return tuple(index in moved for index in range(len(model.states)))
 
 
 def jump_sizes(model: Model, channels: Sequence[Channel]) -> State:
-    """For each state, the smallest of the random jumps that move it at the start, or zero if there is none."""
+    """Return, for each state, the smallest random jump that moves it at the start, or zero if there is none."""
     jumps = dict.fromkeys(
         (index, amount / (channel.size or ONE)) for channel in channels for index, amount in channel.jump
     )

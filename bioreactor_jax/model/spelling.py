@@ -4,7 +4,7 @@ from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.expression import ONE, Expression
 from bioreactor_jax.model.parser import Side
 
-# The sign of each operator, and how tightly it binds.
+# The symbol and the precedence of each operator.
 _INFIX = {
     "logical_or": ("or", 1),
     "logical_and": ("and", 2),
@@ -26,7 +26,7 @@ _ATOM = 9
 
 
 def spelled(node: Expression, binding: int = 0) -> str:
-    """In brackets, if it binds less tightly than `binding`."""
+    """Return a formula as text, in brackets if its precedence is below `binding`."""
     precedence = _ATOM
     if node.operator == "python":
         raise InputError("a Python function cannot be written as a formula.")

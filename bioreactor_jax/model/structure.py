@@ -1,4 +1,4 @@
-"""Lower a declaration to channels, the form that every algorithm reads."""
+"""Convert a declaration to channels, the form that every algorithm reads."""
 
 import copy
 import functools
@@ -24,16 +24,16 @@ from bioreactor_jax.model.switching import Switching
 from bioreactor_jax.model.transcription import transcribed
 from bioreactor_jax.numerics.shared import Layout, Shared
 
-# Stands in a declaration where the model holds a number, which is a leaf and no part of the structure.
+# Marks where a declaration has a number. The number itself is a leaf of the model, and not part of the structure.
 NUMBER = ...
 
-# From this many states on, a model runs on arrays and its formulas in groups. A smaller one runs faster unrolled.
+# With this many states or more, the state is one array and formulas are grouped. Smaller models run faster unrolled.
 LARGE = 16
 _PLAIN = ("name", "number", "add", "multiply", "divide", "negative", "power", "sqrt", "exp", "log")
 
 
 class Sensor(NamedTuple):
-    """Its variance is sd^2 + (relative_sd * measures)^2. A level that was not given is None."""
+    """A sensor, whose noise has the variance sd^2 + (relative_sd * measures)^2. A setting not given is None."""
 
     name: str
     measures: Expression
@@ -55,9 +55,9 @@ class Sensor(NamedTuple):
 
 
 class Structure:
-    """All of a model that is not a number. Equal structures share their compiled code."""
+    """Everything in a model except its numbers. Equal structures share their compiled code."""
 
-    # What an outline was told, by the name of the function that would work it out from the channels.
+    # An outline has no channels, so it stores the results of analyses here, by the name of the analysing function.
     findings: Mapping[str, Any] = {}
     networks: Mapping[str, Network] = {}
 
@@ -65,7 +65,7 @@ class Structure:
         self.declaration = declaration
         self.functions: list[PythonFunction] = []
         self.weights: dict[str, Layout] = declaration.get("weights", {})
-        # What the functions close over, while that is traced. The model holds it among its leaves.
+        # The traced values that the Python functions close over. The model holds them among its leaves.
         self.closures: dict[str, Shared] = {}
         self.sources = (*declaration["parameters"], *declaration["inputs"])
         self._public = (*state_entries(declaration), *named_formulas(declaration), *self.sources, TIME)
@@ -160,12 +160,12 @@ class Structure:
         return Structure, (self.declaration,)
 
     def up_to_date(self) -> "Structure":
-        """Built anew if a Python function now computes something else, as after a change to what it closes over."""
+        """Return the structure, rebuilt if a Python function has changed, as when a value that it closes over has."""
         return self if all(function == function.anew() for function in self.functions) else Structure(self.declaration)
 
     @functools.cached_property
     def for_random_paths(self) -> "Structure":
-        """In which the species that are signed only in the ODE are held at zero."""
+        """A variant in which the species with `signed = "ode"` cannot go below zero."""
         marks = [entry.get("signed") for entry in state_entries(self._tables).values()]
         if ODE_ONLY not in marks:
             return self
@@ -193,11 +193,11 @@ class Structure:
 
     @property
     def discrete(self) -> set[str]:
-        """The states that events set and that stand still between them."""
+        """The states that events set and that are constant between events."""
         return {self.states[index] for trigger in self.triggers for index, _ in trigger.assignments} - self.moved
 
     def motion(self) -> list[Expression]:
-        """The formulas that move the state."""
+        """Return all the formulas in the drift and the process noise."""
         formulas = [*self.extra_drift, *self.diffusion]
         for channel in self.channels:
             formulas += [channel.rate, channel.size or ONE, *(amount for _, amount in channel.jump)]
@@ -205,7 +205,7 @@ class Structure:
         return formulas
 
     def transport(self) -> list[Expression]:
-        """For each state, the part of its drift that comes from the flows and from [derivatives]."""
+        """Return, for each state, the part of its drift that comes from the flows and from [derivatives]."""
         terms = list(self.extra_drift)
         for channel in self.flows:
             for index, amount in channel.jump:
@@ -213,11 +213,11 @@ class Structure:
         return terms
 
     def reads(self, formulas: Iterable[Expression], stop: Container[str] = ()) -> set[str]:
-        """The names that `formulas` use, however indirectly, without looking into the definitions of `stop`."""
+        """Return the names that `formulas` use, directly or not, without looking into the definitions of `stop`."""
         return {str(node.value) for node in self.reachable(formulas, stop) if node.operator == "name"}
 
     def reachable(self, formulas: Iterable[Expression], stop: Container[str] = ()) -> list[Expression]:
-        """Every node of `formulas` and of the definitions that they use, once, in a repeatable order."""
+        """Return every node of `formulas` and of the definitions that they use, once each, in a repeatable order."""
         seen: dict[Expression, None] = {}
         pending = list(formulas)
         while pending:
@@ -229,7 +229,7 @@ class Structure:
         return list(seen)
 
     def depends_on(self, formulas: Iterable[Expression], names: Iterable[str]) -> bool:
-        """Whether `formulas` read any of `names`. The time does not count where it only flips a known switch."""
+        """Return whether `formulas` read any of `names`. Comparisons and roundings in time alone are skipped."""
         steady = {switch.node for switch in (*self.switches.moments, *self.switches.cycles)}
         wanted, pending, seen = set(names), list(formulas), set()
         while pending:
@@ -255,7 +255,7 @@ class Structure:
                 title = f"closure.{len(self.closures)}"
                 self.closures[title], arguments = Shared.of(function.traced_closure), (*arguments, name(title))
             expression = Expression("python", arguments, function)
-        # A function in which there is nothing to locate, and nothing cancels, runs as it was written.
+        # A function with no switch to locate and no subtraction that could cancel runs as it was written.
         plain = written is None or all(node.operator in _PLAIN for node in written.nodes())
         return expression if plain else written or expression
 
@@ -290,19 +290,25 @@ class Structure:
             return Reaction(title, reactants, products, self._read("rate", entry["rate"]))
 
     def _unfolded(self, formula: Expression) -> Expression:
-        """Through the names of expressions and settings. A parameter or input may still be given a schedule."""
+        """Replace the name of an expression or setting by its definition, repeatedly.
+
+        Parameters and inputs keep their names, since they may still be given a schedule.
+        """
         while formula.value in self.definitions and formula.value not in self.sources:
             formula = self.definitions[str(formula.value)]
         return formula
 
     def _growing_with_volume(self, channel: Channel) -> Channel:
-        """A size belongs to the initial volume of a fed-batch, unless it is written as a formula in the volume."""
+        """Scale a channel's size by V / V.initial in a fed-batch, unless it is already a formula in the volume."""
         if channel.size is None or self.filling == ONE or VOLUME in self.reads([channel.size]):
             return channel
         return channel._replace(size=channel.size * self.filling)
 
     def _fail_with_roots(self) -> None:
-        """A comparison with a missing root would only be false. It is to fail the path, as a rate would."""
+        """Make a path fail if an algebraic variable in a comparison has no root, as it would in a rate.
+
+        A comparison with NaN is merely false, so zero times the variable is added to the drift.
+        """
         if not self.algebraic:
             return
         conditions = [trigger.when for trigger in self.triggers]

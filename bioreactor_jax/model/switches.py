@@ -1,4 +1,4 @@
-"""Find where formulas jump, bend or peak, so that no step passes over such a place."""
+"""Find where formulas jump, have a kink or peak, so that no time step passes over such a place."""
 
 import functools
 import itertools
@@ -18,17 +18,17 @@ _KINKED_LAWS = ("blackman", "levenspiel")
 
 
 class Switch(NamedTuple):
-    """A place at which something happens: where `gap` is zero or, for a rounding or a phase, any whole number.
+    """A point that a time step must not skip: where `gap` is zero or, for a rounding or a phase, any integer.
 
-    `kind` is the operator of a comparison or rounding, whose `node` jumps there; or "kink", where only a slope jumps;
-    or "peak" or "phase", which are smooth. The side on which a path lies is its mode. A model that holds a value
-    under `key` is kept in that mode, whatever its state and the time.
+    `kind` is the operator of a comparison or rounding, whose `node` jumps there; or "kink", where only a derivative
+    jumps; or "peak" or "phase", which are smooth. The side on which a path lies is its mode. A value bound to the model
+    under `key` holds the switch in that mode, whatever the state and the time.
     """
 
     gap: Expression
     kind: str
     node: Expression | None = None
-    size: Expression = ZERO  # Of the terms of the gap of a kink or peak.
+    size: Expression = ZERO  # For a kink or peak, the magnitude of the terms of its gap.
     key: str = ""
 
     @property
@@ -41,16 +41,19 @@ class Switch(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """Each group has the switches that lie within the gap of another before that one."""
+    """A model's switches, in three groups. In each, a switch nested in the gap of another comes before it."""
 
-    moments: tuple[Switch, ...]  # Whose gap is a straight line in time.
-    cycles: tuple[Switch, ...]  # That depend on the time in any other way.
-    thresholds: tuple[Switch, ...]  # That depend on the state.
+    moments: tuple[Switch, ...]  # The gap is linear in time.
+    cycles: tuple[Switch, ...]  # The gap depends on time in any other way.
+    thresholds: tuple[Switch, ...]  # The gap depends on the state.
 
 
 class Finder:
-    """`moving` and `timed` are the names that depend on the state and on the time. `signed` maps each state to
-    whether it may be negative."""
+    """Finds the switches in formulas.
+
+    `moving` and `timed` are the names that depend on the state and on time. `signed` maps each state to whether it may
+    be negative.
+    """
 
     def __init__(
         self, definitions: Mapping[str, Expression], moving: Set[str], timed: Set[str], signed: Mapping[str, bool]
@@ -108,7 +111,7 @@ class Finder:
         return Switch(gap, kind, None, call("abs", name(f"{gap.value}.initial")) if gap.value in self.signed else ZERO)
 
     def _zeros(self, node: Expression, steep: bool) -> Iterator[Expression]:
-        """The factors of `node` that can change their sign."""
+        """Yield the factors of `node` that can change sign."""
         node = self._numerator(node)
         if node.operator == "multiply" or (steep and node.operator in ("power", "abs")):
             for part in node.arguments[: 2 if node.operator == "multiply" else 1]:
@@ -142,7 +145,7 @@ class Finder:
         return 1 + max(map(self._depth, self._unfolded(node).arguments), default=0)
 
     def _degree_of(self, node: Expression) -> int:
-        """The degree as a polynomial in time, or at least 2 for anything but a straight line."""
+        """Return the degree in time: 0 if constant, 1 if linear, and 2 or more otherwise or if it reads the state."""
         if node.names & self.moving:
             return 2
         if not node.names & self.timed:

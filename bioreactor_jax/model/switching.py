@@ -14,13 +14,16 @@ if TYPE_CHECKING:
 
 
 class Switching(NamedTuple):
-    """A threshold is passed if it reads something that moves between events, and not only what events set."""
+    """The properties of a model's switches and events that the solvers need.
 
-    event_thresholds: tuple[Switch, ...]  # Those in the conditions of events.
-    resets: tuple[Switch, ...]  # Those of them that are passed, and whose gap an event changes.
-    brief_events: bool  # Whether a condition has several, and so may hold only between two of them.
+    A threshold is called "passed" if its gap changes between events, and not only when an event sets a state.
+    """
+
+    event_thresholds: tuple[Switch, ...]  # The thresholds in the conditions of events.
+    resets: tuple[Switch, ...]  # The event thresholds that are passed, and whose gap an event changes.
+    brief_events: bool  # Whether a condition has several thresholds, and so may hold only between two of them.
     jumping_rates: bool  # Whether a rate jumps at a threshold that is passed.
-    acting_thresholds: bool  # Whether an event that changes the paths fires at one.
+    acting_thresholds: bool  # Whether an event that sets more than `notes` fires at a threshold that is passed.
     notes: frozenset[str]  # The states that events set and that nothing depends on, such as the clocks of `watch`.
     cascades: bool  # Whether one event can set off another.
     timed_motion: bool  # Whether the drift or the noise changes with the time between its switches.

@@ -131,7 +131,7 @@ def _copy_tank(model: Model, tables: dict, tank: str, reacts: bool) -> None:
 
 
 def _passing(entry: dict) -> Any:
-    """The share of a species' concentration that an outflow has."""
+    """Return a species' concentration in an outflow, as a fraction of that in the tank."""
     if "retained" in entry:
         return spelled(ONE - as_expression(_as_given(entry["retained"])))
     return entry.get("washout", 1)

@@ -1,4 +1,4 @@
-"""What the way in which a balance is written says about the state near zero."""
+"""Deduce from the form of each mass balance how its state behaves near zero."""
 
 import functools
 from collections.abc import Callable, Container, Mapping
@@ -26,7 +26,10 @@ def _finding(analysis: Callable[[Structure], T]) -> Callable[[Structure], T]:
 
 
 def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expression], smoothly: bool = False) -> bool:
-    """Whether `formula` is plainly zero wherever `title` is; with `smoothly`, not merely because it is switched off."""
+    """Return whether the form of `formula` shows that it is zero wherever `title` is.
+
+    With `smoothly`, it does not count if a condition such as `title > 0` merely switches it off.
+    """
 
     def test(zeros: Container[object], definitions: Mapping[str, Expression], root: Expression) -> bool:
         @functools.cache
@@ -53,7 +56,7 @@ def vanishes(formula: Expression, title: str, definitions: Mapping[str, Expressi
 
 
 def may_be_negative(formula: Expression, structure: Structure) -> bool:
-    """Whether it has a minus sign or a signed state in it. Parameters count as positive."""
+    """Return whether a formula may be negative, as by a minus sign or signed state. Parameters count as positive."""
     signed = {title for title, flag in zip(structure.states, structure.signed, strict=True) if flag}
     return any(
         node.operator in ("subtract", "logistic", "network", "root") or is_negated(node) or node.value in signed
@@ -63,7 +66,7 @@ def may_be_negative(formula: Expression, structure: Structure) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def balances(structure: Structure) -> tuple[tuple[Expression, ...], ...]:
-    """For each state, the terms of its drift."""
+    """Return, for each state, the terms of its drift."""
     terms = [[] if extra == ZERO else [extra] for extra in structure.extra_drift]
     for channel in structure.channels:
         for index, amount in channel.jump:
@@ -73,7 +76,7 @@ def balances(structure: Structure) -> tuple[tuple[Expression, ...], ...]:
 
 @_finding
 def regrowing(structure: Structure) -> tuple[bool, ...]:
-    """For each state, whether it may be made from itself, so that even the least of it can come to matter."""
+    """Return, for each state, whether it may be autocatalytic, so that even a trace of it can grow to matter."""
 
     def gains(title: str, term: Expression) -> bool:
         nodes = [*term.nodes(), *(node for node in structure.reachable([term]) if node.operator == "network")]
@@ -87,7 +90,7 @@ def regrowing(structure: Structure) -> tuple[bool, ...]:
 
 @functools.lru_cache(maxsize=256)
 def cancelling(structure: Structure) -> tuple[bool, ...]:
-    """For each state, whether its drift may be a difference of terms that stay large while the state is tiny."""
+    """Return, for each state, whether its drift may be a difference of terms that stay large while it is tiny."""
 
     def differs(title: str, term: Expression) -> bool:
         return may_be_negative(term, structure) and not vanishes(term, title, structure.definitions)
@@ -98,7 +101,7 @@ def cancelling(structure: Structure) -> tuple[bool, ...]:
 
 @_finding
 def fading_at_switch(structure: Structure) -> tuple[str, ...]:
-    """The species that may run out with no speed, as under a rate of half order, where something then jumps."""
+    """Return the species that may reach zero tangentially, as under a half-order rate, and then flip a switch."""
 
     def fades(title: str, terms: tuple[Expression, ...]) -> bool:
         losses = list(filter(is_negated, terms))
@@ -129,14 +132,14 @@ def fading_at_switch(structure: Structure) -> tuple[str, ...]:
 
 @_finding
 def noise_count(structure: Structure) -> int:
-    """How many independent normals the process noise adds."""
+    """Return the number of independent normal variables in the process noise, at most one per state."""
     alone = {channel.jump[0][0] for channel in structure.noisy_channels if len(channel.jump) == 1}
     alone |= {index for index, level in enumerate(structure.diffusion) if level != ZERO}
     return min(len(alone) + sum(len(channel.jump) > 1 for channel in structure.noisy_channels), len(structure.states))
 
 
 def gross_drift(model: Model, scope: Scope) -> Rows:
-    """For each state whose drift may cancel, the size of its terms. Else zero."""
+    """Return the summed magnitude of the terms of each state's drift if these may cancel, and otherwise zero."""
     if recorded := model.structure.findings.get("gross_drift"):
         return scope.rows(recorded)
     pairs = zip(balances(model.structure), cancelling(model.structure), strict=True)
@@ -144,7 +147,7 @@ def gross_drift(model: Model, scope: Scope) -> Rows:
 
 
 def magnitude(formulas: tuple[Expression, ...], scope: Scope) -> Expression:
-    """The sum of `formulas` with every term taken as positive, to which their rounding error is proportional."""
+    """Return the sum of `formulas` with every term taken as positive. Their rounding error is proportional to it."""
 
     @functools.cache
     def gross(node: Expression) -> Expression:

@@ -1,4 +1,4 @@
-"""Samples, input switches and events, merged into one grid of knots that every stepper lands on."""
+"""Merge samples, input switches and events into one grid of times, the knots, on which every stepper lands."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -19,9 +19,9 @@ from bioreactor_jax.model.schedules import in_steps
 from bioreactor_jax.numerics import rows
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, remembering, take
 
-# Each rounds the state once, by up to 6e-8.
+# In float32, each knot rounds the state once, with a relative error of up to 6e-8.
 MOST_KNOTS_IN_FLOAT32 = 20_000
-ROUNDING = 1e-13  # Of a time, such as 1.1 days in hours.
+ROUNDING = 1e-13  # Times closer than this, relatively, differ by rounding alone, as when days are converted to hours.
 
 
 class Knot(NamedTuple):
@@ -33,7 +33,7 @@ class Knot(NamedTuple):
     number: Any
     start: Any
     time: Any
-    held: dict[str, Any]  # The inputs on the way; NaN stands for the model's own value.
+    held: dict[str, Any]  # The inputs between `start` and `time`. NaN stands for the model's own value.
     inputs: dict[str, Any]  # The inputs from `time` on.
     sampled: Any  # Whether a result is wanted here.
     readings: Any  # One for each sensor of the model, and zero where `mask` is false.
@@ -64,10 +64,11 @@ def _holding(model: Model, inputs: dict[str, Any]) -> Model:
 
 @remembering
 def build_timeline(model: Model, run: Experiment) -> Timeline:
-    """At equal times, inputs switch first, then samples are taken, then events follow in the order given, and
-    last come the samples that are marked as after them.
+    """Return the timeline of a run, and check the model under its inputs.
 
-    The model is checked under these inputs. Times may be traced, so that results can be differentiated by them.
+    At equal times, inputs switch first, then samples are taken, then events follow in the order given, and last come
+    the samples that are marked `after`. Times may be traced, so that results can be differentiated with respect to
+    them.
     """
     if not len(run.times):
         raise InputError(f"there are no sample times in '{run.name}'.")
@@ -104,7 +105,7 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
         # A switch needs no knot of its own where another follows at once, and nothing matters after the last sample.
         needed = member[-2] | member[-1]
         kept = np.flatnonzero((needed | np.append(np.diff(times) > 0, True))[: np.flatnonzero(member[-2])[-1] + 1])
-        if not is_traced(inputs):  # A log repeats its values.
+        if not is_traced(inputs):  # Drop switches that repeat the previous value, as those of a log often do.
             changes = [np.append(True, u[kept[1:]] != u[kept[:-1]]) & ~np.isnan(u[kept]) for u in inputs.values()]
             kept = kept[np.any([needed[kept], *changes], 0)]
     times, inputs, readings, event, sample = take((times, inputs, readings, event, position[-2]), kept)
@@ -135,7 +136,7 @@ def build_timeline(model: Model, run: Experiment) -> Timeline:
 
 
 def _in_order(times: Any, moments: Any, ranks: Any) -> tuple[Any, Any]:
-    """The order by time, rank and moment, and the times in it. Those that differ by rounding alone become one."""
+    """Return the order by time, rank and moment, and the sorted times. Times that differ by rounding are merged."""
     xp = namespace(times, ranks)
     order = xp.argsort(moments, stable=True)
     ordered = times[order]
@@ -146,7 +147,7 @@ def _in_order(times: Any, moments: Any, ranks: Any) -> tuple[Any, Any]:
 
 
 def timeline_from(start: float, model: Model, run: Experiment) -> Timeline:
-    """The part of the timeline that follows a sample at `start`."""
+    """Return the part of the timeline that follows a sample at `start`."""
     if is_traced(start, run.times) or not 0 <= start <= run.times.min(initial=np.inf):
         raise InputError(f"the times must be known numbers, and none may lie before the start at t = {start:g}.")
     begun = with_more_times(run, np.array([start])).rows(np.arange(-1, len(run.times)))
@@ -157,13 +158,13 @@ def timeline_from(start: float, model: Model, run: Experiment) -> Timeline:
 
 
 def _pick(values: Array | np.ndarray, index: Array | np.ndarray | int) -> Array | np.ndarray:
-    """values[index], and NaN where the index is -1."""
+    """Return values[index], with NaN where the index is -1."""
     xp = namespace(values, index)
     return xp.concatenate([values, xp.full(1, np.nan)])[index]
 
 
 def latest(flags: Array | np.ndarray) -> Array | np.ndarray:
-    """At each position, the last one so far whose flag is set, or -1."""
+    """Return, for each position, the index of the last true flag up to and including it, or -1."""
     xp = namespace(flags)
     marked = xp.where(flags, np.arange(len(flags)), -1)
     return np.maximum.accumulate(marked) if xp is np else jax.lax.cummax(marked)
@@ -179,9 +180,9 @@ def _event_columns(model: Model, events: tuple[Event, ...], index: Any) -> dict[
 
 
 def apply_event(model: Model, state: State, knot: Knot) -> State:
-    """The state just after the knot. Withdrawing all of the volume makes it NaN.
+    """Return the state just after the knot's events. Withdrawing the whole volume makes it NaN.
 
-    A species may be left below zero, for the next interval to hold it at zero and count that.
+    A species may be left below zero. The next interval then clips it to zero, and counts the clipping.
     """
     moved = dosed(model, state, knot) if knot.event else state
     if model.structure.triggers and (knot.event or knot.inputs):
@@ -218,7 +219,7 @@ def dosed(model: Model, state: State, knot: Knot) -> State:
 
 
 def padded(knots: Knot, length: int) -> Knot:
-    """Add knots at which no time passes and nothing happens."""
+    """Pad to `length` with knots at which no time passes and nothing happens."""
     extra = length - len(knots.time)
     last = take(knots, np.full(extra, -1))
     idle = last._replace(
@@ -233,7 +234,7 @@ def padded(knots: Knot, length: int) -> Knot:
 
 
 def distinct_rows(timeline: Timeline) -> Timeline:
-    """One row for each sample time, in order, taken after the last replicate. Traced times keep every row."""
+    """Keep one row for each sample time, in order: that of the last replicate. Traced times keep every row."""
     if is_traced(timeline.rows):
         return timeline._replace(rows=jnp.sort(timeline.rows))
     rows = np.sort(timeline.rows)

@@ -1,4 +1,4 @@
-"""Whether a network is asked about inputs that it has never seen."""
+"""Warn when a network is untrained, or is used outside the range of its training inputs."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,7 +7,8 @@ import numpy as np
 
 from bioreactor_jax.model.model import Model
 
-# Of the range: measured in the input itself, or as the network reads it, which magnifies small concentrations.
+# How far an input may leave its training range, as a fraction of that range. It is measured both on the input itself
+# and on the network's warped scale, which magnifies small concentrations.
 MARGIN = 0.1
 Reached = Mapping[str, np.ndarray | list[float]]
 
@@ -22,7 +23,7 @@ def untrained_warnings(model: Model) -> list[str]:
 
 
 def outside_training(model: Model, reached: Reached, where: str = "") -> list[str]:
-    """`reached` holds values that the inputs took."""
+    """Return warnings for networks that are untrained or extrapolating. `reached` holds values that the inputs took."""
     messages = untrained_warnings(model)
     for title in model.structure.networks:
         if listed := "; ".join(_departures(model, title, reached)):

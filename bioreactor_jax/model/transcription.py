@@ -57,7 +57,7 @@ _OPERATIONS: dict[str, Callable[..., Expression]] = {
     "rem": lambda top, bottom: top - bottom * _truncated(top / bottom),
     "select_n": lambda test, other, chosen: call("where", test, chosen, other),
 }
-# Calls that are read whole, since their own programs are full of tests of signs.
+# These calls are translated as a whole, since their own programs are full of sign tests.
 _CALLS: dict[str, Callable[..., Expression]] = {
     "remainder": _remainder,
     "floor_divide": lambda top, bottom: call("floor", top / bottom),
@@ -66,7 +66,7 @@ _CALLS: dict[str, Callable[..., Expression]] = {
 
 
 def transcribed(function: PythonFunction) -> Expression | None:
-    """The formula that computes the same, or None if there is none."""
+    """Return a formula that is equivalent to the function, or None if there is none."""
     if function.layouts:
         return None
     try:
@@ -130,7 +130,7 @@ def _results(equation: Any, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
 
 
 def _called(settings: dict[str, Any]) -> str:
-    """The name of the compiled function that a custom derivative wraps, if that is all that it does."""
+    """Return the name of the jitted function that a custom derivative wraps, or "" if it does anything more."""
     equations = settings["call_jaxpr"].jaxpr.eqns if "call_jaxpr" in settings else []
     return equations[0].params.get("name", "") if len(equations) == 1 else ""
 

@@ -1,6 +1,6 @@
 """The model's own events, each of which fires when its condition turns from false to true.
 
-An event may leave a species below zero. Whoever moves the state on holds it at zero, and counts that.
+An event may leave a species below zero. The stepper that follows clips it to zero, and counts the clipping.
 """
 
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ MOST_REPEATS = 10_000
 
 
 def _at(model: Model, time: ArrayLike) -> Model:
-    """With each switch in time on its side of `time`, unless the model is held in a mode already."""
+    """Return the model with each switch that is linear in time held in its mode at `time`, unless already held."""
     if all(switch.key in model.values for switch in model.structure.switches.moments if switch.node):
         return model
     return model.bind(modes.Lines.of(model).modes_at(time))
@@ -32,9 +32,10 @@ def conditions(model: Model, state: State, time: ArrayLike) -> Conditions:
 
 
 def react(model: Model, before: Conditions, state: State, time: ArrayLike, reached: Conditions | None = None) -> State:
-    """Fire what holds now and did not `before`, and whatever that sets off. An endless cascade gives NaN.
+    """Fire the events whose condition holds now and did not `before`, and any that these trigger.
 
-    On a threshold, rounding may decide either way what holds now. Whoever has located it says so in `reached`.
+    An endless cascade gives NaN. Exactly on a threshold, rounding could decide a condition either way, so a caller that
+    has located the threshold passes the conditions in `reached`.
     """
     if not model.structure.triggers:
         return state
@@ -77,21 +78,22 @@ def _fire(model: Model, firing: Conditions, state: State, time: ArrayLike) -> St
 
 
 def on_change(before: Model, after: Model, state: State, time: ArrayLike) -> State:
-    """Fire the events whose condition turns true between two readings of the same moment."""
+    """Fire the events whose condition turns true when the model changes from `before` to `after` at one moment."""
     return react(after, conditions(before, state, time), state, time)
 
 
 def after_jump(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
-    """`new`, after the events that the state has set off. Those at a known time fire between segments."""
+    """Return `new` after the events that the jump from `old` triggers. Events at known times fire between segments."""
     if not model.structure.switching.event_thresholds:
         return new
     return react(model, conditions(model, old, old_time), new, new_time)
 
 
 def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: State, time: ArrayLike) -> State:
-    """Repeat each event that took `new` back towards its threshold, but in `fired` not as far as it had overshot.
+    """Repeat each event that moved the state back towards its threshold, but by less than the step had overshot.
 
-    A continuous path would have set it off several times. Left beyond the threshold, it would never fire again.
+    `new` and `fired` are the states before and after the first firing. A continuous path would have triggered the event
+    several times, and a state left beyond the threshold would never trigger it again.
     """
     resets = model.structure.switching.resets
     if not resets:
@@ -111,7 +113,7 @@ def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: 
         gap = gaps(state)
         armed = model.bind(modes.held(resets, jnp.where(behind, near, modes.modes_of(resets, gap))))
         repeated = react(model, conditions(armed, state, time), state, time)
-        # If one of them gains nothing, the round is tried again without it.
+        # If an event gets no closer to its threshold, the round is tried again without it.
         closer = behind & (far * gaps(repeated) < far * gap)
         taken = (closer == behind).all(0) & behind.any(0)
         return select(taken, repeated, state), closer & (short(gap, gaps(repeated)) | ~taken), rounds + 1
@@ -122,14 +124,17 @@ def caught_up(model: Model, old: State, old_time: ArrayLike, new: State, fired: 
 
 
 def after_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
-    """As `after_jump`, for a path that has passed through all that lies between."""
+    """Like `after_jump`, but for a continuous path, which has passed through the states between `old` and `new`."""
     fire = _along_step if model.structure.switching.brief_events else after_jump
     return caught_up(model, old, old_time, new, fire(model, old, old_time, new, new_time), new_time)
 
 
 def _along_step(model: Model, old: State, old_time: ArrayLike, new: State, new_time: ArrayLike) -> State:
-    """A condition such as `5 < X < 5.1` may have held on the way and at neither end. So the straight line between them
-    is tried just beyond each threshold, and what an event changes there is added to `new`."""
+    """Return `new` after the events of a step, including one whose condition held only within the step.
+
+    A condition such as `5 < X < 5.1` may hold at neither end. So the straight line between the ends is tested just
+    beyond each threshold, and the change that an event makes there is added to `new`.
+    """
     thresholds = model.structure.switching.event_thresholds
     times = [dynamics.like(time, old[0]) for time in (old_time, new_time)]
     first, last = (modes.gaps(model, thresholds, *pair) for pair in zip((old, new), times, strict=True))

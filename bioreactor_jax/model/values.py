@@ -1,4 +1,4 @@
-"""Values by name, of which many may lie in one array."""
+"""A mapping from names to values, many of which may be packed into one array."""
 
 import functools
 from collections.abc import Iterator, Mapping
@@ -26,13 +26,13 @@ class Pack:
 
 
 class Values(Mapping[str, Any]):
-    """A name that is `loose` hides the same name in a pack."""
+    """The `loose` values and those in the `packs`. A loose value hides a packed one of the same name."""
 
     def __init__(self, loose: Mapping[str, Any], packs: tuple[Pack, ...]) -> None:
         self.loose, self.packs, self._places = loose, packs, [pack.places for pack in packs]
 
     def place(self, title: object) -> tuple[int, int] | None:
-        """Its pack, and its row in that."""
+        """Return the index of the pack that holds a name and its row there, or None if the name is loose or unknown."""
         if title not in self.loose:
             for number, places in enumerate(self._places):
                 if title in places:

@@ -17,7 +17,7 @@ ON_THE_ODE = "a score of the ODE ignores. A filter's likelihood allows for it, a
 
 
 def spread_name(title: str) -> str:
-    """Of a parameter, an input or an initial value."""
+    """Return the name of the spread of a parameter, an input or an initial value."""
     return f"{title.removesuffix('.initial')}.spread"
 
 
@@ -28,7 +28,7 @@ def entry_of(declaration: Mapping[str, Any], title: str) -> dict | None:
 
 
 def varying_names(model: Model) -> list[str]:
-    """Those with a spread that is not known to be zero."""
+    """Return the names of the values whose spread is not known to be zero."""
     found = []
     for title in (*model.structure.sources, *(f"{state}.initial" for state in model.states)):
         if (key := spread_name(title)) not in model.values and key not in model.structure.definitions:
@@ -52,13 +52,13 @@ def ignored_spreads(models: Iterable[Model], task: str) -> list[str]:
 
 
 def without_spread(model: Model, titles: Iterable[str]) -> Model:
-    """By setting it to zero, which compiles nothing."""
+    """Return the model with the spreads of these values set to zero, which needs no recompilation."""
     spreads = [key for key in map(spread_name, titles) if key in model.values]
     return model.bind(dict.fromkeys(spreads, np.zeros(()))) if spreads else model
 
 
 def values_of_runs(model: Model, deviates: Mapping[str, Any]) -> dict[str, Any]:
-    """Each value, at so many times its spread from the model's."""
+    """Return each value shifted by its deviate times its spread, on a log scale if it keeps its sign."""
     found = {}
     for title, deviate in deviates.items():
         value, shift = model.values[title], model.values[spread_name(title)] * deviate
@@ -67,7 +67,7 @@ def values_of_runs(model: Model, deviates: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_varying_states(model: Model, scheduled: Container[str]) -> Model:
-    """Each such value becomes a state that never moves, so that a filter can learn this run's own."""
+    """Return the model with a constant state for each value with a spread, so that a filter can estimate it."""
     if not (titles := varying_names(model)):
         return model
     declaration = model.declaration()
@@ -88,6 +88,6 @@ def with_varying_states(model: Model, scheduled: Container[str]) -> Model:
 
 
 def was_varying(model: Model, title: str) -> bool:
-    """Whether `with_varying_states` has made this state of a parameter or an input."""
+    """Return whether `with_varying_states` made this state from a parameter or an input."""
     start = model.structure.declaration["variables"].get(title, {}).get("initial")
     return isinstance(start, str) and start.startswith(f"{title}_typical")
