@@ -23,9 +23,9 @@ _ARITHMETIC: dict[str, Callable] = {
 
 
 class Algebra:
-    """Writes formulas out as far as they are sums and products of the states and of the `watched` names.
+    """Converts formulas to SymPy, expanding sums and products of the states and of the `watched` names.
 
-    Any other part, such as a kinetic law, becomes an opaque symbol that remembers its formula.
+    Any other part, such as a rate law, becomes an opaque symbol that remembers its formula.
     """
 
     def __init__(self, structure: Structure, watched: Iterable[str] = ()) -> None:
@@ -70,19 +70,19 @@ class Algebra:
         return self.sympy.Matrix(len(rows), columns, [self(entry) for row in rows for entry in row])
 
     def reads(self, term: "Expr", *, hidden: bool = False) -> set[str]:
-        """The names that a term depends on or, if `hidden`, only those that its opaque parts do."""
+        """Return the names that a term depends on or, if `hidden`, only those that its opaque parts depend on."""
         formulas = [self._formulas[symbol] for symbol in self.sympy.sympify(term, strict=True).free_symbols]
         return self.structure.reads(
             [formula for formula in formulas if not (hidden and formula.operator == "name")], self.watched
         )
 
     def depending(self, term: "Expr", names: Iterable[str]) -> "list[Symbol]":
-        """The symbols of a term that depend on any of `names`."""
+        """Return the symbols of a term that depend on any of `names`."""
         wanted = set(names)
         return [symbol for symbol in term.free_symbols if self.reads(symbol) & wanted]
 
     def grouped(self, term: "Expr", names: Iterable[str]) -> "dict[Expr, Expr]":
-        """A term as {a product of what depends on `names`: its coefficient}. The key of the rest is 1."""
+        """Expand a term into {product of factors that depend on `names`: coefficient}. The remainder has the key 1."""
         term = self.sympy.expand(term)
         symbols, groups = self.depending(term, names), {}  # type: ignore[var-annotated]
         for part in term.as_ordered_terms():
@@ -91,7 +91,7 @@ class Algebra:
         return {product: coefficient for product, coefficient in groups.items() if self.sympy.cancel(coefficient) != 0}
 
     def numbers(self, matrix: "Matrix") -> np.ndarray:
-        """A matrix with an arbitrary number for each symbol, from which its rank can be read."""
+        """Return the matrix with a pseudo-random number for each symbol, so that its generic rank can be computed."""
         symbols, generator = sorted(matrix.free_symbols, key=str), np.random.default_rng(0)
         values = {symbol: self.sympy.Rational(int(generator.integers(2000, 9000)), 10_007) for symbol in symbols}
         return np.array(matrix.xreplace(values), float).reshape(matrix.shape)

@@ -13,26 +13,29 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import ROUNDING
 from bioreactor_jax.simulation.ensemble import simulate
 
-NODES = 6  # Of Gauss's rule, in each piece.
-LEAST_LEFT = 0.02  # A piece in which the flows leave less of a species is cut up.
+NODES = 6  # The number of Gauss-Legendre nodes in each piece.
+LEAST_LEFT = 0.02  # A piece is subdivided if the flows leave less than this fraction of a species.
 PARTS, MOST_ROUNDS = 8, 4
 
 
 class Carried(NamedTuple):
-    """Of one species. The first two have a value for each border: before its events, and after them."""
+    """The effect of the flows and events on one species.
 
-    fading: np.ndarray  # The logarithm of the share that is left of what was there at first.
-    added: np.ndarray  # The concentration, had there been none at first.
-    at_nodes: np.ndarray  # The fading there.
+    `fading` and `added` have two values for each border between pieces: before its events, and after them.
+    """
+
+    fading: np.ndarray  # The logarithm of the fraction of the initial concentration that is left.
+    added: np.ndarray  # The concentration that would result from an initial concentration of zero.
+    at_nodes: np.ndarray  # `fading` at the quadrature nodes.
 
     def between(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From each place to the next: the fading, and what is added."""
+        """Return the change in `fading`, and the concentration added, from each of `places` to the next."""
         fading = np.diff(self.fading[places])
         return fading, self.added[places[1:]] - np.exp(fading) * self.added[places[:-1]]
 
 
 class Pieces(NamedTuple):
-    """A run cut at its samples and events, with a rule for integrals over time."""
+    """A run cut into pieces at its samples and events, with quadrature nodes and weights for integrals over time."""
 
     borders: np.ndarray
     nodes: np.ndarray
@@ -44,7 +47,7 @@ class Pieces(NamedTuple):
 
 
 def carried_in(model: Model, run: Experiment, sizes: Mapping[str, float]) -> Pieces:
-    """For the species with these typical `sizes`."""
+    """Return the pieces of a run, with the effect of the flows on each species that has a typical size in `sizes`."""
     bare = _without_reactions(model)
     borders = np.unique([*run.times, *(event.time for event in run.events if event.time < np.max(run.times))])
     borders = borders[np.append(True, np.diff(borders) > ROUNDING * borders[1:])]
@@ -77,7 +80,10 @@ def _without_reactions(model: Model) -> Model:
 
 
 def _pieces(bare: Model, run: Experiment, sizes: Mapping[str, float], borders: np.ndarray) -> Pieces:
-    """All is linear, so two simulations tell it. At each border they start again: from zero, and from the sizes."""
+    """Compute the effect of the flows from two simulations, which is enough since the balances are linear.
+
+    At each border, one restarts from zero and the other from `sizes`.
+    """
     offsets, shares = np.polynomial.legendre.leggauss(NODES)
     spans, count = np.diff(borders)[:, None], 2 * len(borders)
     nodes = (borders[:-1, None] + spans * (offsets + 1) / 2).ravel()

@@ -28,9 +28,9 @@ ITERATIONS = 150
 
 
 class Equilibrium(NamedTuple):
-    """`stable` is None where the eigenvalues leave it undecided. `washed_out` names the biomasses that are absent.
+    """A steady state. `stable` is None if the eigenvalues cannot decide. `washed_out` names the absent biomasses.
 
-    One that is not `isolated` stands for a continuum, on which the history of a run decides.
+    One that is not `isolated` represents a continuum of steady states, among which the history of a run decides.
     """
 
     state: Named
@@ -41,7 +41,7 @@ class Equilibrium(NamedTuple):
 
 
 class Diagram(NamedTuple):
-    """`regimes[i, j]`, for the i-th value of the first of the `axes` and the j-th of the second, indexes `labels`.
+    """An operating diagram. `regimes[i, j]` indexes `labels`, at the i-th and j-th values of the two `axes`.
 
     A label names the biomasses that live in each stable steady state, so one with "or" marks bistability.
     """
@@ -54,9 +54,9 @@ class Diagram(NamedTuple):
 class _Search(NamedTuple):
     starts: Any  # (starts, states)
     absent: Any  # (starts, states)
-    first_steps: Any  # (starts,), in time: a start with a short one follows the dynamics at first.
-    living: Any  # (states,), which are biomasses that can be absent
-    conserved: Any  # (states, states): where a row is not zero, that sum is constant, in place of the state's balance.
+    first_steps: Any  # (starts,): the first pseudo-time step. With a short one, a start follows the dynamics at first.
+    living: Any  # (states,): whether each state is a biomass that can be absent.
+    conserved: Any  # (states, states): a non-zero row is a conserved sum, which replaces that state's balance.
     initial: jax.Array | np.ndarray
     sizes: jax.Array | np.ndarray
 
@@ -68,7 +68,7 @@ def _drift(model: Model, state: jax.Array) -> jax.Array:
 
 @jax.jit
 def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Where each start ends, whether that is a steady state, and the Jacobian there."""
+    """Return the point at which each start ends, whether it is a steady state, and the Jacobian there."""
     signed, replaced = np.array(model.structure.signed), search.conserved.any(1)
     constant = (search.conserved != 0).sum(1) == 1
     tolerance = jnp.finfo(real_type()).eps ** 0.65
@@ -98,7 +98,7 @@ def _roots(model: Model, search: _Search) -> tuple[jax.Array, jax.Array, jax.Arr
             return later, 3 * step, done, jacobian, drift, iteration + 1
 
         def going(carry: tuple) -> jax.Array:
-            dying = search.living & ~absent & (carry[0] < tolerance**1.5 * search.sizes)  # Another face has that one.
+            dying = search.living & ~absent & (carry[0] < tolerance**1.5 * search.sizes)  # Left to another face.
             return ~carry[2] & ~dying.any() & (carry[-1] < ITERATIONS) & jnp.isfinite(carry[0]).all()
 
         first = (jnp.where(absent, 0, start), first_step, False, jnp.outer(start, start), start, 0)
@@ -121,7 +121,7 @@ def _probes(model: Model, states: np.ndarray) -> np.ndarray:
 
 
 def _balanced(model: Model, sizes: np.ndarray, unknown: np.ndarray) -> np.ndarray:
-    """The sizes, with each `unknown` one moved to where its loss meets its supply, if that is decades away."""
+    """Return the sizes, with each `unknown` one moved to where its drift changes sign, if that is decades away."""
     factors, sizes = np.r_[0, 10.0 ** np.arange(-45, 46, 3)], sizes.copy()
     for _ in unknown:
         earlier = sizes.copy()

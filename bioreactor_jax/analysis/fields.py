@@ -1,4 +1,4 @@
-"""Number systems in which a rank is not a matter of judgement, and linear algebra in them."""
+"""Exact and high-precision arithmetic, in which the rank of a matrix is unambiguous."""
 
 import random
 from fractions import Fraction
@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Modular:
-    """Integers modulo a prime: exact. A random point misjudges a rank with a chance of about degree / 2^61."""
+    """Exact arithmetic modulo a prime. A random point gives a wrong rank with a probability of about degree / 2^61."""
 
     name = "exact, modulo a prime"
     PRIME = 2**61 - 1
@@ -32,7 +32,7 @@ class Modular:
         return int(value % self.PRIME != 0)
 
     def fraction(self, value: Any) -> Fraction | None:
-        """The simple fraction that `value` stands for, if there is one."""
+        """Return the simple fraction that `value` represents, or None if there is none."""
         for denominator in range(1, 25):
             numerator = (value * denominator + 1000) % self.PRIME - 1000
             if numerator <= 1000:
@@ -41,7 +41,7 @@ class Modular:
 
 
 class ManyDigits(Modular):
-    """For laws that are not rational. With 300 digits, a pivot is either far above 1e-150 or far below."""
+    """300-digit arithmetic, for rate laws that are not rational. A pivot is then far above 1e-150 or far below."""
 
     name = "300-digit floating point"
 
@@ -72,7 +72,7 @@ class ManyDigits(Modular):
 
 
 def null_space(field: Modular, matrix: np.ndarray) -> np.ndarray:
-    """Rows that span the null space, each with a one in a column of its own, from the reduced echelon form."""
+    """Return rows that span the null space, from the reduced echelon form. Each has a 1 in a column of its own."""
     rows = field.tidy(matrix.copy())
     pivots: list[int] = []
     for column in range(rows.shape[1]):

@@ -26,10 +26,10 @@ MOST_UNKNOWNS = 60
 
 
 class Identifiability(NamedTuple):
-    """`rank` counts the independent combinations of the `free` names that can be determined.
+    """The result of the test. `rank` counts the independent combinations of `free` names that can be determined.
 
-    `combinations` are those of the unidentifiable names that could be written as products or sums. Each of the
-    `scalings` gives the powers of a factor by which names can be multiplied together without any effect.
+    `combinations` are the products and sums of unidentifiable names that can be determined. Each of the `scalings` maps
+    names to powers: multiplying each name by c^power, for any c, leaves the readings unchanged.
     """
 
     free: tuple[str, ...]
@@ -93,7 +93,10 @@ class _Expansion:
         self.field, self.generator = Modular() if rational else ManyDigits(), random.Random(0)
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
-        """At a new random point: the matrix, and the free names and their sums, each as a value and a gradient."""
+        """Evaluate the Jacobian of the readings' Taylor coefficients at a new random point.
+
+        Also return the free names and their sums, each as a row with its value and then its gradient.
+        """
         field, width = self.field, 1 + len(self.free)
         bindings = {TIME: np.zeros((2, width), object)}
         bindings[TIME][1, 0] = 1
@@ -117,7 +120,7 @@ class _Expansion:
 
 
 def _always_null(field: Modular, samples: Iterable, rows_of: Callable) -> list[list[int]]:
-    """The vectors of whole numbers that the rows of every sample send to zero."""
+    """Return the integer vectors that lie in the null space of the rows of every sample."""
     rows, sizes = [], []
     for sample in samples:
         rows.append(rows_of(*sample))
@@ -150,7 +153,7 @@ def _spelled(node: Expression) -> str:
 
 
 def _combinations(expansion: _Expansion, samples: Callable[[], Iterable], blind: list[int]) -> list[str]:
-    """Products and sums whose gradient is at right angles to the null space everywhere, the simplest first."""
+    """Return the products and sums whose gradient is orthogonal to the null space everywhere, the simplest first."""
     field, free = expansion.field, expansion.free
     # Sums come first, so that each product is built around one of the names.
     chosen = [*range(len(free), len(free) + len(expansion.sums)), *blind]

@@ -28,8 +28,11 @@ MOST_TRIED = 3000
 
 
 class Observability(NamedTuple):
-    """`rank` is that of the nonlinear test at a generic state, and `hidden` the states that it leaves undetermined.
-    `linear_rank` is that of the model linearised at its initial state, which the extended observers need in full."""
+    """The result of the test of observability.
+
+    `rank` is that of the nonlinear test at a generic state, and `hidden` names the states that it leaves undetermined.
+    `linear_rank` is that of the model linearised at its initial state. The extended observers need it to be full.
+    """
 
     states: tuple[str, ...]
     rank: int
@@ -42,16 +45,16 @@ class Observability(NamedTuple):
 
 
 class SensorSet(NamedTuple):
-    """`condition` is the factor by which relative errors can grow on the way from these readings to the rates."""
+    """A set of sensors. `condition` is the factor by which relative errors can grow from the readings to the rates."""
 
     names: tuple[str, ...]
     condition: float
 
 
 class Excitation(NamedTuple):
-    """Of ∫ΦᵀΦ dt over the window that starts at each of `times`: the smallest eigenvalue, and its ratio to the largest.
+    """The smallest eigenvalue of ∫ΦᵀΦ dt, and its ratio to the largest, for the window from each of `times`.
 
-    Φ is the change in the slopes of the readings for a relative change in each unknown.
+    Φ is the sensitivity of the readings' time derivatives to a relative change in each unknown.
     """
 
     times: np.ndarray
@@ -69,7 +72,7 @@ def readings_at(model: Model, state: jax.Array, time: Time) -> jax.Array:
 
 @jax.jit
 def linearised(model: Model) -> tuple[jax.Array, jax.Array]:
-    """The Jacobians of the drift and of the readings at the initial values."""
+    """Return the Jacobians of the drift and of the readings at the initial values."""
     return jax.jacfwd(lambda x: (jnp.stack(dynamics.drift(model, tuple(x), 0.0)), readings_at(model, x, 0.0)))(
         jnp.stack(dynamics.initial_state(model))
     )

@@ -70,7 +70,7 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
 
 
 def _supply(model: Model, title: str, fast: list[str]) -> Expression:
-    """What arrives of a species while the fast ones are at zero."""
+    """Return the rate at which feeds and transfers supply a species while the fast species are at zero."""
     structure, tables, zeros = model.structure, model.declaration(), dict.fromkeys(fast, ZERO)
     algebra, total = Algebra(structure), ZERO
     for transfer in structure.transfers:

@@ -1,4 +1,4 @@
-"""What each sensor says about the scheme: a sum of states, the rate of a transfer, or a sum of reaction rates."""
+"""Classify what each sensor measures: a sum of states, the rate of a transfer, or a sum of reaction rates."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -20,18 +20,21 @@ if TYPE_CHECKING:
 
 
 class SensorForm(NamedTuple):
-    """reading = offset + weights · terms. By `kind`, the terms are the "states", the rates of the "transfers" or those
-    of the "reactions"; any "other" sensor has none."""
+    """A sensor written as reading = offset + weights · terms.
+
+    `kind` says whether the terms are the "states", the rates of the "transfers" or the rates of the "reactions". A
+    sensor of the kind "other" has no such form.
+    """
 
     name: str
-    column: int  # Among the model's sensors.
+    column: int  # Its index among the model's sensors.
     kind: str
     weights: tuple[Expression, ...] = ()
     offset: Expression = ZERO
 
 
 def chosen_sensors(structure: Structure, sensors: Iterable[str] | None) -> tuple[str, ...]:
-    """In the model's order; by default all."""
+    """Return the names of the chosen sensors (by default all), in the model's order."""
     known = [sensor.name for sensor in structure.sensors]
     wanted = known if sensors is None else list(one_or_many(sensors))
     for title in set(wanted).difference(known):
@@ -49,7 +52,7 @@ def sensor_forms(structure: Structure, sensors: Iterable[str] | None = None) -> 
 @functools.lru_cache(maxsize=1024)
 def _form(structure: Structure, column: int) -> SensorForm:
     sensor = structure.sensors[column]
-    if "lag" in structure.declaration["sensors"][sensor.name]:  # It tells of the past, by way of the kinetics.
+    if "lag" in structure.declaration["sensors"][sensor.name]:  # A lagged reading depends on past kinetics.
         return SensorForm(sensor.name, column, "other")
     if sensor.measures.value in structure.states:
         weights = tuple(ONE if name(title) == sensor.measures else ZERO for title in structure.states)
@@ -58,7 +61,7 @@ def _form(structure: Structure, column: int) -> SensorForm:
     lines = {"transfers": structure.transfers, "reactions": structure.reactions}
     linear = _as_sum(algebra, sensor, algebra.states)
     kinetic = structure.reads(line.rate for reactions in lines.values() for line in reactions)
-    # With the rate `mu * X`, a gas flow `k * mu * X` is linear in X too, but that reading of it trusts mu.
+    # With the rate `mu * X`, a gas flow `k * mu * X` is also linear in X, but that form would rely on mu being known.
     if linear is None or structure.reads(linear[0]) & kinetic:
         for kind, reactions in lines.items():
             if found := _as_rates(algebra, sensor, reactions, kind == "transfers"):
@@ -69,7 +72,7 @@ def _form(structure: Structure, column: int) -> SensorForm:
 def _as_rates(algebra: Algebra, sensor: Sensor, lines: Sequence[Reaction], single: bool) -> tuple | None:
     structure = algebra.structure
     read = structure.reads([sensor.measures])
-    # A sensor that reads a rate reads all that the rate does.
+    # A sensor can measure a rate only if it depends on every name that the rate depends on.
     usable = [structure.reads([line.rate]) - structure.definitions.keys() <= read for line in lines]
     rates = [algebra(line.rate) if wanted else None for line, wanted in zip(lines, usable, strict=True)]
     if not single:
@@ -83,7 +86,10 @@ def _as_rates(algebra: Algebra, sensor: Sensor, lines: Sequence[Reaction], singl
 def _as_sum(
     algebra: Algebra, sensor: Sensor, terms: "Sequence[Expr]"
 ) -> tuple[tuple[Expression, ...], Expression] | None:
-    """The constant weights with which `terms` add up to the sensor's formula, if there is just one such set."""
+    """Return the constant weights and offset with which `terms` add up to the sensor's formula.
+
+    Return None unless there is exactly one such set.
+    """
     sympy, states = algebra.sympy, algebra.structure.states
     wanted = algebra.grouped(algebra(sensor.measures), states)
     groups = {index: algebra.grouped(term, states) for index, term in enumerate(terms) if term is not None}
@@ -109,7 +115,10 @@ def weights_of(scope: Scope, forms: Sequence[SensorForm], columns: int) -> Any:
 
 
 def seen_rates(structure: Structure, scope: Scope, forms: Sequence[SensorForm]) -> Any:
-    """(sensors, reactions): how each reaction shows in the slope of a sensor of states, or in a sensor of rates."""
+    """Return the coefficient of each reaction rate in each sensor, with shape (sensors, reactions).
+
+    For a sensor of states, it is the coefficient in the time derivative of the reading.
+    """
     yields, xp = yield_matrix(structure, scope), scope.xp
     multiply = ranks.product if xp is np else xp.matmul
     rows = [

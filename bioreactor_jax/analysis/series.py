@@ -27,7 +27,7 @@ _REWRITTEN = {
 
 
 def smooth_form(node: Expression, start: Scope, fixed: set[str]) -> Expression:
-    """With laws written out, whole powers as products, and each switch on the branch that `start` takes."""
+    """Rewrite a formula with rate laws written out, integer powers as products, and switches fixed as at `start`."""
 
     def again(part: Expression) -> Expression:
         return smooth_form(part, start, fixed)
@@ -133,14 +133,14 @@ class SeriesScope:
         return self.field.tidy(total)
 
     def _composed(self, function: str, inner: np.ndarray) -> np.ndarray:
-        """f(a) from its own recurrence, and its derivatives as f'(a) times those of a."""
+        """Return the series f(a): its coefficients by recurrence, and their derivatives by the chain rule."""
         field, values = self.field, inner[:, 0]
 
         def convolved(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             return field.tidy(np.array([np.dot(left[: k + 1], right[k::-1]) for k in range(self.terms)], object))
 
         def grown(*starts: object, rule: Callable) -> list[np.ndarray]:
-            """Series y with y' = rule(y) a'."""
+            """Return the series y that solve y' = rule(y) a', from these initial values."""
             found = [self.constant(start)[:, 0] for start in starts]
             slope = values[1:] * np.arange(1, self.terms).astype(object)
             for k in range(1, self.terms):

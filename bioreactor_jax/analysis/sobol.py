@@ -158,7 +158,7 @@ def sensitivity(
 
     reporting, [name] = with_reported(model, [expression], alone=True)
     settings: dict[str, Any] = {"solver": solver, "rtol": rtol, "atol": atol, "quantiles": (), "keep_paths": True}
-    # The two matrices, and then the first with each name in turn from the second.
+    # Saltelli's design: the two sample matrices, and then the first with each name in turn taken from the second.
     sides = np.vstack([np.zeros(len(titles), int), np.ones(len(titles), int), np.eye(len(titles), dtype=int)])
     outputs, healths, outside = [], [], list[str]()
     with progress_bar("Simulating", len(sides), progress) as done, collected_warnings():
@@ -175,7 +175,7 @@ def sensitivity(
         stacked, label, max(30 * rtol, 100 * float(np.finfo(real_type()).eps)), _reason(health, model)
     )
     cautions = step_warnings(health, f"{np.count_nonzero(health.clipped)} run(s)") + outside
-    lost = np.count_nonzero(~np.isfinite(stacked).all(0), 0) % 2**power  # A time with none has no indices.
+    lost = np.count_nonzero(~np.isfinite(stacked).all(0), 0) % 2**power  # A time with no valid sample has no indices.
     if lost.any():
         counted = f"At t = {run.times[lost.argmax()]:g}, {lost.max()} of {2**power} samples are left out"
         cautions.append(f"{counted}, which may bias the indices: {_reason(health, model)}.")
@@ -188,7 +188,7 @@ def sensitivity(
 
 
 def _drawn(model: Model, title: str, given: Mapping[str, Any], shares: np.ndarray) -> tuple[np.ndarray, str]:
-    """The quantiles of its law, and that law in words."""
+    """Return the quantiles of a value's prior at `shares`, truncated to its bounds, and a description of that prior."""
     from scipy import stats
 
     low, high = map(float, value_bounds(model, title, model.values[title], given))
@@ -218,9 +218,10 @@ def _reason(health: Health, model: Model) -> str:
 
 
 def _summarised(outputs: np.ndarray, label: str, noise: float, reason: str) -> tuple[np.ndarray, ...]:
-    """From (runs of a sample, samples, times): the mean, the sd, and both kinds of index with their errors.
+    """Return the mean, the sd, and the first-order and total indices with their errors.
 
-    Each block of the points covers the cube by itself. The whole does so better, so these errors are on the safe side.
+    `outputs` has the shape (runs of a sample, samples, times). The errors come from blocks of Sobol points. Each block
+    covers the unit cube by itself, but less evenly than all of them do, so the errors are conservative.
     """
     usable = np.isfinite(outputs).all(0)
     if usable[:, -1].mean() < 0.5:

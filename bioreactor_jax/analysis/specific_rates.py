@@ -54,7 +54,7 @@ class SpecificRates(Result):
 
     @property
     def series(self) -> dict[str, tuple[Series, str]]:
-        """By the names of the table, each with its unit."""
+        """Each series with its unit, under its name in the table of results."""
         time, cells = self.model.time_unit, self.model.unit(self.biomass)
         named = {"mu": (self.growth, f"1/{time}" * bool(time))}
         for name, own in self.production.items():
@@ -82,7 +82,7 @@ class SpecificRates(Result):
 
 
 class _Points(NamedTuple):
-    """A species' readings, with replicates as their mean, in the order of time."""
+    """The readings of one species in time order, with replicates averaged."""
 
     times: np.ndarray
     after: np.ndarray
@@ -91,7 +91,11 @@ class _Points(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """The biomass at the nodes of the rule, times their weights, and the slopes of its logarithm in the readings."""
+    """The biomass curve at the quadrature nodes.
+
+    `terms` is the biomass times the quadrature weights, and `slopes` the Jacobian of its logarithm with respect to the
+    readings.
+    """
 
     points: _Points
     terms: np.ndarray
@@ -128,7 +132,7 @@ def specific_rates(model: Model, experiment: Experiment, biomass: str | None = N
 
 
 def _straight_line(model: Model, formula: Expression, times: np.ndarray) -> tuple[str, np.ndarray, np.ndarray] | None:
-    """The one species that a sensor reads, with its offset and its gain at each time, if it is linear in that."""
+    """Return the species that a sensor reads, with its offset and gain at each time, or None unless linear in one."""
     read = model.structure.reads([formula]).intersection(model.states)
     if len(read) != 1 or (species := read.pop()) not in model.structure.declaration["species"]:
         return None
@@ -203,7 +207,7 @@ def _growth(points: _Points, pieces: Pieces, biomass: str) -> tuple[Series, _Cel
 
 
 def _summed(times: np.ndarray, pieces: Pieces, terms: np.ndarray) -> "sparray":
-    """(intervals, nodes): the terms of the nodes within each."""
+    """Return a sparse matrix (intervals, nodes) in which each row holds the terms of the nodes in that interval."""
     from scipy.sparse import csr_array
 
     within = np.searchsorted(times, pieces.nodes) - 1
@@ -214,7 +218,7 @@ def _summed(times: np.ndarray, pieces: Pieces, terms: np.ndarray) -> "sparray":
 def _production(own: _Points, pieces: Pieces, name: str, cells: _Cells) -> Series:
     carried, places = pieces.species[name], pieces.places(own.times, own.after)
     fading, added = carried.between(places)
-    # What is made early in an interval is thinned by the flows for the rest of it.
+    # What is made early in an interval is diluted by the flows for the rest of it.
     ends = places[np.minimum(np.searchsorted(own.times, pieces.nodes), len(places) - 1)]
     sums = _summed(own.times, pieces, cells.terms * np.exp(carried.fading[ends] - carried.at_nodes))
     left, exposure = np.exp(fading), sums.sum(1)
@@ -230,7 +234,7 @@ def _integral(cells: _Cells, pieces: Pieces) -> Series:
     times, variances = cells.points.times, cells.points.variances
     sums = _summed(times, pieces, cells.terms)
     changes = sums @ cells.slopes
-    # A reading bears on the interval that it starts, and on the one that it ends.
+    # A reading affects both the interval that it starts and the one that it ends.
     starting, ending = changes.diagonal(0), changes.diagonal(1)
     settled = np.cumsum((starting + np.append(0, ending[:-1])) ** 2 * variances[:-1])
     sds = np.sqrt(settled + ending**2 * variances[1:])

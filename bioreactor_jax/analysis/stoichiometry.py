@@ -25,7 +25,7 @@ from bioreactor_jax.results.base import Named
 
 @functools.lru_cache(maxsize=256)
 def generic(structure: Structure) -> Model:
-    """The model with arbitrary numbers, between which there is no chance relation."""
+    """Return a model of this structure with pseudo-random numbers, so that no relation holds by coincidence."""
     titles = [title for title, table, key in slots(structure.declaration) if table.get(key) is NUMBER]
     generator = np.random.default_rng(0)
 
@@ -39,7 +39,7 @@ def generic(structure: Structure) -> Model:
 
 
 def at_start(model: Model) -> Scope:
-    """The formulas at the initial values, in NumPy."""
+    """Return a NumPy scope for the model's formulas at the initial values."""
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         return dynamics.evaluate(model, dynamics.initial_state(model, xp=np), 0.0, np)
 
@@ -51,14 +51,14 @@ def checked_start(model: Model, task: str) -> Scope:
 
 
 def table_of(scope: Scope, rows: Sequence[Sequence[Expression]], columns: int) -> Any:
-    """A matrix from its formulas."""
+    """Evaluate a matrix of formulas."""
     xp: ModuleType = scope.xp
     kind = np.float64 if xp is np else real_type()
     return xp.asarray([[scope(entry) for entry in row] for row in rows], kind).reshape(len(rows), columns)
 
 
 def yield_formulas(structure: Structure, reactions: Sequence[Reaction]) -> list[list[Expression]]:
-    """(states, reactions)"""
+    """Return the yield matrix as formulas, with shape (states, reactions)."""
     columns = [reaction.net for reaction in reactions]
     return [[column.get(title, ZERO) for column in columns] for title in structure.states]
 
@@ -80,7 +80,7 @@ def check_constant_yields(structure: Structure, task: str) -> None:
 
 
 def biomasses(structure: Structure) -> tuple[str, ...]:
-    """The species that are made by a reaction whose rate is proportional to them."""
+    """Return the species that are made by a reaction whose rate is proportional to them."""
 
     def factors(formula: Expression) -> list[Expression]:
         if formula.operator == "divide":
@@ -103,7 +103,10 @@ def biomasses(structure: Structure) -> tuple[str, ...]:
 
 
 def leading_order(structure: Structure) -> list[int]:
-    """The states, with those first that nothing feeds or strips, and of these the ones whose yields are numbers."""
+    """Return the indices of the states in order of preference as leading species.
+
+    Those with no feed or transfer come first, and among them those whose yields are plain numbers.
+    """
     fed = {*structure.feeds, *(title for transfer in structure.transfers for title in transfer.net)}
     rows = yield_formulas(structure, structure.reactions)
     named = [sum(bool(entry.names) for entry in row) / max(sum(entry != ZERO for entry in row), 1) for row in rows]
@@ -172,7 +175,7 @@ def bounds(model: Model) -> Named:
     named = [[scope(contents.get(title, ZERO)) for title in entries] for contents in structure.feed_contents.values()]
     feeds, washout = np.array([main_feed, *named], float), washout - retained
     best = np.full(count, np.inf)
-    # A weighted sum falls at the slowest washout among its species, so each is tried as that limit.
+    # A weighted sum washes out at least as fast as its slowest species, so each washout is tried as the slowest.
     for slowest in np.unique(washout) if not structure.triggers else ():
         allowed = [
             (0, None if eligible and rate >= slowest and (slowest > 0 or not fed) else 0)
