@@ -1,4 +1,4 @@
-"""The algebraic observer: the state that explains the readings and their slopes, with no use for an initial guess."""
+"""The algebraic observer: the state that fits the readings and their derivatives. It needs no initial estimate."""
 
 import functools
 from collections.abc import Iterable
@@ -43,14 +43,17 @@ class _Window(NamedTuple):
 
 
 def differentiate(window: _Window, time: Time) -> tuple[jax.Array, jax.Array]:
-    """For one sensor: its value and slope from a least-squares parabola, and their variances over that of a reading."""
+    """Return one sensor's value and time derivative from a least-squares parabola, and the variances of these.
+
+    The variances are relative to that of one reading.
+    """
     ages = jnp.where(window.weights > 0, window.times - time, 0)
     span = tuning.nonzero_size(ages.min())
     powers = (ages[:, None] / span) ** np.arange(3) * window.weights[:, None]
     moments = (
         (jnp.diff(window.times, prepend=-np.inf) > 0) | (jnp.diff(window.weights, prepend=0) > 0)
     ) @ window.weights
-    # Two moments give only a line, and one only a value.
+    # Two distinct times give only a line, and one only a value.
     enough = np.arange(3) < moments
     inverse = jnp.linalg.inv((powers * enough).T @ (powers * enough) + jnp.diag(1.0 - enough))
     scale = jnp.stack([1, 1 / span])
@@ -63,7 +66,7 @@ def _drift(model: Model, state: jax.Array, time: Time) -> jax.Array:
 
 
 def _outputs(model: Model, state: jax.Array, time: Time) -> jax.Array:
-    """(sensors, 2): each reading and its slope."""
+    """Return each predicted reading and its time derivative, with shape (sensors, 2)."""
     time = jnp.asarray(time, real_type())
     both = jax.jvp(
         functools.partial(readings_at, model), (state, time), (_drift(model, state, time), jnp.ones_like(time))
@@ -87,7 +90,7 @@ def _determined(structure: Structure, sensors: tuple[str, ...] | None) -> np.nda
 
 @record
 class Algebraic(Observer):
-    """Its own memory is the estimate, which the model carries from one sample to the next as a first guess."""
+    """The algebraic observer. It integrates the model between samples only to get a first guess for the next fit."""
 
     window: int = static()
 

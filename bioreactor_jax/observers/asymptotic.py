@@ -1,7 +1,7 @@
-"""The asymptotic observer: the species that are not measured, from the yields alone.
+"""The asymptotic observer, which estimates the unmeasured species from the yields alone.
 
 With x' = K φ + T(x) and readings y = L x, a matrix G with G L K = K makes z = x - G y obey z' = (I - G L) T(x), which
-holds no kinetics. A measured sum of rates counts as the slope of one more reading.
+contains no kinetics. A measured sum of rates is treated as the time derivative of one more reading.
 """
 
 import functools
@@ -46,10 +46,10 @@ ILL_CONDITIONED = 100.0
 
 
 class Plan(NamedTuple):
-    direct: list[SensorForm]  # The sensors of states,
-    of_rates: list[SensorForm]  # those of reaction rates that tell something more,
-    of_transfers: list[SensorForm]  # and those of transfers.
-    measured: np.ndarray  # The states that the readings settle, given the `hidden` ones.
+    direct: list[SensorForm]  # The sensors of states.
+    of_rates: list[SensorForm]  # The sensors of reaction rates that add information.
+    of_transfers: list[SensorForm]  # The sensors of transfers.
+    measured: np.ndarray  # The states that the readings determine, given the `hidden` ones.
     hidden: np.ndarray
     active: np.ndarray  # (phases, reactions)
     transport: list[Expression]
@@ -103,7 +103,10 @@ def _plan(structure: Structure, sensors: tuple[str, ...] | None, phases: Phases)
 
 
 class Gains(NamedTuple):
-    """x = basis z + direct y, and z' = projection T + of_rates y_rates, where z has an entry for each hidden state."""
+    """The matrices in x = basis z + direct y and z' = projection T + of_rates y_rates.
+
+    z has an entry for each hidden state.
+    """
 
     basis: jax.Array
     direct: jax.Array
@@ -113,7 +116,7 @@ class Gains(NamedTuple):
 
 
 def _left_inverse(matrix: jax.Array, weights: jax.Array) -> jax.Array:
-    """By weighted least squares, which averages redundant sensors."""
+    """Return the left inverse by weighted least squares, which averages redundant sensors."""
     weighted = matrix * weights[:, None]
     sizes = tuning.nonzero_size(jnp.abs(weighted).max(0, initial=0))
     return jnp.linalg.pinv(weighted / sizes, rtol=jnp.finfo(real_type()).eps ** 0.7) * weights / sizes[:, None]
@@ -121,7 +124,7 @@ def _left_inverse(matrix: jax.Array, weights: jax.Array) -> jax.Array:
 
 @record
 class Asymptotic(Observer):
-    """Its own memory is the estimate, and how the errors of the hidden states have changed since the start."""
+    """The asymptotic observer. It stores the estimate, and the transition matrix of the hidden states' errors."""
 
     phases: Phases = static()
     species: tuple[str, ...] = static()
@@ -196,7 +199,7 @@ class Asymptotic(Observer):
         )
 
     def sums(self, model: Model, forms: Sequence[SensorForm], signal: jax.Array) -> jax.Array:
-        """The readings less their offsets."""
+        """Return the readings minus their offsets."""
         scope = dynamics.evaluate(with_readings(model, signal), dynamics.initial_state(model), 0.0)
         return table_of(scope, [[reading_of(form) for form in forms]], len(forms))[0]
 
@@ -236,7 +239,7 @@ class Asymptotic(Observer):
         self, model: Model, gains: Gains, coordinates: jax.Array, errors: jax.Array, signal: jax.Array, time: Time
     ) -> tuple:
         slope, along = jax.linearize(lambda point: self.slope(model, gains, point, signal, time), coordinates)
-        # Only a diagnosis reads these, so an unstable step in them must not end the run.
+        # The errors serve only for a warning, so they are clipped to keep an unstable step from ending the run.
         return slope, jax.lax.stop_gradient(jax.vmap(along, 1, 1)(jnp.clip(errors, -1e15, 1e15)))
 
     def state(self, model: Model, internal: tuple, signal: jax.Array, time: Time) -> jax.Array:

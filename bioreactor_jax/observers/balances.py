@@ -1,4 +1,4 @@
-"""The mass balances in symbols, rewritten in terms of what is measured and of invariants that need no unknown."""
+"""The symbolic mass balances, rewritten in terms of the readings and of invariants that involve no unknown."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,12 +23,12 @@ from bioreactor_jax.observers.kinetics import Kinetics, reading_of, transport_fo
 if TYPE_CHECKING:
     from sympy import Expr, Matrix, Symbol
 
-# Beyond this many independent reactions, solving for hidden species in symbols takes too long.
+# With more independent reactions than this, solving symbolically for the hidden species takes too long.
 MOST_REACTIONS = 8
 
 
 class Row(NamedTuple):
-    """value' = yields φ + transport. For a sensor of rates the value is zero."""
+    """The balance of one sensor: value' = yields φ + transport. For a sensor of rates, the value is zero."""
 
     form: SensorForm
     value: "Expr"
@@ -37,8 +37,7 @@ class Row(NamedTuple):
 
 
 class Reconstruction(NamedTuple):
-    """States as formulas of the readings, of states that are given, of the invariants, and perhaps of unknown
-    yields."""
+    """The states as formulas of the readings, the given states, the invariants and any unknown yields."""
 
     states: dict[str, Expression]
     invariants: list[Expression]  # Formulas of the states.
@@ -46,7 +45,10 @@ class Reconstruction(NamedTuple):
     direct: list[SensorForm]
 
     def scope(self, model: Model, invariants: jax.Array, signal: Rows, time: Time) -> tuple[Scope, jax.Array]:
-        """The model must have its unknowns bound. A state that cannot be found keeps its initial value."""
+        """Return a scope at the reconstructed state, and that state. The model must have its unknowns bound.
+
+        A state that cannot be reconstructed keeps its initial value.
+        """
         model = with_readings(model, signal).bind(
             {f"invariant.{index}": invariant for index, invariant in enumerate(invariants)}
         )
@@ -62,7 +64,7 @@ class Reconstruction(NamedTuple):
         return vector(dynamics.evaluate(model, tuple(state), 0.0, clip=False), self.invariants)
 
     def start(self, model: Model, state: jax.Array, signal: Rows) -> jax.Array:
-        """The invariants of the initial state, in which a reading replaces the state that it measures."""
+        """Return the invariants of the initial state, with each directly measured state replaced by its reading."""
         scope = dynamics.evaluate(with_readings(model, signal), tuple(state), 0.0)
         for form in self.direct:
             if len(read := [index for index, weight in enumerate(form.weights) if weight != ZERO]) == 1:
@@ -75,9 +77,10 @@ def vector(scope: Scope, formulas: Sequence[Expression]) -> jax.Array:
 
 
 class Balances:
-    """x' = yields φ + transport, in which φ holds the unknowns of `kinetics`.
+    """The balances x' = yields φ + transport, in which the rates φ contain the unknowns of `kinetics`.
 
-    `given` are states whose values come from elsewhere, as "given.NAME", and `watched` are further names to keep apart.
+    `given` are states whose values come from elsewhere, as "given.NAME". `watched` are further names that stay symbols
+    of their own.
     """
 
     def __init__(
@@ -123,7 +126,10 @@ class Balances:
         self._slopes = slopes
 
     def _all_invariants(self) -> "dict[Symbol, tuple[Expr, Expr]]":
-        """{symbol: (its formula, its slope)}. A measured sum of rates is one more species, which stays at zero."""
+        """Return {symbol: (formula, time derivative)} for each reaction invariant.
+
+        A measured sum of rates is treated as one more species, which stays at zero.
+        """
         algebra, virtual = self.algebra, [row for row in self.rows if row.form.kind == "reactions"]
         yields = algebra.sympy.Matrix.vstack(self.yields, *(row.yields for row in virtual))
         both = algebra.sympy.Matrix(
@@ -162,11 +168,11 @@ class Balances:
         }
 
     def needs(self, title: str) -> set[str]:
-        """The unknowns that the formula of a state holds."""
+        """Return the unknowns in the formula of a state."""
         return self.algebra.reads(self.solution[self.algebra.symbol(title)]) & self.unknown
 
     def measurable(self, term: "Expr") -> "Expr | None":
-        """The term without states, or None if it needs one that cannot be found."""
+        """Return the term with the states eliminated, or None if it needs one that cannot be reconstructed."""
         algebra = self.algebra
         term = algebra.sympy.expand(algebra.sympy.sympify(term, strict=True).xreplace(self.solution))
         found = {str(symbol) for symbol in self.solution}

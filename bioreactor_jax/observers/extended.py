@@ -32,10 +32,11 @@ from bioreactor_jax.observers.signals import Signal
 
 
 def _motion(model: Model, wanted: Wish, sensors: tuple[str, ...] | None, joint: jax.Array, time: Time) -> tuple:
-    """The slope of the states and unknowns, and the readings."""
+    """Return the time derivative of the states and unknowns, and the predicted readings."""
     structure, kinetics, count = model.structure, kinetics_of(model.structure, wanted), len(model.states)
     model = kinetics.bound(model, joint[count:])
-    # A law may have a pole below zero, but the error of a linear term must stay linear there.
+    # A rate law may have a pole below zero, so it reads clipped states. A plain product with an unknown reads unclipped
+    # ones, so that its error stays linear.
     raw, clipped = (dynamics.evaluate(model, tuple(joint[:count]), time, clip=clip) for clip in (False, True))
     given_up = [
         any(factor.value in kinetics.unknown for factor in rate.factors())
@@ -67,7 +68,7 @@ def _linearised(model: Model, wanted: Wish, sensors: tuple[str, ...] | None) -> 
 
 
 def corrected(structure: Structure, wanted: Wish) -> np.ndarray:
-    """All but the volume, which the flows give exactly."""
+    """Return the indices of the states and unknowns to correct: all but the volume, which the flows give exactly."""
     exact = [structure.states.index(VOLUME)] if "volume" in structure.declaration["reactor"] else []
     return np.setdiff1d(np.arange(len(structure.states) + len(kinetics_of(structure, wanted).unknown)), exact).astype(
         int
@@ -88,7 +89,7 @@ def generic_indices(structure: Structure, wanted: Wish, sensors: tuple[str, ...]
 
 @record
 class Extended(Observer):
-    """Its own memory is the states with the unknowns, and whatever its gain needs."""
+    """The base of the extended observers. It stores the states and unknowns in one vector, and what its gain needs."""
 
     wanted: Wish = static()
     first: dict[str, ArrayLike]
@@ -188,7 +189,7 @@ class Extended(Observer):
 
 
 def square(value: ArrayLike, size: int) -> jax.Array:
-    """A matrix, from itself, from its diagonal, or from one number on it."""
+    """Return a square matrix, given the matrix itself, its diagonal, or one number for the whole diagonal."""
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.diag(jnp.broadcast_to(value, (size,)))
 
 

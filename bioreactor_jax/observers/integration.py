@@ -24,7 +24,7 @@ MOST_STEPS = 200_000
 
 
 class _Equations(Flow):
-    """Those of a pytree, flattened. A last entry keeps the vector from being empty."""
+    """An observer's ODE, with its pytree flattened to a vector. A dummy last entry keeps that from being empty."""
 
     def __init__(self, slope: Callable, states: Callable, unravel: Callable, scale: jax.Array) -> None:
         self._slope, self._states, self._unravel, self._scale = slope, states, unravel, scale
@@ -49,10 +49,10 @@ def integrate(
     dt: jax.Array | float | None,
     states: Callable,
 ) -> tuple[PyTree, Health]:
-    """`slope(model, tree, time)` has the form of `tree`, as have `sizes`, to which errors are compared near zero.
+    """Integrate `tree` over the interval of `signal`, where `slope(model, tree, time)` is its time derivative.
 
-    `states(tree, time)` is the estimate whose thresholds are located. With a `dt`, these are the Euler steps of the
-    published discrete forms.
+    `sizes` has the form of `tree`, and scales the absolute tolerances. `states(tree, time)` is the estimate whose
+    thresholds are located. With a `dt`, it takes Euler steps, as the published discrete-time observers do.
     """
     flat, unravel = ravel_pytree((tree, jnp.ones((), real_type())))
     sizes = jax.tree.map(lambda size, leaf: jnp.broadcast_to(size, leaf.shape).astype(flat.dtype), sizes, tree)
@@ -82,7 +82,7 @@ def integrate(
 
 
 def _fastest(slope: Callable, values: jax.Array, scale: jax.Array) -> jax.Array:
-    """The largest eigenvalue of the Jacobian, roughly, by the power method."""
+    """Estimate the spectral radius of the Jacobian by the power method."""
     along = jax.linearize(slope, lax.stop_gradient(values))[1]
     first = jnp.where(jnp.isfinite(scale), scale, 0)
     norms = lax.scan(lambda x, _: (along(x), jnp.linalg.norm(x / scale)), first, length=7)[1]

@@ -1,7 +1,7 @@
-"""The interval observer: bounds on every species, from bounds on the start, the feed and the noise.
+"""The interval observer: bounds on every species, from bounds on the initial values, the feed and the noise.
 
-Its centre is the asymptotic observer. Where z' = A z + B u, the radius obeys r' = M r + |B| r_u, and M is A with the
-sizes of its entries off the diagonal. That encloses the truth for any A, and is tight if none of those is negative.
+Its centre is the asymptotic observer. If z' = A z + B u, the radius obeys r' = M r + |B| r_u, where M is A with
+absolute values off the diagonal. This encloses the truth for any A, and is tight if no off-diagonal entry is negative.
 """
 
 from collections.abc import Iterable, Mapping
@@ -33,7 +33,7 @@ DEVIATIONS = 3.0
 
 @record
 class Interval(Asymptotic):
-    """Its own memory is the centre, and the radius of the hidden coordinates."""
+    """The interval observer. It stores the centre, and the radius of the hidden coordinates."""
 
     initial: dict[str, Any]
     inputs: tuple[tuple[str, tuple[Expression, Expression]], ...] = static()

@@ -53,7 +53,7 @@ class Kalman(Extended):
         return tuning.tracking_speed(model, list(self.columns(model))) if self.speed is None else self.speed
 
     def growth(self, model: Model, spread: jax.Array, state: jax.Array, time: Time) -> jax.Array:
-        """What keeps the Riccati matrix, and so the gain, from dying away."""
+        """Return the term of the Riccati equation that keeps its matrix, and so the gain, from decaying to zero."""
         sizes = self.sizes(model)[len(state) :]
         usual = sizes**2 * self.usual_speed(model) * tuning.ASSUMED_NOISE / 4
         drift = square(usual if self.drift is None else self.drift, len(sizes))

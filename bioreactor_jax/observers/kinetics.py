@@ -1,4 +1,4 @@
-"""Which kinetics are given up, and which unknowns stand in for them."""
+"""Decide which rate laws an observer discards, and which unknowns replace them."""
 
 import functools
 import operator
@@ -27,7 +27,7 @@ from bioreactor_jax.numerics.trees import real_type
 
 
 class Wish(NamedTuple):
-    """What the user asked for. With no `per`, every reaction whose rate names no unknown gives up its kinetics."""
+    """What the user asked to estimate. If `per` is None, every rate law that reads no unknown is discarded."""
 
     per: tuple[tuple[str, Expression], ...] | None
     unknown: tuple[str, ...]
@@ -36,11 +36,11 @@ class Wish(NamedTuple):
 class Kinetics(NamedTuple):
     rates: tuple[Expression, ...]
     unknown: tuple[str, ...]
-    nominal: tuple[Expression, ...]  # For each unknown, what the model itself says.
-    distrusted: frozenset[str]  # The names that only the abandoned kinetics read.
+    nominal: tuple[Expression, ...]  # The model's own formula for each unknown.
+    distrusted: frozenset[str]  # The names that only the discarded rate laws read.
 
     def values(self, model: Model, state: State, start: Mapping[str, ArrayLike] | None = None) -> jax.Array:
-        """The model's own values at a state, or those in `start`."""
+        """Return the value of each unknown: that in `start`, or else the model's own at `state`."""
         scope = dynamics.evaluate(model, tuple(state), 0.0)
         nominal = jnp.asarray([scope(formula) for formula in self.nominal], real_type())
         nominal = jnp.where(jnp.isfinite(nominal), nominal, 0)
@@ -56,7 +56,7 @@ class Kinetics(NamedTuple):
             raise unknown("unknown in `start`", title, self.unknown)
 
     def expressions(self, structure: Structure, missing: Collection[str]) -> list[str]:
-        """The named expressions that can still be computed without the `missing` states and unknowns."""
+        """Return the named expressions that can still be computed without the `missing` states and unknowns."""
         barred = {*missing, *self.distrusted}
         return [
             title
@@ -120,7 +120,7 @@ def _biomass_of(structure: Structure, reaction: Reaction) -> Expression:
 
 
 def reading_of(form: SensorForm) -> Expression:
-    """The sensor's weighted sum, in terms of its reading."""
+    """Return a formula for the sensor's weighted sum: its reading minus its offset."""
     return name(f"reading.{form.column}") - form.offset
 
 
@@ -129,7 +129,7 @@ def with_readings(model: Model, signal: Rows) -> Model:
 
 
 def transport_formulas(structure: Structure, forms: Sequence[SensorForm]) -> list[Expression]:
-    """For each state, its drift without the reactions. A transfer that is measured takes the reading as its rate."""
+    """Return each state's drift without the reactions. A measured transfer takes its rate from the reading."""
     rates = [transfer.rate for transfer in structure.transfers]
     for form in (candidate for candidate in reversed(forms) if candidate.kind == "transfers"):
         index = next(index for index, weight in enumerate(form.weights) if weight.value != 0)
@@ -144,7 +144,7 @@ def transport_formulas(structure: Structure, forms: Sequence[SensorForm]) -> lis
 
 
 def lacking_sensors(model: Model, sensors: Sequence[str]) -> str:
-    """A sentence that names sensors with which the whole state would follow without kinetics."""
+    """Return a sentence that suggests sensors with which the whole state would follow without kinetics, or ""."""
     try:
         options = [" and ".join(option.names) for option in sufficient_sensors(model, sensors, most=4) if option.names]
     except InputError:

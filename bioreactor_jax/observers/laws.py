@@ -1,4 +1,4 @@
-"""Laws that adapt θ in z' = Φ θ + v, where z is measured. Each takes its rows already weighted."""
+"""Adaptation laws for θ in z' = Φ θ + v, where z is measured. Each expects its rows to be weighted already."""
 
 from typing import NamedTuple
 
@@ -15,14 +15,14 @@ LAWS = ("observer", "least-squares", "recursive")
 class Tuning(NamedTuple):
     speed: jax.Array | float
     gain: jax.Array | np.ndarray | None  # None scales the observer-based law so that all its poles are -speed / 2.
-    forgetting: jax.Array | float  # A rate.
-    ceiling: jax.Array  # The diagonal that the covariance approaches where nothing is learnt.
+    forgetting: jax.Array | float  # The forgetting rate, in 1/time.
+    ceiling: jax.Array  # The diagonal that the covariance approaches without excitation.
 
 
 class Adaptation(NamedTuple):
     parameters: jax.Array
-    prediction: jax.Array  # Of z; for least squares, the part that does not depend on θ.
-    filtered: jax.Array  # Φ, through a lag, or summed since the last sample.
+    prediction: jax.Array  # The prediction of z. For least squares, only the part that does not depend on θ.
+    filtered: jax.Array  # Φ after a first-order filter or, for the recursive law, integrated since the last sample.
     covariance: jax.Array
 
     @classmethod
@@ -57,7 +57,7 @@ def slope(
 
 
 def recursive_update(now: Adaptation, measured: jax.Array, elapsed: Time, tuning: Tuning) -> Adaptation:
-    """A step of recursive least squares on measured = prediction + filtered θ, after which the sums start anew."""
+    """Take a step of recursive least squares on measured = prediction + filtered θ, and restart the integrals."""
     factor, identity = jnp.exp(-tuning.forgetting * elapsed), jnp.eye(len(now.parameters), dtype=measured.dtype)
     covariance = jnp.linalg.solve(factor * identity + (1 - factor) * now.covariance / tuning.ceiling, now.covariance)
     rows = now.filtered
@@ -73,13 +73,13 @@ def squares(regressors: jax.Array) -> jax.Array:
 
 
 def unexcited(information: np.ndarray, labels: list[str], instant: bool) -> list[str]:
-    """A warning, if ∫ΦᵀΦ over a run, (rows, θ, θ), leaves some θ undetermined.
+    """Return a warning if the information ∫ΦᵀΦ of a run, with shape (rows, θ, θ), leaves some θ undetermined.
 
-    Where an `instant` can determine them all, the run need not vary.
+    `instant` says that the readings of one moment can determine all θ, so that the run need not vary.
     """
     if not np.isfinite(information).all():
         return []
-    # Each row counts the same, lest a sensor with a fast balance drown the others.
+    # Normalise the rows, so that a sensor with a fast balance does not swamp the others.
     for _ in range(3):
         traces = np.trace(information, axis1=1, axis2=2)
         information = information / np.where(traces == 0, 1, traces)[:, None, None]

@@ -22,7 +22,7 @@ from bioreactor_jax.results.health import Health
 
 
 def placed_gain(slopes: jax.Array, outputs: jax.Array, indices: list[int], poles: jax.Array) -> jax.Array:
-    """The gain G with which slopes - G outputs has the `poles`, by Ackermann's formula for several outputs."""
+    """Return the gain G for which slopes - G outputs has these `poles`, by Ackermann's formula for several outputs."""
     rows = [(index, power) for index, count in enumerate(indices) for power in range(count)]
     inverse = jnp.linalg.inv(
         jnp.stack([outputs[index] @ jnp.linalg.matrix_power(slopes, power) for index, power in rows])
@@ -59,7 +59,8 @@ class Luenberger(Extended):
 
     def cross(self, model: Model, internal: tuple, signal: Signal) -> tuple[tuple, Health]:
         sizes, count, kept = self.sizes(model), len(model.states), corrected(model.structure, self.wanted)
-        # The gain is infinite where a rate no longer depends on a state, as it is once its substrate has run out.
+        # Linearise a little above zero: the gain is infinite where a rate no longer depends on a state, as happens once
+        # its substrate has run out.
         lowest = jnp.where(np.r_[model.structure.signed, np.ones(len(sizes) - count)] > 0, -np.inf, 1e-3 * sizes)
 
         def slope(inside: Model, tree: tuple, time: Time) -> tuple:
@@ -83,9 +84,10 @@ def _times(gain: jax.Array, error: jax.Array, count: int) -> jax.Array:
 
 @record
 class Hastened(Kalman):
-    """Moves only the poles that are too slow, by the least gain: that of a Riccati equation with forgetting.
+    """A Luenberger observer that moves only the slow poles, by the smallest gain.
 
-    To place every pole would slow a fast mode such as dissolved oxygen, with gains that magnify any error.
+    That gain comes from a Riccati equation with forgetting. Placing every pole would slow a fast mode such as dissolved
+    oxygen, with gains that magnify any error.
     """
 
     def check(self, model: Model) -> None:

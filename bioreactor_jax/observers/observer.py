@@ -1,4 +1,4 @@
-"""What all observers share: they follow signals from knot to knot, behind the contract of the filters."""
+"""The base of all observers, which follow the signals from knot to knot and have the interface of the filters."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -31,15 +31,17 @@ from bioreactor_jax.simulation.steppers.methods import check_step_count, checked
 
 
 class Memory(NamedTuple):
-    own: PyTree  # The observer's equations.
+    own: PyTree  # The state of the observer's own equations.
     signal: jax.Array  # The last value of each sensor.
     anchored: jax.Array  # Whether that came from a reading or from the initial state, and not from the kinetics.
 
 
 @record
 class Observer(Estimator):
-    """A subclass gives its `start`, how to `cross` an interval, its `state`, its `summary` and its `jump` at an
-    event."""
+    """The base class of observers. A subclass defines `check`, `start`, `cross`, `state`, `summary` and `jump`.
+
+    `cross` integrates over the interval between two knots, and `jump` applies an event.
+    """
 
     sensors: tuple[str, ...] | None = static()
     dt: jax.Array | float | None
@@ -55,14 +57,14 @@ class Observer(Estimator):
         return chosen_sensors(model.structure, self.sensors)
 
     def start(self, model: Model, state: jax.Array, signal: jax.Array, read: jax.Array) -> PyTree:
-        """From the initial state, and a signal that holds readings where `read`, or else what that state implies."""
+        """Return the internal state at the start. `signal` holds readings where `read`, and predictions elsewhere."""
         raise NotImplementedError
 
     def cross(self, model: Model, internal: PyTree, signal: Signal) -> tuple[PyTree, Health]:
         raise NotImplementedError
 
     def sampled(self, model: Model, internal: PyTree, signal: Signal, knot: Knot) -> PyTree:
-        """Any update that belongs to the moment of the readings."""
+        """Return `internal` after any discrete update at the time of the readings."""
         return internal
 
     def state(self, model: Model, internal: PyTree, signal: jax.Array, time: Time) -> jax.Array:
@@ -72,7 +74,7 @@ class Observer(Estimator):
         raise NotImplementedError
 
     def jump(self, model: Model, internal: PyTree, knot: Knot, signals: tuple[jax.Array, jax.Array]) -> PyTree:
-        """`internal` after the knot's event. `signals` are those before and after it."""
+        """Return `internal` after the knot's event. `signals` holds the signals before and after the event."""
         raise NotImplementedError
 
     def prepared(self, model: Model, run: Experiment, knots: Knot) -> "Observer":
@@ -95,7 +97,7 @@ class Observer(Estimator):
 
     def along(self, model: Model, knots: Knot) -> Knot:
         anchors = _anchors(take(knots, 0).before(model), tuple(self._of_states(model)))
-        count = len(knots.time)  # Logs of many lengths then share a few programs.
+        count = len(knots.time)  # Padding lets logs of many lengths share a few compiled programs.
         signals = on_host(filled(_uncensored(model, padded(knots, doubled(64, count))), anchors))
         return knots._replace(signals=signals[:count])
 
@@ -135,7 +137,7 @@ class Observer(Estimator):
             )
             later = after + jnp.where(self._of_states(model), change, 0)
             internal, after = self.jump(now, internal, knot, (after, later)), later
-            anchored &= self._of_states(model) | (change == 0)  # How far a rate jumps, only the kinetics could say.
+            anchored &= self._of_states(model) | (change == 0)  # Only the kinetics could say how far a rate jumps.
         return Memory(internal, after, anchored), info
 
     def cautions(self, result: Estimate) -> list[str]:
@@ -170,7 +172,7 @@ class Observer(Estimator):
 
 
 def _uncensored(model: Model, knots: Knot) -> Knot:
-    """A reading at or below a detection limit stands for half of it."""
+    """Replace each reading at or below a detection limit by half of that limit."""
     if all(sensor.limit is None for sensor in model.structure.sensors):
         return knots
     own = [knots.inputs.get(f"sensors.{title}.detection_limit", knots.time * np.nan) for title in model.sensors]

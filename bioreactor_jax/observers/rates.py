@@ -39,10 +39,10 @@ class Plan(NamedTuple):
     reconstruction: Reconstruction
     regression: Regression
     rows: list[SensorForm]
-    values: list[Expression]  # What is measured of each row.
+    values: list[Expression]  # The measured value of each row.
     used: list[str]
     reported: tuple[str, ...]
-    transport: list[Expression]  # Of each row, where that is needed apart from the regression.
+    transport: list[Expression]  # The transport term of each row, if it is needed outside the regression.
 
 
 def plan_from(
@@ -91,7 +91,7 @@ class _Own(NamedTuple):
     invariants: jax.Array
     adaptation: laws.Adaptation
     information: jax.Array
-    elapsed: jax.Array  # Since the last update of the recursive law.
+    elapsed: jax.Array  # The time since the last update of the recursive law.
 
 
 @record
@@ -153,7 +153,7 @@ class RateEstimator(Observer):
             raise unknown("name in `speed`", title, known)
 
     def nominal(self, model: Model) -> Model:
-        """With each unknown at the model's own value."""
+        """Return the model with each unknown at its nominal value, taken at the typical state."""
         kinetics = self.plan(model).kinetics
         return kinetics.bound(model, kinetics.values(model, tuning.state_sizes(model)))
 
@@ -170,7 +170,7 @@ class RateEstimator(Observer):
         return tuning.tracking_speed(model, columns) if self.speed is None else self.speed
 
     def weights(self, model: Model) -> jax.Array:
-        """Gains that the user gives are for the rows as they are."""
+        """Return the weight of each row, from its noise. If the user gives a gain or covariance, all weights are 1."""
         rows, sds = self.plan(model).rows, tuning.sensor_sds(model)
         weights = jnp.stack(
             [(1 if row.kind == "states" else self.usual_speed(model)) / sds[row.column] for row in rows]
@@ -180,7 +180,7 @@ class RateEstimator(Observer):
     def first_covariance(self, model: Model) -> jax.Array:
         scales = self.scales(model)
         found = self.plan(model).regression
-        # Without forgetting, the start pulls on the estimate for ever, and so it must count for less.
+        # Without forgetting, the initial guess biases the estimate for ever, so it gets a larger covariance.
         default = (
             (1e4 if found.rank == len(scales) else 1e8)
             * scales**2
@@ -191,7 +191,7 @@ class RateEstimator(Observer):
     def tuning(self, model: Model, scope: Scope) -> laws.Tuning:
         speed = self.usual_speed(model) if self.speed_formula is None else jnp.abs(scope(self.speed_formula))
         found = self.plan(model).regression
-        # Where one moment is not enough, the memory must span the changes of the run.
+        # If one moment cannot determine all parameters, forget nothing: the memory must span the run's changes.
         usual = speed / 4 if found.rank == len(found.parameters) else 0.0
         ceiling = jnp.diag(self.first_covariance(model)) * (1 if self.covariance is None else 1e8)
         return laws.Tuning(speed, self.gain, usual if self.forgetting is None else self.forgetting, ceiling)

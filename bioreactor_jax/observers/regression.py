@@ -1,7 +1,7 @@
-"""The form that the estimators and the adaptive controllers share: terms = Φ θ + v, with Φ and v known on line.
+"""The linear regression that the estimators and adaptive controllers share: terms = Φ θ + v.
 
-Each θ is a formula of the unknowns, such as a rate times a yield, and the unknowns are recovered from θ where they can
-be.
+Φ and v are known on line. Each θ is a formula of the unknowns, such as a rate times a yield. The unknowns are recovered
+from θ where possible.
 """
 
 from collections.abc import Sequence
@@ -29,18 +29,18 @@ class Regression(NamedTuple):
     regressors: list[list[Expression]]  # (terms, parameters)
     known: list[Expression]
     powers: dict[str, list[int]]  # An unknown that can be recovered is the product of these powers of θ.
-    combinations: dict[str, int]  # The θ that say more than those unknowns do, by label.
-    rank: int  # Of Φ at one moment. Below the number of parameters, the run must vary.
+    combinations: dict[str, int]  # By label, the index of each θ that contains an unknown that cannot be recovered.
+    rank: int  # The rank of Φ at one moment. If it is below the number of parameters, the run must vary.
 
     def at(self, scope: Scope) -> tuple[jax.Array, jax.Array]:
         return table_of(scope, self.regressors, len(self.parameters)), vector(scope, self.known)
 
     def of_unknowns(self, model: Model) -> jax.Array:
-        """θ, for a model with its unknowns bound."""
+        """Return θ for a model with its unknowns bound."""
         return vector(dynamics.evaluate(model, dynamics.initial_state(model), 0.0), self.parameters)
 
     def recovered(self, model: Model, parameters: jax.Array) -> Model:
-        """The model with what θ implies. An unknown keeps its value while a divisor is still zero."""
+        """Return the model with the unknowns that θ implies. An unknown keeps its value while a divisor is zero."""
         values = {}
         for title, powers in self.powers.items():
             factors = [(base, power) for base, power in zip(parameters, powers, strict=True) if power]
@@ -51,7 +51,7 @@ class Regression(NamedTuple):
 
 
 def regression(balances: Balances, terms: "Sequence[Expr]") -> Regression:
-    """Split terms in which nothing but unknowns is left to be found."""
+    """Write the terms as Φ θ + v. Everything in them except the unknowns must be known on line."""
     algebra, structure = balances.algebra, balances.structure
     sympy, groups = algebra.sympy, [algebra.grouped(term, balances.unknown) for term in terms]
 
@@ -103,7 +103,10 @@ def regression(balances: Balances, terms: "Sequence[Expr]") -> Regression:
 
 
 def _powers(balances: Balances, parameters: "list[Expr]") -> dict[str, list[int]]:
-    """Where θ are products of powers of the unknowns, their logarithms are linear, and can be solved for."""
+    """Return, for each unknown that can be recovered, the integer powers of θ whose product it is.
+
+    Where θ are products of powers of the unknowns, their logarithms form a linear system.
+    """
     sympy, names = balances.algebra.sympy, sorted(balances.unknown)
     symbols = [balances.algebra.symbol(title) for title in names]
     tables = [parameter.as_powers_dict() for parameter in parameters]

@@ -11,7 +11,7 @@ from bioreactor_jax.model.timeline import Knot
 
 
 class Signal(NamedTuple):
-    """A straight line for each sensor. One that is not `fresh` only repeats its last value."""
+    """Each sensor's signal over one interval, as a straight line. One that is not `fresh` repeats its last value."""
 
     start: Time
     end: Time
@@ -26,9 +26,10 @@ class Signal(NamedTuple):
 
 @jax.jit
 def filled(knots: Knot, anchors: jax.Array) -> jax.Array:
-    """(knots, sensors): the mean of replicates, and a straight line through each gap that no event interrupts.
+    """Return the readings (knots, sensors), with replicates averaged and gaps filled by linear interpolation.
 
-    `anchors` are the values at time zero; where one is NaN, the first reading holds back to then.
+    A gap that an event interrupts, or that no reading follows, stays NaN. `anchors` are the values at time zero. Where
+    one is NaN, the first reading is extended back to time zero.
     """
     count, time = len(knots.time), knots.time[:, None]
     columns = [column for kind, table in knots.event.items() if kind != "withdraw" for column in table.values()]

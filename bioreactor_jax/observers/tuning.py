@@ -24,7 +24,7 @@ def state_sizes(model: Model) -> jax.Array:
 
 
 def sensor_sds(model: Model) -> jax.Array:
-    """At the typical state. A sensor that declares no noise counts as good to 2%."""
+    """Return each sensor's standard deviation at the typical state. One that declares no noise is given 2%."""
     laws = sensors.predict(model, sizes_with_slopes(model), 0.0)
     sizes = [nonzero_size(jnp.nan_to_num(law.value)) for law in laws]
     declared = [
@@ -35,7 +35,10 @@ def sensor_sds(model: Model) -> jax.Array:
 
 
 def process_speed(model: Model, also: Collection[str] = ()) -> jax.Array:
-    """The larger of the dilution rate and the turnover of the biomasses and the states `also`, at the typical state."""
+    """Return the process's speed at the typical state, in 1/time.
+
+    It is the larger of the dilution rate and the fastest turnover among the biomasses and the states in `also`.
+    """
     structure, sizes = model.structure, state_sizes(model)
     scope = dynamics.evaluate(model, tuple(sizes), 0.0)
     rates = jnp.asarray([scope(reaction.rate) for reaction in structure.reactions], sizes.dtype)
@@ -46,9 +49,9 @@ def process_speed(model: Model, also: Collection[str] = ()) -> jax.Array:
 
 
 def tracking_speed(model: Model, columns: list[int]) -> jax.Array:
-    """2 sqrt(M / noise), which balances lag against noise for a rate that changes by at most M in a unit of time.
+    """Return 2 sqrt(M / noise), which balances lag against noise for a rate that changes by at most M per unit time.
 
-    M is taken as the square of the process's own speed, and the noise as a share of the signal.
+    M is taken as the square of the process's own speed, and the noise is relative to the signal.
     """
     sizes = nonzero_size(jnp.nan_to_num(readings_at(model, state_sizes(model), 0.0)))
     noise = (sensor_sds(model) / sizes)[jnp.array(columns)].min()

@@ -1,4 +1,4 @@
-"""Yields without kinetics: what each sensor has gained, beyond transport, is a fixed sum of what the others have."""
+"""Estimate yields without kinetics: net of transport, each sensor's change is a fixed linear sum of the others'."""
 
 import functools
 from collections.abc import Iterable
@@ -30,11 +30,11 @@ from bioreactor_jax.results.health import Health
 
 @functools.lru_cache(maxsize=256)
 def _plan(structure: Structure, names: tuple[str, ...], sensors: tuple[str, ...] | None) -> Plan:
-    """Its rows begin with those that the regression explains."""
+    """Return the plan for estimating yields. Its rows start with those that the regression explains."""
     check_constant_yields(structure, "this estimator")
     read = structure.reads(amount for reaction in structure.reactions for amount in reaction.net.values())
     names = names or tuple(title for title in structure.declaration["parameters"] if title in read)
-    # Every rate is given up, even one that names a yield.
+    # Every rate law is discarded, even one that reads a yield.
     kinetics = kinetics_of(structure, wish({reaction.name: 1 for reaction in structure.reactions}, names))
     forms = sensor_forms(structure, sensors)
     balances = Balances(structure, kinetics, forms)
