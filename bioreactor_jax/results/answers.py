@@ -13,7 +13,9 @@ class Answer(NamedTuple):
     def __str__(self) -> str:
         if np.ndim(self.value):
             return repr(self)
-        return f"{self.value:.4g} ± {self.error:.2g}" if np.isfinite(self.value) else "not reached"
+        if np.isnan(self.value):
+            return "undefined"
+        return "not reached" if self.value == np.inf else f"{self.value:.4g} ± {self.error:.2g}"
 
 
 class Density(NamedTuple):
@@ -51,11 +53,17 @@ def share(hits: ArrayLike, count: int) -> Answer:
 def quantile(sample: np.ndarray, level: float) -> Answer:
     """Estimate a quantile.
 
-    Its error comes from the order statistics two binomial standard deviations to either side.
+    Its error comes from the order statistics two binomial standard deviations to either side, as far as the sample
+    reaches. It is infinite if fewer than two paths lie beyond the quantile, since the sample cannot then bound it.
     """
     reach = 2 * np.sqrt(level * (1 - level) / len(sample))
-    low, value, high = np.quantile(sample, np.clip([level - reach, level, level + reach], 0, 1), method="inverted_cdf")
-    return Answer(float(value), float(high - low) / 4 if np.isfinite(high) else np.inf)
+    levels = np.clip([level - reach, level, level + reach], 0, 1)
+    low, value, high = np.quantile(sample, levels, method="inverted_cdf")
+    if np.isfinite(value) and np.min(sample) == np.max(sample):
+        return Answer(float(value), 0.0)
+    if not np.isfinite(high) or len(sample) * min(level, 1 - level) < 2 - 1e-9:
+        return Answer(float(value), np.inf)
+    return Answer(float(value), float((high - low) * reach / 2 / (levels[2] - levels[0])))
 
 
 def density(sample: np.ndarray, bins: Any = None) -> Density:
