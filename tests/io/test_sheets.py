@@ -114,6 +114,16 @@ def test_an_sd_is_scaled_with_its_reading_and_replaces_all_the_noise():
         ("mg N/L", "g/L", np.nan),
         ("mg N/L", "g N/L", 1e-3),
         ("l/j", "mL/h", 1000 / 24),
+        ("cm3", "L", 1e-3),
+        ("cc/min", "mL/h", 60),
+        ("g/dm³", "g/L", 1),
+        ("mol dm-3", "mmol/m^3", 1e6),
+        ("mm3", "mL", 1e-3),
+        ("mL", "ML", np.nan),
+        ("ML/d", "m3/d", np.nan),
+        ("ML", "mL", None),
+        ("ML/d", "ML/h", 1 / 24),
+        ("ml", "mL", 1),
     ],
 )
 def test_a_scale_needs_both_units_whole(found, wanted, factor):
@@ -204,6 +214,19 @@ def test_a_plate_map_sets_values(tmp_path):
     runs = loaded(tmp_path, ON_PLATE + 'set = { S.initial = "sugar" }', plate=PLATE, map="well,sugar\nA1,5\nA2,20\n")
     assert [run.numbers for run in runs] == [{"S.initial": 5}, {"S.initial": 20}, {}, {}]
     assert "does not list this well" in runs[2].notes[0]
+
+
+def test_a_readings_own_sd_is_relative_to_what_the_blank_leaves(tmp_path):
+    described = """
+        plate = { file = "map.csv", blank = { strain = "none" } }
+        [[data]]
+        file = "plate.csv"
+        columns = { X = { column = "OD", sd = "sd" } }
+    """
+    model = monod(sensors={"X": {"relative_sd": 0.1, "noise": "log-normal"}})
+    plate = "well,time,OD,sd\nB1,0,0.1,0.01\nB1,1,0.1,0.01\nA1,0,0.12,0.01\nA1,1,0.6,0.01\n"
+    [run] = loaded(tmp_path, described, model, plate=plate, map="well,strain\nA1,wt\nB1,none\n")
+    np.testing.assert_allclose(run.per_sample["sensors.X.relative_sd"], [0.01 / 0.02, 0.01 / 0.5])
 
 
 def test_blanks_go_by_the_clock_and_before_the_dilution(tmp_path):

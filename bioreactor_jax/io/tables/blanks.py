@@ -55,9 +55,10 @@ def _less(part: Data, entry: Entry, blanks: list[Data]) -> Data:
         curves.append(np.interp(_numbers(part.times), times[rows], values[rows]))
     level = np.mean(curves, 0) * part.dilutions.get(entry, 1)
     limits = {title: np.nan for title in part.limits if title.startswith(f"sensors.{entry.name}.")}
+    net, changed = part.columns[entry] - level, {title: part.per_sample[title] - level for title in limits}
+    if entry.companion("sd") and (title := f"sensors.{entry.name}.relative_sd") in part.per_sample:
+        # The reading's own sd stays as it is, and so is a larger share of what is left.
+        changed[title] = part.per_sample[title] * np.abs(part.columns[entry] / np.where(net == 0, np.inf, net))
     return replace(
-        part,
-        columns=part.columns | {entry: part.columns[entry] - level},
-        per_sample=part.per_sample | {title: part.per_sample[title] - level for title in limits},
-        limits=part.limits | limits,
+        part, columns=part.columns | {entry: net}, per_sample=part.per_sample | changed, limits=part.limits | limits
     )

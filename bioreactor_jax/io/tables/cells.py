@@ -140,5 +140,5 @@ def without_percent_signs(column: Column) -> Column | None:
         return None
     texts = [type(cell)(cell.rstrip(" %")) for cell in column.cells]
     if bare := [row for row in np.flatnonzero(~signed) if is_number(texts[row]) and texts[row].strip("0.,")]:
-        raise column.fault(bare[0], f"'{texts[bare[0]]}' stands among percentages. Write all in one way.")
+        raise column.fault(bare[0], f"'{texts[bare[0]]}' has no % sign, but others in this column do. Write all alike.")
     return replace(column, cells=Cells.of(texts))

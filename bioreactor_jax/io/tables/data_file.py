@@ -130,7 +130,7 @@ def _check_block_number(source: "Source", options: dict[str, Any], table: Table)
     lines = [other.header_line for other in usual if other.sheet == table.sheet]
     if table.header_line in lines and lines.index(table.header_line) + 1 != options["block"]:
         raise InputError(
-            f"block {options['block']} is another table with this time column than with the usual one. "
+            f"block {options['block']} is ambiguous, because setting `time` changes how the tables are numbered. "
             f'Name it: the one at row {table.header_line} is block = "{block_name(usual, table)}".'
         )
 

@@ -29,7 +29,7 @@ def checked_pace(times: Times, heading: str, assumed: str, options: dict[str, An
     if times.pace is None or seconds is None or abs(times.pace[1] / seconds - 1) < 0.25:
         return []
     unit = unit_by_timestamps(times)
-    pace = f"is in {unit}" if unit else f"counts {times.pace[1]:.3g} s as one"
+    pace = f"is in {unit}" if unit else f"advances by 1 every {times.pace[1]:.3g} s"
     message = f"the timestamps under '{times.pace[0]}' show that the column '{heading}' {pace}"
     if not times.unit:
         remedy = f'Set time_unit = "{unit or assumed}", or time = "{times.pace[0]}".'

@@ -13,7 +13,9 @@ _SECONDS = {
 }
 _PREFIXES = {"": 1.0, "k": 1e3, "d": 0.1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
 _BASES = {"g": {"g": 1}, "mol": {"mol": 1}, "L": {"L": 1}, "l": {"L": 1}, "M": {"mol": 1, "L": -1}, "V": {"V": 1}}
+_CUBES = {"": "kL", "d": "L", "c": "mL", "m": "uL"}
 _WHOLE = {
+    "cc": (1e-3, {"L": 1}),
     "%": (1e-2, {"share": 1}),
     "ppm": (1e-6, {"share": 1}),
     "lpm": (1 / 60, {"L": 1, "s": -1}),
@@ -26,6 +28,7 @@ _WHOLE = {
 _FACTOR = re.compile(r"([^\W\d]+|%|°[CF])(?:\^?(-?\d))?")
 _POWER_OF_TEN = re.compile(r"[x×]?(?:10\^?|1[eE]\+?)(-?[1-9]\d?)")
 _TEN_E = re.compile(r"(?<![\d.])10[eE](?=[-+]?\d)")  # In a lab, 10E6 means 1e6, where a program would read 1e7.
+_MEGA = re.compile(r"(?<![A-Za-z])M(?:[Ll]|g)(?![a-z])")  # ML is a megalitre, or a millilitre in capitals.
 
 Unit = tuple[float, dict[str, int]]
 
@@ -36,7 +39,8 @@ def seconds_in(unit: str) -> float | None:
 
 def _parse(unit: str) -> tuple[float, dict[str, int], set[str]]:
     """Parse a unit such as `mmol/(L h)` or `g COD L-1` into its size, its dimensions and any unrecognised words."""
-    unit = re.sub(r"m\^?(-?)3", r"kL\g<1>1", unicodedata.normalize("NFKC", unit).replace("−", "-"))
+    unit = unicodedata.normalize("NFKC", unit).replace("−", "-")
+    unit = re.sub(r"([dcm]?)m\^?(-?)3", lambda cube: f"{_CUBES[cube[1]]}{cube[2]}1", unit)
     unit = re.sub(r"(?<=g)(?=[A-Z])|(?<=mol)(?=[A-Z])|(?=%)|(?<=%)", " ", unit)
     size, dimensions, others = 1.0, Counter[str](), set()
     for position, part in enumerate(unit[:200].split("/")):
@@ -71,7 +75,10 @@ def conversion(found: str, wanted: str) -> float | None:
 
     If there is no known factor, return None where the units may be the same, and NaN where they are not.
     """
-    if re.sub(r"[\s.]", "", found).casefold() == re.sub(r"[\s.]", "", wanted).casefold():
+    same = re.sub(r"[\s.]", "", found).casefold() == re.sub(r"[\s.]", "", wanted).casefold()
+    if len(_MEGA.findall(found)) != len(_MEGA.findall(wanted)):
+        return None if same and _MEGA.search(found) else float("nan")
+    if same:
         return 1.0
     (size, dimensions, words), (own_size, own_dimensions, own_words) = (
         _parse(_TEN_E.sub("1e", unit)) for unit in (found, wanted)
