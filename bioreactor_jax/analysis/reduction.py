@@ -30,6 +30,8 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     fast = list(one_or_many(fast))
     for title in set(fast).difference(tables["species"]):
         raise unknown("species", title, tables["species"])
+    for title in (title for title in fast if title in tables["derivatives"]):
+        raise InputError(f"the fast {title} has a term under [derivatives]. Write that as a reaction or a transfer.")
     algebra, reactions = Algebra(structure), structure.reactions
     consumed = [title for title in fast if any(title in dict(reaction.reactants) for reaction in reactions)]
     # The feed of each fast substrate is one more column, which makes that species alone.
@@ -51,13 +53,16 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     merged = (yields - yields[:, fixed] * yields[rows, fixed].LUsolve(yields[rows, :])) if rows else yields
     kept = {index: line for index, line in enumerate(lines) if index not in fixed}
 
-    for title in set(fast).difference(consumed):
+    tables["transfers"] = _slow_transfers(model, fast, consumed)
+    for title in (title for title in fast if title not in consumed):
         made = [algebra.formula(algebra.sympy.expand(merged[model.states.index(title), index])) for index in kept]
-        flow = sum(
-            (amount * rate for amount, (_, rate) in zip(made, kept.values(), strict=True) if amount != ZERO), ZERO
-        )
+        terms = [amount * rate for amount, (_, rate) in zip(made, kept.values(), strict=True) if amount != ZERO]
+        flow = sum(terms, _fed(model, title))
         label = _flow_name(structure, title) or model.unused_name(f"{title}_outflow")
         tables["expressions"][label] = tables["expressions"].get(label, {}) | {"formula": spelled(flow)}
+        for transfer in structure.transfers:
+            if title in transfer.net and transfer.name in tables["transfers"]:
+                tables["transfers"][transfer.name]["rate"] = spelled(name(label) / -transfer.net[title])
     entries, tables["reactions"] = tables["reactions"], {}
     for index, (title, rate) in kept.items():
         column = {state: merged[row, index] for row, state in enumerate(model.states) if state not in fast}
@@ -69,14 +74,40 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
         return Model(**tables)
 
 
+def _slow_transfers(model: Model, fast: list[str], consumed: list[str]) -> dict[str, dict]:
+    """Return the transfers with only their slow species. The caller sets the rate of one that takes a fast product."""
+    structure, entries, kept = model.structure, model.declaration()["transfers"], {}
+    for transfer in structure.transfers:
+        touched = [title for title in transfer.net if title in fast]
+        if not touched:
+            kept[transfer.name] = entries[transfer.name]
+        elif len(transfer.net) > 1:
+            rivals = sum(touched[0] in other.net for other in structure.transfers) - 1
+            if len(touched) > 1 or (touched[0] not in consumed and rivals):
+                raise InputError(
+                    f"the transfer '{transfer.name}' joins the fast {touched[0]} to another species, and its rate "
+                    "does not follow from the slow ones. Write it as a reaction, or keep that species."
+                )
+            algebra = Algebra(structure)
+            column = {title: algebra(amount) for title, amount in transfer.net.items() if title not in fast}
+            rate = spelled(_without(model, transfer.rate, fast))
+            kept[transfer.name] = {"equation": _equation(algebra, column), "rate": rate}
+    return kept
+
+
+def _without(model: Model, formula: Expression, fast: list[str]) -> Expression:
+    algebra = Algebra(model.structure)
+    return algebra.formula(algebra(formula).subs({algebra.symbol(title): 0 for title in fast}))
+
+
 def _supply(model: Model, title: str, fast: list[str]) -> Expression:
     """Return the rate at which feeds and transfers supply a species while the fast species are at zero."""
-    structure, tables, zeros = model.structure, model.declaration(), dict.fromkeys(fast, ZERO)
-    algebra, total = Algebra(structure), ZERO
-    for transfer in structure.transfers:
-        if title in transfer.net:
-            rate = algebra(transfer.net[title] * transfer.rate).subs({algebra.symbol(species): 0 for species in zeros})
-            total = total + algebra.formula(rate)
+    transfers = [transfer for transfer in model.structure.transfers if title in transfer.net]
+    return sum((_without(model, own.net[title] * own.rate, fast) for own in transfers), _fed(model, title))
+
+
+def _fed(model: Model, title: str) -> Expression:
+    tables, total = model.declaration(), ZERO
     if "feed" in tables["species"][title]:
         flow = tables["reactor"].get("dilution", tables["reactor"].get("inflow"))
         dilution, feed = (
@@ -123,11 +154,6 @@ def _drop(model: Model, tables: Declaration, fast: set[str]) -> None:
     for table in (tables["species"], tables["expressions"], tables["derivatives"], tables["noise"]["diffusion"], *fed):
         for title in gone & table.keys():
             del table[title]
-    tables["transfers"] = {
-        transfer.name: tables["transfers"][transfer.name]
-        for transfer in model.structure.transfers
-        if not transfer.net.keys() & fast
-    }
     tables["sensors"] = {
         title: entry
         for title, entry in tables["sensors"].items()
