@@ -236,6 +236,19 @@ def levels(structure: Structure, output: Expression, title: str) -> list[set[str
     return found
 
 
+def check_estimates(model: Model, view: View) -> None:
+    for title in set(view.estimates).difference(model.states, model.structure.sources, model.structure.definitions):
+        raise InputError(
+            f"the estimate '{title}' is no name of the model, so this controller cannot use it. Write the rate as a "
+            "name times a formula, as in 'mu * X'."
+        )
+
+
+def with_estimates(model: Model, view: View) -> Model:
+    """Return the model with each estimated parameter or expression held at its estimate."""
+    return model.bind({title: value for title, value in view.estimates.items() if title not in model.states})
+
+
 def seen_state(model: Model, view: View, needed: Collection[str]) -> jax.Array:
     """Return the state vector, from the estimates or else from sensors that each read one state.
 

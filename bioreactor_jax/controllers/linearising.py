@@ -12,10 +12,12 @@ from bioreactor_jax.controllers.contract import (
     Controller,
     Demand,
     View,
+    check_estimates,
     common_settings,
     levels,
     seen_state,
     with_derivatives,
+    with_estimates,
 )
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.model import dynamics
@@ -36,17 +38,13 @@ class Linearising(Controller):
             )
         if np.shape(self.speed) not in ((), (degree,)):
             raise InputError(f"the relative degree is {degree}, so `speed` is one number or {degree} of them.")
-        for title in set(view.estimates).difference(model.states, model.structure.sources, model.structure.definitions):
-            raise InputError(
-                f"the estimate '{title}' is no name of the model, so this law cannot use it. Write the rate as a "
-                "name times a formula, as in 'mu * X'."
-            )
+        check_estimates(model, view)
         seen_state(model, view, levels(model.structure, self.formula(model.structure), self.input)[-1])
         return ()
 
     def demand(self, model: Model, internal: tuple, view: View) -> Demand:
         structure, degree, formula = model.structure, self.degree(model), self.formula(model.structure)
-        model = model.bind({title: value for title, value in view.estimates.items() if title not in model.states})
+        model = with_estimates(model, view)
         state = seen_state(model, view, levels(structure, formula, self.input)[-1])
 
         def outputs(value: jax.Array) -> list:

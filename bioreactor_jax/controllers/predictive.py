@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bioreactor_jax.controllers.contract import Controller, Memory, View, common_settings, seen_state, states_behind
+from bioreactor_jax.controllers.contract import (
+    Controller,
+    Memory,
+    View,
+    check_estimates,
+    common_settings,
+    seen_state,
+    states_behind,
+    with_estimates,
+)
 from bioreactor_jax.errors import InputError, checked_table
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model.constraints import TOLERATED, Constraint, check_formula, parsed_constraints, parsed_gain
@@ -83,6 +92,7 @@ class Predictive(Controller):
         return max(map(len, self.scenarios.values()), default=1)
 
     def start(self, model: Model, view: View) -> _Plan:
+        check_estimates(model, view)
         for constraint in self.constraints:
             check_formula(model, constraint.margin, "a constraint")
         for title in self.scenarios:
@@ -200,7 +210,7 @@ class Predictive(Controller):
         return _planned(*limit_derivatives((self, model, state, view), NO_DERIVATIVE))
 
     def _plan(self, model: Model, memory: Memory, view: View) -> tuple[Memory, Planned]:
-        model = model.bind({title: value for title, value in view.estimates.items() if title in model.values})
+        model = with_estimates(model, view)
         (low, high), last, earlier = self.limits(model), memory.input, memory.own.inputs
         (start, period), guess = (
             self._start(model, memory.own, view),

@@ -143,3 +143,21 @@ def test_an_objective_that_holds_the_input_is_averaged_under_the_input_that_was_
 def test_a_derivative_is_refused():
     with pytest.raises(bj.InputError, match="predictive controller has no derivative"):
         jax.grad(lambda goal: bj.control(tanks(), [1.0], predictive("b", "u", goal, horizon=2)).effort[0])(1.0)
+
+
+def test_it_plans_with_the_estimate_of_an_expression():
+    def first_move(rate, estimates):
+        model = bj.Model(
+            variables={"x": 1},
+            inputs={"u": 0},
+            expressions={"mu": rate},
+            derivatives={"x": "mu * x - u"},
+            sensors={"x": {}},
+        )
+        controller = predictive("x", "u", 1.0, horizon=3, bounds=(0, 2), move_penalty=0)
+        memory = controller.init(model, {"x": 1.0}, estimates)
+        return controller.step(model, memory, 0.0, 0.1, {"x": 1.0}, estimates)[1].input
+
+    assert first_move("0.1 * x", {"mu": 0.7}) == pytest.approx(0.7, 1e-3)
+    with pytest.raises(bj.InputError, match="'growth' is no name of the model"):
+        first_move("0.1 * x", {"growth": 0.7})
