@@ -163,7 +163,7 @@ def _search(model: Model, starts: int) -> _Search:
         subset for size in range(living.sum() + 1) for subset in itertools.combinations(np.flatnonzero(living), size)
     )
     faces = np.array([np.isin(np.arange(count), subset) for subset in [*itertools.islice(subsets, MOST_FACES - 1)]])
-    faces = np.unique(np.vstack([faces, living]), axis=0)
+    faces = np.unique(np.vstack([faces, living, living & ~np.eye(count, dtype=bool)[living]]), axis=0)
     shares = (generator.random((starts, count)).argsort(0) + 0.5) / starts
     scattered = np.where(model.structure.signed, initial + sizes * (shares - 0.5), sizes * 10 ** (4 * shares - 3))
     scattered[0] = np.where(initial != 0, initial, 1e-3 * sizes)
@@ -212,8 +212,19 @@ def equilibria(model: Model, *, starts: int = 64) -> list[Equilibrium]:
     """
     search = _search(model, checked_count("starts", starts))
     found = _distinct(model, search, *jax.device_get(_roots(model, search)))
+    _warn_of_untried(search)
     _warn_of_networks([(model, own) for own in found], " at an equilibrium")
     return found
+
+
+def _warn_of_untried(search: _Search) -> None:
+    if 2 ** (count := int(search.living.sum())) > MOST_FACES:
+        warn_of(
+            [
+                f"With {count} biomasses, not every set of survivors was tried: only those with at most one survivor, "
+                "and those that lose the fewest. Other steady states may exist."
+            ]
+        )
 
 
 def _warn_of_networks(found: list[tuple[Model, Equilibrium]], where: str) -> None:
@@ -243,6 +254,7 @@ def operating_diagram(model: Model, axes: Mapping[str, Any], *, starts: int = 16
             if equilibrium.stable
         ]
         labels.append(" or ".join(text or ("washout" if len(names) else "stable") for text in alive) or "none stable")
+    _warn_of_untried(search)
     _warn_of_networks(settled, " in the diagram")
     distinct, regimes = np.unique(labels, return_inverse=True)
     return Diagram(grids, regimes.reshape([len(grid) for grid in grids.values()]), tuple(distinct.tolist()))

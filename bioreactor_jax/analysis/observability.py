@@ -15,9 +15,12 @@ from bioreactor_jax.analysis.stoichiometry import check_constant_yields, checked
 from bioreactor_jax.errors import InputError, one_or_many
 from bioreactor_jax.model import dynamics
 from bioreactor_jax.model import sensors as sensor_laws
+from bioreactor_jax.model.declaration import state_entries
 from bioreactor_jax.model.dynamics import Time
 from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.expression import name
 from bioreactor_jax.model.model import Model
+from bioreactor_jax.model.reporting import with_reported
 from bioreactor_jax.model.timeline import Knot, build_timeline
 from bioreactor_jax.numerics import ranks
 from bioreactor_jax.numerics.trees import real_type, take
@@ -85,9 +88,7 @@ def observability(model: Model, sensors: Iterable[str] | None = None) -> Observa
     with_initial = [
         title for title in model.states if f"{title}.initial" in {*model.structure.definitions, *model.values}
     ]
-    settable = [
-        title for title in with_initial if not title.endswith(("_lagged", "_bias")) or title in declaration["species"]
-    ]
+    settable = [title for title in with_initial if title in state_entries(declaration)]
     plain = Model(**declaration).set({f"{title}.initial": float(scope[title]) for title in settable})
     found = identifiability(plain, [f"{title}.initial" for title in settable], sensors=sensors)
     slopes, outputs = jax.device_get(linearised(model))
@@ -136,13 +137,14 @@ def excitation(
 
     The model is simulated at `times`, which should be dense, under the experiment's inputs and events.
     """
-    result = simulate(model, np.unique(times), experiment=experiment)
+    reporting, reported = with_reported(model, list(map(name, model.states)))
+    result = simulate(reporting, np.unique(times), experiment=experiment)
     model, times, window = result.model, np.asarray(result.times), checked_positive("window", window)
     titles = tuple(map(model.resolve, one_or_many(free)))
     if not titles or set(titles) - model.values.keys() or not times[0] + window <= times[-1]:
         raise InputError("the test of excitation needs unknowns that are numbers, and a window within the times.")
     knots, rows = build_timeline(model, result.experiment)
-    states = np.stack([result.mean.get(title, np.zeros(len(times))) for title in model.states], 1)
+    states = np.stack([result.mean[title] for title in reported], 1)
     columns = [model.sensors.index(title) for title in chosen_sensors(model.structure, sensors)]
     slopes = np.asarray(_regressors(model, titles, states, take(knots, rows)))[:, columns]
     squares = np.einsum("tsi,tsj->tij", slopes, slopes)

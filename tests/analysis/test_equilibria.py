@@ -87,3 +87,19 @@ def test_states_that_start_at_zero_may_settle_at_any_size(supply):
     reactions = {name: {"equation": equation, "rate": rate} for name, (equation, rate) in steps.items()}
     [found] = bj.analysis.equilibria(bj.Model(species={"A": 0, "B": 0}, parameters={"u": supply}, reactions=reactions))
     np.testing.assert_allclose(list(found.state.values()), [supply / 2, 2 * supply])
+
+
+def test_each_of_many_competitors_can_live_alone():
+    names = [f"X{number}" for number in range(6)]
+    model = bj.Model(
+        reactor={"dilution": 0.1},
+        species={"S": {"initial": 1, "feed": 10}} | dict.fromkeys(names, 1),
+        reactions={
+            name.lower(): {"equation": f"S -> {name}", "rate": f"monod(S, 0.2, {1 + number}) * {name}"}
+            for number, name in enumerate(names)
+        },
+    )
+    with pytest.warns(bj.BioreactorWarning, match="With 6 biomasses, not every set"):
+        found = bj.analysis.equilibria(model, starts=8)
+    assert sorted(own.state["S"] for own in found) == pytest.approx([1, 2, 3, 4, 5, 6, 10])
+    assert [own.state["S"] for own in found if own.stable] == pytest.approx([1])

@@ -65,6 +65,52 @@ def test_a_fast_substrate_is_used_as_it_arrives():
     )
 
 
+@pytest.mark.parametrize("fast", ["S", "P"])
+def test_a_reduction_is_the_limit_of_a_scheme_with_transfers(fast):
+    speeds = {"S": (1e5, 0.5), "P": (2, 1e5)}[fast]
+    full = bj.Model(
+        species={"G": 8, "S": 0, "X": 1, "P": 0, "Q": 0},
+        reactions={"growth": {"equation": "2 S -> X + 3 P", "rate": f"{speeds[0]} * S"}},
+        transfers={
+            "dissolving": {"equation": "G -> S", "rate": "0.4 * (G - 0.1 * S)"},
+            "stripping": {"equation": "2 P -> Q", "rate": f"{speeds[1]} * P"},
+        },
+        solver="stiff",
+    )
+    reduced = bj.analysis.reduce(full, fast)
+    whole, slow = (bj.simulate(model, [1.0, 3.0]).mean for model in (full, reduced))
+    np.testing.assert_allclose([slow[name] for name in reduced.states], [whole[name] for name in reduced.states], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"derivatives": {"P": "1"}}, "term under .derivatives."),
+        (
+            {"transfers": {"a": {"equation": "P -> X", "rate": "P"}, "b": {"equation": "P ->", "rate": "P"}}},
+            "'a' joins",
+        ),
+    ],
+)
+def test_a_reduction_that_would_lose_matter_is_refused(tables, message):
+    with pytest.raises(bj.InputError, match=message):
+        bj.analysis.reduce(with_product(**tables), "P")
+
+
+def test_the_name_of_a_variable_does_not_make_it_known():
+    model = bj.Model(variables={"x": 1, "x_bias": 2}, derivatives={"x": "-x", "x_bias": "0"}, sensors={"x": {}})
+    assert bj.analysis.observability(model).hidden == ("x_bias",)
+
+
+def test_excitation_reads_a_state_that_is_not_reported():
+    def smallest(report):
+        tables = {"derivatives": {"x": "-k * z", "z": "1"}, "parameters": {"k": 2}, "sensors": {"x": {}}}
+        model = bj.Model(variables={"x": 1, "z": {"initial": 0, "report": report}}, **tables)
+        return bj.analysis.excitation(model, np.linspace(0, 1, 101), "k", window=1).smallest
+
+    np.testing.assert_allclose([smallest(True), smallest(False)], 4 / 3, 1e-3)
+
+
 def test_observability_ranks():
     model = bj.load_model("nitrification")
     sets = (["S1"], ["S2"], ["S1", "S2"], ["S3"], ["S1", "S2", "S3"])
