@@ -41,7 +41,7 @@ class Sensitivity(Result):
     first, total : {name: (value, error)}, at the last time
     first_over_time, total_over_time : the same with arrays (times,). They are NaN where the formula does not vary
     mean, sd : arrays (times,), of the formula
-    laws : {name: text}, how each value was drawn
+    distributions : {name: text}, how each value was drawn
     runs : how many were simulated
     """
 
@@ -52,7 +52,7 @@ class Sensitivity(Result):
     total_over_time: Named
     mean: np.ndarray
     sd: np.ndarray
-    laws: Named
+    distributions: Named
     runs: int
     cautions: tuple[str, ...]
 
@@ -77,7 +77,7 @@ class Sensitivity(Result):
     def columns(self) -> dict[str, np.ndarray]:
         """`time`, `mean` and `sd`, and for each name NAME_first and NAME_total with their errors."""
         table = {"time": self.times, "mean": self.mean, "sd": self.sd}
-        for name in self.laws:
+        for name in self.distributions:
             for kind, own in (("first", self.first_over_time[name]), ("total", self.total_over_time[name])):
                 table |= {f"{name}_{kind}": own.value, f"{name}_{kind}_error": own.error}
         return table
@@ -86,18 +86,18 @@ class Sensitivity(Result):
         """A row for each name, at the last time."""
         import pandas
 
-        rows = {name: (*self.first[name], *self.total[name]) for name in self.laws}
+        rows = {name: (*self.first[name], *self.total[name]) for name in self.distributions}
         return pandas.DataFrame.from_dict(
             rows, orient="index", columns=["first", "first_error", "total", "total_error"]
         )
 
     def __repr__(self) -> str:
-        width = max(map(len, self.laws))
+        width = max(map(len, self.distributions))
         lines = [f"{self.formula} at t = {self.times[-1]:g} is {self.mean[-1]:.5g}, with an sd of {self.sd[-1]:.3g}"]
         lines.append(f"{'':{width}}  {'alone':>16}  {'in all':>16}")
-        for name in sorted(self.laws, key=lambda name: -self.total[name].value):
+        for name in sorted(self.distributions, key=lambda name: -self.total[name].value):
             cells = (f"{own[name].value:z7.4f} ± {own[name].error:.4f}" for own in (self.first, self.total))
-            lines.append(f"{name:{width}}  {'  '.join(cells)}  {self.laws[name]}")
+            lines.append(f"{name:{width}}  {'  '.join(cells)}  {self.distributions[name]}")
         return "\n".join(lines)
 
 

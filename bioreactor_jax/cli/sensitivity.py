@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
         f"Global sensitivity of {model.name}",
         {"formula": result.formula, "runs": result.runs},
         summary=repr(result),
-        content={"sensitivity": result.to_dataframe().to_dict("index"), "laws": result.laws},
+        content={"sensitivity": result.to_dataframe().to_dict("index"), "distributions": result.distributions},
         texts={"sensitivity.csv": csv_text(result.columns())},
         sections=lambda report: [*report.sensitivity_sections(result), report.model_section(model)],
         warnings=result.warnings,

@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the probability of a condition that raises an alarm (default 0.5)",
     )
     add(
-        "--every",
+        "--poll",
         type=shared.positive,
         default=1.0,
         metavar="SECONDS",
@@ -96,7 +96,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     goal("--minimise", metavar="FORMULA", help="the same, for a formula that is to be small")
     add = group.add_argument
     add("--probability", type=float, metavar="P", help="the probability with which the plan must keep each limit")
-    add("--advise-every", type=shared.positive, default=300.0, metavar="SECONDS", help="default 300")
+    add(
+        "--advise-every",
+        type=shared.positive,
+        default=300.0,
+        metavar="SECONDS",
+        help="the seconds between plans (default 300)",
+    )
     estimators.add_arguments(parser)
     shared.add_tolerances(parser)
     shared.add_common(parser)
@@ -211,7 +217,7 @@ class Session:
         with watcher.attempt("disk", "result.json"):
             files.write_text(self.output.folder / "result.json", json_text(self.output.header | status))
         if due and self._screen:
-            patience = max(30, 3 * (self.options.refresh + self.options.every) + 2 * self._longest)
+            patience = max(30, 3 * (self.options.refresh + self.options.poll) + 2 * self._longest)
             with watcher.attempt("disk", "report.html"):
                 files.write_text(self.output.folder / "report.html", self._screen.text(watcher, status, patience))
         if due:
@@ -248,7 +254,7 @@ def run(options: argparse.Namespace) -> None:
                 raise InputError(source.problem)
         while not stop.is_set() and time.monotonic() < end:
             session.round()
-            stop.wait(min(options.every, max(end - time.monotonic(), 0)))
+            stop.wait(min(options.poll, max(end - time.monotonic(), 0)))
         session.round(running=False)
         if watcher.present:
             print(final_lines(watcher.present), file=sys.stderr)

@@ -48,7 +48,7 @@ def _parameter_sections(fit: Fit) -> list[Section]:
     ]
     return [
         *[Section("Fitted values", text, table=[header, *shared])] * bool(shared),
-        Section("Fitted for each run", table=[["", "runs", "least", "median", "most", "unit"], *ranges]),
+        Section("Fitted for each run", table=[["", "runs", "minimum", "median", "maximum", "unit"], *ranges]),
         Section("The values of each run", table=[header, *apart]),
     ]
 
@@ -60,7 +60,7 @@ def _spread_section(fit: PopulationFit) -> Section:
     ]
     text = "A spread of 0.1 in the logarithm is about 10%. The curves below are for each run's own values."
     return Section(
-        "Variation between runs", text, table=[["", "population", "spread", "standard error", "of the"], *rows]
+        "Variation between runs", text, table=[["", "population", "spread", "standard error", "scale"], *rows]
     )
 
 
@@ -152,7 +152,7 @@ def each_sections(result: Fits) -> list[Section]:
     table = result.columns()
     ranges: list[list] = [[name, *figures, result.model.unit(name)] for name, figures in result.ranges().items()]
     text = "A value whose standard error exceeds it is left out of these summaries. The last table has them all."
-    header = ["", "runs", "least", "median", "most", "unit"]
+    header = ["", "runs", "minimum", "median", "maximum", "unit"]
     sections.append(Section("Fitted values", text, plate_plots.values_figure(result), [header, *ranges]))
     for labels in _groupings(result):
         groups = result.groups(*labels).reset_index(allow_duplicates=True)

@@ -204,7 +204,10 @@ def design_figure(design: Design, new: NewFigure = Figure) -> Figure:
 
 def sensitivity_figure(result: Sensitivity, new: NewFigure = Figure) -> Figure:
     """Plot the Sobol indices at the last time and, if there are several times, the largest total indices over time."""
-    names, over_time = sorted(result.laws, key=lambda name: -result.total[name].value)[:20], len(result.times) > 2
+    names, over_time = (
+        sorted(result.distributions, key=lambda name: -result.total[name].value)[:20],
+        len(result.times) > 2,
+    )
     with panels(1 + over_time, new) as (figure, grid):
         figure.set_figheight(max(3.2, 1 + 0.3 * len(names)))
         for shift, label, colour, indices in (

@@ -84,11 +84,13 @@ def rates_sections(results: Sequence[SpecificRates]) -> list[Section]:
 
 def sensitivity_sections(result: Sensitivity) -> list[Section]:
     text = (
-        f"At the end, {result.formula} has a mean of {result.mean[-1]:.5g} and an sd of {result.sd[-1]:.3g}. Knowing a "
-        "value exactly would remove, on average, its share alone. One whose share in all is near zero can be fixed."
+        f"At the end, {result.formula} has a mean of {result.mean[-1]:.5g} and an sd of {result.sd[-1]:.3g}. The "
+        "first-order index is the fraction of its variance that knowing a value would remove, on average. A value "
+        "whose total index is near zero can be fixed."
     )
     rows = [
-        [name, *(np.round([*result.first[name], *result.total[name]], 4) + 0), law] for name, law in result.laws.items()
+        [name, *(np.round([*result.first[name], *result.total[name]], 4) + 0), law]
+        for name, law in result.distributions.items()
     ]
     header = ["", "alone (first order)", "error", "in all (total)", "error", "drawn from"]
     return [Section("What matters most", text, plots.sensitivity_figure(result), [header, *rows])]
@@ -173,5 +175,5 @@ def _limits_section(optimum: Optimum) -> Section:
 def control_sections(result: ClosedLoop) -> list[Section]:
     rows = [[name.replace("_", " "), *answer] for name, answer in result.scores.items()]
     text = "Each is a mean over the paths. The tracking error is an RMS over time, and the effort sums all moves."
-    text += " A breach is a share of its limit." * ("breach" in result.scores)
+    text += " A breach is given as a fraction of its limit." * ("breach" in result.scores)
     return [Section("Scores", text, table=[["", "value", "Monte Carlo error"], *rows]), *simulation_sections(result)]

@@ -5,6 +5,7 @@ import pytest
 
 import bioreactor_jax as bj
 from tests.invariance.agreement import STANDARD_ERRORS
+from tests.models import assert_exports
 
 RATES = {"mu": 0.3, "q_S": -0.5, "q_P": 0.1}
 MODEL = bj.Model(
@@ -41,7 +42,8 @@ def test_a_sensor_that_is_linear_in_a_species_serves_as_well():
 
 
 def test_constant_rates_come_back_through_every_flow():
-    table = bj.analysis.specific_rates(MODEL, culture()).to_dataframe()
+    assert_exports(found := bj.analysis.specific_rates(MODEL, culture()), "value")
+    table = found.to_dataframe()
     for name, rate in RATES.items():
         own = table[table["quantity"] == name]
         assert len(own) == (2 if name == "q_P" else 4)

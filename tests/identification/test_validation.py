@@ -9,6 +9,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
+from tests.models import assert_exports
 
 SD, TIMES = 0.1, np.arange(1.0, 5)
 MODEL = bj.Model(species={"y": 0}, parameters={"k": 1}, derivatives={"y": "k"}, sensors={"y": {"sd": SD}})
@@ -32,6 +33,7 @@ def test_each_run_is_predicted_by_the_others():
     assert (found.rmse["y"], found.r2["y"]) == errors(HELD_OUT)
     np.testing.assert_allclose(found.to_dataframe()["rmse"], np.sqrt(np.mean((READINGS - HELD_OUT) ** 2, 1)), 1e-6)
     np.testing.assert_allclose(found.curves[0].sensors.sd["y"][:4], SD * np.sqrt(1 + TIMES**2 / 90), 1e-6)
+    assert_exports(found, "rmse")
 
 
 def test_a_poor_prediction_is_told():
@@ -57,6 +59,7 @@ def test_a_run_that_cannot_be_fitted_does_not_stop_the_others():
     np.testing.assert_allclose(table[["k", "k_sd"]], [*([slope, SD / 30**0.5] for slope in SLOPES), [np.nan] * 2], 1e-6)
     pairs = SLOPES.reshape(2, 2)
     np.testing.assert_allclose(found.groups("strain"), np.c_[[2, 2], pairs.mean(1), pairs.std(1, ddof=1)], 1e-4)
+    assert_exports(found, "k")
 
 
 @pytest.fixture

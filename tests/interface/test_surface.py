@@ -17,6 +17,7 @@ INTERNAL = {
     *("tree_flatten", "tree_flatten_with_keys", "tree_unflatten", "announce", "structure"),
     *("bind", "unused_name", "resolve", "applied_to", "problem", "point", "misfit", "cautions", "lost"),
     *("up_to_date", "loose", "packs", "packed", "varied", "for_random_paths"),
+    *("blind", "networks"),
 }
 
 

@@ -27,7 +27,7 @@ KINDS = ["file", "amqtt", pytest.param("mosquitto", marks=pytest.mark.skipif(not
 @contextlib.contextmanager
 def started(folder, data):
     (folder / "out" / "result.json").unlink(missing_ok=True)
-    words = plant.words_for(folder, data, "--every=0.02", "--refresh=1000", "--no-report")
+    words = plant.words_for(folder, data, "--poll=0.02", "--refresh=1000", "--no-report")
     with subprocess.Popen(
         [sys.executable, "-m", "bioreactor_jax", *words], stdout=subprocess.PIPE, text=True
     ) as process:
