@@ -58,7 +58,7 @@ def carried_in(model: Model, run: Experiment, sizes: Mapping[str, float]) -> Pie
             return pieces
         borders = np.union1d(borders, np.linspace(borders[:-1][fast], borders[1:][fast], PARTS, endpoint=False))
     raise InputError(
-        "the flows change the volume thousands of times between two samples, which is too often for rates."
+        "the contents are replaced thousands of times between two samples, so no rates follow. Sample more often."
     )
 
 

@@ -141,7 +141,7 @@ def _excitation(model: Model, options: argparse.Namespace) -> Finding:
 def run(options: argparse.Namespace) -> None:
     if options.sensitivity is not None:
         return sensitivity.run(options)
-    shared.refuse(options, sensitivity.FLAGS, "an analysis without --sensitivity", "that")
+    shared.refuse(options, sensitivity.FLAGS, "an analysis without --sensitivity", "Sobol indices")
     if not options.experiment:
         shared.refuse(options, ["--window"], "an analysis without --experiment", "the test of excitation")
     model = shared.chosen_model(options)

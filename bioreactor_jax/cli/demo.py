@@ -75,7 +75,7 @@ def _decision(fitted: Fit, today: dict[str, float], seed: int) -> Optimum:
 def run(options: argparse.Namespace) -> None:
     if options.live:
         return live_demo.run(options)
-    shared.refuse(options, ["--duration"], "the demo without --live", "that")
+    shared.refuse(options, ["--duration"], "the demo without --live", "the live demo")
     plant = shared.chosen_model(argparse.Namespace(model="am2", set=["noise.size=1e5", *options.set]))
     output = Output(options, [], ("states.csv", "model.toml", "simulated_data.csv"))
     keys = jax.random.split(jax.random.key(options.seed), 4)

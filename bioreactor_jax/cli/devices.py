@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
         {"BIOREACTOR_PLAIN_XLA": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
     heading, failed = f"{label} (s)", []
-    print(f"{'kernel':20}{'CPU (s)':>10}  {heading}  times as fast  gap over its limit")
+    print(f"{'kernel':20}{'CPU (s)':>10}  {heading}  times as fast  error / tolerance")
     for name in options.kernels or KERNELS:
         try:
             cpu, other = (_measured(name, paths, settings) for settings in sides)

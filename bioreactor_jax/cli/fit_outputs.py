@@ -16,7 +16,6 @@ from bioreactor_jax.identification.named_laws import laws_along
 from bioreactor_jax.identification.network_fit import NetworkFit
 from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
-from bioreactor_jax.identification.profiles import better_optima
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.identification.validation import Assessment, Errors, fit_errors
@@ -116,7 +115,8 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
         content["training"] = result.stages._asdict() | {"effective_size": result.effective_size}
         content["nearest_laws"] = {output: law._asdict() for output, law in laws.items()}
         lines += [f"{output} is nearest to {law.formula}, within {law.error:.1%}" for output, law in laws.items()]
-    profiles = profile(result, progress=True) if options.profile else {}
+    with collected_warnings() as of_profiles:
+        profiles = profile(result, progress=True) if options.profile else {}
     for name, row in profiles.items():
         content["parameters"][name] |= {"profile_interval": row.interval, "profile_open": row.open}
         ends = ["open" if unbounded else f"{end:.5g}" for end, unbounded in zip(row.interval, row.open, strict=True)]
@@ -159,6 +159,6 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
         content=content,
         texts={"model.toml": model_text(result.model), "states.csv": csv_text(_states(result, curves))},
         sections=sections,
-        warnings=[*cautions, *better_optima(profiles)],
+        warnings=[*cautions, *of_profiles],
         notes=notes,
     )

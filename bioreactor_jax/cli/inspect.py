@@ -85,7 +85,7 @@ def _show(path: Path, settings: dict[str, Any], model: Model | None) -> Inspecti
     with located(path):
         found = inspected(path, checked_options(settings), bool(model and model.structure.declaration["start"]))
     _print(str(path), *(f"  {label:8}{text}" for label, text in _facts(found)), "")
-    rows = [("column", "unit", "values", "first", "least", "most", ""), *map(_row, found.columns)]
+    rows = [("column", "unit", "values", "first", "minimum", "maximum", ""), *map(_row, found.columns)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     _print(*("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), "")
     return found

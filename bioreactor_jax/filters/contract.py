@@ -72,7 +72,7 @@ class Estimator:
 
     def draw(self, model: Model, state: PyTree, stream: Stream, paths: int, time: Time = 0.0) -> State:
         """Draw states from the estimate, which is for the given `time`."""
-        raise InputError("this estimator gives no law to draw from, so it cannot start a forecast.")
+        raise InputError("this estimator gives no distribution to draw from, so it cannot start a forecast.")
 
     def tracing(self) -> "Estimator":
         """Return a version of this estimator that records a `trace` at each step, for smoothing."""

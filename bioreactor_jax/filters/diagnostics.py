@@ -21,8 +21,9 @@ class Diagnosis(NamedTuple):
         messages = []
         if self.consistency < 1e-3 and self.rms > 1.25:
             messages.append(
-                f"The filter is overconfident: the innovations of '{sensor}' are {self.rms:.2g} times as large as it "
-                "expects, so its bands are too narrow. Raise the sensor's or the process noise, or mend the model."
+                f"The filter is overconfident: the innovations of '{sensor}' are at least {self.rms:.2g} times as "
+                "large as it expects, so its bands are too narrow. "
+                "Raise the sensor's or the process noise, or mend the model."
             )
         if self.whiteness < 1e-3 and abs(self.autocorrelation) > 0.3:
             messages.append(

@@ -82,7 +82,8 @@ class Estimate(Trajectories):
             return messages
         if len(self.collapses):
             cause = (
-                "almost no particle explained the readings. Check those, raise the noise or the particles, or temper"
+                "almost no particle explained the readings. Check those, increase the noise or the number of "
+                "particles, or set tempered=True"
             )
             if self.smoothed:
                 cause = "almost no particle of that time has descendants. Smooth with a `lag`, or with more particles"
@@ -99,7 +100,7 @@ class Estimate(Trajectories):
             skipped = np.count_nonzero(~np.isnan(self.experiment.samples[sensor])) - diagnosis.readings
             if skipped and laws[sensor].limit is None and laws[sensor].ceiling is None:
                 messages.append(
-                    f"{skipped} reading(s) of '{sensor}' were skipped: relative noise says nothing of a zero."
+                    f"{skipped} reading(s) of '{sensor}' were skipped: relative noise alone cannot weigh a zero."
                 )
         if (lost := float(np.asarray(self.lost).max())) > 0:
             messages.append(

@@ -225,7 +225,7 @@ def _check_population(
         raise InputError(f"a fit with `varying` maximises a likelihood of its own, and takes no `{label}`.")
     if not weighted:
         raise InputError(
-            "a spread must be told from the sensors' noise. Give each an `sd`, and free it if it is unknown."
+            "variation between runs must be separated from noise. Give each sensor an `sd`, and free it if unknown."
         )
     if isinstance(estimator, ParticleFilter):
         raise InputError("a fit with `varying` needs an exact likelihood. Use a Gaussian filter, such as ukf().")

@@ -62,7 +62,7 @@ def network_fit(
             learnt[title] = with_input_scales(model, network, whole.learnt[title], ranges)
             for place in np.flatnonzero(never_vary(ranges)):
                 frozen[whole.slices[title]][[place, *network.layers[0][0][:, place]]] = True
-                fading = ", but for a vanishing whose shape is a guess" * any(place in own for own in network.vanishing)
+                fading = ", except that an output goes to zero with it" * any(place in own for own in network.vanishing)
                 cautions.append(
                     f"The input {network.inputs[place]} never varies in these runs: it is {ranges[place, 0]:.4g}. So "
                     f"the network '{title}' ignores it{fading}. Add runs in which it differs, or remove it."

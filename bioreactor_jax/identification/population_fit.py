@@ -79,7 +79,7 @@ class PopulationFit(Fit):
             if spread > 1 and keeps_sign(self.model, name)
         ]
         if len(self.experiments) < FEW_RUNS:
-            messages.append(f"{len(self.experiments)} runs tell a spread only roughly, and as a rule too small.")
+            messages.append(f"{len(self.experiments)} runs give only a rough spread, which is usually too small.")
         if vague := [name for name, spread in self.spread.items() if not self.spread_sd[name] < spread]:
             messages.append(
                 f"The spread of {', '.join(vague)} cannot be told from zero: the runs are alike in it, or too few, or "

@@ -119,7 +119,8 @@ def posterior(
     by NUTS, which needs the extra `bayes`.
     """
     check_pooled(fit, "a posterior")
-    problem, stream = dataclasses.replace(fit.problem, by_likelihood=True), Stream.for_purpose(Purpose.POSTERIOR, key)
+    problem = dataclasses.replace(fit.problem, by_likelihood=True, prior=None)  # The target adds the priors itself.
+    stream = Stream.for_purpose(Purpose.POSTERIOR, key)
     if estimator is not None or isinstance(problem.reader, FilterReader):
         estimator = estimator or problem.reader.estimator  # type: ignore[union-attr]
         problem = dataclasses.replace(problem, reader=FilterReader(estimator, stream.fork(Purpose.LIKELIHOOD)))
@@ -132,7 +133,7 @@ def posterior(
     prior = Prior.of(fit.model, problem.unknowns)
     centre = prior.free(fit.point)
     slopes = np.asarray(jax.jit(jax.jacfwd(Prior.point, 1))(prior, centre))
-    root = fit.misfit.root_information @ slopes
+    root = fit.misfit._replace(prior_root=None).root_information @ slopes
     curvature = np.abs(np.diag(jax.jit(jax.hessian(Prior.log_density, 1))(prior, centre)))
     target = _Target(
         problem, prior, centre, np.linalg.cholesky(np.linalg.inv(root.T @ root + np.diag(curvature + 0.25)))

@@ -20,7 +20,7 @@ from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.outline import FEWEST
 from bioreactor_jax.model.reporting import with_reported
 from bioreactor_jax.model.scope import Scope
-from bioreactor_jax.model.sensors import has_noise_level
+from bioreactor_jax.model.sensors import has_noise_level, variance_factor
 from bioreactor_jax.model.structure import Sensor
 from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.model.variation import varying_names, without_spread
@@ -263,7 +263,8 @@ def _with_noise(sensed: Trajectories, model: Model, scope: Scope, factor: float)
         noise = np.sqrt(factor) * np.hypot(
             _absolute_sd(sensor, scope, factor), scope(sensor.relative_sd or ZERO) * mean
         )
-        sds[name] = np.hypot(sensed.sd[name], np.sqrt(1 + sensor.laplace) * noise)
+        freedom = None if sensor.freedom is None else scope(sensor.freedom)
+        sds[name] = np.hypot(sensed.sd[name], np.sqrt(variance_factor(freedom, sensor.laplace)) * noise)
         for level in BANDS:
             deviate = _standard_quantiles(sensor, scope, np.array(level))
             reach = np.sign(level - 0.5) * np.hypot(ndtri(level) * sensed.sd[name], deviate * noise)

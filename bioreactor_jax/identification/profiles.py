@@ -1,13 +1,12 @@
 """The cost with one or two values held fixed and the rest fitted again."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from bioreactor_jax.errors import BioreactorWarning, InputError, unknown
+from bioreactor_jax.errors import InputError, unknown, warn_of
 from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.result import LEVEL, Fit, check_pooled
 from bioreactor_jax.progress import progress_bar
@@ -121,12 +120,16 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
     profiles = Named(
         (name, _joined(fit, name, index[2 * k], walks[2 * k : 2 * k + 2], threshold)) for k, name in enumerate(names)
     )
-    for message in better_optima(profiles):
-        warnings.warn(message, BioreactorWarning, stacklevel=2)
+    unfinished = [
+        f"The profile of {names[lane // 2]} could not be followed beyond "
+        f"{_values_of(fit, index[lane], [walks[lane][-1][0]])[0]:.5g}. That end is given as open, but may not be."
+        for lane in np.flatnonzero(going)
+    ]
+    warn_of([*unfinished, *_better_optima(profiles)])
     return profiles
 
 
-def better_optima(profiles: Mapping[str, Profile]) -> list[str]:
+def _better_optima(profiles: Mapping[str, Profile]) -> list[str]:
     """Return a warning if a profile found a better optimum than the fit."""
     lowest = min(
         ((row.rise.min(), name, row.values[row.rise.argmin()]) for name, row in profiles.items()), default=None

@@ -37,9 +37,8 @@ def regress(target: Any, terms: Mapping[str, Any], columns: Mapping[str, Any], *
     `columns` is a DataFrame or {name: array or number}. Rows with a missing value are left out. `sd` is that of
     the target, as a formula; without it, the rows weigh the same and the noise is taken from the residuals.
     """
-    rows = np.column_stack(
-        np.broadcast_arrays(*(_computed(part, columns) for part in (target, *terms.values(), sd or 1)))
-    )
+    parts = (target, *terms.values(), 1 if sd is None else sd)
+    rows = np.column_stack(np.broadcast_arrays(*(_computed(part, columns) for part in parts)))
     rows = rows[~np.isnan(rows).any(1)]
     if not np.isfinite(rows).all() or len(rows) < len(terms) or not (rows[:, -1] > 0).all():
         raise InputError(f"the regression needs at least {len(terms)} rows, with finite terms and an sd above zero.")

@@ -192,7 +192,7 @@ def validate(
     if len(runs) < 2:
         raise InputError("validation holds out one run at a time, so it needs two or more. For one, use `split`.")
     if options.get("varying") and len(runs) <= FEWEST_RUNS:
-        raise InputError(f"a spread takes {FEWEST_RUNS} runs, so with one held out it takes {FEWEST_RUNS + 1}.")
+        raise InputError(f"validation with `varying` needs at least {FEWEST_RUNS + 1} runs, as one is held out.")
     free = [free] if isinstance(free, str) else list(free)
     fits, curves, cautions = [], [], []
     with progress_bar("Validating", len(runs), progress) as done:

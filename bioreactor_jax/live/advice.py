@@ -104,7 +104,7 @@ def rest_of_run(estimate: Estimate, plan: Mapping[str, Any]) -> tuple[Model, dic
     state = _state_now(estimate, start)
     for title, entry in declaration["events"].items():
         if any(state[due][0] > -1 for due, *_ in places(title, entry)):
-            raise InputError(f"the event '{title}' may be waiting for its delay, and a plan cannot start within that.")
+            raise InputError(f"the delayed event '{title}' may be pending, and no plan can be made until it fires.")
     for title, entry in state_entries(declaration).items():
         mean, sd = state[title]
         entry |= {"initial": mean if entry.get("signed") else max(mean, 0.0), "sd": sd}

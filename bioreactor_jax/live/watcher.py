@@ -173,7 +173,11 @@ class Watcher:
         early = filled_in(rows[rows[TIME] < 0]).get(origin.label, set()).difference(self.description.model.inputs)
         if early:
             content = f"{', '.join(sorted(early))}, from t = {rows[TIME].min():.6g} on"
-            self.alarms.set_aside(origin.label, "it lies before time zero, which `start` sets for a new --out", content)
+            self.alarms.set_aside(
+                origin.label,
+                "it is before time zero; to include it, set an earlier `start` and use a new --out",
+                content,
+            )
         before, after = self.alarms.time, rows[TIME].max()
         if before and after > 2 * before and self.journal.count > 10 * len(rows):
             source.news.append(f"In {origin.label} the time leaps from {before:.6g} to {after:.6g}. Is it mistyped?")

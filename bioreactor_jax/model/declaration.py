@@ -208,7 +208,7 @@ def _start(declaration: Declaration, table: object) -> dict:
     for title in before.keys() - sources:
         raise unknown("parameter or input", title, sources)
     for title in (title for title, entry in declaration["events"].items() if "delay" in entry):
-        raise InputError(f"a steady start has no clock, which the delay of the event '{title}' would need.")
+        raise InputError(f"a steady start does not go with the delayed event '{title}'. Give initial values.")
     flags = {"steady": True} | {key: start[key] for key in ("steady", "steady_again") if key in start}
     return {
         **{key: float(flag) if isinstance(flag, bool) else flag for key, flag in flags.items()},
@@ -297,7 +297,7 @@ def _noise(declaration: Declaration, table: object) -> dict:
             raise InputError(f'the `sizes` of the reaction {title} need channels = "split".')
     for title, entry in declaration["species"].items():
         if entry.keys() & {"inflow_size", "outflow_size"} and noise.get("flows") == "coupled":
-            raise InputError(f'with flows = "coupled", the flows of {title} have no size of their own.')
+            raise InputError(f'with flows = "coupled", {title} can have no `inflow_size` or `outflow_size`.')
     return noise
 
 

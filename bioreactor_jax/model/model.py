@@ -175,7 +175,7 @@ class Model:
     def resolve(self, name: str) -> str:
         """The full name of a setting: `gas.sd` is short for `sensors.gas.sd` unless `gas` is a species."""
         if name in self.structure.networks:
-            raise InputError(f"'{name}' is a network, which cannot stand here. A plain `fit` trains it.")
+            raise InputError(f"'{name}' is a network, and a single value is needed here. A plain `fit` trains it.")
         if name in self.structure.weights:
             raise InputError(f"'{name}' is among the weights. Train it with the gradient of `log_likelihood`.")
         if name in self.values:

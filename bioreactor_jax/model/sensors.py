@@ -139,9 +139,7 @@ class Prediction:
 
     @property
     def variance_factor(self) -> Any:
-        if self.freedom is None:
-            return 2.0 if self.laplace else 1.0
-        return self.freedom / jnp.maximum(self.freedom - 2, self.freedom / 10)
+        return variance_factor(self.freedom, self.laplace)
 
     def draw(self, key: jax.Array, factor: jax.Array | float = 1.0) -> jax.Array:
         shape, dtype = self.value.shape, self.value.dtype
@@ -209,6 +207,13 @@ def predict_one_of(model: Model, numbers: range, place: jax.Array, state: State,
     columns = zip(*map(_formulas, sensors), strict=True)
     value, *levels = (None if column[0] is None else jnp.asarray(scope.rows(column))[place] for column in columns)
     return Prediction(like(value, state[0]), *levels, sensors[0].logarithmic, sensors[0].laplace)  # type: ignore[arg-type, call-arg]
+
+
+def variance_factor(freedom: Any, laplace: bool) -> Any:
+    """Return the variance of the noise over its squared scale. For Student's t, which may have none, it is capped."""
+    if freedom is None:
+        return 2.0 if laplace else 1.0
+    return freedom / jnp.maximum(freedom - 2, freedom / 10)
 
 
 def has_noise_level(sensor: Sensor) -> bool:

@@ -88,7 +88,7 @@ def _warn_of_unreachable_thresholds(thresholds: tuple[Switch, ...], finder: Find
 def _warn_of_hidden_switches(structure: "Structure", formulas: list[Expression]) -> None:
     warn_of(
         f"The function of ({', '.join(node.value.names)}) switches, and is too involved to be read as a formula. "
-        "A step may pass over a switch in it, and derivatives miss the shift of its moment. "
+        "A time step may skip a switch in it, and derivatives ignore changes in its timing. "
         "Write the switch as a formula, a schedule or a small function of its own."
         for node in structure.reachable(formulas)
         if isinstance(node.value, PythonFunction) and jumps_with(node.value, structure.moving | structure.timed)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.typing import ArrayLike
 
@@ -53,7 +54,7 @@ _OPERATIONS: dict[str, Callable[..., Expression]] = {
     "square": lambda x: call("power", x, number(2)),
     "logistic": lambda x: number(0.5) * (ONE + call("tanh", number(0.5) * x)),
     "sign": lambda x: call("greater", x, ZERO) - call("less", x, ZERO),
-    "round": lambda x: call("floor", x + number(0.5)),
+    "round": lambda x: call("floor", x / number(2) + number(0.25)) + call("ceil", x / number(2) - number(0.25)),
     "rem": lambda top, bottom: top - bottom * _truncated(top / bottom),
     "select_n": lambda test, other, chosen: call("where", test, chosen, other),
 }
@@ -117,6 +118,8 @@ def _results(equation: Any, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
         return moved if equation.primitive.multiple_results else [moved]
     if title.removeprefix("reduce_") in _REDUCTIONS and title.startswith("reduce_") and inputs[0].ndim == 1:
         return [boxed([functools.reduce(functools.partial(call, _REDUCTIONS[title[7:]]), inputs[0])], ())]
+    if title == "round" and settings["rounding_method"] != lax.RoundingMethod.TO_NEAREST_EVEN:
+        raise _Unreadable
     if title == "integer_pow":
         return [_entrywise(lambda x: call("power", x, number(settings["y"])), inputs)]
     if title == "convert_element_type" and equation.invars[0].aval.dtype.kind == "f":

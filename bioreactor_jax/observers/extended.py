@@ -133,7 +133,7 @@ class Extended(Observer):
             else _indices(model, self.wanted, self.sensors)
         )
         size = len(corrected(model.structure, self.wanted))
-        text = f"from {', '.join(self.used(model))}, the linearised model shows {sum(indices)} of its {size} states"
+        text = f"from {', '.join(self.used(model))}, the linearised model reveals {sum(indices)} of its {size} states"
         return text if sum(indices) < size else ""
 
     def columns(self, model: Model) -> np.ndarray:

@@ -176,8 +176,8 @@ class Interval(Asymptotic):
         if rows := len(np.unique(np.concatenate(list(unread.values())))):
             messages.append(
                 f"The bounds are not guaranteed at {rows} of {len(result.times)} times, which lack a reading of "
-                f"{' or '.join(title for title, gaps in unread.items() if len(gaps))}: they allow nothing for what it "
-                "did there."
+                f"{' or '.join(title for title, gaps in unread.items() if len(gaps))}: they do not cover how it "
+                "varied there."
             )
         return messages
 

@@ -157,7 +157,7 @@ class Observer(Estimator):
             last = np.max(np.asarray(run.times)[~np.isnan(run.samples[title])])
             if last < np.max(run.times):
                 messages.append(
-                    f"'{title}' has no reading after t = {last:g}, so later estimates do without news of it."
+                    f"'{title}' has no reading after t = {last:g}, so it does not correct the later estimates."
                 )
         signed = dict(zip(model.states, model.structure.signed, strict=True))
         means = {title: np.asarray(mean) for title, mean in result.mean.items() if not signed.get(title, True)}

@@ -144,8 +144,9 @@ def design(
     limits = Limits.of(applied, plan, constraints, final_constraints)
     values, scales = values_and_scales(applied, titles)
     runs = [earlier] if isinstance(earlier, Experiment) else earlier
+    noise_factor = fit.noise_factor if fit else 1.0
     with collected_warnings() as cautions:
-        before = sum((information(model, run, titles) for run in runs), known_from_fit(fit, titles))
+        before = sum((information(model, run, titles) / noise_factor for run in runs), known_from_fit(fit, titles))
     before = before * np.outer(scales, scales)
     random = host_generator(Purpose.DESIGN, key)
     drawn = np.vstack(
@@ -157,7 +158,7 @@ def design(
     task = Sensing(
         choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.formulas(model)
     )
-    sets, factor = _sensor_sets(model, sensors, choose), as_real(fit.noise_factor if fit else 1.0)
+    sets, factor = _sensor_sets(model, sensors, choose), as_real(noise_factor)
     gap = None if spacing is None else checked_positive("spacing", spacing)
     problem = _Informing(model.up_to_date(), plan, limits, task, sets, before, factor, gap, sensors, criterion)
     count = checked_count("starts", starts) if plan.labels else 1
@@ -179,7 +180,7 @@ def design(
     result = _conclude(problem, replay, ends, cautions)
     if draws is None:
         result = dataclasses.replace(
-            result, cautions=(*result.cautions, *fragility(result, model, before, float(factor), random))
+            result, cautions=(*result.cautions, *fragility(result, model, before, noise_factor, random))
         )
     result.announce()
     return result

@@ -272,7 +272,8 @@ def _notes(model: Model, hedging: Hedging | None) -> list[str]:
     notes = []
     if hedging:
         sources = [*hedging.law.titles, *(f"the initial {title}" for title in _uncertain_starts(model))]
-        notes.append(f"Uncertain: {', '.join(sources + ['the process noise'] * hedging.noisy) or 'nothing that acts'}.")
+        listed = ", ".join(sources + ["the process noise"] * hedging.noisy) or "nothing that affects this plan"
+        notes.append(f"Uncertain: {listed}.")
     if _has_process_noise(model) and not (hedging and hedging.noisy):
         notes.append("The model's process noise is left out. The method 'sde' includes it.")
     return notes

@@ -188,7 +188,7 @@ def _between_times(result: Simulation, origin: tuple[float, Mapping[str, Any]] |
 def _without_counted_derivatives(result: Simulation, method: str) -> Simulation:
     """Refuse derivatives of probabilities and random passage times, which change in steps and so would give zero."""
     structure = result.model.structure
-    reason = "a probability or a random passage time has no derivative along paths. Take differences with a fixed key."
+    reason = "a probability or a random passage time has no derivative here. Use finite differences with a fixed key."
     notes = set() if method == "ode" else structure.switching.notes
 
     def counted(title: str) -> bool:

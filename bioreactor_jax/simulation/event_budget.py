@@ -60,4 +60,6 @@ def check_event_budget(model: Model, knots: Knot, paths: int) -> None:
             "use the method 'tau-leap' or 'sde', or a smaller noise.size. To run it all the same, set max_steps."
         )
     if real_type() == np.float32 and np.nanmax(np.diff(expected, prepend=0), initial=0) > MOST_IN_FLOAT32:
-        raise InputError("float32 cannot time so many events. Call bioreactor_jax.configure(), or use 'tau-leap'.")
+        raise InputError(
+            "float32 cannot resolve the times of so many events. Call bioreactor_jax.configure(), or use 'tau-leap'."
+        )

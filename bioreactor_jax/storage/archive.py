@@ -28,7 +28,8 @@ def _described(value: Any) -> object:
         weights = {title: value.values[title].arrays for title in value.structure.weights}
         return _described(value.declaration() | ({"weights": list(weights.items())} if weights else {}))
     if isinstance(value, dict):
-        return [[key, _described(inner)] for key, inner in value.items() if key not in ("name", "description", "unit")]
+        labels = [key for key in ("name", "description", "unit") if isinstance(value.get(key), str | None)]
+        return [[key, _described(inner)] for key, inner in value.items() if key not in labels]
     if isinstance(value, list | tuple):
         return [_described(inner) for inner in value]
     if hasattr(value, "__code__"):

@@ -7,6 +7,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
+from bioreactor_jax.storage.archive import fingerprints
 from tests.filters.test_particle import LINEAR
 
 TIMES = np.arange(1.0, 121) / 10
@@ -81,3 +82,12 @@ def test_a_checkpoint_is_safe(tmp_path, monkeypatch):
     with pytest.raises(bj.InputError, match="damaged"):
         bj.estimate(LINEAR, longer, estimator, checkpoint=path)
     assert path.read_bytes() == content[:300]
+
+
+def test_a_fingerprint_ignores_labels_but_no_parameter():
+    def of(unit, label):
+        return fingerprints(
+            {"model": bj.Model(species={"X": {"initial": 1, "unit": label}}, parameters={"unit": unit})}
+        )
+
+    assert of(1, "g") == of(1, "kg") != of(2, "g")

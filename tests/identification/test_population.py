@@ -32,7 +32,7 @@ ORANGE = bj.Model(
 
 @pytest.mark.parametrize(("varying", "bounds"), [("b", {}), ("A", {"A": (-1000, 1000)})])
 def test_the_orange_trees(varying, bounds):
-    with pytest.warns(bj.BioreactorWarning, match="5 runs tell a spread only roughly"):
+    with pytest.warns(bj.BioreactorWarning, match="5 runs give only a rough spread"):
         fitted = bj.fit(ORANGE, TREES, ["A", "m", "s", "y.sd"], varying=varying, bounds=bounds)
     names = ["A", "m", "s", "sensors.y.sd"]
     found = [*(fitted.values[name] for name in names), fitted.spread[varying]]

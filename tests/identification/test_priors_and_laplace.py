@@ -88,3 +88,11 @@ def test_refusals():
         bj.fit(line(), RUN, "k", priors=True)
     with pytest.raises(bj.InputError, match="smooth"):
         bj.estimate(line("laplace"), RUN, bj.filters.moving_horizon())
+
+
+def test_the_sd_of_a_new_reading_holds_the_tails_of_students_t():
+    model = bj.Model(
+        **line().declaration() | {"sensors": {"X": {"sd": 0.3, "noise": "student-t", "degrees_of_freedom": 5}}}
+    )
+    sd = bj.identification.assess(model.set({"k": 0.5, "X.initial": 2}), RUN).curves[0].sensors.sd["X"]
+    np.testing.assert_allclose(sd, stats.t.std(5, scale=0.3))

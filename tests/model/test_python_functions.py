@@ -37,6 +37,7 @@ def test_compiled_code_sees_a_change_to_what_a_function_reads():
     [
         lambda x, y: jnp.where((x % 1.5 > 1) & ~(y <= 0), jnp.clip(x, -1, 1) ** 2, y // 0.7),
         lambda x, y: jnp.sign(x) + jnp.heaviside(y, 0.5) + jax.nn.sigmoid(x) + jnp.round(y) + jax.nn.relu(x - y),
+        lambda x, y: jnp.round(jnp.floor(4 * x) + 0.5) + jnp.round(jnp.floor(4 * y) - 0.5),
         lambda x, y: jnp.sum(jnp.array([1.0, 2]) * (x > jnp.array([0.3, 1.4]))) + jnp.fmod(x, y) + x.astype(int),
         lambda x, y: jax.lax.cond(x > y, lambda: jnp.sin(x), lambda: jnp.min(jnp.stack([x, y * y, -y]))),
     ],

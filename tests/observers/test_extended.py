@@ -45,7 +45,7 @@ def test_poles_are_placed_with_several_outputs():
 
 def test_an_unobservable_model_is_refused():
     run = bj.Experiment([1.0], {"S1": [1.0]})
-    with pytest.raises(bj.InputError, match="shows 2 of its 5"):
+    with pytest.raises(bj.InputError, match="reveals 2 of its 5"):
         bj.estimate(bj.load_model("nitrification"), run, bj.observers.luenberger())
 
 

@@ -169,3 +169,10 @@ def test_a_design_that_samples_on_an_edge_is_called_fragile():
     model = bj.Model(variables={"y": 0}, parameters={"k": 1.0}, derivatives={"y": "k"}, sensors=sensors)
     with pytest.warns(bj.BioreactorWarning, match="fragile: if the values are off by 1%, the standard error of k"):
         bj.design(model, "k", times=[1.0])
+
+
+def test_earlier_runs_have_the_noise_of_a_rescaled_fit():
+    model = bj.Model(species={"y": 0}, parameters={"a": 3}, derivatives={"y": "a"}, sensors={"y": {"sd": 0.1}})
+    fitted = bj.fit(model, bj.Experiment([1, 1], {"y": [2, 4]}), "a", rescale=True)  # The variance is 2.
+    found = bj.design(fitted, times=[1], earlier=bj.Experiment([2]))
+    np.testing.assert_allclose([found.sd_before["a"], found.sd_after["a"]], np.sqrt([2 / (2 + 4), 2 / (2 + 4 + 1)]))

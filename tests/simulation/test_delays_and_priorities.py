@@ -79,7 +79,7 @@ def test_priorities_are_read_again_after_each_firing():
     [
         (lambda: starving(delay=-1), "events.feed.delay must be zero or more"),
         (lambda: starving(queue=0), "queue must be a whole number"),
-        (lambda: bj.Model(**starving().declaration() | {"start": {"steady": True}}), "steady start has no clock"),
+        (lambda: bj.Model(**starving().declaration() | {"start": {"steady": True}}), "steady start does not go with"),
     ],
 )
 def test_refusals(make, message):

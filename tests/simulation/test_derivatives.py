@@ -144,7 +144,7 @@ def fading(level):
 
 
 def test_a_switch_at_a_zero_that_is_reached_with_no_speed_is_refused():
-    with pytest.raises(bj.InputError, match="no speed"):
+    with pytest.raises(bj.InputError, match="vanishing rate"):
         jax.grad(fading(0))(1.0)
 
 

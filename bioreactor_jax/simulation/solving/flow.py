@@ -25,7 +25,7 @@ from bioreactor_jax.simulation.solving.segments import THIRD_DERIVATIVE
 from bioreactor_jax.simulation.solving.tolerances import Absolute, Floors, rounding_of_drift
 
 FADING = (
-    "{0} may reach zero with no speed, so the moment of a switch at that zero has no reliable derivative. "
+    "{0} may approach zero at a vanishing rate, so the time of a switch at zero has no reliable derivative. "
     "Switch at a small positive level instead, as in {0} <= 1e-9."
 )
 

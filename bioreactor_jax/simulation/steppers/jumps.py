@@ -207,6 +207,6 @@ class JumpStepper(Stepper):
 def without_derivative(values: PyTree) -> PyTree:
     return limit_derivatives(
         values,
-        "a path of jumps has no derivative. "
+        "a simulation by 'ssa' or 'tau-leap' has no derivative. "
         "Differentiate with method='sde' or 'lna' instead, or through a particle filter with 'tau-leap' and a dt.",
     )
