@@ -12,7 +12,7 @@ SAVED = harness.ROOT / "results" / "benchmarks.json"
 
 parser = argparse.ArgumentParser(description="Time the workloads against their peers, in float64.")
 parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
-parser.add_argument("--write", action="store_true", help="put the latest measurement of each in docs/performance.md")
+parser.add_argument("--write", action="store_true", help="put the latest measurement of each in the docs")
 options = parser.parse_args()
 if unknown := set(options.workloads) - set(NAMES):
     parser.error(f"unknown workload {', '.join(unknown)}")
@@ -27,4 +27,5 @@ for name in options.workloads or NAMES:
 if options.write:
     if missing := [name for name in NAMES if name not in results]:
         parser.error(f"the page needs every workload, and these were never run: {' '.join(missing)}")
-    tables.write_page(results, harness.ROOT / "docs" / "performance.md")
+    tables.write_page(results, tables.PAGE)
+    tables.fill_in(harness.ROOT / "README.md", {"headline": tables.headline(results)})

@@ -15,6 +15,14 @@ from benchmarks.harness import OURS, ROOT
 from benchmarks.workloads import COMPARED, ENLARGED, Peer, Workload
 
 PAGE = ROOT / "docs" / "performance.md"
+HEADLINES = {
+    "diffusion": "Diffusion, 1e5 paths",
+    "tau-leap-low": "Tau-leap, 1e4 paths",
+    "gillespie": "Gillespie, 4000 paths",
+    "filter": "Particle filter, 1e5 particles",
+    "unscented-batch": "1000 unscented filters",
+    "fit": "A fit from 32 starts",
+}
 
 
 class _Comparison(NamedTuple):
@@ -69,6 +77,17 @@ def compared(results: dict[str, Any]) -> str:
     return markdown(
         "Ours, then each peer | Time (s) | First call (s) | Cores | Memory (MB) | Times as fast | Target", rows
     )
+
+
+def headline(results: dict[str, Any]) -> str:
+    rows = []
+    for name, title in HEADLINES.items():
+        fastest = min(_comparisons(name, results[name]), key=lambda row: np.median(row.ratios))
+        figures = np.median(fastest.ratios), results[name][OURS]["first"], fastest.theirs["first"]
+        rows.append(
+            [title, {"C": "C, vectorised by hand"}.get(fastest.peer.name, fastest.peer.name), *map(rounded, figures)]
+        )
+    return markdown("Work | Fastest peer | Times as fast | First call (s) | The peer's (s)", rows)
 
 
 def enlarged(results: dict[str, Any]) -> str:
