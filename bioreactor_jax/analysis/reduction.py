@@ -1,11 +1,17 @@
 """Remove fast species from a scheme, by singular perturbation."""
 
+import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
+
 from bioreactor_jax.analysis.algebra import Algebra
-from bioreactor_jax.analysis.stoichiometry import check_constant_yields, yield_formulas
-from bioreactor_jax.errors import InputError, located, one_or_many, unknown
+from bioreactor_jax.analysis.stoichiometry import at_start, check_constant_yields, yield_formulas
+from bioreactor_jax.errors import InputError, located, one_or_many, unknown, warn_of
+from bioreactor_jax.model import dynamics
+from bioreactor_jax.model.checks import batch_size
 from bioreactor_jax.model.declaration import Declaration
 from bioreactor_jax.model.expression import ZERO, Expression, name
 from bioreactor_jax.model.model import Model
@@ -13,9 +19,12 @@ from bioreactor_jax.model.parser import as_expression
 from bioreactor_jax.model.spelling import spelled, spelled_equation
 from bioreactor_jax.model.structure import Structure
 from bioreactor_jax.numerics.ranks import independent_rows
+from bioreactor_jax.numerics.trees import is_traced
 
 if TYPE_CHECKING:
     from sympy import Expr
+
+MOST_LOST = 0.02
 
 
 def reduce(model: Model, fast: Iterable[str]) -> Model:
@@ -71,7 +80,46 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
             tables["reactions"][title].pop("sizes", None)
     _drop(model, tables, set(fast))
     with located(f"without {', '.join(fast)}, a rate of the slow part cannot be written"):
-        return Model(**tables)
+        reduced = Model(**tables)
+    if batch_size(model) is None and not is_traced(model):
+        passed_on = [title for title in fast for own in structure.transfers if title in own.net and len(own.net) > 1]
+        warn_of([*_initial_amounts(model, [*consumed, *passed_on]), *_rival_transfers(model, consumed, fast)])
+    return reduced
+
+
+def _initial_amounts(model: Model, titles: list[str]) -> list[str]:
+    start = at_start(model)
+    return [
+        f"The reduced model leaves out the initial {title} of {start[title]:.4g}, and so all that is made of it."
+        for title in dict.fromkeys(titles)
+        if start[title] > 0
+    ]
+
+
+def _rival_transfers(model: Model, consumed: list[str], fast: list[str]) -> list[str]:
+    """Warn of a transfer that takes much of a fast substrate. Near zero, each flux goes with its derivative."""
+    start, structure, messages = at_start(model), model.structure, []
+    state = jnp.array([0.0 if title in fast else start[title] for title in model.states])
+    for title in (title for title in consumed if any(title in own.net for own in structure.transfers)):
+        direction = jnp.zeros_like(state).at[model.states.index(title)].set(1)
+        slopes = jax.jvp(functools.partial(_fluxes, model, title), (state,), (direction,))[1]
+        uptake, losses = abs(float(sum(slopes[0].values()))), {key: abs(float(own)) for key, own in slopes[1].items()}
+        messages += [
+            f"At the initial values, the transfer '{key}' takes {loss / (uptake + sum(losses.values())):.0%} of the "
+            f"fast {title}. The reduced model gives all of it to the reaction, so keep {title} instead."
+            for key, loss in losses.items()
+            if loss > MOST_LOST * uptake
+        ]
+    return messages
+
+
+def _fluxes(model: Model, title: str, state: jax.Array) -> list[dict[str, jax.Array]]:
+    """Return how fast each reaction, and each transfer, changes a species."""
+    scope = dynamics.evaluate(model, tuple(state), 0.0)
+    return [
+        {own.name: jnp.asarray(scope(own.net[title] * own.rate), state.dtype) for own in lines if title in own.net}
+        for lines in (model.structure.reactions, model.structure.transfers)
+    ]
 
 
 def _slow_transfers(model: Model, fast: list[str], consumed: list[str]) -> dict[str, dict]:

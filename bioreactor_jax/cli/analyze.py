@@ -146,7 +146,8 @@ def run(options: argparse.Namespace) -> None:
         shared.refuse(options, ["--window"], "an analysis without --experiment", "the test of excitation")
     model = shared.chosen_model(options)
     output = Output(options, [options.experiment] * bool(options.experiment), ["reduced.toml"] * bool(options.fast))
-    texts = {"reduced.toml": model_text(analysis.reduce(model, options.fast))} if options.fast else {}
+    with collected_warnings() as of_reduction:
+        texts = {"reduced.toml": model_text(analysis.reduce(model, options.fast))} if options.fast else {}
     small, asked = len(model.states) <= MOST_STATES, bool(options.free or options.sensors)
     # A required part raises its error. Any other is left out, with a note, if the model does not suit it.
     parts: list[tuple[str, str, Callable, bool, bool]] = [
@@ -163,7 +164,7 @@ def run(options: argparse.Namespace) -> None:
     notes = [f"With over {MOST_STATES} states, observability is not tested, and identifiability only with --free."] * (
         not small
     )
-    findings, cautions = {}, untrained_warnings(model)
+    findings, cautions = {}, [*of_reduction, *untrained_warnings(model)]
     for key, title, find, _, required in (part for part in parts if part[3]):
         try:
             with collected_warnings() as told:

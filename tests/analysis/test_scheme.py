@@ -44,7 +44,7 @@ def test_a_balance_that_does_not_close():
 
 
 def test_four_steps_of_digestion_reduce_to_two():
-    full = bj.load_model("digestion_four_steps")
+    full = bj.load_model("digestion_four_steps").set({"S3.initial": 0, "S4.initial": 0})
     reduced, k = bj.analysis.reduce(full, ["S3", "S4", "P1"]), full.values
     a = k["k61"] / k["k63"]
     b = (k["k81"] + a * k["k83"]) / k["k84"]
@@ -58,7 +58,8 @@ def test_four_steps_of_digestion_reduce_to_two():
 
 
 def test_a_fast_substrate_is_used_as_it_arrives():
-    reduced = bj.analysis.reduce(with_product(), "S")
+    with pytest.warns(bj.BioreactorWarning, match="leaves out the initial S of 1,"):
+        reduced = bj.analysis.reduce(with_product(), "S")
     scope = at_start(reduced)
     np.testing.assert_allclose(
         yield_matrix(reduced.structure, scope)[:, 0] * scope(reduced.structure.reactions[0].rate), [0.6, 1.8]
@@ -95,6 +96,12 @@ def test_a_reduction_is_the_limit_of_a_scheme_with_transfers(fast):
 def test_a_reduction_that_would_lose_matter_is_refused(tables, message):
     with pytest.raises(bj.InputError, match=message):
         bj.analysis.reduce(with_product(**tables), "P")
+
+
+def test_a_transfer_that_competes_for_a_fast_substrate_is_warned_of():
+    model = with_product(transfers={"stripping": {"equation": "S ->", "rate": "0.2 * S"}}).set({"S.initial": 0})
+    with pytest.warns(bj.BioreactorWarning, match="'stripping' takes 25% of the fast S"):
+        bj.analysis.reduce(model, "S")
 
 
 def test_the_name_of_a_variable_does_not_make_it_known():
