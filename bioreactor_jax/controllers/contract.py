@@ -240,7 +240,7 @@ def check_estimates(model: Model, view: View) -> None:
     for title in set(view.estimates).difference(model.states, model.structure.sources, model.structure.definitions):
         raise InputError(
             f"the estimate '{title}' is no name of the model, so this controller cannot use it. Write the rate as a "
-            "name times a formula, as in 'mu * X'."
+            "name times a formula, as in 'mu * X', and let the observer estimate that name, without `per`."
         )
 
 

@@ -14,14 +14,14 @@ Draws = dict[str, np.ndarray]
 VAGUE = 2.0
 # Deviates are clipped at this many standard deviations. Otherwise the exponential of Student's t would have no mean.
 FARTHEST = 6.0
-# Below this relative standard error, normal draws hardly ever change the sign of a value.
-SHARP = 0.4
+# So many normal draws are made for each that is wanted, if those beyond the bounds are to be left out.
+SPARE = 16
 
 
 class Gaussian(NamedTuple):
     """The approximate distribution of the fitted values.
 
-    A value that keeps its sign is log-normal. With `straight_in_values`, it is normal if it is well determined.
+    A value that keeps its sign is log-normal. With `straight_in_values`, all are normal, truncated at their bounds.
     """
 
     titles: tuple[str, ...]
@@ -45,10 +45,9 @@ class Gaussian(NamedTuple):
 
     @property
     def logarithmic(self) -> np.ndarray:
-        """Which values are drawn in their logarithm. One that may reach a bound at zero, and lies near it, is not."""
+        """Which values have a logarithm to draw. One that may reach a bound at zero, and lies near it, has not."""
         (low, high), sd, sizes = self.bounds, np.sqrt(np.diag(self.covariance)), np.abs(self.values)
-        keeps_sign = (sizes != 0) & ((low >= 0) | (high <= 0)) & ~((sd > sizes) & np.isfinite(high - low))
-        return keeps_sign & ~(self.straight_in_values & (sd < SHARP * sizes))
+        return (sizes != 0) & ((low >= 0) | (high <= 0)) & ~((sd > sizes) & np.isfinite(high - low))
 
     def shifted(self, shifts: np.ndarray) -> np.ndarray:
         """Convert normal deviations from the fitted values, (draws, values), to values within the bounds."""
@@ -58,11 +57,16 @@ class Gaussian(NamedTuple):
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
         if not self.titles:
             return {}
-        normals = standard_normals(len(self.titles), count, random, fresh)
+        normals = standard_normals(len(self.titles), count * (SPARE if self.straight_in_values else 1), random, fresh)
         sd = np.sqrt(np.diag(self.covariance))
         levels, axes = np.linalg.eigh(self.covariance / np.outer(*[np.where(sd > 0, sd, 1)] * 2))
         shifts = normals @ (axes * np.sqrt(np.maximum(levels, 0))).T[::-1] * sd
-        return dict(zip(self.titles, self.shifted(shifts).T, strict=True))
+        if not self.straight_in_values:
+            return dict(zip(self.titles, self.shifted(shifts).T, strict=True))
+        drawn = self.values + shifts
+        outside = ((drawn < self.bounds[0]) | (drawn > self.bounds[1])).any(1)
+        drawn = np.clip(drawn[np.argsort(outside, kind="stable")[:count]], *self.bounds)
+        return dict(zip(self.titles, drawn.T, strict=True))
 
 
 def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: bool) -> np.ndarray:

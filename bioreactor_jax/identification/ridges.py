@@ -27,22 +27,34 @@ class Ridge(NamedTuple):
 
 def ridge_of(fit: Fit, law: Gaussian) -> Ridge:
     """Compare log-normal and normal draws along the least determined directions. `law` covers the determined values."""
-    sizes = np.where(law.logarithmic, np.abs(law.values), np.inf)
-    if len(law.titles) < 2 or not law.logarithmic.any():
+    bounded = np.isfinite(law.bounds).any(0) & (law.values != 0)
+    if len(law.titles) < 2 or not bounded.any():
         return Ridge()
+    sizes = np.where(bounded, np.abs(law.values), np.inf)
     levels, axes = np.linalg.eigh(law.covariance / np.outer(sizes, sizes))
     levels, axes = levels[-AXES:], axes[:, -AXES:]
     shifts = (law.covariance @ (axes / sizes[:, None]) / np.sqrt(np.where(levels > 0, levels, np.inf))).T
     shifts = DISTANCE * np.vstack([shifts, -shifts])
-    curved, straight = law.shifted(shifts), law._replace(straight_in_values=True).shifted(shifts)
-    if (apart := _squared_lengths(curved - straight, law.covariance).sum() / 2) < 1:
+    curved = law.shifted(shifts)
+    if (apart := _squared_lengths(curved - law.values - shifts, law.covariance).sum() / 2) < 1:
         return Ridge()
     if type(fit) is not Fit or type(fit.problem) is not Problem or fit.problem.random or len(sizes) < len(fit.values):
         return Ridge(False, float(apart))
-    expected = _squared_lengths(shifts, law.covariance).sum()
-    excesses = [float(sum(_rise(fit, values) for values in probes) - expected) / 2 for probes in (curved, straight)]
-    in_values = excesses[1] < excesses[0] - 1
-    return Ridge(in_values, max(excesses[in_values], 0))
+
+    def excess(probes: np.ndarray, shifts: np.ndarray) -> float:
+        rise = sum(_rise(fit, values) for values in probes)
+        return max(float(rise - _squared_lengths(shifts, law.covariance).sum()) / 2, 0)
+
+    inside = _within_bounds(shifts, law)
+    in_logarithms, in_values = excess(curved, shifts), excess(law.values + inside, inside)
+    return Ridge(True, in_values) if in_values < in_logarithms - 1 else Ridge(False, in_logarithms)
+
+
+def _within_bounds(shifts: np.ndarray, law: Gaussian) -> np.ndarray:
+    """Shorten each shift so that it goes at most nine tenths of the way to a bound."""
+    room = np.abs(np.where(shifts < 0, *law.bounds) - law.values)
+    allowed = np.divide(0.9 * room, np.abs(shifts), out=np.ones_like(shifts), where=shifts != 0)
+    return shifts * allowed.min(1, keepdims=True, initial=1)
 
 
 def _squared_lengths(shifts: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -46,8 +46,8 @@ class FitSummary(NamedTuple):
 
     def cautions_for(self, drawn: Sequence[str]) -> list[str]:
         return [
-            "The fitted values are correlated along a curve, which draws from their covariance cannot follow. Bands "
-            "and margins may therefore be too wide. Fix a vague value and fit again, or use a posterior."
+            "The good fits lie along a curve, which draws from the fit's covariance cannot follow. Bands and margins "
+            "may therefore be too wide. Fix a vague value and fit again, or use a posterior."
         ] * (len(drawn) > 1 and self.ridge.excess > MOST_EXCESS)
 
     @property

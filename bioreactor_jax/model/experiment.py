@@ -163,7 +163,7 @@ class Experiment:
 
     def __repr__(self) -> str:
         return (
-            f"Experiment {self.name!r}: {len(self.times)} rows of {', '.join(self.samples) or 'no sensor'}; "
+            f"Experiment {self.name!r}: {len(self.times)} rows of {', '.join(self.samples) or 'times only'}; "
             f"{len(self.schedules)} scheduled input(s); {len(self.events)} event(s)"
         )
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
@@ -43,9 +44,20 @@ def test_draws_keep_what_the_data_fix(formula, function, scale):
     assert not summary.cautions_for(["a", "b"])
 
 
+@pytest.mark.filterwarnings("ignore:Poorly determined")
+@pytest.mark.parametrize("bounds", [{}, {"a": (0, 5), "b": (0, 5)}])
+@pytest.mark.parametrize("vagueness", [0.45, 0.8, 1.5])
+def test_a_sum_is_kept_however_vague_its_terms_are(vagueness, bounds):
+    model = ridge_model("A + b").set({"sensors.one.sd": vagueness})
+    fit = bj.fit(model, bj.Experiment([1.0], {"both": [2.0], "one": [1.0]}), ["a", "b"], bounds=bounds)
+    drawn = FitSummary.of(fit, []).gaussian(["a", "b"]).draws(4096, np.random.default_rng(0))
+    assert np.std(drawn["a"] + drawn["b"]) == pytest.approx(SD, rel=0.05)
+    assert np.std(drawn["a"]) == pytest.approx(stats.truncnorm.std(-1 / vagueness, 1 / vagueness, 1, vagueness), 0.05)
+
+
 def test_a_ridge_that_is_straight_in_neither_is_warned_of():
     plan = {"maximise": "sharp * x - (u - 0.5) ^ 2", "until": 1, "inputs": {"u": {"between": (0, 1)}}, "starts": 1}
-    with pytest.warns(bj.BioreactorWarning, match="correlated along a curve"):
+    with pytest.warns(bj.BioreactorWarning, match="lie along a curve"):
         bj.optimise(fitted("A^3 + b^3"), **plan)
 
 
