@@ -1,5 +1,6 @@
 """Share the starts of a fit among processes, one for each core."""
 
+import atexit
 import multiprocessing
 import os
 from collections.abc import Callable
@@ -24,4 +25,5 @@ def on_all_cores(builder: Callable, points: np.ndarray) -> Callable:
         _build(builder)
         return lambda: list(map(_run, points))
     pool = multiprocessing.get_context("fork").Pool(os.cpu_count(), _build, (builder,))
+    atexit.register(pool.terminate)
     return lambda: pool.map(_run, points, 1)
