@@ -45,6 +45,7 @@ def test_the_orange_trees(varying, bounds):
     own = [fitted.values[f"{varying}[{run.name}]"] - fitted.values[varying] for run in TREES]
     np.testing.assert_allclose(own, [-29.562, 31.728, -37.193, 40.225, -5.197], atol=2e-3)
     assert_exports(fitted, "spread")
+    assert {fitted.unit(name) for name in fitted.values} == {""}
     with pytest.raises(bj.InputError, match="does not take a fit with `varying`"):
         bj.identification.profile(fitted)
 
