@@ -32,3 +32,12 @@ def information_from(jacobian: Array | np.ndarray) -> Information:
     scaled = directions * (determined / xp.where(determined, strengths, 1))[:, None] / norms
     null = directions * ~determined[:, None]
     return Information(scaled.T @ scaled, xp.linalg.norm(null, axis=0) > 1e-4, null / norms)
+
+
+def inverse(matrix: Array | np.ndarray) -> np.ndarray:
+    """Invert a covariance or an information matrix, in any units. A zero or undefined diagonal gives zeros."""
+    sizes, found = np.sqrt(np.diag(matrix)), np.zeros(matrix.shape)
+    known = np.isfinite(sizes) & (sizes > 0)
+    block, scales = np.ix_(known, known), np.outer(sizes[known], sizes[known])
+    found[block] = np.linalg.pinv(np.asarray(matrix)[block] / scales, hermitian=True) / scales
+    return found

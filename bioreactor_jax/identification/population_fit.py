@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bioreactor_jax.identification.information import inverse
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.model.variation import keeps_sign
 from bioreactor_jax.numerics.trees import record
@@ -47,7 +48,7 @@ class PopulationFit(Fit):
     @property
     def information(self) -> np.ndarray:
         """The inverse of the covariance, (names, names), and zero for what is not determined."""
-        return self._inverse_covariance()
+        return inverse(self.covariance)
 
     @property
     def null_directions(self) -> list[Named]:

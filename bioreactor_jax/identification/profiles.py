@@ -66,11 +66,11 @@ def _indices(fit: Fit, names: Iterable[str]) -> np.ndarray:
     return np.array([labels.index(name) for name in names])
 
 
-def _refit(fit: Fit, points: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def refit(fit: Fit, points: np.ndarray, held: ArrayLike, iterations: int = 100) -> tuple[np.ndarray, np.ndarray]:
     """Refit with the `held` coordinates fixed. Return the points and the rise in cost, which is NaN on failure."""
     search = levenberg_marquardt.begin(fit.problem, points, 1e-6)
     search = search._replace(low=np.where(held, points, search.low), high=np.where(held, points, search.high))
-    search = levenberg_marquardt.solve(fit.problem, search._replace(failed=np.isnan(points).any(1)), 100)
+    search = levenberg_marquardt.solve(fit.problem, search._replace(failed=np.isnan(points).any(1)), iterations)
     return search.point, np.where(search.failed, np.nan, -search.misfit.gain_over(fit.misfit) / fit.noise_factor)
 
 
@@ -104,7 +104,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
                 break
             trial = np.clip(points + trend * step[:, None], *unknowns.box())
             trial[lanes, index] = sign * np.minimum(sign * points[lanes, index] + step, sign * limit)
-            found, rise = _refit(
+            found, rise = refit(
                 fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index]
             )
             for lane in np.flatnonzero(going):
@@ -174,7 +174,7 @@ def contour(
     ).T
     grid = np.tile(fit.point, (points**2, 1))
     grid[:, indices] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
-    rise = _refit(fit, grid, np.isin(np.arange(len(fit.point)), indices))[1].reshape(points, points)
+    rise = refit(fit, grid, np.isin(np.arange(len(fit.point)), indices))[1].reshape(points, points)
     return Contour(
         _values_of(fit, indices[0], axes[0]), _values_of(fit, indices[1], axes[1]), rise, _threshold(fit, 2, level)
     )

@@ -150,12 +150,6 @@ class Fit(Result):
         root = self.misfit.root_information / self.problem.unknowns.slopes(self.point)
         return root.T @ root / self.noise_factor
 
-    def _inverse_covariance(self) -> np.ndarray:
-        known, found = np.isfinite(sd := np.array(list(self.sd.values()))) & (sd > 0), np.zeros((len(sd),) * 2)
-        block = np.ix_(known, known)
-        found[block] = np.linalg.pinv(self.correlation[block], hermitian=True) / np.outer(sd[known], sd[known])
-        return found
-
     @property
     def null_directions(self) -> list[Named]:
         """The directions in which the fit does not change, as relative changes of the values. The largest is one."""

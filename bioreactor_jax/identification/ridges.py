@@ -1,17 +1,24 @@
 """Whether draws of correlated values stay on the ridge of good fits."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bioreactor_jax.identification import levenberg_marquardt
 from bioreactor_jax.identification.draws import Gaussian
+from bioreactor_jax.identification.information import inverse
 from bioreactor_jax.identification.problem import Problem
+from bioreactor_jax.identification.profiles import refit
 from bioreactor_jax.identification.result import Fit
+
+# How much the cost rises over its minimum, for each row of values.
+Rise = Callable[[np.ndarray], np.ndarray]
 
 AXES = 2
 # Off a curved ridge, the cost rises with the fourth power of the distance, whose mean is 3 for a standard normal.
 DISTANCE = 3**0.25
+# At this `Ridge.excess`, the draws spread some combination of the values over twice as widely as the data allow.
+MOST_EXCESS = 4.0
 
 
 class Ridge(NamedTuple):
@@ -24,9 +31,16 @@ class Ridge(NamedTuple):
     straight_in_values: bool = False
     excess: float = 0.0
 
+    @property
+    def is_curved(self) -> bool:
+        return self.excess > MOST_EXCESS
 
-def ridge_of(fit: Fit, law: Gaussian) -> Ridge:
-    """Compare log-normal and normal draws along the least determined directions. `law` covers the determined values."""
+
+def ridge_of(law: Gaussian, rise: Rise | None) -> Ridge:
+    """Compare log-normal and normal draws along the least determined directions.
+
+    With no `rise` to judge them by, the excess is how far apart the two kinds of draw lie.
+    """
     bounded = np.isfinite(law.bounds).any(0) & (law.values != 0)
     if len(law.titles) < 2 or not bounded.any():
         return Ridge()
@@ -38,12 +52,11 @@ def ridge_of(fit: Fit, law: Gaussian) -> Ridge:
     curved = law.shifted(shifts)
     if (apart := _squared_lengths(curved - law.values - shifts, law.covariance).sum() / 2) < 1:
         return Ridge()
-    if type(fit) is not Fit or type(fit.problem) is not Problem or fit.problem.random or len(sizes) < len(fit.values):
+    if rise is None:
         return Ridge(False, float(apart))
 
     def excess(probes: np.ndarray, shifts: np.ndarray) -> float:
-        rise = sum(_rise(fit, values) for values in probes)
-        return max(float(rise - _squared_lengths(shifts, law.covariance).sum()) / 2, 0)
+        return max(float(np.sum(rise(probes) - _squared_lengths(shifts, law.covariance))) / 2, 0)
 
     inside = _within_bounds(shifts, law)
     in_logarithms, in_values = excess(curved, shifts), excess(law.values + inside, inside)
@@ -58,13 +71,17 @@ def _within_bounds(shifts: np.ndarray, law: Gaussian) -> np.ndarray:
 
 
 def _squared_lengths(shifts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    sd = np.sqrt(np.diag(covariance))
-    sd = np.where(sd > 0, sd, 1)
-    return np.sum(shifts / sd @ np.linalg.pinv(covariance / np.outer(sd, sd), hermitian=True) * shifts / sd, 1)
+    return np.sum(shifts @ inverse(covariance) * shifts, 1)
 
 
-def _rise(fit: Fit, values: np.ndarray) -> float:
-    """Return the rise in cost at `values`. It uses one step of an immobile search, which is already compiled."""
-    search = levenberg_marquardt.begin(fit.problem, np.asarray(fit.problem.unknowns.point(values))[None])
-    search = levenberg_marquardt.solve(fit.problem, search._replace(low=search.point, high=search.point), 1)
-    return np.inf if search.failed[0] else float(-search.misfit.gain_over(fit.misfit)[0] / fit.noise_factor)
+def rise_of(fit: Fit) -> Rise | None:
+    """Return the rise of a fit's own cost, or None if that is random or has more unknowns than the fit's values."""
+    if type(fit) is not Fit or type(fit.problem) is not Problem or fit.problem.random:
+        return None
+
+    def rise(probes: np.ndarray) -> np.ndarray:
+        # A search from one point is already compiled.
+        rises = [refit(fit, np.asarray(point)[None], True, 1)[1][0] for point in fit.problem.unknowns.point(probes)]
+        return np.where(np.isnan(rises), np.inf, rises)
+
+    return rise

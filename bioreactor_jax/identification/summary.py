@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.identification.ridges import Ridge, ridge_of
+from bioreactor_jax.identification.ridges import Ridge, ridge_of, rise_of
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import entry_of
 from bioreactor_jax.results.base import Trajectories
 from bioreactor_jax.results.courses import courses_along
 
 Ranges = dict[str, tuple[float, float]]
-# At this `Ridge.excess`, the draws spread some combination of the values over twice as widely as the data allow.
-MOST_EXCESS = 4.0
+# Finding a ridge takes several solves, and a prediction of each run asks for it.
+_RIDGES: WeakKeyDictionary[Fit, Ridge] = WeakKeyDictionary()
 
 
 class FitSummary(NamedTuple):
@@ -36,8 +37,11 @@ class FitSummary(NamedTuple):
         bounds, spreads = {label: tuple(own) for label, own in fit.bounds.items()}, getattr(fit, "spread", {})
         spreads = {title: (float(own), float(fit.spread_sd[title])) for title, own in spreads.items()}  # type: ignore[attr-defined]
         summary = cls(values, np.asarray(fit.covariance), bounds, ranges, spreads, len(fit.experiments))
-        vague = summary.gaussian(list(values)).vague
-        return summary._replace(ridge=ridge_of(fit, summary.gaussian([own for own in values if own not in vague])))
+        if fit not in _RIDGES:
+            vague = summary.gaussian(list(values)).vague
+            determined = summary.gaussian([label for label in values if label not in vague])
+            _RIDGES[fit] = ridge_of(determined, None if vague else rise_of(fit))
+        return summary._replace(ridge=_RIDGES[fit])
 
     def gaussian(self, labels: Sequence[str]) -> Gaussian:
         values, bounds = np.array([self.values[label] for label in labels]), [self.bounds[label] for label in labels]
@@ -48,7 +52,7 @@ class FitSummary(NamedTuple):
         return [
             "The good fits lie along a curve, which draws from the fit's covariance cannot follow. Bands and margins "
             "may therefore be too wide. Fix a vague value and fit again, or use a posterior."
-        ] * (len(drawn) > 1 and self.ridge.excess > MOST_EXCESS)
+        ] * (len(drawn) > 1 and self.ridge.is_curved)
 
     @property
     def freedom(self) -> dict[str, float]:
