@@ -110,6 +110,7 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     content, lines = fit_content(result) | _errors_content(errors), [repr(result)]
     summary = FitSummary.of(result, [own.states for own in curves])
     content |= {"bounds": result.bounds, "ranges": summary.ranges, "ridge": summary.ridge._asdict()}
+    content |= {"information": result.information, "noise_factor": result.noise_factor}
     if isinstance(result, NetworkFit):
         laws = laws_along(result.model, curves)
         content["training"] = result.stages._asdict() | {"effective_size": result.effective_size}

@@ -4,13 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bioreactor_jax.cli import options as shared
-from bioreactor_jax.cli.design import WRITTEN, check_sheet_is_empty, with_changes
 from bioreactor_jax.cli.output import Output
+from bioreactor_jax.cli.plans import WRITTEN, check_sheet_is_empty, with_changes, without_forced
 from bioreactor_jax.cli.simulate import check_stepper_flags
-from bioreactor_jax.errors import InputError, checked_table, located
+from bioreactor_jax.errors import InputError, checked_table
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.io.experiment_writer import experiment_texts
 from bioreactor_jax.io.fit_file import load_fit_summary, result_file
@@ -54,19 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(options: argparse.Namespace, model: Model) -> tuple[FitSummary | None, list[str]]:
-    """Return the summary of --fit, without the values that --set has fixed, and notes about it."""
     if options.fit is None:
         return None, []
-    summary, forced = load_fit_summary(options.fit), set(map(model.resolve, shared.settings(options)))
-    summary = summary.only([label for label in summary.values if label.partition("[")[0] not in forced])
-    with located("--fit"):
-        own = {label: model[label] for label in summary.values if "[" not in label}
-    other = [
-        label
-        for label, value in own.items()
-        if isinstance(value, str) or not np.allclose(value, summary.values[label], 1e-9, 0)
-    ]
-    notes = [f"The fit's values replace the model's for {', '.join(other)}."] * bool(other)
+    summary, notes = without_forced(load_fit_summary(options.fit), model, options)
     return summary, notes + [
         "That fit did not record the range of its data, so the plan is not checked against it."
     ] * (not summary.ranges)

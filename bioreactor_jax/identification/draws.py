@@ -54,6 +54,11 @@ class Gaussian(NamedTuple):
         factors = np.exp(shifts / np.where(self.logarithmic, self.values, np.inf))
         return np.clip(np.where(self.logarithmic, self.values * factors, self.values + shifts), *self.bounds)
 
+    def shifts_to(self, values: np.ndarray) -> np.ndarray:
+        """Return the deviations that `shifted` converts to these values."""
+        ratios = np.divide(values, self.values, out=np.ones_like(values), where=self.logarithmic)
+        return np.where(self.logarithmic, self.values * np.log(ratios), values - self.values)
+
     def draws(self, count: int, random: np.random.Generator, fresh: bool = False) -> Draws:
         if not self.titles:
             return {}

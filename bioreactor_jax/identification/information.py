@@ -1,5 +1,6 @@
 """What a weighted Jacobian says about the uncertainty of the unknowns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,3 +42,13 @@ def inverse(matrix: Array | np.ndarray) -> np.ndarray:
     block, scales = np.ix_(known, known), np.outer(sizes[known], sizes[known])
     found[block] = np.linalg.pinv(np.asarray(matrix)[block] / scales, hermitian=True) / scales
     return found
+
+
+def information_about(wanted: Sequence[str], labels: Sequence[str], information: np.ndarray) -> np.ndarray:
+    """Return what a matrix over `labels` says of the `wanted` names, while its other values are unknown too."""
+    others = ~np.isin(labels, wanted)
+    known = information - information[:, others] @ inverse(information[np.ix_(others, others)]) @ information[others]
+    placing = np.array([[title == label for label in labels] for title in wanted], float)
+    # Where the others explain a value wholly, the difference is only rounding.
+    placing = placing.reshape(len(wanted), len(labels)) * (np.diag(known) > 1e-12 * np.diag(information))
+    return placing @ known @ placing.T

@@ -104,9 +104,7 @@ def profile(fit: Fit, names: Iterable[str] | None = None, *, level: float = LEVE
                 break
             trial = np.clip(points + trend * step[:, None], *unknowns.box())
             trial[lanes, index] = sign * np.minimum(sign * points[lanes, index] + step, sign * limit)
-            found, rise = refit(
-                fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index]
-            )
+            found, rise = refit(fit, np.where(going[:, None], trial, np.nan), np.eye(len(fit.point), dtype=bool)[index])
             for lane in np.flatnonzero(going):
                 climb = np.sqrt(max(rise[lane], 0)) - np.sqrt(max(walks[lane][-1][1], 0))
                 if not climb < 0.9:  # Too coarse to interpolate, or not solvable.

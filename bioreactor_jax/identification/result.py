@@ -148,7 +148,8 @@ class Fit(Result):
     def information(self) -> np.ndarray:
         """The Fisher information, (names, names), with that of any priors that were used."""
         root = self.misfit.root_information / self.problem.unknowns.slopes(self.point)
-        return root.T @ root / self.noise_factor
+        with np.errstate(divide="ignore", invalid="ignore"):  # A perfect fit has no noise left.
+            return root.T @ root / self.noise_factor
 
     @property
     def null_directions(self) -> list[Named]:

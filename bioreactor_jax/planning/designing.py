@@ -22,14 +22,14 @@ from bioreactor_jax.model.timeline import build_timeline
 from bioreactor_jax.numerics.random import Key, Purpose, host_generator
 from bioreactor_jax.numerics.trees import as_real, record, static, take
 from bioreactor_jax.planning import criteria
-from bioreactor_jax.planning.earlier import known_from_fit, plausible_values
+from bioreactor_jax.planning.earlier import Earlier, Evidence
 from bioreactor_jax.planning.fragility import fragility
 from bioreactor_jax.planning.limits import Limits
 from bioreactor_jax.planning.plan import Plan, Point
 from bioreactor_jax.planning.replay import Replay, breaches, tightened
 from bioreactor_jax.planning.result import Design
 from bioreactor_jax.planning.search import CANDIDATES_PER_START, Accuracy, Trial, improved, screened
-from bioreactor_jax.planning.sensitivity import Sensing, free_titles, information, sense, values_and_scales
+from bioreactor_jax.planning.sensitivity import Sensing, free_titles, sense, taken_as_exact, values_and_scales
 from bioreactor_jax.planning.starts import scattered
 from bioreactor_jax.progress import progress_bar
 from bioreactor_jax.results.base import by_name
@@ -99,7 +99,7 @@ def design(
     spacing: float | None = None,
     constraints: Iterable[str] = (),
     criterion: str = "D",
-    earlier: Experiment | Sequence[Experiment] = (),
+    earlier: Experiment | Sequence[Experiment] | Evidence = (),
     draws: int | None = None,
     starts: int = 8,
     key: Key | None = None,
@@ -130,31 +130,29 @@ def design(
     criterion
         "D", "A", "modified A", "E", "modified E" or "variance:NAME", all for relative errors. See `planning.criterion`.
     earlier
-        Experiments whose information this one adds to.
+        Experiments whose information this one adds to. One that sets a free name has a value of its own for it.
     draws
         Average the logarithm of the criterion over this many values from the earlier uncertainty, and keep the
         constraints for all of them.
     starts, key
         How many searches to run, and the key or seed that scatters them.
     """
-    fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
-    titles = free_titles(model, free or ([title for title in fit.values if title in model.values] if fit else ()))
+    fit, runs = (earlier, ()) if isinstance(earlier, Evidence) else (None, earlier)
+    fit, model = (Evidence.of(model), model.model) if isinstance(model, Fit) else (fit, model)
+    titles = free_titles(
+        model, free or [title for title in (fit.summary.values if fit else ()) if title in model.values]
+    )
     plan, sensors = Plan.of(times, inputs, events, set, until), chosen_sensors(model.structure, sensors)
     criterion, applied = criteria.checked_criterion(criterion, titles), _checked_model(model, plan, sensors, titles)
     limits = Limits.of(applied, plan, constraints, final_constraints)
     values, scales = values_and_scales(applied, titles)
-    runs = [earlier] if isinstance(earlier, Experiment) else earlier
-    noise_factor = fit.noise_factor if fit else 1.0
+    known = Earlier(model, titles, fit, [runs] if isinstance(runs, Experiment) else list(runs))
+    noise_factor, random = known.noise_factor, host_generator(Purpose.DESIGN, key)
     with collected_warnings() as cautions:
-        before = sum((information(model, run, titles) / noise_factor for run in runs), known_from_fit(fit, titles))
-    before = before * np.outer(scales, scales)
-    random = host_generator(Purpose.DESIGN, key)
-    drawn = np.vstack(
-        [
-            values,
-            *([] if draws is None else plausible_values(model, titles, before, checked_count("draws", draws), random)),
-        ]
-    )
+        before = known.information()
+        plausible = () if draws is None else known.plausible_values(before, checked_count("draws", draws), random)
+    cautions = list(dict.fromkeys([*cautions, *taken_as_exact(applied)]))
+    before, drawn = before * np.outer(scales, scales), np.vstack([values, *plausible])
     task = Sensing(
         choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.formulas(model)
     )

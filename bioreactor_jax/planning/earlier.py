@@ -1,34 +1,104 @@
 """What is known before the new experiment."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from bioreactor_jax.errors import InputError
+from bioreactor_jax.errors import InputError, warn_of
+from bioreactor_jax.identification.draws import Gaussian
+from bioreactor_jax.identification.information import information_about, inverse
 from bioreactor_jax.identification.result import Fit
+from bioreactor_jax.identification.ridges import Ridge, ridge_of
+from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.model.bounds import value_bounds
+from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning import criteria
-from bioreactor_jax.planning.sensitivity import values_and_scales
+from bioreactor_jax.planning.sensitivity import cost_of_errors, information, values_and_scales
+
+CURVED = (
+    "The values that fit the earlier data lie along a curve, which the draws may not follow. The design may "
+    "therefore be more cautious than it need be. Free fewer values."
+)
 
 
-def known_from_fit(fit: Fit | None, titles: tuple[str, ...]) -> np.ndarray:
-    """Return a fit's information matrix for these names, with its other values marginalised out."""
-    if fit is None:
-        return np.zeros((len(titles),) * 2)
-    sizes = np.sqrt(np.diag(fit.information))
-    sizes = np.where(sizes == 0, 1, sizes)
-    known, others = fit.information / np.outer(sizes, sizes), ~np.isin(list(fit.values), titles)
-    known = known - known[:, others] @ np.linalg.pinv(known[np.ix_(others, others)]) @ known[others]
-    placing = np.array([[title == label for label in fit.values] for title in titles]) * sizes
-    return placing @ known @ placing.T
+class Evidence(NamedTuple):
+    """What a fit tells a design. Unlike a covariance, the information holds what is known of undetermined values."""
+
+    summary: FitSummary
+    information: np.ndarray
+    noise_factor: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Evidence":
+        return cls(FitSummary.of(fit, []), np.asarray(fit.information), fit.noise_factor)
+
+    def about(self, titles: Sequence[str]) -> np.ndarray:
+        return information_about(titles, list(self.summary.values), self.information)
 
 
-def plausible_values(
-    model: Model, titles: tuple[str, ...], before: np.ndarray, count: int, random: np.random.Generator
-) -> np.ndarray:
-    """Draw values that are log-normal about the model's, in antithetic pairs, and clipped to their bounds."""
-    if vague := [title for title, variance in zip(titles, criteria.variances(before), strict=True) if not variance < 4]:
-        raise InputError(f"`draws` needs a fit or earlier experiments that know {', '.join(vague)} at least roughly.")
-    shifts = random.multivariate_normal(np.zeros(len(titles)), np.linalg.inv(before), -(-count // 2), method="eigh")
-    shifts, values = np.vstack([shifts, -shifts])[:count], values_and_scales(model, titles)[0]
-    entries = model.structure.declaration["parameters"]
-    ends = np.array([entries.get(title, {}).get("bounds", (-np.inf, np.inf)) for title in titles]).T
-    return np.clip(np.where(values == 0, shifts, values * np.exp(shifts * np.sign(values))), *ends)
+class Earlier(NamedTuple):
+    """A fit and other runs, as knowledge of the `titles`."""
+
+    model: Model
+    titles: tuple[str, ...]
+    fit: Evidence | None
+    runs: Sequence[Experiment]
+
+    @property
+    def noise_factor(self) -> float:
+        return self.fit.noise_factor if self.fit else 1.0
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """The names that no run sets itself. As in a fit, any other has a value of its own in each run."""
+        apart = {self.model.resolve(name) for run in self.runs for name in run.numbers}
+        return tuple(title for title in self.titles if title not in apart)
+
+    def information(self) -> np.ndarray:
+        total = self.fit.about(self.titles) if self.fit else np.zeros((len(self.titles),) * 2)
+        for run in self.runs:
+            labels = [title if title in self.shared else f"{title}[{run.name}]" for title in self.titles]
+            total += (
+                information_about(self.titles, labels, information(self.model, run, self.titles)) / self.noise_factor
+            )
+        return total
+
+    def plausible_values(self, known: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+        """Draw the values, (count, titles), as the information `known` allows. A run's own are not drawn."""
+        law = self._law(information_about(self.shared, self.titles, known))
+        if vague := law.vague:
+            raise InputError(
+                f"`draws` needs a fit or earlier experiments that know {', '.join(vague)} at least roughly."
+            )
+        ridge = ridge_of(law, (lambda probes: self._rise(law, probes)) if self.shared == self.titles else None)
+        if ridge.is_curved or (self._fitted_ridge.is_curved and len(law.titles) > 1):
+            warn_of([CURVED])
+        drawn = law._replace(straight_in_values=ridge.straight_in_values).draws(count, random)
+        return np.transpose([drawn.get(title, np.full(count, self.model.values[title])) for title in self.titles])
+
+    @property
+    def _fitted_ridge(self) -> Ridge:
+        return self.fit.summary.ridge if self.fit else Ridge()
+
+    def _law(self, known: np.ndarray) -> Gaussian:
+        titles, covariance = self.shared, inverse(known)
+        if not titles:
+            raise InputError(
+                "`draws` has nothing to draw, since the earlier experiments set every free name themselves."
+            )
+        np.fill_diagonal(covariance, criteria.variances(known))
+        values, given = values_and_scales(self.model, titles)[0], self.fit.summary.bounds if self.fit else {}
+        bounds = [given.get(title) or value_bounds(self.model, title, self.model.values[title], {}) for title in titles]
+        return Gaussian(titles, np.asarray(values), covariance, np.array(bounds, float).T)
+
+    def _rise(self, law: Gaussian, probes: np.ndarray) -> np.ndarray:
+        """Return the rise in cost at each row of values. The fit's is quadratic where its own ridge is straight."""
+        total = np.zeros(len(probes))
+        for run in self.runs:
+            total += cost_of_errors(self.model, run, self.titles, probes) / self.noise_factor
+        if self.fit is None:
+            return total
+        shifts = probes - law.values if self._fitted_ridge.straight_in_values else law.shifts_to(probes)
+        return total + np.sum(shifts @ self.fit.about(self.titles) * shifts, 1)

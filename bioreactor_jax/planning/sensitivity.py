@@ -14,8 +14,10 @@ from bioreactor_jax.model.checks import check_single
 from bioreactor_jax.model.dynamics import State
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression
+from bioreactor_jax.model.members import uncertain_networks
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.timeline import Knot, apply_event, build_timeline
+from bioreactor_jax.model.variation import ignored_spreads
 from bioreactor_jax.numerics.compiler import outermost_jit
 from bioreactor_jax.numerics.derivatives import along_directions, in_best_mode
 from bioreactor_jax.numerics.random import Stream
@@ -106,9 +108,7 @@ def information(model: Model, experiment: Experiment, free: str | Iterable[str],
     times. With `relative` it is for relative changes, that is for the logarithms. It is differentiable in the
     experiment's times and numbers.
     """
-    if not experiment.measured:
-        planned = experiment.samples or chosen_sensors(model.structure, None)
-        experiment = experiment.replace(samples=dict.fromkeys(planned, np.ones(len(experiment.times))))
+    experiment = _with_readings(model, experiment)
     model = experiment.applied_to(model)
     titles = free_titles(model, free)
     sensors.check_noise_levels(model, experiment.measured)
@@ -118,6 +118,38 @@ def information(model: Model, experiment: Experiment, free: str | Iterable[str],
     if not is_traced(sensed):
         if reason := causes(sensed.health.status, model):
             raise NumericalError(f"the experiment '{experiment.name}' cannot be simulated: {reason}.")
-        warn_of(step_warnings(sensed.health, f"the experiment '{experiment.name}'"))
+        warn_of([*step_warnings(sensed.health, f"the experiment '{experiment.name}'"), *taken_as_exact(model)])
     total = sensed.information[0].sum(0)
     return total if relative else total / scales / scales[:, None]
+
+
+def _with_readings(model: Model, experiment: Experiment) -> Experiment:
+    if experiment.measured:
+        return experiment
+    planned = experiment.samples or chosen_sensors(model.structure, None)
+    return experiment.replace(samples=dict.fromkeys(planned, np.ones(len(experiment.times))))
+
+
+def taken_as_exact(model: Model) -> list[str]:
+    """Return a warning for each uncertainty that the model declares, and the Fisher information leaves out."""
+    return ignored_spreads([model], "the information ignores, so standard errors may be too small") + [
+        f"The information takes the network '{title}' as exact, so standard errors may be too small."
+        for title in uncertain_networks(model)
+    ]
+
+
+def cost_of_errors(model: Model, experiment: Experiment, titles: tuple[str, ...], probes: np.ndarray) -> np.ndarray:
+    """Return the chi2 of each row of values, against readings that are exactly as the model predicts."""
+    experiment = _with_readings(model, experiment)
+    model = experiment.applied_to(model)
+    values, scales = values_and_scales(model, titles)
+    task = Sensing(choose_stepper("ode").suited_to(model), np.vstack([values, probes]), scales, titles)
+    readings, (weights, _, health) = on_host(_predicted(task, model, build_timeline(model, experiment).knots))
+    errors = np.where(weights[:, :1] > 0, readings[:, 1:] - readings[:, :1], 0)
+    costs = np.sum(weights[:, :1] * errors**2, (0, 2))
+    return np.where(np.isfinite(costs) & (health.status[1:] == 0), costs, np.inf)
+
+
+@outermost_jit
+def _predicted(task: Sensing, model: Model, knots: Knot) -> tuple:
+    return walk(task, model.bind(dict(zip(task.titles, task.values.T, strict=True))), knots)

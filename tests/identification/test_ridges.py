@@ -8,11 +8,13 @@ from scipy import stats
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
-from bioreactor_jax.identification import levenberg_marquardt
+from bioreactor_jax.identification import levenberg_marquardt, ridges
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.io.fit_file import load_fit_summary
+from bioreactor_jax.planning.earlier import Earlier, Evidence
 
 SD = 0.002
+KNOWN = [("A + b", lambda a, b: a + b), ("2 * A * b", lambda a, b: 2 * a * b)]
 
 
 def ridge_model(sharp, scale=1.0):
@@ -32,16 +34,29 @@ def fitted(sharp, scale=1.0):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-6])
-@pytest.mark.parametrize(
-    ("formula", "function"),
-    [("A + b", lambda a, b: a + b), ("2 * A * b", lambda a, b: 2 * a * b)],
-    ids=["sum", "product"],
-)
+@pytest.mark.parametrize(("formula", "function"), KNOWN, ids=["sum", "product"])
 def test_draws_keep_what_the_data_fix(formula, function, scale):
     summary = FitSummary.of(fitted(formula, scale), [])
     drawn = summary.gaussian(["a", "b"]).draws(4096, np.random.default_rng(0))
     assert np.std(function(drawn["a"] / scale, drawn["b"])) == pytest.approx(SD, rel=0.05)
     assert not summary.cautions_for(["a", "b"])
+
+
+@pytest.mark.parametrize("source", ["fit", "runs", "both"])
+@pytest.mark.parametrize(("formula", "function"), KNOWN, ids=["sum", "product"])
+def test_the_draws_of_a_design_keep_it_too(formula, function, source):
+    fit = fitted(formula, 1e-6)
+    evidence, runs = None if source == "runs" else Evidence.of(fit), () if source == "fit" else fit.experiments
+    earlier = Earlier(fit.model, ("a", "b"), evidence, runs)
+    first, second = earlier.plausible_values(earlier.information(), 4096, np.random.default_rng(0)).T
+    assert np.std(function(first / 1e-6, second)) == pytest.approx(SD / (1 + (source == "both")) ** 0.5, rel=0.05)
+
+
+def test_a_ridge_is_found_once_for_a_fit(monkeypatch):
+    fit = fitted("A + b")
+    first = FitSummary.of(fit, []).ridge
+    monkeypatch.setattr(ridges, "refit", lambda *_: pytest.fail("The model was solved again."))
+    assert FitSummary.of(fit, []).ridge == first == (True, pytest.approx(0, abs=1e-3))
 
 
 @pytest.mark.filterwarnings("ignore:Poorly determined")
@@ -58,7 +73,10 @@ def test_a_sum_is_kept_however_vague_its_terms_are(vagueness, bounds):
 def test_a_ridge_that_is_straight_in_neither_is_warned_of():
     plan = {"maximise": "sharp * x - (u - 0.5) ^ 2", "until": 1, "inputs": {"u": {"between": (0, 1)}}, "starts": 1}
     with pytest.warns(bj.BioreactorWarning, match="lie along a curve"):
-        bj.optimise(fitted("A^3 + b^3"), **plan)
+        bj.optimise(fit := fitted("A^3 + b^3"), **plan)
+    for earlier in (Earlier(fit.model, ("a", "b"), *own) for own in [(Evidence.of(fit), ()), (None, fit.experiments)]):
+        with pytest.warns(bj.BioreactorWarning, match="lie along a curve"):
+            earlier.plausible_values(earlier.information(), 4, np.random.default_rng(0))
 
 
 def test_the_result_file_keeps_the_kind_of_draws(tmp_path):

@@ -176,3 +176,49 @@ def test_earlier_runs_have_the_noise_of_a_rescaled_fit():
     fitted = bj.fit(model, bj.Experiment([1, 1], {"y": [2, 4]}), "a", rescale=True)  # The variance is 2.
     found = bj.design(fitted, times=[1], earlier=bj.Experiment([2]))
     np.testing.assert_allclose([found.sd_before["a"], found.sd_after["a"]], np.sqrt([2 / (2 + 4), 2 / (2 + 4 + 1)]))
+
+
+def line(**slope):
+    return bj.Model(
+        species={"y": 1}, parameters={"a": {"value": 3} | slope}, derivatives={"y": "a"}, sensors={"y": {"sd": 0.1}}
+    )
+
+
+def test_an_earlier_run_that_sets_a_free_name_says_nothing_of_the_new_runs():
+    earlier = bj.Experiment([0, 1, 2], set={"y.initial": 5})
+    found = bj.design(line(), ["a", "y.initial"], times=[1, 4], earlier=earlier, draws=4)
+    slopes = np.array([[0, 0, 1], [1, 0, 1], [2, 0, 1], [1, 1, 0], [4, 1, 0]]) / 0.1  # a, the new start, the old one
+    np.testing.assert_allclose(list(found.sd_after.values()), np.diag(np.linalg.inv(slopes.T @ slopes))[:2] ** 0.5)
+    assert found.sd_before == {"a": pytest.approx(0.1 / 2**0.5), "y.initial": np.inf}
+
+
+def test_a_spread_that_the_information_ignores_is_named():
+    with pytest.warns(bj.BioreactorWarning, match="gives a a spread between runs") as issued:
+        bj.design(line(spread=0.1), "a", times=[1, 4], earlier=bj.Experiment([1, 2]))
+    assert len(issued) == 1
+    with pytest.warns(bj.BioreactorWarning, match="gives a a spread between runs"):
+        information(line(spread=0.1), bj.Experiment([1, 2]), "a")
+
+
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_the_command_carries_over_a_rescaled_fit_that_knows_only_a_sum(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    bj.save_model(line(), "model.toml")
+    (tmp_path / "run.csv").write_text("time,y\n1,4\n1,5\n1,6\n")  # The variance is 2, with one degree of freedom.
+    (tmp_path / "plan.toml").write_text("times = [3]\n")
+    assert (
+        main(["fit", "model.toml", "run.csv", "--free", "a,y.initial", "--rescale", "--out", "fit", "--no-report"]) == 0
+    )
+    words = ["design", "model.toml", "plan.toml", "--no-report", "--out", "next"]
+    assert main([*words, "--fit", "fit"]) == 0
+    assert "The fit's values replace the model's" in capsys.readouterr().err
+    rows = json.loads((tmp_path / "next/result.json").read_text())["parameters"]
+    slopes = np.array([[1, 1]] * 3 + [[3, 1]]) / 2**0.5
+    np.testing.assert_allclose([row["sd"] for row in rows.values()], np.diag(np.linalg.inv(slopes.T @ slopes)) ** 0.5)
+    assert rows["a"]["value"] + rows["y.initial"]["value"] == pytest.approx(5) and rows["a"]["sd_before"] is None
+
+    assert main(words) == 2 and "with --free, or give a --fit" in capsys.readouterr().err
+    content = json.loads((stored := tmp_path / "fit/result.json").read_text())
+    del content["information"]
+    stored.write_text(json.dumps(content))
+    assert main([*words, "--fit", "fit"]) == 2 and "give its data as --earlier" in capsys.readouterr().err
