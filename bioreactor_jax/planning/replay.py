@@ -1,7 +1,7 @@
 """Simulate a finished plan again, far more finely than the search did."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -56,8 +56,13 @@ class Replay(NamedTuple):
         times = np.concatenate([np.linspace(0, end, points + 1), run.times, *sudden_moments(run, end, run.schedules)])
         return np.sort(np.clip(times, 0, end))
 
-    def __call__(self, run: Experiment, times: np.ndarray, values: Table = None, **more: Any) -> Replayed:
-        """Simulate the run, without issuing its warnings. `values` holds arrays with a number for each path."""
+    def __call__(
+        self, run: Experiment, times: np.ndarray, values: Table = None, levels: Sequence[float] = (), **more: Any
+    ) -> Replayed:
+        """Simulate the run, without issuing its warnings. `values` holds arrays with a number for each path.
+
+        The bands at `levels` are found in NumPy, so that one compiled program serves with and without them.
+        """
         applied = run.applied_to(self.model).set(values)
         limits, lasting, fall = self.limits, self.limits.throughout, _ROUGH_FALL if "paths" in more else _FINE_FALL
         noting, notes = noting_lows(applied, [limits.margins[index] for index in lasting], limits.sizes[lasting], fall)
@@ -81,7 +86,7 @@ class Replay(NamedTuple):
         def own(named: Named) -> Named:
             return Named((name, named[name]) for name in applied.structure.quantities)
 
-        bands = Named((level, own(band)) for level, band in result.quantiles.items())
+        bands = _bands(own(result.paths), result.mean, levels)
         parts = {"mean": own(result.mean), "sd": own(result.sd), "quantiles": bands, "paths": None}
         parts["final"] = Named((title, result.final[title]) for title in applied.states)
         shown = dataclasses.replace(
@@ -102,6 +107,16 @@ class Replay(NamedTuple):
         )
         times = np.sort(np.r_[times, np.clip(np.r_[around.ravel(), (rough.lows + np.r_[0, offsets]).ravel()], 0, end)])
         return Course(times, self(run, times).margins[:, 0])
+
+
+def _bands(paths: Named, means: Named, levels: Sequence[float]) -> Named:
+    """Return the quantiles among the paths that have not failed. Like the mean, they are NaN if any is undefined."""
+    bands = Named((level, Named()) for level in levels)
+    for name, values in paths.items() if levels else ():
+        defined = np.where(np.isnan(means[name]), 0, values)
+        for level, band in zip(levels, np.nanquantile(defined, levels, 0, method="inverted_cdf"), strict=True):
+            bands[level][name] = np.where(np.isnan(means[name]), np.nan, band)
+    return bands
 
 
 def _roughness(margins: np.ndarray, times: np.ndarray) -> np.ndarray:

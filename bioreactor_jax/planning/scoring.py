@@ -41,8 +41,8 @@ def compared(
             found[name] = replay(run, replay.grid(run, end))
         else:
             own = {title: drawn for title, drawn in values.items() if title not in fixed}
-            settings = {"paths": count, "key": key + number * hedging.noisy, "quantiles": BANDS, **hedging.settings}
-            found[name] = replay(run, replay.grid(run, end), own, **settings)
+            settings = {"paths": count, "key": key + number * hedging.noisy, **hedging.settings}
+            found[name] = replay(run, replay.grid(run, end), own, BANDS if name == first else (), **settings)
         cautions += [
             f"Under the {name} plan: {message}" for message in found[name].prediction.warnings if name == "present"
         ]
