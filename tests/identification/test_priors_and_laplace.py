@@ -1,3 +1,6 @@
+import importlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,6 +60,23 @@ def test_the_mode_under_each_law(prior, density):
     best = optimize.minimize_scalar(cost, bounds=(0.3, 0.7), options={"xatol": 1e-11})
     assert fitted.values["k"] == pytest.approx(best.x, rel=1e-6)
     assert fitted.log_prior == pytest.approx(density(fitted.values["k"]))
+
+
+def test_the_gradient_that_nuts_follows_counts_a_prior_once(monkeypatch):
+    """A wrong gradient would leave the draws right, and only make the chains slow."""
+    targets = []
+
+    def keep(target, stream, chains, warmup, draws):
+        targets.append(target)
+        raise StopIteration
+
+    monkeypatch.setattr(importlib.import_module("bioreactor_jax.identification.posterior"), "_sample", keep)
+    fitted = bj.fit(line(law="normal", mean=0.4, sd=0.02).set({"X.initial": 2}), RUN, "k", priors=True)
+    with pytest.raises(StopIteration):
+        bj.identification.posterior(fitted, key=0)
+    density = jax.jit(jax.value_and_grad(targets[0].log_density))
+    (below, _), (_, slope), (above, _) = (density(jnp.array([1 + step])) for step in (-1e-3, 0.0, 1e-3))
+    np.testing.assert_allclose(slope, (above - below) / 2e-3, rtol=1e-5)
 
 
 def test_laplace_noise_gives_the_least_absolute_deviations():

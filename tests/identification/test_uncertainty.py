@@ -58,6 +58,16 @@ def test_a_flat_profile_is_open_and_its_direction_named():
     )
 
 
+def test_a_profile_that_cannot_be_followed_is_not_called_open_in_silence():
+    """The data would allow a far larger value, but the model is undefined beyond 1.5."""
+    sensors = {"y": {"measures": "y * sqrt(1.5 - c) / sqrt(1.5 - c) * c", "sd": 0.4}}
+    model = bj.Model(variables={"y": 1}, parameters={"c": 1}, sensors=sensors)
+    fitted = bj.fit(model, bj.Experiment([1], {"y": [1.2]}), "c")
+    with pytest.warns(bj.BioreactorWarning, match=r"profile of c could not be followed beyond 1\.(5|49)"):
+        found = identification.profile(fitted)["c"]
+    assert found.open == (False, True) and found.interval[0] == pytest.approx(1.2 - 1.96 * 0.4, abs=0.01)
+
+
 def test_a_profile_that_finds_a_better_fit_says_so():
     with pytest.warns(bj.BioreactorWarning):
         unfinished = bj.fit(DECAY.set({"k": 2.5}), RUN, FREE, iterations=1)
