@@ -1,3 +1,4 @@
+import argparse
 import json
 import os
 import re
@@ -10,6 +11,7 @@ import pytest
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import demo, main
+from bioreactor_jax.cli.output import Output, notes_of
 from tests.models import drain, monod
 
 HOSTILE = '<script src="http://example.invalid/x"></script> $\\frac{$'
@@ -204,11 +206,17 @@ def test_a_small_demo(monkeypatch):
     assert list(result["parameters"]) == list(demo.FREE)
 
 
-def test_a_predictive_loop_and_a_moving_horizon():
-    loop = "control model.toml --controller predictive --input D --until 20 --every 1 --exact-sensors --horizon 5"
-    result, states = run(f"{loop} --set X.initial=4 --set S.initial=2 --output S --setpoint 1 --estimator mhe")
+PREDICTIVE = "control model.toml --controller predictive --input D --until 20 --every 1 --exact-sensors --horizon 5"
+
+
+@pytest.mark.slow
+def test_a_predictive_loop_on_a_moving_horizon():
+    result, states = run(f"{PREDICTIVE} --set X.initial=4 --set S.initial=2 --output S --setpoint 1 --estimator mhe")
     assert result["final"]["S"]["mean"] == pytest.approx(1, 0.01) and not states["failed"].any()
-    result, states = run(f"{loop} --maximise X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
+
+
+def test_a_predictive_loop_and_a_moving_horizon():
+    result, states = run(f"{PREDICTIVE} --maximise X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
     assert result["breach"]["value"] < 1e-3 and states["D"].between(0, 0.3).all() and "objective" in states
     result, states = run("estimate model.toml run.csv --method mhe --window 2 --bounds S=0:9.9 --drifting mu_max")
     assert states["S"].max() <= 9.9 and result["final"]["X"]["mean"] == pytest.approx(2.05, abs=0.1)
@@ -231,3 +239,17 @@ def test_a_reader_that_stops_early_loses_no_file(tmp_path):
         process.stdout.close()
         assert not process.stderr.read()
     assert process.returncode == 0 and (tmp_path / "report.html").exists()
+
+
+def test_routine_notes_give_way_to_others_and_stay_in_the_result(tmp_path, capsys):
+    for number in range(6):
+        (tmp_path / f"run{number}.csv").write_text("time,X,pH\n2,0.22,7\n")
+    (tmp_path / "run5.csv").write_text("time,X,pH,D\n2,0.22,7,0.1\n")
+    notes = notes_of([bj.load_experiment(f"run{number}.csv", monod()) for number in range(6)])
+    output = Output(argparse.Namespace(out=tmp_path, command="fit", seed=0, no_report=True), [])
+    output.write("Fit", {}, summary="", content={}, texts={}, sections=None, warnings=["Look."], notes=notes)
+    shown = capsys.readouterr().err.splitlines()
+    assert shown[0].startswith("note: run5: The column of D has no value at time zero")
+    assert all("Left out of" in line for line in shown[1:4])
+    assert shown[4:] == ["note: and 3 more, in result.json.", "warning: Look."]
+    assert json.loads((tmp_path / "result.json").read_text())["notes"] == notes and len(notes) == 7

@@ -94,6 +94,7 @@ def test_a_linear_plan_is_that_of_bounded_least_squares():
     assert blind.held and not action.failed and not controller.step(model, memory, 3.0, 0.5, readings)[1].failed
 
 
+@pytest.mark.slow
 def test_an_ensemble_with_wrong_gains_has_no_offset():
     model, gains = tanks(), np.linspace(0.5, 3, 8)
     result = bj.control(model.set(k=gains), np.arange(60.0), predictive("b", "u", 1), model=model, keep_paths=True)

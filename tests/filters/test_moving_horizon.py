@@ -26,7 +26,7 @@ def linear():
 
 
 @pytest.mark.filterwarnings("ignore:.*innovations")
-@pytest.mark.parametrize(("window", "smooth"), [(3, False), (11, True)])
+@pytest.mark.parametrize(("window", "smooth"), [pytest.param(3, False, marks=pytest.mark.slow), (11, True)])
 def test_a_linear_model_gives_the_kalman_filter_and_its_smoother(window, smooth):
     ours, kalman = (
         bj.estimate(*linear(), own, smooth=smooth) for own in (moving_horizon(window, rtol=1e-11), ekf(rtol=1e-11))
@@ -48,6 +48,7 @@ def dimerisation(signed=False):
     return model, bj.Experiment(np.arange(101.0), {"y": left + 1 + (3 - left) / 2}), left
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*innovations")
 def test_bounds_find_the_state_that_the_kalman_filter_misses():
     model, run, truth = dimerisation()
@@ -113,6 +114,7 @@ def test_bounds_that_the_model_cannot_keep_are_reported():
         bj.estimate(model, bj.Experiment([1, 2, 3], {"X": [2, 3, 4]}), moving_horizon(2, bounds={"X": (0, 2.5)}))
 
 
+@pytest.mark.slow
 def test_only_a_drifting_parameter_keeps_the_models_bounds():
     model = bj.Model(
         species={"X": {"initial": 1, "bounds": [0, 2]}},

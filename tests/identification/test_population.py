@@ -70,6 +70,7 @@ def decays(spread=0.3, count=10):
     return [bj.Experiment(TIMES, {"y": own}, name=f"run {number}") for number, own in enumerate(readings)], readings
 
 
+@pytest.mark.slow
 def test_a_rate_that_varies_agrees_with_quadrature_and_a_pooled_fit_warns():
     (runs, readings), grid = decays(), np.linspace(-6, 6, 4001)
 
@@ -119,6 +120,7 @@ def test_ensembles_filters_and_plans_carry_a_spread():
     assert loop.sd["u"][-1] > 0.8 and loop.sd["y"][-1] < 0.1
 
 
+@pytest.mark.slow
 def test_a_spread_keeps_its_meaning_under_settings_schedules_and_plans():
     model = bj.Model(
         variables={"x": 0},

@@ -29,7 +29,11 @@ EVERYTHING = {
 }
 
 
-@pytest.mark.parametrize("make", [lambda: bj.Model(**EVERYTHING), souring], ids=["everything", "algebraic"])
+@pytest.mark.parametrize(
+    "make",
+    [lambda: bj.Model(**EVERYTHING), pytest.param(souring, marks=pytest.mark.slow)],
+    ids=["everything", "algebraic"],
+)
 def test_another_simulator_and_our_own_reader_agree(make):
     assert max(gaps(make(), 20).values()) < 1e-6
 

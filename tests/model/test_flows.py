@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
-from tests.invariance.agreement import STANDARD_ERRORS, STOCHASTIC_DRIFT, slow
+from tests.invariance.agreement import STANDARD_ERRORS, STOCHASTIC_DRIFT
 
 
 def tank(flows="split", **tables):
@@ -46,7 +46,8 @@ def test_the_ode():
     assert {name: mean[0] for name, mean in found.mean.items()} == pytest.approx(exact(10)[0], rel=1e-7)
 
 
-@pytest.mark.parametrize("method", ["ssa", slow("tau-leap"), slow("sde"), slow("lna")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ssa", "tau-leap", "sde", "lna"])
 def test_only_what_leaves_is_lost_at_random(method):
     """Each of the 800 cells is still there with the same chance."""
     paths, (means, left) = 2000, exact(10)

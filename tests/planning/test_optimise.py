@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,15 +9,18 @@ from scipy.stats import norm
 import bioreactor_jax as bj
 from benchmarks.feeding import CASES, ETHANOL, steps
 from bioreactor_jax.cli import main
+from bioreactor_jax.planning import robust
 from tests.invariance.agreement import slow
 from tests.models import assert_exports
+
+TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial"
 
 
 def between(low, high):
     return {"between": (low, high)}
 
 
-@pytest.mark.parametrize("name", [name if name in ("protein", "inhibited") else slow(name) for name in CASES])
+@pytest.mark.parametrize("name", [name if name == "protein" else slow(name) for name in CASES])
 def test_the_classic_cases_from_default_settings(name):
     case = CASES[name]
     found = bj.optimise(case.model(), maximise=case.objective, **case.plan)
@@ -107,11 +111,12 @@ def filling(**tables):
 
 
 RATE = {"until": 1, "inputs": {"u": between(0, 5)}, "starts": 2}
+DRAWN = {"a": np.random.default_rng(1).normal(2, 0.2, 8000)}
 
 
-def test_a_limit_is_kept_at_its_probability_and_a_quantile_is_maximised():
-    draws = {"a": np.random.default_rng(1).normal(2, 0.2, 8000)}
-    found = bj.optimise(filling(), maximise="y", **RATE, constraints="y <= 4", uncertainty=draws, probability=0.9)
+@pytest.mark.slow
+def test_a_limit_is_kept_at_its_probability():
+    found = bj.optimise(filling(), maximise="y", **RATE, constraints="y <= 4", uncertainty=DRAWN, probability=0.9)
     error = 4 * np.sqrt(0.09 / 4000)
     assert norm.cdf(4 / found.choices["u"], 2, 0.2) == pytest.approx(0.9, abs=error)
     kept = [found.scores[name].kept["y <= 4"].value for name in ("optimal", "nominal")]
@@ -119,9 +124,17 @@ def test_a_limit_is_kept_at_its_probability_and_a_quantile_is_maximised():
     assert found.gains["nominal"].mean.value == pytest.approx(2 * (found.choices["u"] - 2), 0.01)
     assert found.limits["y <= 4"].binds and found.prediction.uncertain and "keeps y <= 4" in repr(found)
 
-    careful = bj.optimise(filling(), maximise="y - u**2 / 2", **RATE, uncertainty=draws, quantile=0.1, draws=2000)
+
+def test_a_quantile_is_maximised():
+    careful = bj.optimise(filling(), maximise="y - u**2 / 2", **RATE, uncertainty=DRAWN, quantile=0.1, draws=2000)
     assert careful.choices["u"] == pytest.approx(norm.ppf(0.1, 2, 0.2), abs=0.03)
     assert careful.goal == "maximise the 10% quantile of y - u**2 / 2"
+    later = careful.prediction.times > 0
+    for level, band in careful.prediction.quantiles.items():
+        error = np.sqrt(level * (1 - level) / 4000) / norm.pdf(norm.ppf(level)) * 0.2
+        slopes = band["y"][later] / careful.prediction.times[later] / careful.choices["u"]
+        np.testing.assert_allclose(slopes, norm.ppf(level, 2, 0.2), atol=4 * error)
+    assert list(careful.prediction.quantiles) == [0.05, 0.5, 0.95]
 
 
 @pytest.mark.slow
@@ -178,12 +191,15 @@ def test_from_a_fit_on_the_command_line_and_back(tmp_path, monkeypatch, capsys):
     assert main(["optimise", "model.toml", "plan.toml", "--maximise", "y", "--fit", "plan", "--out", "other"]) == 2
     assert "not the result of one fit" in capsys.readouterr().err
 
+
+@pytest.mark.slow
+def test_from_a_fit_in_python():
     fitted = bj.fit(filling(sensors={"y": {"sd": 0.1}}), bj.Experiment([1], {"y": [3]}, inputs={"u": 1}), "a")
     with pytest.warns(bj.BioreactorWarning, match="leaves the range"):
         found = bj.optimise(
             fitted, maximise="y", until=1, inputs={"u": steps(5, 1)}, final_constraints="y <= 6", starts=2
         )
-    assert found.objective == pytest.approx(result["objective"])
+    assert found.choices["u step 1"] == pytest.approx(2 / np.exp(norm.ppf(0.95) / 30), 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -212,6 +228,33 @@ def test_from_a_fit_on_the_command_line_and_back(tmp_path, monkeypatch, capsys):
 def test_a_plan_that_cannot_work_is_named(settings, message):
     with pytest.raises(bj.InputError, match=message):
         bj.optimise(filling(), **{"maximise": "y", **RATE} | settings)
+
+
+@pytest.mark.parametrize(
+    ("shortfalls", "stuck"),
+    [
+        ([0.84, 0.81, 0.81, 0.81], True),
+        ([0.8, 1.0, 0.9, 0.95], True),
+        ([1.4, 1.4, 1.4], False),
+        ([1.4, 1.4, 1.4, 1.3], False),
+        ([0.04, 0.04, 0.04, 0.04], False),
+    ],
+)
+def test_a_search_is_stuck_if_three_rounds_gain_nothing_and_the_limit_is_far(shortfalls, stuck):
+    assert robust._is_stuck(shortfalls) == stuck
+
+
+@pytest.mark.slow
+def test_a_search_that_is_stuck_short_of_its_limits_ends_early(monkeypatch):
+    """The nominal plan can end between these limits, but the draws spread more widely."""
+    rounds, room = [], robust._room
+    monkeypatch.setattr(robust, "_room", lambda *arguments: rounds.append(1) or room(*arguments))
+    model = bj.load_model(TUTORIAL / "model.toml")
+    fitted = bj.fit(model, bj.load_experiments(TUTORIAL / "runs.toml", model), ["mu_max", "Y", "q_max", "Ki"])
+    limits = {"constraints": "Biomass <= 25", "final_constraints": "Biomass >= 24.8"}
+    with pytest.raises(bj.InputError, match="infeasible at a probability"):
+        bj.optimise(fitted, maximise="Enzyme * V", until=20, inputs={"Feed": steps(0.06, 5)}, **limits)
+    assert robust.IDLE_ROUNDS < len(rounds) <= robust.MOST_ROUNDS / 2
 
 
 def test_a_choice_with_no_effect_is_named():
@@ -248,13 +291,13 @@ def test_a_brief_peak_in_a_long_run_is_kept_at_its_probability():
             5,
             5,
         ),
-        (
+        slow(
             {"events": {"cut": {"when": "y > a", "set": {"y": "y / 2", "z": "z + y / 2"}}}, "derivatives": {"y": "y"}},
             10,
             3,
             3,
         ),
-        (
+        slow(
             {"derivatives": {"y": "where(abs(t - 100.1) < 0.005, 100 * a, 0) - 20 * y", "z": "20 * y"}},
             336,
             2,

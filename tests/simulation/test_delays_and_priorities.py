@@ -25,6 +25,7 @@ def test_a_delay_and_the_derivatives_of_its_moment():
     np.testing.assert_allclose(jax.jacfwd(fed)(np.array([1.0, 2.0]))[1], [np.log(10), -1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_path_of_jumps_waits_its_own_delay():
     result = bj.simulate(starving(), [30.0], method="ssa", paths=500, key=0, watch={"empty": "S < 1"})
     np.testing.assert_allclose(result.final["P"], 28 - np.asarray(result.passage_times["empty"]), atol=1e-9)
