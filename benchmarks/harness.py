@@ -20,8 +20,8 @@ OURS = "bioreactor_jax"
 
 def _started(workload: Workload, peer: Peer) -> subprocess.Popen:
     module, task, python = f"peers.{peer.name.lower().replace('-', '_')}_peer", workload.task, Path(sys.executable)
-    if peer.name == OURS or peer.source or peer.changes:
-        module = "ours"
+    if peer.name == OURS or peer.source or peer.changes or peer.python:
+        module, python = "ours", Path(peer.python or python)
     elif peer.name != "C":
         python = ROOT / ".peers" / peer.name.lower() / "bin" / "python"
         if not python.exists():

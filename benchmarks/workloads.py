@@ -9,6 +9,7 @@ class Peer(NamedTuple):
     paths: int | None = None  # A slow peer runs only so many, and its time is scaled up.
     source: str | None = None  # The folder of another version of this package.
     changes: dict[str, Any] | None = None  # This package itself, with these arguments changed.
+    python: str | None = None  # This package itself, under the interpreter of another environment.
 
 
 class Workload(NamedTuple):
