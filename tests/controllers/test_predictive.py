@@ -42,6 +42,7 @@ def test_the_economic_controller_follows_the_reference(plant, first, final):
     assert_reference(loop(plant, economic()), first, final)
 
 
+@pytest.mark.slow
 def test_the_scenarios_follow_the_reference():
     assert_reference(loop({"Y": 0.4}, economic(scenarios=SCENARIOS)), [0.010522, 0.018728, 0.024773], 0.941573)
 

@@ -28,14 +28,15 @@ def plants():
     return truth, [bj.measure(truth, key=path, path=path) for path in range(RUNS)]
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "estimator", "smooth"),
     [
         (TURBIDOSTAT, bj.filters.ekf(), False),
-        pytest.param(TURBIDOSTAT, bj.filters.ukf(), False, marks=slow),
-        pytest.param(TURBIDOSTAT, bj.filters.ukf(dt=0.002), False, marks=slow),
-        pytest.param(TURBIDOSTAT, bj.filters.ekf(), True, marks=slow),
-        pytest.param(STIFF, bj.filters.ukf(), False, marks=slow),
+        (TURBIDOSTAT, bj.filters.ukf(), False),
+        (TURBIDOSTAT, bj.filters.ukf(dt=0.002), False),
+        (TURBIDOSTAT, bj.filters.ekf(), True),
+        (STIFF, bj.filters.ukf(), False),
     ],
 )
 @pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")  # One run in twenty has an outlier.

@@ -26,7 +26,8 @@ def linear():
 
 
 @pytest.mark.filterwarnings("ignore:.*innovations")
-@pytest.mark.parametrize(("window", "smooth"), [pytest.param(3, False, marks=pytest.mark.slow), (11, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("window", "smooth"), [(3, False), (11, True)])
 def test_a_linear_model_gives_the_kalman_filter_and_its_smoother(window, smooth):
     ours, kalman = (
         bj.estimate(*linear(), own, smooth=smooth) for own in (moving_horizon(window, rtol=1e-11), ekf(rtol=1e-11))

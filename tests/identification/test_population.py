@@ -30,7 +30,9 @@ ORANGE = bj.Model(
 )
 
 
-@pytest.mark.parametrize(("varying", "bounds"), [("b", {}), ("A", {"A": (-1000, 1000)})])
+@pytest.mark.parametrize(
+    ("varying", "bounds"), [("b", {}), pytest.param("A", {"A": (-1000, 1000)}, marks=pytest.mark.slow)]
+)
 def test_the_orange_trees(varying, bounds):
     with pytest.warns(bj.BioreactorWarning, match="5 runs give only a rough spread"):
         fitted = bj.fit(ORANGE, TREES, ["A", "m", "s", "y.sd"], varying=varying, bounds=bounds)

@@ -70,6 +70,7 @@ def test_a_sum_is_kept_however_vague_its_terms_are(vagueness, bounds):
     assert np.std(drawn["a"]) == pytest.approx(stats.truncnorm.std(-1 / vagueness, 1 / vagueness, 1, vagueness), 0.05)
 
 
+@pytest.mark.slow
 def test_a_ridge_that_is_straight_in_neither_is_warned_of():
     plan = {"maximise": "sharp * x - (u - 0.5) ^ 2", "until": 1, "inputs": {"u": {"between": (0, 1)}}, "starts": 1}
     with pytest.warns(bj.BioreactorWarning, match="lie along a curve"):

@@ -58,6 +58,7 @@ def test_a_flat_profile_is_open_and_its_direction_named():
     )
 
 
+@pytest.mark.slow
 def test_a_profile_that_cannot_be_followed_is_not_called_open_in_silence():
     """The data would allow a far larger value, but the model is undefined beyond 1.5."""
     sensors = {"y": {"measures": "y * sqrt(1.5 - c) / sqrt(1.5 - c) * c", "sd": 0.4}}
@@ -161,6 +162,7 @@ def test_a_run_takes_over_its_fitted_values_unless_they_were_changed(starts):
         assert held_out == pytest.approx(np.sqrt(chi2(k, start) / 12), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_score_a_prediction_and_the_bootstrap_tell_of_clipping():
     with pytest.warns(bj.BioreactorWarning, match="below zero .* the scored run"):
         total, _, readings, _ = identification.evaluate(drain(), bj.Experiment([5.0], {"S": [-4.0]}))

@@ -118,6 +118,7 @@ def test_an_untrained_network_warns():
     np.testing.assert_allclose(result.mean["X"], 0.2 * np.exp(0.2 * TIMES), 1e-7)
 
 
+@pytest.mark.slow
 def test_leaving_the_range_warns_at_any_output_times():
     pulse = bj.Experiment(events=[{"time": 1, "add": {"S": 20}}])
     for times in ([30.0], np.linspace(0, 30, 80)):
@@ -155,9 +156,8 @@ def test_members_are_paths():
     np.testing.assert_allclose(found, right, 1e-6)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param("ekf"), *(pytest.param(name, marks=pytest.mark.slow) for name in ("ukf", "moving_horizon"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ekf", "ukf", "moving_horizon"])
 def test_a_filter_takes_members_that_differ_by_a_factor_as_a_spread(name):
     run, estimator = bj.measure(bj.simulate(plain().set(top=0.55), TIMES), key=0), getattr(bj.filters, name)()
     found = bj.estimate(LEARNT, run, estimator)

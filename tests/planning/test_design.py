@@ -126,6 +126,7 @@ def test_a_profile_and_a_start_within_a_constraint_for_an_uncertain_fit(tmp_path
     np.testing.assert_allclose(again, found.information, 1e-5)
 
 
+@pytest.mark.slow
 def test_spacing_and_infeasible_designs():
     with pytest.warns(bj.BioreactorWarning, match="only relative noise"):
         bj.design(decay(half={"measures": "y / 2", "relative_sd": 0.1}), "k", times=[20.0])

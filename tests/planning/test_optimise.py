@@ -73,6 +73,7 @@ def chain(**tables):
     return bj.Model(species={"A": 0, "B": 0}, parameters={"k": 2}, reactions=reactions, **tables)
 
 
+@pytest.mark.slow
 def test_a_dose_is_timed_and_sized_under_a_limit_on_a_peak():
     dose = {"time": between(0, 3), "add": {"A": between(0, 10)}}
     present = bj.Experiment(events=[{"time": 1, "add": {"A": 5}}])
@@ -98,6 +99,7 @@ def test_the_duration_and_a_start_are_chosen():
     assert found.experiment.times.max() == found.choices["until"]
 
 
+@pytest.mark.slow
 def test_a_ramp_is_chosen_exactly():
     model = bj.Model(variables={"miss": 0}, inputs={"T": 0}, derivatives={"miss": "(T - 30 - abs(t - 2))**2"})
     found = bj.optimise(

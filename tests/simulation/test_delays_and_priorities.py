@@ -59,6 +59,7 @@ def test_an_event_that_is_not_persistent_lapses_with_its_condition(tmp_path):
     np.testing.assert_allclose(bj.simulate(model, [3.2]).final["count"], [3, 0])
 
 
+@pytest.mark.slow
 def test_priorities_are_read_again_after_each_firing():
     def event(digit, **more):
         return {"when": "t >= 1", "set": {"order": f"10 * order + {digit}"}, "in_turn": True} | more

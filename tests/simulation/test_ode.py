@@ -75,6 +75,7 @@ def test_sensitivities_are_accurate_at_a_steady_state():
     np.testing.assert_allclose(jax.grad(final)(1.0), np.exp(-5), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_with_respect_to_many_inputs():
     switches = np.linspace(0, 2, 41)
 
