@@ -123,3 +123,12 @@ def test_a_sheet_with_a_plate_map_and_a_plan_with_its_fit():
     assert load_plan(folder / "plan.toml", "until")["final_constraints"] == ["V <= 1.3"]
     fitted = load_fit_summary(folder)
     assert fitted.values["Ki"] == model["Ki"] and fitted.covariance.shape == (4, 4)
+
+
+def test_a_design_goes_on_from_a_stored_fit():
+    """The fit had three readings of a line at t = 1, and rescaled their variance to 2."""
+    folder = LATER.with_name("fit_for_a_design")
+    inputs = [str(folder / "model.toml"), str(folder / "plan.toml"), f"--fit={folder}"]
+    assert main(["design", *inputs, "--out=next", "--no-report"]) == 0
+    rows = json.loads(Path("next/result.json").read_text())["parameters"]
+    np.testing.assert_allclose([rows["a"]["sd"], rows["y.initial"]["sd"]], np.sqrt([2 / 3, 2]))
