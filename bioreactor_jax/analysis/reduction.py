@@ -1,7 +1,7 @@
 """Remove fast species from a scheme, by singular perturbation."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import TYPE_CHECKING
 
 import jax
@@ -66,12 +66,7 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     for title in (title for title in fast if title not in consumed):
         made = [algebra.formula(algebra.sympy.expand(merged[model.states.index(title), index])) for index in kept]
         terms = [amount * rate for amount, (_, rate) in zip(made, kept.values(), strict=True) if amount != ZERO]
-        flow = sum(terms, _fed(model, title))
-        label = _flow_name(structure, title) or model.unused_name(f"{title}_outflow")
-        tables["expressions"][label] = tables["expressions"].get(label, {}) | {"formula": spelled(flow)}
-        for transfer in structure.transfers:
-            if title in transfer.net and transfer.name in tables["transfers"]:
-                tables["transfers"][transfer.name]["rate"] = spelled(name(label) / -transfer.net[title])
+        _let_out(model, tables, title, sum(terms, _supply(model, title, fast, _outlets(structure, title))))
     entries, tables["reactions"] = tables["reactions"], {}
     for index, (title, rate) in kept.items():
         column = {state: merged[row, index] for row, state in enumerate(model.states) if state not in fast}
@@ -84,7 +79,38 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     if batch_size(model) is None and not is_traced(model):
         passed_on = [title for title in fast for own in structure.transfers if title in own.net and len(own.net) > 1]
         warn_of([*_initial_amounts(model, [*consumed, *passed_on]), *_rival_transfers(model, consumed, fast)])
+    warn_of(_held_back(model, [title for title in fast if title not in consumed], fast))
     return reduced
+
+
+def _outlets(structure: Structure, title: str) -> list[str]:
+    """Return the transfers by which a fast product leaves: those whose rates read it, and if possible consume it."""
+    reading = [own for own in structure.transfers if title in own.net and title in structure.reads([own.rate])]
+    return [own.name for own in [own for own in reading if title in dict(own.reactants)] or reading]
+
+
+def _let_out(model: Model, tables: Declaration, title: str, flow: Expression) -> None:
+    """Write the outflow of a fast product as an expression, and give its outlet the rate that carries it."""
+    outlets = [own for own in model.structure.transfers if own.name in _outlets(model.structure, title)]
+    label = model.unused_name(f"{title}_outflow")
+    if len(outlets) == 1:
+        [outlet] = outlets
+        rate = name(label) / -outlet.net[title]
+        if outlet.rate.operator == "name" and outlet.rate.value in tables["expressions"]:
+            label, flow, rate = str(outlet.rate.value), flow / -outlet.net[title], outlet.rate
+        if outlet.name in tables["transfers"]:
+            tables["transfers"][outlet.name]["rate"] = spelled(rate)
+    tables["expressions"][label] = tables["expressions"].get(label, {}) | {"formula": spelled(flow)}
+
+
+def _held_back(model: Model, products: list[str], fast: list[str]) -> list[str]:
+    return [
+        f"The transfer '{transfer.name}' does not stop when {title} is zero, so {title} does not tend to zero. The "
+        "reduced model leaves out what the liquid holds of it."
+        for title in products
+        for transfer in model.structure.transfers
+        if transfer.name in _outlets(model.structure, title) and _without(model, transfer.rate, fast) != ZERO
+    ]
 
 
 def _initial_amounts(model: Model, titles: list[str]) -> list[str]:
@@ -97,16 +123,18 @@ def _initial_amounts(model: Model, titles: list[str]) -> list[str]:
 
 
 def _rival_transfers(model: Model, consumed: list[str], fast: list[str]) -> list[str]:
-    """Warn of a transfer that takes much of a fast substrate. Near zero, each flux goes with its derivative."""
+    """Warn of a transfer that takes much of a fast species. Near zero, each flux goes with its derivative."""
     start, structure, messages = at_start(model), model.structure, []
     state = jnp.array([0.0 if title in fast else start[title] for title in model.states])
-    for title in (title for title in consumed if any(title in own.net for own in structure.transfers)):
+    for title in (title for title in fast if any(title in own.net for own in structure.transfers)):
         direction = jnp.zeros_like(state).at[model.states.index(title)].set(1)
         slopes = jax.jvp(functools.partial(_fluxes, model, title), (state,), (direction,))[1]
         uptake, losses = abs(float(sum(slopes[0].values()))), {key: abs(float(own)) for key, own in slopes[1].items()}
+        if title not in consumed:
+            uptake = sum(map(losses.pop, _outlets(structure, title)))
         messages += [
             f"At the initial values, the transfer '{key}' takes {loss / (uptake + sum(losses.values())):.0%} of the "
-            f"fast {title}. The reduced model gives all of it to the reaction, so keep {title} instead."
+            f"fast {title}. The reduced model leaves that out, so keep {title} instead."
             for key, loss in losses.items()
             if loss > MOST_LOST * uptake
         ]
@@ -130,8 +158,8 @@ def _slow_transfers(model: Model, fast: list[str], consumed: list[str]) -> dict[
         if not touched:
             kept[transfer.name] = entries[transfer.name]
         elif len(transfer.net) > 1:
-            rivals = sum(touched[0] in other.net for other in structure.transfers) - 1
-            if len(touched) > 1 or (touched[0] not in consumed and rivals):
+            outlets = [] if touched[0] in consumed else _outlets(structure, touched[0])
+            if len(touched) > 1 or (transfer.name in outlets and len(outlets) > 1):
                 raise InputError(
                     f"the transfer '{transfer.name}' joins the fast {touched[0]} to another species, and its rate "
                     "does not follow from the slow ones. Write it as a reaction, or keep that species."
@@ -148,9 +176,9 @@ def _without(model: Model, formula: Expression, fast: list[str]) -> Expression:
     return algebra.formula(algebra(formula).subs({algebra.symbol(title): 0 for title in fast}))
 
 
-def _supply(model: Model, title: str, fast: list[str]) -> Expression:
+def _supply(model: Model, title: str, fast: list[str], but: Container[str] = ()) -> Expression:
     """Return the rate at which feeds and transfers supply a species while the fast species are at zero."""
-    transfers = [transfer for transfer in model.structure.transfers if title in transfer.net]
+    transfers = [own for own in model.structure.transfers if title in own.net and own.name not in but]
     return sum((_without(model, own.net[title] * own.rate, fast) for own in transfers), _fed(model, title))
 
 
@@ -173,13 +201,6 @@ def _fed(model: Model, title: str) -> Expression:
     return total
 
 
-def _flow_name(structure: Structure, title: str) -> str | None:
-    rates = [
-        transfer.rate.value for transfer in structure.transfers if list(transfer.net) == [title] and transfer.reactants
-    ]
-    return str(rates[0]) if len(rates) == 1 and rates[0] in structure.declaration["expressions"] else None
-
-
 def _equation(algebra: Algebra, column: "dict[str, Expr]") -> str:
     sides: tuple[list, list] = ([], [])
     for title, entry in column.items():
@@ -198,7 +219,12 @@ def _drop(model: Model, tables: Declaration, fast: set[str]) -> None:
         gone |= {
             title for title, entry in tables["expressions"].items() if as_expression(entry["formula"]).names & gone
         }
-    fed = [entry["contains"] for entry in tables.get("feeds", {}).values()]
+    feeds = tables.get("feeds", {})
+    for title, entry in list(feeds.items()):
+        # Under its old name, a dose of this feed would silently add less.
+        if lost := [own for own in entry["contains"] if own in fast]:
+            feeds[f"{title}_without_{'_'.join(lost)}"] = feeds.pop(title)
+    fed = [entry["contains"] for entry in feeds.values()]
     for table in (tables["species"], tables["expressions"], tables["derivatives"], tables["noise"]["diffusion"], *fed):
         for title in gone & table.keys():
             del table[title]

@@ -104,6 +104,41 @@ def test_a_transfer_that_competes_for_a_fast_substrate_is_warned_of():
         bj.analysis.reduce(model, "S")
 
 
+@pytest.mark.parametrize("outlet", ["2 P ->", "2 P -> X"])
+def test_the_outlet_of_a_fast_product_carries_what_transfers_supply(outlet):
+    full = bj.Model(
+        species={"X": 1, "S": 4, "P": 0},
+        expressions={"q": "1e5 * P"},
+        reactions={"growth": {"equation": "S -> 3 P", "rate": "0.5 * S"}},
+        transfers={"out": {"equation": outlet, "rate": "q"}, "in": {"equation": "-> P", "rate": "2 * (0.4 - P)"}},
+    )
+    assert at_start(bj.analysis.reduce(full, "P"))["q"] == pytest.approx((3 * 0.5 * 4 + 2 * 0.4) / 2)
+
+
+@pytest.mark.parametrize(
+    ("transfers", "message"),
+    [
+        ({"out": {"equation": "P -> X", "rate": "1e5 * (P - 0.8 * X)"}}, "'out' does not stop when P is zero"),
+        (
+            {"out": {"equation": "P ->", "rate": "3 * P"}, "in": {"equation": "-> P", "rate": "1 - P"}},
+            "'in' takes 25% of the fast P",
+        ),
+    ],
+)
+def test_a_product_that_would_not_leave_as_it_is_made_is_warned_of(transfers, message):
+    with pytest.warns(bj.BioreactorWarning, match=message):
+        bj.analysis.reduce(with_product(transfers=transfers).set({"P.initial": 0}), "P")
+
+
+def test_a_dose_of_a_feed_that_has_lost_its_fast_substrate_is_refused():
+    model = with_product(
+        reactor={"volume": 1}, species={"S": 0, "X": 1, "P": 0}, feeds={"bolus": {"contains": {"S": 100}}}
+    )
+    dosed = bj.Experiment(events=[{"time": 1, "dose": {"volume": 0.1, "feed": "bolus"}}])
+    with pytest.raises(bj.InputError, match=r"unknown feed 'bolus'.*bolus_without_S"):
+        bj.simulate(bj.analysis.reduce(model, "S"), [2.0], experiment=dosed)
+
+
 def test_the_name_of_a_variable_does_not_make_it_known():
     model = bj.Model(variables={"x": 1, "x_bias": 2}, derivatives={"x": "-x", "x_bias": "0"}, sensors={"x": {}})
     assert bj.analysis.observability(model).hidden == ("x_bias",)
