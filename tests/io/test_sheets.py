@@ -319,3 +319,16 @@ def test_a_row_of_totals_is_no_run(tmp_path):
     (tmp_path / "runs.csv").write_text("run,time,X\na,0,1\na,2,2\nb,0,1\nb,2,3\nTotal,4,7\n")
     runs = bj.load_experiments(tmp_path / "runs.csv", FED)
     assert [run.name for run in runs] == ["a", "b"] and "from 'Total' on" in runs[0].notes[0]
+
+
+def test_a_row_with_a_time_of_day_and_no_date_is_named(tmp_path):
+    (sheet := tmp_path / "run.csv").write_text("date,time,y\n2026-03-02,08:30,1\n,10:30,2\n")
+    with pytest.raises(bj.InputError, match=r"row 3, column 'date'.*has a time but no date"):
+        bj.load_experiment(sheet, bj.Model(variables={"y": 0}, sensors={"y": {"sd": 1}}, time_unit="h"))
+
+
+def test_a_column_that_is_empty_in_the_chosen_rows_is_not_called_left_out(tmp_path):
+    (sheet := tmp_path / "run.csv").write_text("time,kind,y,other,remark\n1,a,1,,x\n2,b,,5,\n")
+    model = bj.Model(variables={"y": 0}, sensors={"y": {"sd": 1}})
+    [note] = bj.load_experiment(sheet, model, where={"kind": "a"}).notes
+    assert "remark" in note and "other" not in note

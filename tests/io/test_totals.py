@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bioreactor_jax as bj
+from bioreactor_jax.cli import main
 
 MODEL = bj.Model(
     time_unit="h",
@@ -114,3 +115,15 @@ def test_what_is_in_doubt():
         read([0, 5, 9], range(3), "fed [mL]")
     with pytest.raises(bj.InputError, match="never falls"):
         read([0, 5, 9, 9], range(4), cumulative="falling")
+
+
+def test_a_total_that_is_not_marked_as_one_is_noticed(tmp_path, capsys):
+    tables = {"species": {"X": 1}, "inputs": {"F": {"value": 0, "unit": "L/h"}}, "derivatives": {"X": "F"}}
+    bj.save_model(model := bj.Model(**tables, time_unit="h"), tmp_path / "model.toml")
+    (sheet := tmp_path / "run.csv").write_text("time,fed [mL]\n0,0\n1,5\n2,12\n")
+    with pytest.raises(bj.InputError, match="If it is a total, give it cumulative = true"):
+        bj.load_experiment(sheet, model, columns={"F": "fed"})
+    [note] = bj.load_experiment(sheet, model, columns={"F": {"column": "fed", "scale": 1e-3}}).notes
+    assert "is in mL, but F is a rate in L/h" in note
+    assert main(["inspect", str(sheet), "--model", str(tmp_path / "model.toml")]) == 0
+    assert "add cumulative = true" in capsys.readouterr().out

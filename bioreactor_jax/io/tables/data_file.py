@@ -56,7 +56,10 @@ def read_data(source: "Source", model: Model, options: dict[str, Any], known: Co
                 f"{Path(label).name}: {note}" for note in order.checked_pace(times, heading, model.time_unit, options)
             ]
             if times.elapsed:
-                remarks.append(f"The column '{heading}' was read as time elapsed since zero, not as the time of day.")
+                remarks.append(
+                    f"The column '{heading}' was read as time elapsed since zero, not as the time of day. If it is "
+                    "the time of day, add a column `date`; `start` alone does not shift it."
+                )
             values, lines = _in_model_time(times, own, model, options)[signals.rows], table.lines[signals.rows]
             blank = Data(label, values, lines, notes=[*notes, *remarks], unit=times.unit, timed=heading != NO_TIME)
             for runs in ColumnReader(signals, model, options, blank, span).layers(entries):

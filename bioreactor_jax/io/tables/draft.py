@@ -49,8 +49,11 @@ def _remark(text: str | None) -> str:
     return "  # " + "".join(filter(str.isprintable, text)) if text else ""
 
 
-def _only_rises(values: np.ndarray) -> bool:
-    return bool(len(values) >= 20 and values[-1] > values[0] and np.mean(np.diff(values) >= 0) > 0.95)
+def _may_be_a_total(column: Signal, model: Model | None) -> bool:
+    steps = np.diff(column.values)
+    if model is not None and any(units.is_total_of(column.unit, model.unit(title)) for title in model.inputs):
+        return bool(np.sum(steps > 0) > 3 * np.sum(steps < 0))  # It steps back where another run starts.
+    return bool(len(steps) >= 19 and steps.sum() > 0 and np.mean(steps >= 0) > 0.95)
 
 
 def _pairings(found: Inspection, columns: list[Signal], model: Model | None) -> list[str]:
@@ -80,7 +83,7 @@ def _pairings(found: Inspection, columns: list[Signal], model: Model | None) -> 
                 remark = f"from {column.unit} to {wanted}" + ": check that they are the same" * (factor is None)
                 usable &= factor == factor
                 parts |= {} if factor is None else {"scale": toml_value(factor) if usable else "..."}
-        if not usable and not remark and _only_rises(column.values):
+        if not usable and not remark and _may_be_a_total(column, model):
             remark = "if this is the total of a flow, name that input and add cumulative = true"
         taken.add(name)
         key = name if re.fullmatch(r"[A-Za-z0-9_]+", name) else toml_value(name)

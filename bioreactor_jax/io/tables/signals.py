@@ -103,7 +103,7 @@ class Signals:
         table, wide = self.table, self.long is None
         names = [] if wide else [name for index, name in enumerate(self.headings) if index not in taken]
         for index in sorted(set(range(len(table.headings))) - self.used - self._columns(taken)):
-            if table.headings[index] or table.cells[:, index].filled.any():
+            if (table.headings[index] and not table.whole) or table.cells[:, index].filled.any():
                 names.append(table.headings[index] or f"number {index + 1}")
         return names
 

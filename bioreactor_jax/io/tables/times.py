@@ -110,6 +110,8 @@ def read_times(table: Table, options: dict[str, Any]) -> Times:
         date, column, index = index, table.column(clock), clock
     if date not in (None, index):
         days, timeless = table.column(date).cells, missing(column.cells)
+        if (undated := missing(days) & ~timeless).any():
+            raise table.column(date).fault(undated.argmax(), "the row has a time but no date. Fill the dates down.")
         joined = [f"{day.removesuffix(_MIDNIGHT)} {clock}" for day, clock in zip(days, column.cells, strict=True)]
         column = replace(column, cells=Cells.of(joined))
         column.cells.clear(timeless)

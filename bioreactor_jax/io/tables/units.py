@@ -89,3 +89,8 @@ def conversion(found: str, wanted: str) -> float | None:
     if words == own_words and bool(_TEN_E.search(found)) == bool(_TEN_E.search(wanted)):
         return factor
     return None if factor == 1 else float("nan")
+
+
+def is_total_of(unit: str, rate: str) -> bool:
+    """Whether `unit` is that of a rate's integral over time, as mL is for L/h."""
+    return is_unit(unit) and _parse(f"{unit}/s")[1] == _parse(rate)[1]

@@ -134,6 +134,14 @@ class ValueReader:
 
     def _checked_unit(self, column: Column, heading: str, entry: Entry, wanted: str) -> list[str]:
         converted = "scale" in entry.given or ("offset" in entry.given and column.unit in ("°C", "K"))
+        if entry.role == "input" and not entry.given.get("cumulative") and units.is_total_of(column.unit, wanted):
+            doubt = f"column '{heading}' is in {column.unit}, but {entry.name} is a rate in {wanted}. If it is a total"
+            if not converted:
+                raise InputError(
+                    f"row {column.table.header_line}: the {doubt}, give it cumulative = true in an experiment file. "
+                    f"If it is a rate, convert it there: {entry.written('...')}"
+                )
+            return [f"The {doubt}, add cumulative = true; its numbers were taken as rates."]
         if converted or not column.unit or not wanted:
             return []
         unit = f"{column.unit}/{self.model.time_unit or 'time'}" if entry.given.get("cumulative") else column.unit
