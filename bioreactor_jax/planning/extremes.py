@@ -10,6 +10,8 @@ from bioreactor_jax.model.model import Model
 
 # A constraint counts as kept if its violation is at most this fraction of its size.
 KEPT = 1e-4
+# A margin whose standard deviation between draws is below this fraction of its size counts as certain.
+CERTAIN = 1e-5
 
 
 def _in_states(model: Model, formula: Expression) -> Expression:

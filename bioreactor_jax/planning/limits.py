@@ -15,12 +15,14 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static
-from bioreactor_jax.planning.extremes import KEPT, event_names, noting_events
+from bioreactor_jax.planning.extremes import CERTAIN, KEPT, event_names, noting_events
 from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
 
 FEWEST_CHECKS = 32
 # A violation above this fraction of a limit's size moves a check to it.
 NOTICED = 1e-5
+# An uncertain margin may fall short by this many standard deviations, which moves a probability by at most 0.4%.
+FORGIVEN = 0.01
 _VAST = 1e30  # Stands in for a size that is not yet known.
 
 
@@ -120,7 +122,7 @@ class Limits:
         """Return which paths keep each limit, from margins (constraints, paths, times). Failed paths do not."""
         found: dict[str, np.ndarray] = {}
         for constraint, own, size in zip(self.constraints, margins, self.sizes, strict=True):
-            found[constraint.label] = found.get(constraint.label, True) & (own >= -KEPT * size).all(1)
+            found[constraint.label] = found.get(constraint.label, True) & (own >= -_tolerances(own, size)).all(1)
         return found
 
     def breaches(self, course: Course) -> np.ndarray:
@@ -151,6 +153,12 @@ class Limits:
             f"the {what} is infeasible, since its limits cannot be met: the nearest one found breaks "
             f"{' and '.join(broken) or others}. Widen the ranges, relax the constraint, or try more starts."
         )
+
+
+def _tolerances(margins: np.ndarray, size: float) -> np.ndarray:
+    """Return how far below zero the margins, (paths, times), may lie at each time for the solver's error alone."""
+    spreads = np.ma.masked_invalid(margins).std(0).filled(0)
+    return np.where(spreads > CERTAIN * size, np.minimum(FORGIVEN * spreads, KEPT * size), KEPT * size)
 
 
 def sudden_moments(run: Experiment, end: Any, inputs: Iterable[str]) -> list[Point]:

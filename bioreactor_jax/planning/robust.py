@@ -9,6 +9,7 @@ import numpy as np
 from bioreactor_jax.errors import InputError, NumericalError
 from bioreactor_jax.model.constraints import TOLERATED
 from bioreactor_jax.numerics.random import Stream
+from bioreactor_jax.planning.extremes import CERTAIN
 from bioreactor_jax.planning.limits import Course, Limits
 from bioreactor_jax.planning.nominal import ROUGH, Solved, distinct, loss_scale, no_effect, with_accuracy
 from bioreactor_jax.planning.outcome import Details, Outcome, Risk, quantile_weights
@@ -24,8 +25,6 @@ MOST_ROUNDS, EXPLORING_ROUNDS, STARTS = 14, 3, 4
 IDLE_ROUNDS, LEAST_GAIN = 3, 0.05
 CLOSE = Accuracy(1e-7, 1e-5, 100)
 FEWEST_STEPS, MOST_STEPS = 400, 50_000
-# A margin whose standard deviation is below this fraction of its size counts as certain.
-_CERTAIN = 1e-5
 
 
 class Hedging(NamedTuple):
@@ -129,7 +128,7 @@ def _room(limits: Limits, sample: Replayed, probability: float) -> np.ndarray:
 
 
 def _varying(limits: Limits, details: Details) -> np.ndarray:
-    return (details.spreads > _CERTAIN * limits.sizes[:, None]) & np.isfinite(limits.applying(details.margins))
+    return (details.spreads > CERTAIN * limits.sizes[:, None]) & np.isfinite(limits.applying(details.margins))
 
 
 def _weak_moments(limits: Limits, details: Details, sample: Replayed, exploring: bool) -> np.ndarray:

@@ -9,7 +9,9 @@ from scipy.stats import norm
 import bioreactor_jax as bj
 from benchmarks.feeding import CASES, ETHANOL, steps
 from bioreactor_jax.cli import main
+from bioreactor_jax.model.constraints import parsed_constraints
 from bioreactor_jax.planning import robust
+from bioreactor_jax.planning.limits import Limits
 from tests.invariance.agreement import slow
 from tests.models import assert_exports
 
@@ -114,6 +116,23 @@ def filling(**tables):
 
 RATE = {"until": 1, "inputs": {"u": between(0, 5)}, "starts": 2}
 DRAWN = {"a": np.random.default_rng(1).normal(2, 0.2, 8000)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["constraints", "final_constraints"])
+@pytest.mark.parametrize("offset", [273.15, 4000])
+def test_the_chance_of_keeping_a_limit_does_not_depend_on_its_zero(offset, kind):
+    limit = {kind: f"y + {offset} <= {offset + 4}"}
+    found = bj.optimise(filling(), maximise="y", **RATE, **limit, uncertainty=DRAWN, probability=0.9)
+    assert norm.cdf(4 / found.choices["u"], 2, 0.2) == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 4000))
+    assert found.scores["nominal"].all_kept.value == pytest.approx(0.5, abs=4 * np.sqrt(0.25 / 4000))
+
+
+def test_only_a_certain_margin_is_forgiven_the_solvers_error():
+    limits = Limits(np.array([1000.0]), np.zeros(0), parsed_constraints("y <= 1000"))
+    uncertain = 0.05 * norm.ppf((np.arange(1000) + 0.5) / 1000)
+    margins = np.stack([np.full(1000, -0.01), uncertain, np.full(1000, np.inf)], -1)[None]
+    assert limits.kept(margins)["y <= 1000"].mean() == pytest.approx(0.5, abs=0.005)
 
 
 @pytest.mark.slow
