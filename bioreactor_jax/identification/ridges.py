@@ -49,7 +49,7 @@ def ridge_of(law: Gaussian, rise: Rise | None) -> Ridge:
     levels, axes = levels[-AXES:], axes[:, -AXES:]
     shifts = (law.covariance @ (axes / sizes[:, None]) / np.sqrt(np.where(levels > 0, levels, np.inf))).T
     shifts = DISTANCE * np.vstack([shifts, -shifts])
-    curved = law.shifted(shifts)
+    curved = np.clip(law.shifted(shifts), *law.bounds)
     if (apart := _squared_lengths(curved - law.values - shifts, law.covariance).sum() / 2) < 1:
         return Ridge()
     if rise is None:

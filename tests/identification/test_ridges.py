@@ -9,6 +9,7 @@ from scipy import stats
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
 from bioreactor_jax.identification import levenberg_marquardt, ridges
+from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.io.fit_file import load_fit_summary
 from bioreactor_jax.planning.earlier import Earlier, Evidence
@@ -98,3 +99,22 @@ def test_a_search_with_priors_begins_at_its_start():
     start = np.array([[0.3, -0.2]])
     first = levenberg_marquardt.solve(fit.problem, levenberg_marquardt.begin(fit.problem, start), 1)
     assert first.point == pytest.approx(start)
+
+
+def bounded_sum(vagueness, scale=1.0, straight=True):
+    covariance = np.array([[1, -1], [-1, 1]]) * vagueness**2 + np.diag([0, SD**2])
+    bounds = np.array([[0, 0], [1, 1]]) * scale
+    return Gaussian(("a", "b"), np.full(2, 0.25 * scale), covariance * scale**2, bounds, straight)
+
+
+@pytest.mark.parametrize("straight", [True, False])
+@pytest.mark.parametrize("scale", [1.0, 1e-6])
+@pytest.mark.parametrize("fresh", [True, False])
+def test_a_sum_is_kept_when_nearly_all_draws_pass_the_bounds(fresh, scale, straight):
+    first, second = bounded_sum(50, scale, straight).checked().draws(1000, np.random.default_rng(0), fresh).values()
+    assert np.std(first + second) / scale == pytest.approx(SD, rel=4 / np.sqrt(2000))
+    assert stats.kstest(first / scale, stats.uniform(0, 0.5).cdf).pvalue > 1e-4
+
+
+def test_values_that_hardly_ever_lie_within_their_bounds_are_vague():
+    assert bounded_sum(1e4).vague == ["a", "b"]
