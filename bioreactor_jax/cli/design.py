@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.earlier_fit import earlier_fit
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.cli.plans import WRITTEN, check_sheet_is_empty, with_changes, without_forced
+from bioreactor_jax.cli.plans import WRITTEN, check_sheet_is_empty, with_changes
 from bioreactor_jax.errors import InputError
 from bioreactor_jax.io.experiment_writer import experiment_texts
 from bioreactor_jax.io.fit_file import load_fit_information, load_fit_summary, result_file
@@ -51,9 +52,10 @@ def run(options: argparse.Namespace) -> None:
         shared.refuse(options, ["--starts"], "a plan with no range in it", "the search within ranges")
     runs = shared.chosen_runs(options.earlier, model, options) if options.earlier else []
     fit, notes = None, [note for experiment in runs for note in experiment.notes]
+    warnings: list[str] = []
     if options.fit:
         fit = Evidence(load_fit_summary(options.fit), *load_fit_information(options.fit))
-        applied, notes = without_forced(fit.summary, model, options)
+        applied, notes, warnings = earlier_fit(model, options)
         model = applied.applied_to(model)
     sources = [options.plan, *options.earlier, *([result_file(options.fit)] if fit else [])]
     check_sheet_is_empty(output := Output(options, sources, WRITTEN))
@@ -73,6 +75,6 @@ def run(options: argparse.Namespace) -> None:
         content=content | {"choices": result.choices, "sensors": result.sensors, "times": planned.times},
         texts=experiment_texts(planned, "experiment") | {"states.csv": csv_text(result.prediction.columns())},
         sections=lambda report: [*report.design_sections(result), report.model_section(result.prediction.model)],
-        warnings=result.warnings,
+        warnings=[*warnings, *result.warnings],
         notes=notes,
     )

@@ -17,7 +17,7 @@ from bioreactor_jax.identification.network_fit import NetworkFit
 from bioreactor_jax.identification.population_fit import PopulationFit
 from bioreactor_jax.identification.prediction import Curves, fitted_curves
 from bioreactor_jax.identification.result import Fit
-from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.identification.summary import FitSummary, set_by_runs
 from bioreactor_jax.identification.validation import Assessment, Errors, fit_errors
 from bioreactor_jax.io.model_file import model_text
 from bioreactor_jax.io.result_files import csv_text
@@ -111,6 +111,7 @@ def write_fit(result: Fit, held_out: Assessment | None, output: Output, options:
     summary = FitSummary.of(result, [own.states for own in curves])
     content |= {"bounds": result.bounds, "ranges": summary.ranges, "ridge": summary.ridge._asdict()}
     content |= {"information": result.information, "noise_factor": result.noise_factor}
+    content["set_by_runs"] = set_by_runs(result)
     if isinstance(result, NetworkFit):
         laws = laws_along(result.model, curves)
         content["training"] = result.stages._asdict() | {"effective_size": result.effective_size}

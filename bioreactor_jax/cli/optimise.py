@@ -5,17 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from bioreactor_jax.cli import options as shared
+from bioreactor_jax.cli.earlier_fit import earlier_fit
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.cli.plans import WRITTEN, check_sheet_is_empty, with_changes, without_forced
+from bioreactor_jax.cli.plans import WRITTEN, check_sheet_is_empty, with_changes
 from bioreactor_jax.cli.simulate import check_stepper_flags
 from bioreactor_jax.errors import InputError, checked_table
-from bioreactor_jax.identification.summary import FitSummary
 from bioreactor_jax.io.experiment_writer import experiment_texts
-from bioreactor_jax.io.fit_file import load_fit_summary, result_file
+from bioreactor_jax.io.fit_file import result_file
 from bioreactor_jax.io.plan_file import load_plan
 from bioreactor_jax.io.result_files import csv_text
 from bioreactor_jax.model.declaration import SOLVERS
-from bioreactor_jax.model.model import Model
 from bioreactor_jax.planning.optimising import optimise
 from bioreactor_jax.planning.optimum import Optimum
 from bioreactor_jax.simulation.steppers.methods import STEPPERS
@@ -51,15 +50,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_common(parser)
 
 
-def _fit(options: argparse.Namespace, model: Model) -> tuple[FitSummary | None, list[str]]:
-    if options.fit is None:
-        return None, []
-    summary, notes = without_forced(load_fit_summary(options.fit), model, options)
-    return summary, notes + [
-        "That fit did not record the range of its data, so the plan is not checked against it."
-    ] * (not summary.ranges)
-
-
 def optimum_content(result: Optimum) -> dict[str, Any]:
     plans = {
         name: {"objective": score.objective._asdict(), "band": score.band, "all_kept": score.all_kept._asdict()}
@@ -84,7 +74,9 @@ def run(options: argparse.Namespace) -> None:
     for key in sorted(plan.keys() & {"choose", "spacing"}):
         raise InputError(f"{options.plan}: optimise takes no `{key}`, which belongs to design.")
     present = shared.chosen_experiment(options.present, model, options) if options.present else None
-    fit, notes = _fit(options, model)
+    fit, notes, warnings = earlier_fit(model, options) if options.fit else (None, [], [])
+    if fit and not fit.ranges:
+        notes.append("That fit did not record the range of its data, so the plan is not checked against it.")
     forced = set(map(model.resolve, shared.settings(options)))
     for table in (plan["set"], checked_table(plan.get("inputs", {}))):
         for name in (name for name in table if model.resolve(name) in forced):
@@ -102,6 +94,6 @@ def run(options: argparse.Namespace) -> None:
         content=optimum_content(result),
         texts=texts | {"states.csv": csv_text(result.prediction.columns())},
         sections=lambda report: [*report.optimum_sections(result), report.model_section(result.model)],
-        warnings=result.warnings,
+        warnings=[*warnings, *result.warnings],
         notes=[*result.notes, *notes, *(present.notes if present else ())],
     )

@@ -3,12 +3,9 @@
 import argparse
 from collections.abc import Container
 
-import numpy as np
-
 from bioreactor_jax.cli import options as shared
 from bioreactor_jax.cli.output import Output
-from bioreactor_jax.errors import InputError, located
-from bioreactor_jax.identification.summary import FitSummary
+from bioreactor_jax.errors import InputError
 from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.model import Model
 
@@ -25,17 +22,3 @@ def with_changes(run: Experiment, model: Model, options: argparse.Namespace, but
     """Return the run with the --set values added, except those in `but`, so that the same model file simulates it."""
     changed = {name: value for name, value in shared.settings(options).items() if model.resolve(name) not in but}
     return run.replace(set=changed | run.formulas | run.numbers)
-
-
-def without_forced(summary: FitSummary, model: Model, options: argparse.Namespace) -> tuple[FitSummary, list[str]]:
-    """Return the summary of --fit without the values that --set has fixed, and a note if it changes the model."""
-    forced = set(map(model.resolve, shared.settings(options)))
-    summary = summary.only([label for label in summary.values if label.partition("[")[0] not in forced])
-    with located("--fit"):
-        own = {label: model[label] for label in summary.values if "[" not in label}
-    other = [
-        label
-        for label, value in own.items()
-        if isinstance(value, str) or not np.allclose(value, summary.values[label], 1e-9, 0)
-    ]
-    return summary, [f"The fit's values replace the model's for {', '.join(other)}."] * bool(other)

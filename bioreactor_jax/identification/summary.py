@@ -1,6 +1,7 @@
 """What a plan needs to know of a fit. A command reads the same from the fit's result file."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,6 +10,7 @@ import numpy as np
 from bioreactor_jax.identification.draws import Gaussian
 from bioreactor_jax.identification.result import Fit
 from bioreactor_jax.identification.ridges import Ridge, ridge_of, rise_of
+from bioreactor_jax.model.experiment import set_by
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.model.variation import entry_of
 from bioreactor_jax.results.base import Trajectories
@@ -51,7 +53,7 @@ class FitSummary(NamedTuple):
     def cautions_for(self, drawn: Sequence[str]) -> list[str]:
         return [
             "The good fits lie along a curve, which draws from the fit's covariance cannot follow. Bands and margins "
-            "may therefore be too wide. Fix a vague value and fit again, or use a posterior."
+            "may therefore be wrong. Fix a vague value and fit again, or use a posterior."
         ] * (len(drawn) > 1 and self.ridge.is_curved)
 
     @property
@@ -75,6 +77,15 @@ class FitSummary(NamedTuple):
         values = {label: self.values[label] for label in labels}
         spreads = {title: own for title, own in self.spreads.items() if title in labels}
         return self._replace(values=values, covariance=self.covariance[np.ix_(places, places)], spreads=spreads)
+
+
+def set_by_runs(fit: Fit) -> tuple[str, ...]:
+    """Return the names that the runs set themselves. The one run of a fit has handed its free ones to the model."""
+    unknowns = fit.problem.unknowns
+    assert unknowns.preset is not None
+    return tuple(
+        dict.fromkeys([*compress(unknowns.titles, map(any, unknowns.preset.T)), *set_by(fit.experiments, fit.model)])
+    )
 
 
 def ranges_along(result: Trajectories) -> Ranges:

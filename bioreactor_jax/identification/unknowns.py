@@ -8,7 +8,7 @@ import numpy as np
 
 from bioreactor_jax.errors import InputError, unknown
 from bioreactor_jax.model.bounds import value_bounds
-from bioreactor_jax.model.experiment import Experiment
+from bioreactor_jax.model.experiment import Experiment, set_by
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.random import Key, Purpose, Stream
 from bioreactor_jax.numerics.trees import as_real, is_traced, namespace, real_type, record, static
@@ -121,7 +121,7 @@ def choose_unknowns(
         raise InputError("nothing to fit. Name the parameters, as in free=['mu_max', 'X.initial'].")
     bounds = {model.resolve(name): pair for name, pair in bounds.items()}
     models = [run.applied_to(model) for run in runs]
-    set_by_runs = {model.resolve(name) for run in runs for name in run.numbers}
+    set_by_runs = set_by(runs, model)
     labels: list[str] = []
     rows, columns = [], []
     for title in titles:

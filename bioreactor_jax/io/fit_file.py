@@ -61,8 +61,13 @@ def load_fit_summary(path: Path) -> FitSummary:
     return FitSummary(values, covariance, bounds, ranges, spreads, runs, ridge)
 
 
-def load_fit_information(path: Path) -> tuple[np.ndarray, float]:
-    """Read a fit's Fisher information, and the factor by which it rescaled the sensors' variances."""
+def load_fit_warnings(path: Path) -> list[str]:
+    with _content(path) as content:
+        return list(map(str, content.get("warnings", ())))
+
+
+def load_fit_information(path: Path) -> tuple[np.ndarray, float, tuple[str, ...]]:
+    """Read a fit's Fisher information, the factor on the sensors' variances, and the names that its runs set."""
     with _content(path) as content:
         size = len(content["parameters"])
         if "information" not in content:
@@ -70,4 +75,4 @@ def load_fit_information(path: Path) -> tuple[np.ndarray, float]:
         information = np.array(content["information"], float).reshape(size, size)
         if not np.isfinite(information).all():
             raise InputError("the information of this fit is not finite. See its warnings, and fit again.")
-        return information, float(content["noise_factor"])
+        return information, float(content["noise_factor"]), tuple(map(str, content["set_by_runs"]))

@@ -1,6 +1,6 @@
 """One run of the reactor: what was done to it and what was measured."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -311,3 +311,8 @@ def _check_event(event: Event, model: Model) -> None:
             raise unknown("species or input", title, model.states + sources)
         if not is_traced(value) and value < 0:
             check_start(model.set({f"{title}.initial" if title in model.states else title: value}))
+
+
+def set_by(runs: Iterable[Experiment], model: Model) -> tuple[str, ...]:
+    """Return the names of the model to which any of the runs gives a number."""
+    return tuple(dict.fromkeys(model.resolve(name) for run in runs for name in run.numbers))

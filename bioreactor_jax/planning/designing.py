@@ -139,10 +139,10 @@ def design(
     """
     fit, runs = (earlier, ()) if isinstance(earlier, Evidence) else (None, earlier)
     fit, model = (Evidence.of(model), model.model) if isinstance(model, Fit) else (fit, model)
-    titles = free_titles(
-        model, free or [title for title in (fit.summary.values if fit else ()) if title in model.values]
-    )
     plan, sensors = Plan.of(times, inputs, events, set, until), chosen_sensors(model.structure, sensors)
+    planned = plan.settings(model)
+    fitted = [title for title in (fit.summary.values if fit else ()) if title in model.values and title not in planned]
+    titles = free_titles(model, free or fitted)
     criterion, applied = criteria.checked_criterion(criterion, titles), _checked_model(model, plan, sensors, titles)
     limits = Limits.of(applied, plan, constraints, final_constraints)
     values, scales = values_and_scales(applied, titles)
@@ -152,6 +152,7 @@ def design(
         before = known.information()
         plausible = () if draws is None else known.plausible_values(before, checked_count("draws", draws), random)
     cautions = list(dict.fromkeys([*cautions, *taken_as_exact(applied)]))
+    cautions += fit.cautions_for(applied, titles, planned) if fit else []
     before, drawn = before * np.outer(scales, scales), np.vstack([values, *plausible])
     task = Sensing(
         choose_stepper("ode", max_steps=20_000).suited_to(applied), drawn, scales, titles, limits.formulas(model)

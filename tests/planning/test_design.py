@@ -223,3 +223,30 @@ def test_the_command_carries_over_a_rescaled_fit_that_knows_only_a_sum(tmp_path,
     del content["information"]
     stored.write_text(json.dumps(content))
     assert main([*words, "--fit", "fit"]) == 2 and "give its data as --earlier" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("route", ["python", "command"])
+def test_a_fitted_run_that_sets_a_free_name_says_nothing_of_the_new_runs(route, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bj.save_model(line(), "model.toml")
+    bj.save_experiment(run := bj.Experiment([0, 1, 2], {"y": [5, 8, 11]}, set={"y.initial": 4}), "run.toml")
+    if route == "python":
+        found = list(bj.design(bj.fit(line(), run, ["a", "y.initial"]), times=[1, 4]).sd_after.values())
+    else:
+        (tmp_path / "plan.toml").write_text("times = [1, 4]\n")
+        assert main(["fit", "model.toml", "run.toml", "--free=a,y.initial", "--out=fit", "--no-report"]) == 0
+        assert main(["design", "model.toml", "plan.toml", "--fit=fit", "--out=next", "--no-report"]) == 0
+        found = [row["sd"] for row in json.loads((tmp_path / "next/result.json").read_text())["parameters"].values()]
+    slopes = np.array([[0, 0, 1], [1, 0, 1], [2, 0, 1], [1, 1, 0], [4, 1, 0]]) / 0.1
+    np.testing.assert_allclose(found, np.diag(np.linalg.inv(slopes.T @ slopes))[:2] ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_design_tells_where_its_free_names_are_not_the_fits():
+    run = bj.Experiment([0, 1, 2], {"y": [1, 4, 7]})
+    both = bj.fit(line(), run, ["a", "y.initial"])
+    with pytest.warns(bj.BioreactorWarning, match=r"estimated y\.initial, which this design takes as exact"):
+        bj.design(both, "a", times=[1, 4])
+    with pytest.warns(bj.BioreactorWarning, match=r"took y\.initial as exact"):
+        bj.design(bj.fit(line(), run, "a"), ["a", "y.initial"], times=[1, 4])
+    assert list(bj.design(both, times=[1, 4], set={"y.initial": 2}).values) == ["a"]
