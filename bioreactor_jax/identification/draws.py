@@ -92,10 +92,10 @@ class Gaussian(NamedTuple):
 
 def standard_normals(rows: int, count: int, random: np.random.Generator, fresh: bool) -> np.ndarray:
     """Return standard normal numbers, (count, rows): independent if `fresh`, otherwise from scrambled Sobol points."""
-    from scipy.stats import norm, qmc
-
     if fresh or not rows:
         return random.standard_normal((count, rows))
+    from scipy.stats import norm, qmc  # This import is slow, and a plain fit does not need it.
+
     return norm.ppf(qmc.Sobol(rows, seed=random).random_base2((count - 1).bit_length())[:count] + 2.0**-31)
 
 

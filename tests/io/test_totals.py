@@ -127,3 +127,10 @@ def test_a_total_that_is_not_marked_as_one_is_noticed(tmp_path, capsys):
     assert "is in mL, but F is a rate in L/h" in note
     assert main(["inspect", str(sheet), "--model", str(tmp_path / "model.toml")]) == 0
     assert "add cumulative = true" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("unit", ["", "rpm"])
+def test_a_duration_is_no_total_of_an_input_whose_unit_is_unknown(tmp_path, unit):
+    model = bj.Model(species={"X": 1}, inputs={"u": {"value": 0, "unit": unit}}, derivatives={"X": "u"})
+    (sheet := tmp_path / "run.csv").write_text("time,u [min]\n0,3\n1,5\n")
+    np.testing.assert_array_equal(bj.load_experiment(sheet, model).schedules["u"].values, [3, 5])

@@ -93,4 +93,4 @@ def conversion(found: str, wanted: str) -> float | None:
 
 def is_total_of(unit: str, rate: str) -> bool:
     """Whether `unit` is that of a rate's integral over time, as mL is for L/h."""
-    return is_unit(unit) and _parse(f"{unit}/s")[1] == _parse(rate)[1]
+    return is_unit(unit) and is_unit(rate) and _parse(f"{unit}/s")[1] == _parse(rate)[1]
