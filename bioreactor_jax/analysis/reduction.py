@@ -79,7 +79,7 @@ def reduce(model: Model, fast: Iterable[str]) -> Model:
     if batch_size(model) is None and not is_traced(model):
         passed_on = [title for title in fast for own in structure.transfers if title in own.net and len(own.net) > 1]
         warn_of([*_initial_amounts(model, [*consumed, *passed_on]), *_rival_transfers(model, consumed, fast)])
-    warn_of(_held_back(model, [title for title in fast if title not in consumed], fast))
+    warn_of(_held_back(model, [title for title in fast if title not in consumed], fast) + _frozen_flows(model, fast))
     return reduced
 
 
@@ -110,6 +110,20 @@ def _held_back(model: Model, products: list[str], fast: list[str]) -> list[str]:
         for title in products
         for transfer in model.structure.transfers
         if transfer.name in _outlets(model.structure, title) and _without(model, transfer.rate, fast) != ZERO
+    ]
+
+
+def _frozen_flows(model: Model, fast: list[str]) -> list[str]:
+    tables = model.declaration()
+    flows = {key: tables["reactor"].get(key) for key in ("dilution", "inflow")}
+    flows = flows if any("feed" in tables["species"][title] for title in fast) else {}
+    for title, entry in tables.get("feeds", {}).items():
+        flows |= {f"feed '{title}'": entry.get("rate")} if entry["contains"].keys() & fast else {}
+    return [
+        f"The rate of the {key} is a plain number, which the reduced model copies into its formulas. To change it "
+        "later, make it an input before you reduce."
+        for key, flow in flows.items()
+        if not isinstance(flow, str | None)
     ]
 
 

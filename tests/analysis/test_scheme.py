@@ -11,7 +11,8 @@ from tests.models import growth
 def with_product(**tables):
     return bj.Model(
         **{
-            "reactor": {"dilution": 0.1},
+            "reactor": {"dilution": "D"},
+            "inputs": {"D": 0.1},
             "species": {"S": {"initial": 1, "feed": 12}, "X": 1, "P": 0.5},
             "reactions": {"growth": {"equation": "2 S -> X + 3 P", "rate": "monod(S, 0.3, 1) * X"}},
             "sensors": {"S": {}, "X": {}, "P": {}},
@@ -137,6 +138,18 @@ def test_a_dose_of_a_feed_that_has_lost_its_fast_substrate_is_refused():
     dosed = bj.Experiment(events=[{"time": 1, "dose": {"volume": 0.1, "feed": "bolus"}}])
     with pytest.raises(bj.InputError, match=r"unknown feed 'bolus'.*bolus_without_S"):
         bj.simulate(bj.analysis.reduce(model, "S"), [2.0], experiment=dosed)
+
+
+@pytest.mark.parametrize(
+    ("tables", "flow"),
+    [
+        ({"reactor": {"dilution": 0.1}}, "dilution"),
+        ({"reactor": {"volume": 1, "inflow": "D"}, "feeds": {"b": {"rate": 0.1, "contains": {"S": 9}}}}, "feed 'b'"),
+    ],
+)
+def test_a_flow_that_a_reduction_copies_as_a_number_is_warned_of(tables, flow):
+    with pytest.warns(bj.BioreactorWarning, match=f"rate of the {flow} is a plain number"):
+        bj.analysis.reduce(with_product(**tables).set({"S.initial": 0}), "S")
 
 
 def test_the_name_of_a_variable_does_not_make_it_known():
