@@ -12,6 +12,8 @@ from bioreactor_jax.model.model import Model
 KEPT = 1e-4
 # A margin whose standard deviation between draws is below this fraction of its size counts as certain.
 CERTAIN = 1e-5
+# An uncertain margin may fall short by this many standard deviations, as where an event fires just past a limit.
+FORGIVEN = 1e-3
 
 
 def _in_states(model: Model, formula: Expression) -> Expression:
@@ -39,12 +41,19 @@ def noting_events(model: Model, margins: Sequence[Expression], sizes: Array) -> 
     return Model(**declaration)
 
 
+def _next_level(margin: Expression, share: Expression, size: Expression) -> Expression:
+    tripled = call("min", number(3) * margin, number(-FORGIVEN * CERTAIN) * size)
+    lower, edge = call("max", margin - share * (abs(margin) + number(3e-3) * size), tripled), number(-KEPT) * size
+    return call("where", call("greater", margin, edge), call("max", lower, number(1.1) * edge), lower)
+
+
 def noting_lows(
     model: Model, margins: Sequence[Expression], sizes: Array | np.ndarray, share: float
 ) -> tuple[Model, list[tuple[str, str]]]:
     """Return the model with events that record each margin's low point, and the names of its value and time.
 
-    An event fires whenever a margin has fallen by a further fraction `share`, and when it first counts as violated.
+    An event fires whenever a margin has fallen by a further fraction `share`, when it first may count as violated, and
+    whenever that violation has tripled.
     Every method finds such moments: the ODE solver locates them, and Gillespie's method checks after each jump.
     """
     declaration, found = model.declaration(), []
@@ -55,9 +64,7 @@ def noting_lows(
         declaration["parameters"] |= {unit: size, step: share}
         for title, first in ((level, f"1e3 * {unit}"), (least, f"1e3 * {unit}"), (moment, 0.0)):
             declaration["variables"][title] = {"initial": first, "report": False}
-        lower, edge = margin - name(step) * (abs(margin) + number(3e-3) * name(unit)), number(-KEPT) * name(unit)
-        following = call("where", call("greater", margin, edge), call("max", lower, number(1.1) * edge), lower)
-        noted = {level: following, least: margin, moment: name(TIME)}
+        noted = {level: _next_level(margin, name(step), name(unit)), least: margin, moment: name(TIME)}
         declaration["events"][f"{level} of a limit"] = {"when": call("less", margin, name(level)), "set": noted}
         found.append((least, moment))
     return Model(**declaration), found

@@ -15,14 +15,12 @@ from bioreactor_jax.model.experiment import Experiment
 from bioreactor_jax.model.expression import Expression, name
 from bioreactor_jax.model.model import Model
 from bioreactor_jax.numerics.trees import as_real, namespace, real_type, record, static
-from bioreactor_jax.planning.extremes import CERTAIN, KEPT, event_names, noting_events
+from bioreactor_jax.planning.extremes import CERTAIN, FORGIVEN, KEPT, event_names, noting_events
 from bioreactor_jax.planning.plan import MOST_CHOICES, Plan, Point
 
 FEWEST_CHECKS = 32
 # A violation above this fraction of a limit's size moves a check to it.
 NOTICED = 1e-5
-# An uncertain margin may fall short by this many standard deviations, which moves a probability by at most 0.4%.
-FORGIVEN = 0.01
 _VAST = 1e30  # Stands in for a size that is not yet known.
 
 

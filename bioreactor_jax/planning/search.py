@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 CANDIDATES_PER_START = 8
 BATCH = 32
-_NEAR_BOUND, _FAILED = 1e-9, 1e6
+_NEAR_BOUND, _HARDLY_BROKEN, _FAILED = 1e-9, 1e-5, 1e6
 
 
 class _Stalled(Exception):
@@ -100,10 +100,20 @@ def tried(problem: Problem, points: Sequence[np.ndarray] | np.ndarray) -> list[T
         failed = ~np.isfinite(values[:, 0]) | np.isnan(values).any(1)
         losses = np.where(failed, np.inf, values[:, 0]).tolist()
         margins = np.where(failed[:, None], -_FAILED, np.clip(values[:, 1:], -np.inf, 1e30))
+        margins, slopes[:, 1:] = _without_rounding(margins, slopes[:, 1:])
         violations = np.where(failed, np.inf, -margins.min(1, initial=0)).tolist()
         readers = [functools.partial(_lane, extras, place) for place in places]
         trials += map(Trial, own, losses, margins, slopes[:, 0], slopes[:, 1:], violations, readers)
     return trials
+
+
+def _without_rounding(margins: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Make exact the margins that no choice moves, such as that of a limit at an event's threshold.
+
+    Their rounding errors would otherwise block the search, and be given vast prices.
+    """
+    fixed = np.abs(slopes).max(-1, initial=0) < float(np.finfo(real_type()).eps) ** (2 / 3)
+    return np.where(fixed & (np.abs(margins) < _HARDLY_BROKEN), 0, margins), slopes * ~fixed[..., None]
 
 
 def _lane(extras: PyTree, place: int) -> PyTree:

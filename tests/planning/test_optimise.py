@@ -128,6 +128,32 @@ def test_the_chance_of_keeping_a_limit_does_not_depend_on_its_zero(offset, kind)
     assert found.scores["nominal"].all_kept.value == pytest.approx(0.5, abs=4 * np.sqrt(0.25 / 4000))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", [0.5, 0.1])
+def test_a_peak_between_the_output_times_counts_against_a_limit_in_kelvin(moment):
+    """The temperature rises by a u at t = w, and falls back."""
+    model = bj.Model(
+        variables={"T": 310, "z": "a * u * exp(1)", "P": 0},
+        parameters={"a": 1, "u": 1, "w": moment},
+        derivatives={"z": "-z / w", "T": "(z - T + 310) / w", "P": "u"},
+    )
+    drawn = {"a": 1 + (DRAWN["a"] - 2) / 20, "w": moment * np.random.default_rng(2).uniform(0.7, 1.4, 8000)}
+    plan = {"until": 20, "set": {"u": between(0, 3)}, "constraints": "T <= 311", "starts": 2}
+    found = bj.optimise(model, maximise="P", **plan, uncertainty=drawn, probability=0.9)
+    assert norm.cdf(1 / found.choices["u"], 1, 0.01) == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 4000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("uncertainty", [None, {"a": DRAWN["a"] / 7}], ids=["nominal", "drawn"])
+def test_a_limit_that_an_event_keeps_by_itself_costs_nothing(uncertainty):
+    tables = {"derivatives": {"X": "a * u * X", "P": "u"}, "events": {"cut": {"when": "X > 3", "set": {"X": "X / 2"}}}}
+    model = bj.Model(variables={"X": 1, "P": 0}, parameters={"a": 0.3, "u": 1}, **tables)
+    plan = {"until": 10, "set": {"u": between(0, 3)}, "constraints": ["X <= 3", "X >= 1"], "starts": 2}
+    found = bj.optimise(model, maximise="P", **plan, uncertainty=uncertainty)
+    assert found.choices["u"] == pytest.approx(3) and found.limits["X <= 3"].price == 0
+    assert found.scores["optimal"].all_kept.value == 1
+
+
 def test_only_a_certain_margin_is_forgiven_the_solvers_error():
     limits = Limits(np.array([1000.0]), np.zeros(0), parsed_constraints("y <= 1000"))
     uncertain = 0.05 * norm.ppf((np.arange(1000) + 0.5) / 1000)
