@@ -20,6 +20,7 @@ TIED = 0.9
 _KINETICS = {
     "parameters": ("value",),
     "expressions": ("formula",),
+    "algebraic": ("zero",),
     "reactions": ("equation", "rate"),
     "transfers": ("equation", "rate"),
     "networks": ("trained",),
@@ -46,7 +47,7 @@ def earlier_fit(model: Model, options: argparse.Namespace) -> EarlierFit:
             changed = _changed(load_model(path), model, {*own, *forced})
         warnings += [
             f"The model differs from the fitted one, {path}, in {', '.join(changed)}. Unless that is a condition of "
-            "the new run, the fit's values and their uncertainty do not hold for it."
+            "the new run, the fit's values and their uncertainty do not hold for it. Start from that file."
         ] * bool(changed)
     return EarlierFit(summary, notes, warnings)
 

@@ -80,12 +80,14 @@ class FitSummary(NamedTuple):
 
 
 def set_by_runs(fit: Fit) -> tuple[str, ...]:
-    """Return the names that the runs set themselves. The one run of a fit has handed its free ones to the model."""
+    """Return the names that the runs set themselves, but for those that vary around a fitted mean.
+
+    The only run of a fit has handed its free names to the model, so the unknowns are asked too.
+    """
     unknowns = fit.problem.unknowns
     assert unknowns.preset is not None
-    return tuple(
-        dict.fromkeys([*compress(unknowns.titles, map(any, unknowns.preset.T)), *set_by(fit.experiments, fit.model)])
-    )
+    titles = [*compress(unknowns.titles, map(any, unknowns.preset.T)), *set_by(fit.experiments, fit.model)]
+    return tuple(title for title in dict.fromkeys(titles) if title not in getattr(fit, "spread", ()))
 
 
 def ranges_along(result: Trajectories) -> Ranges:

@@ -39,6 +39,12 @@ def test_other_kinetics_are_warned_of(read, changes, named):
     assert f"in {named}. Unless" in warning
 
 
+def test_another_algebraic_equation_is_warned_of(read, tmp_path):
+    fitted, other = ({"algebraic": {"H": {"zero": zero, "bounds": [0, 9]}}} for zero in ("H - X", "H - 2 * X"))
+    bj.save_model(bj.Model(**FITTED | fitted), tmp_path / "model.toml")
+    assert not read(fitted).warnings and "in H. Unless" in read(other).warnings[0]
+
+
 def test_a_new_start_an_integral_and_a_setting_are_not(read):
     changes = {"species": {"X": 2, "S": 5}, "parameters": {"a": 7, "b": 2, "K": 3}}
     found = read(changes | {"variables": {"made": 0}, "derivatives": {"made": "X"}}, K=4)

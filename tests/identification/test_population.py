@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import bioreactor_jax as bj
 from bioreactor_jax.cli import main
+from bioreactor_jax.planning.earlier import Evidence
 from experiments.batch_variation.__main__ import study
 from tests.models import assert_exports
 
@@ -47,6 +48,8 @@ def test_the_orange_trees(varying, bounds):
     own = [fitted.values[f"{varying}[{run.name}]"] - fitted.values[varying] for run in TREES]
     np.testing.assert_allclose(own, [-29.562, 31.728, -37.193, 40.225, -5.197], atol=2e-3)
     assert_exports(fitted, "spread")
+    known = Evidence.of(fitted).about(["A", "m", "s"])
+    np.testing.assert_allclose(np.diag(np.linalg.inv(known)) ** 0.5, errors[:3], 1e-3)
     assert {fitted.unit(name) for name in fitted.values} == {""}
     with pytest.raises(bj.InputError, match="does not take a fit with `varying`"):
         bj.identification.profile(fitted)

@@ -92,5 +92,5 @@ def conversion(found: str, wanted: str) -> float | None:
 
 
 def is_total_of(unit: str, rate: str) -> bool:
-    """Whether `unit` is that of a rate's integral over time, as mL is for L/h."""
-    return is_unit(unit) and is_unit(rate) and _parse(f"{unit}/s")[1] == _parse(rate)[1]
+    """Whether `unit` could be that of a flow's total, as mL or g could for L/h."""
+    return _parse(unit)[1] in ({"L": 1}, {"g": 1}, {"mol": 1}) and _parse(rate)[1].get("s") == -1
