@@ -162,7 +162,6 @@ def test_a_run_takes_over_its_fitted_values_unless_they_were_changed(starts):
         assert held_out == pytest.approx(np.sqrt(chi2(k, start) / 12), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_a_score_a_prediction_and_the_bootstrap_tell_of_clipping():
     with pytest.warns(bj.BioreactorWarning, match="below zero .* the scored run"):
         total, _, readings, _ = identification.evaluate(drain(), bj.Experiment([5.0], {"S": [-4.0]}))

@@ -182,6 +182,7 @@ def test_a_quantile_is_maximised():
         slopes = band["y"][later] / careful.prediction.times[later] / careful.choices["u"]
         np.testing.assert_allclose(slopes, norm.ppf(level, 2, 0.2), atol=4 * error)
     assert list(careful.prediction.quantiles) == [0.05, 0.5, 0.95]
+    assert_exports(careful, "value")
 
 
 @pytest.mark.slow
