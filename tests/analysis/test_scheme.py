@@ -68,6 +68,7 @@ def test_a_fast_substrate_is_used_as_it_arrives():
 
 
 @pytest.mark.parametrize("fast", ["S", "P"])
+@pytest.mark.long
 def test_a_reduction_is_the_limit_of_a_scheme_with_transfers(fast):
     speeds = {"S": (1e5, 0.5), "P": (2, 1e5)}[fast]
     full = bj.Model(

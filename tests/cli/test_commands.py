@@ -198,6 +198,7 @@ def test_tolerances_reach_the_solver(capsys):
     assert "takes no --rtol" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_small_demo(monkeypatch):
     for name, value in {"DAYS": 10, "FORECAST_DAYS": 1, "PATHS": 8, "PARTICLES": 200}.items():
         monkeypatch.setattr(demo, name, value)
@@ -215,6 +216,7 @@ def test_a_predictive_loop_on_a_moving_horizon():
     assert result["final"]["S"]["mean"] == pytest.approx(1, 0.01) and not states["failed"].any()
 
 
+@pytest.mark.long
 def test_a_predictive_loop_and_a_moving_horizon():
     result, states = run(f"{PREDICTIVE} --maximise X --bounds 0:0.3 --constraints X>=0.1 --scenarios Y=0.45,0.55")
     assert result["breach"]["value"] < 1e-3 and states["D"].between(0, 0.3).all() and "objective" in states

@@ -94,6 +94,7 @@ def smoothed_exactly(dt=None):
 
 
 @pytest.mark.parametrize(("estimator", "dt"), [(ekf(), None), (ukf(), None), (bj.filters.gauss_hermite(dt=0.1), 0.1)])
+@pytest.mark.long
 def test_the_gaussian_smoother(estimator, dt):
     result = bj.estimate(LINEAR, RUN, estimator, smooth=True)
     np.testing.assert_allclose([result.mean["y"], result.sd["y"]], smoothed_exactly(dt), rtol=1e-5)
@@ -116,6 +117,7 @@ def test_the_bound_of_a_linear_model_is_the_kalman_variance():
 
 
 @pytest.mark.parametrize("estimator", [ekf(), ukf()], ids=["ekf", "ukf"])
+@pytest.mark.long
 def test_a_state_that_is_known_at_first_takes_up_the_uncertainty_of_another(estimator):
     states = {"position": 0, "speed": {"initial": 1, "sd": 0.5}}
     model = bj.Model(variables=states, derivatives={"position": "speed"}, sensors={"position": {"sd": 1}})

@@ -46,6 +46,7 @@ def test_every_rule_is_the_kalman_filter_on_a_linear_model(system, estimator):
         np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.long
 def test_a_batch_equals_its_runs_and_has_a_gradient():
     def step(x, rate):
         return jnp.array([x[0] + 0.1 * x[1], x[1] - 0.1 * rate * jnp.sin(x[0])])

@@ -117,6 +117,7 @@ def test_first_derivatives_for_many_inputs(reactor, writing, jacobian):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_second_derivatives(reactor):
     """Along one direction in which every telling number moves, which holds the mixed derivatives too."""
     times, names, step = output_times(reactor), telling_names(reactor), 2e-4

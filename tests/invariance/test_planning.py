@@ -27,6 +27,7 @@ MOVED = 1e-3  # Ten times the move at which a predictive controller stops.
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_richest_start_under_a_limit_is_that_of_the_judge(reactor, writing):
     """More substrate leaves more, so the best start or feed just meets a limit that the reactor's own one sets."""
     name = "S_in" if "steady" in reactor.features else "S.initial"

@@ -77,6 +77,7 @@ def test_a_problem_that_needs_no_published_files(tmp_path):
     assert [list(readings) for readings in run.samples.values()] == [[0.4]]
 
 
+@pytest.mark.long
 def test_priors_laplace_noise_steady_states_and_a_condition_that_names_a_species(tmp_path):
     sbml = Builder()
     sbml.species("A", InitialAmount=3, HasOnlySubstanceUnits=True)

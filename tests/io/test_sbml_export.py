@@ -34,6 +34,7 @@ EVERYTHING = {
     [lambda: bj.Model(**EVERYTHING), pytest.param(souring, marks=pytest.mark.slow)],
     ids=["everything", "algebraic"],
 )
+@pytest.mark.long
 def test_another_simulator_and_our_own_reader_agree(make):
     assert max(gaps(make(), 20).values()) < 1e-6
 

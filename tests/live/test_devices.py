@@ -62,6 +62,7 @@ def connected(session, wanted=True):
     return source.problem
 
 
+@pytest.mark.long
 def test_mqtt_through_all_that_can_go_wrong(tmp_path):
     with Broker(tmp_path) as broker:
         of_broker(tmp_path, broker)
@@ -128,6 +129,7 @@ def test_opc_ua_through_all_that_can_go_wrong(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["opcua", pytest.param("mqtt", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_encryption_and_passwords(tmp_path, monkeypatch, capsys, caplog, kind):
     for name in ("server", "client"):
         certify(tmp_path, name)

@@ -74,6 +74,7 @@ OTHERS = ("ekf", "pf", "mhe", "asymptotic", "luenberger", "interval", "rates")
 @pytest.mark.parametrize(
     "method, between", [("ukf", "held"), slow("ukf", "linear"), *(slow(own, "held") for own in OTHERS)]
 )
+@pytest.mark.long
 def test_late_results_doses_and_restarts(tmp_path, method, between):
     (tmp_path / "run.toml").write_text(TWO_FILES % between)
     online, lab = lines_of(TABLE[["time", "X", "F"]]), TABLE[["time", "S"]][2::4].assign(taken=0.01, bolus=np.nan)

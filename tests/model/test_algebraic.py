@@ -43,6 +43,7 @@ LOOSE = "Z + H - Kw / H - A * (Ka * H + Ka^2) / (Ka + H)^2"  # The same, in a fo
     ("unit", "zero", "solver"),
     [(1, CHARGE, "explicit"), (1e-12, LOOSE, "explicit"), pytest.param(1e9, CHARGE, "stiff", marks=pytest.mark.slow)],
 )
+@pytest.mark.long
 def test_a_charge_balance_in_any_unit(unit, zero, solver):
     result = bj.simulate(souring(unit, zero), TIMES, solver=solver, rtol=1e-9)
     np.testing.assert_allclose(result.mean["pH"], true_ph(TIMES), rtol=1e-6)
@@ -100,6 +101,7 @@ def test_no_root_or_several_at_the_start(zero, bounds, message):
 
 
 @pytest.mark.parametrize("rate", ["x", "where(x > 0, 1, 2)"])
+@pytest.mark.long
 def test_roots_that_multiply_on_the_way_fail_the_run(rate):
     model = bj.Model(
         variables={"p": 3, "y": 0},

@@ -172,6 +172,7 @@ def test_a_fit_that_takes_many_steps_goes_on_with_compiled_formulas(monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")
+@pytest.mark.long
 def test_a_filter_compiles_nothing_after_an_edit_or_for_more_rows():
     bj.estimate(culture(), edited_run(5), bj.filters.ukf())
     with nothing_is_compiled():

@@ -21,6 +21,7 @@ def contois():
 @pytest.mark.parametrize(
     ("pole", "expected"), [(-1, [2.382399, 2.294138]), (-0.5, [2.240753, 2.292068]), (-0.1, [2.185466, 2.252452])]
 )
+@pytest.mark.long
 def test_luenberger_reference_values(contois, pole, expected):
     found = bj.estimate(*contois, bj.observers.luenberger(poles=[pole, pole]))
     np.testing.assert_allclose(at(found, "X", 5, 25), expected, 1e-5)

@@ -172,6 +172,7 @@ def test_a_design_that_samples_on_an_edge_is_called_fragile():
         bj.design(model, "k", times=[1.0])
 
 
+@pytest.mark.long
 def test_earlier_runs_have_the_noise_of_a_rescaled_fit():
     model = bj.Model(species={"y": 0}, parameters={"a": 3}, derivatives={"y": "a"}, sensors={"y": {"sd": 0.1}})
     fitted = bj.fit(model, bj.Experiment([1, 1], {"y": [2, 4]}), "a", rescale=True)  # The variance is 2.
@@ -202,6 +203,7 @@ def test_a_spread_that_the_information_ignores_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:The data do not determine")
+@pytest.mark.long
 def test_the_command_carries_over_a_rescaled_fit_that_knows_only_a_sum(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     bj.save_model(line(), "model.toml")

@@ -23,6 +23,7 @@ def between(low, high):
 
 
 @pytest.mark.parametrize("name", [name if name == "protein" else slow(name) for name in CASES])
+@pytest.mark.long
 def test_the_classic_cases_from_default_settings(name):
     case = CASES[name]
     found = bj.optimise(case.model(), maximise=case.objective, **case.plan)
@@ -354,6 +355,7 @@ def test_a_brief_peak_in_a_long_run_is_kept_at_its_probability():
     ],
     ids=["bolus", "harvest", "pulse"],
 )
+@pytest.mark.long
 def test_a_limit_holds_at_the_models_own_events_and_pulses(tables, until, limit, right):
     model = bj.Model(variables={"y": 1, "z": 0}, parameters={"a": 2}, **tables)
     found = bj.optimise(model, maximise="y + z", until=until, set={"a": between(1.5, 10)}, constraints=f"y <= {limit}")

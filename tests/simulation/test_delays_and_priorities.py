@@ -17,6 +17,7 @@ def starving(**event):
     )
 
 
+@pytest.mark.long
 def test_a_delay_and_the_derivatives_of_its_moment():
     def fed(values):
         return bj.simulate(starving().set({"k": values[0], "events.feed.delay": values[1]}), [3, 9]).mean["P"]
