@@ -3,13 +3,16 @@ JAX ?= jax
 BIN := .venv/bin
 PEERS := $(shell sed -n 's/==.*//p' benchmarks/peers/requirements.txt)
 
-.PHONY: demo test test-slow check docs bench peers
+.PHONY: demo test test-long test-slow check docs bench peers
 
 demo: .venv/.core
 	$(BIN)/bioreactor demo
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --whole-surface --quick-compiler
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long" --whole-surface --quick-compiler
+
+test-long: .venv/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m "long and not slow" --quick-compiler
 
 test-slow: .venv/.test
 	$(BIN)/pytest -n 2 -m slow

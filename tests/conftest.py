@@ -10,8 +10,7 @@ from experiments.common import data_folder
 from tests.interface.exercised import WholeSurface
 
 QUICK_COMPILER = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-HAS_QUICKEST_COMPILER = jax.__version_info__ < (0, 11)
-if HAS_QUICKEST_COMPILER:  # This flag saves the most. Later versions lack it, and abort at it.
+if jax.__version_info__ < (0, 11):  # This flag saves the most. Later versions lack it, and abort at it.
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
 
 
@@ -30,11 +29,6 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # Tracing makes millions of objects that stay.
     if config.getoption("--whole-surface"):
         config.pluginmanager.register(WholeSurface())
-
-
-def pytest_itemcollected(item):
-    if item.get_closest_marker("long") and not HAS_QUICKEST_COMPILER:
-        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -78,6 +78,7 @@ def test_priors_over_time_and_under_an_experiment(rate, variance):
     np.testing.assert_allclose(found.sd, np.sqrt(of_rate + 0.09), 0.01)
 
 
+@pytest.mark.long
 def test_what_cannot_be_answered_is_named():
     model = decay(bounds=[0, 2])
     for formula, free, message in [

@@ -32,6 +32,7 @@ def culture():
     return run.replace(samples={name: np.where(flags, exact[name], np.nan) for name, flags in read.items()})
 
 
+@pytest.mark.long
 def test_a_sensor_that_is_linear_in_a_species_serves_as_well():
     tables, run = MODEL.declaration(), culture()
     tables["sensors"]["X"] = {"measures": "X / 0.35 + 0.04", "sd": 0.01 / 0.35}

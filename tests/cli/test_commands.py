@@ -116,6 +116,7 @@ def test_demo_in_a_process_of_its_own(tmp_path):
         assert abs(row["value"] - bj.load_model("am2")[name]) < 4.5 * row["sd"]
 
 
+@pytest.mark.long
 def test_analyze_and_an_observer(capsys):
     assert main(["analyze", "model.toml", "--set", "D=0.1", "--free", "Ks,Y", "--out", "out", "--no-report"]) == 0
     with open("out/result.json") as file:

@@ -30,6 +30,7 @@ def assert_reference(result, first, final):
     assert result.mean["X"].max() <= 3.701 and result.mean["F"].min() >= 0 and result.mean["F"].max() <= 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("plant", "first", "final"),
     [
@@ -75,6 +76,7 @@ def tanks(**sensors):
     )
 
 
+@pytest.mark.long
 def test_a_linear_plan_is_that_of_bounded_least_squares():
     controller, model = predictive("b", "u", "1 + t / 10", horizon=8, bounds=(0, 1.2), move_penalty=0.05), tanks()
     readings = {"a": 0.1, "b": -0.2}
@@ -136,6 +138,7 @@ def test_wide_bounds_short_periods_and_a_known_dose_do_no_harm():
     assert np.abs(errors(np.r_[times, times[::3] + 1e-3], key=0)).max() < 0.03  # Three sd of a reading.
 
 
+@pytest.mark.long
 def test_an_objective_that_holds_the_input_is_averaged_under_the_input_that_was_applied():
     result = bj.control(tanks(), np.arange(4.0), predictive(input="u", maximise="u + t", bounds=(0, 2), horizon=2))
     np.testing.assert_allclose(result.mean["objective"], [2, 3, 4, 5])

@@ -18,6 +18,7 @@ def rows(count, late=""):
     return "time,y,twice\n" + "".join(f"{t},{y},\n" for t, y in zip(TIMES[:count], READINGS, strict=False)) + late
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["pf", pytest.param("ukf", marks=pytest.mark.slow)])
 def test_a_growing_file_with_a_late_result_gives_the_same_as_one_pass(method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

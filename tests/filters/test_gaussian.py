@@ -64,6 +64,7 @@ def test_value_and_gradient_are_kalmans_with_a_sensor_always_missing(estimator):
     np.testing.assert_allclose(slopes, [(exact(c + 1e-5) - exact(c - 1e-5)) / 2e-5 for c in noises], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_empty_rows_add_no_likelihood_and_the_variance_grows_with_time():
     result = bj.estimate(lag().set(k=0, c=0.2), bj.Experiment([0, 0.1, 5], {"y": [np.nan] * 3}), ukf())
     np.testing.assert_allclose(result.sd["y"] ** 2, [0, 0.004, 0.2], atol=1e-12)

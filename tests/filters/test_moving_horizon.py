@@ -109,6 +109,7 @@ def test_a_live_loop_gives_the_same_and_keeps_its_bounds():
     np.testing.assert_allclose(info.summary.mean, [whole.mean[name][-1] for name in "AB"], 1e-9)
 
 
+@pytest.mark.long
 def test_bounds_that_the_model_cannot_keep_are_reported():
     model = bj.Model(species={"X": 1}, derivatives={"X": 1}, sensors={"X": {"sd": 5}})
     with pytest.warns(bj.BioreactorWarning, match="did not converge within its bounds .* first at t = 2"):

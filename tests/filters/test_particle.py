@@ -52,6 +52,7 @@ def test_a_linear_model_gives_the_kalman_filter_from_unsorted_rows():
     assert result.log_likelihood == pytest.approx(exact[:, 2].sum(), abs=4.5 * np.sqrt(7 / 10_000))
 
 
+@pytest.mark.long
 def test_the_gradient_is_the_score_and_ignores_a_sensor_that_is_always_missing():
     def log_likelihood(c, twice, key):
         run = bj.Experiment(TIMES, {"y": READINGS, "twice": twice})

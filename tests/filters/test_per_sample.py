@@ -19,6 +19,7 @@ PARTICLES = 40_000
 ESTIMATORS = {"ekf": bj.filters.ekf, "ukf": bj.filters.ukf, "particle": lambda: bj.filters.particle(PARTICLES, dt=0.01)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["ekf", slow("ukf"), slow("particle")])
 def test_a_filter_takes_each_reading_as_it_was_made(estimator):
     """The state is a constant plus what is known to be added, so its law follows on a grid."""

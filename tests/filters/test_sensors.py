@@ -56,6 +56,7 @@ def test_a_fit_maximises_the_sensors_own_likelihood(name):
     assert abs(exact.x - 3) < 4.5 * fitted.sd["x.initial"]
 
 
+@pytest.mark.long
 def test_lag_and_drifting_bias():
     sensor = {"measures": "x", "sd": 0.1, "lag": 0.5, "bias_sd": 0.4, "bias_time": 2, "bias_initial_sd": 0}
     model, times = bj.Model(species={"x": 1}, derivatives={"x": 1}, sensors={"probe": sensor}), np.array([1.0, 3.0])

@@ -92,6 +92,7 @@ def test_many_starts_are_regrouped_and_each_keeps_its_place():
     np.testing.assert_allclose(many.values["k"][::13], few.values["k"], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_what_the_data_cannot_determine_gets_an_open_interval():
     run = bj.measure(bj.simulate(monod(), np.linspace(1, 14, 27)), key=0, sensors="X")
     with pytest.warns(bj.BioreactorWarning, match="do not determine Ks, Y, S.initial"):

@@ -39,6 +39,7 @@ def test_a_sensors_noise_level_is_fitted():
     assert fitted.sd["sensors.y.sd"] == pytest.approx(sd / np.sqrt(24), rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("estimator", "optimiser"),
     [

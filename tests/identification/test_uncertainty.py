@@ -84,6 +84,7 @@ def test_the_bootstrap_agrees_with_the_standard_errors():
     np.testing.assert_allclose(list(copies.sd.values()), list(fitted.sd.values()), rtol=4.5 / np.sqrt(800))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("loss", "scale"), [("huber", 1.345), ("cauchy", 2.385)])
 def test_robust_losses(loss, scale):
     readings = RUN.samples["y"] + 5 * (np.arange(12) == 4)

@@ -1,7 +1,7 @@
 """The plugin behind `--whole-surface`: a quick test must run each function, method and command in surface.txt.
 
-Only these are wrapped, so nothing else is slowed. A call counts if it returns, in a test that is not slow and does not
-need the published data sets. The verdict is therefore the same with those and without.
+Only these are wrapped, so nothing else is slowed. A call counts if it returns, in a test that is neither long nor slow,
+and does not need the published data sets. The verdict is therefore the same with those and without.
 """
 
 import functools
@@ -80,7 +80,8 @@ class WholeSurface:
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_makereport(self, item):
         report = yield
-        if report.when == "call" and not item.get_closest_marker("slow") and "data" not in item.fixturenames:
+        quick = not any(map(item.get_closest_marker, ("long", "slow")))
+        if report.when == "call" and quick and "data" not in item.fixturenames:
             report.exercised = sorted(self.recent)  # The report carries it from a worker to the main process.
         return report
 

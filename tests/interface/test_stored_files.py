@@ -104,6 +104,7 @@ def test_what_a_watch_has_received(tmp_path):
     assert again.events == run.events and (folder / "received.csv").read_text() == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("suffix", ["toml", "xml"])
 def test_an_algebraic_variable_and_a_delay(suffix):
     model = bj.load_model(LATER.with_name("algebraic_and_delays") / f"model.{suffix}")

@@ -19,6 +19,7 @@ FED = reactor_with("fed-batch", "additions schedule bolus harvest")
 WAYS = ({"solver": "stiff"}, {"large": True}, {"compiled": True}, {"shuffled": True})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", [{}, *map(slow, WAYS)], ids=str)
 def test_the_ode(way):
     for units, grid in zip([0, 3, 5], GRIDS, strict=True) if way else [(5, "scattered")]:

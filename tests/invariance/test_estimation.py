@@ -78,6 +78,7 @@ def test_gaussian_filters_on_generated_reactors(seed, estimator, writing):
         check_filter(generate(seed, without="crash"), writing.in_units(units), estimator)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "reactor, writing",
     [
@@ -125,6 +126,7 @@ def test_the_particle_filter_is_the_kalman_filter(reactor, dt, drift):
     assert_within(np.mean(rows, 0), wanted, allowed, f"the last means and sds of {reactor.species}")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The filter collapsed")  # Two particles always count as too few.
 def test_a_particle_does_not_retrace_the_simulation_under_one_key():
     reactor = reactor_with("batch", "linear")

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*innovations:bioreactor_jax.Bio
 FED = reactor_with("fed-batch", "additions schedule delay")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", [{}, *map(slow, ({"solver": "stiff"}, {"large": True}, {"shuffled": True}))], ids=str)
 def test_the_ode(way):
     writing = dataclasses.replace(LEARNT, **way)

@@ -69,6 +69,7 @@ def test_linear_noise_of_generated_reactors(seed, writing):
         check_linear_noise(generate(seed), writing.in_units(units), grid)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("grid, units", [("in step", 0), ("one gap", 5)])
 @pytest.mark.parametrize("method", ["sde", slow("tau-leap")])
 def test_adaptive_steps_see_forcing(method, grid, units):

@@ -60,6 +60,7 @@ class Builder:
         return bj.load_model(folder / "model.xml")
 
 
+@pytest.mark.long
 def test_the_meaning_of_each_construct_and_saving(tmp_path):
     sbml = Builder()
     sbml.add("FunctionDefinition", Id="first_order", math="lambda(k, x, k * x)")
@@ -147,6 +148,7 @@ def test_the_root_that_an_algebraic_rule_means(tmp_path):
     np.testing.assert_allclose([found["bound"], found["y"]], [[(3.5 - 4.25**0.5) / 2], [-1]])
 
 
+@pytest.mark.long
 def test_a_species_goes_negative_in_the_ode_only(tmp_path):
     sbml = Builder()
     for key in "AB":

@@ -33,6 +33,7 @@ doses = [{ column = "bolus", feed = "bolus" }]
 """
 
 
+@pytest.mark.long
 def test_a_file_that_grows_is_corrected_and_is_replaced(tmp_path):
     path = tmp_path / "log.csv"
     with watching(tmp_path, "log.csv") as session:
@@ -179,6 +180,7 @@ def test_timestamps_totals_limits_and_first_values(tmp_path):
         pass
 
 
+@pytest.mark.long
 def test_an_edit_of_the_experiment_is_taken_up(tmp_path):
     append(tmp_path / "log.csv", *LINES)
     (path := tmp_path / "run.toml").write_text('[[data]]\nfile = "log.csv"\n')
@@ -213,6 +215,7 @@ def test_silence_and_an_unfinished_line_raise_alarms(tmp_path, monkeypatch, caps
     assert list(unused(tmp_path).reason) == ["the model cannot take this F"]
 
 
+@pytest.mark.long
 def test_the_command_writes_a_forecast_and_a_page(tmp_path, capsys):
     append(tmp_path / "log.csv", *LINES)
     flags = ["--duration=0.01", "--watch=low=S < 1", "--watch=never=X > 50", "--horizon=5"]

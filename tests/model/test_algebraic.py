@@ -50,6 +50,7 @@ def test_a_charge_balance_in_any_unit(unit, zero, solver):
     assert result.model.unit("H") == "mol/L"
 
 
+@pytest.mark.long
 def test_the_derivative_of_a_run():
     slope = jax.grad(lambda ka: bj.simulate(souring().set(Ka=ka), [5.0], rtol=1e-9).mean["pH"][0])(1.7e-5)
     np.testing.assert_allclose(slope, (true_ph([5.0], 1.701e-5) - true_ph([5.0], 1.699e-5)) / 2e-8, rtol=1e-5)

@@ -149,6 +149,7 @@ def test_a_simulation_compiles_nothing_after_an_edit_or_for_other_times():
     assert list(result.mean) == ["X", "S", "P", "mu"]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bioreactor_jax.BioreactorWarning")
 def test_a_fit_compiles_nothing_after_an_edit_or_for_more_rows_runs_and_unknowns():
     bj.identification.predict(bj.fit(culture(), edited_run(9), ["a", "b"]))

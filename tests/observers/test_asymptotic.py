@@ -10,6 +10,7 @@ import bioreactor_jax as bj
 from tests.models import at, exact_run, growth, monod
 
 
+@pytest.mark.long
 def test_ethanol_reference_values():
     model = bj.Model(
         reactor={"dilution": "D"},
@@ -124,6 +125,7 @@ def test_phases_let_one_sensor_follow_two_reactions():
         np.testing.assert_allclose(found.mean[name], truth.mean[name], atol=0.03 * truth.mean[name].max())
 
 
+@pytest.mark.long
 def test_euler_steps_and_live_use():
     model, times = growth(mu_max=0.3, Ks=1, sensors=["S"]), np.arange(1.0, 13)
     truth, run = exact_run(model, times, ["S"])

@@ -17,6 +17,7 @@ def square_wave():
     return model, run, truth
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("sigma", "gamma", "expected"),
     [

@@ -71,6 +71,7 @@ def test_information_is_differentiable_in_a_switching_time():
     np.testing.assert_allclose(slope, 0.5 * np.exp(-1), 1e-6)
 
 
+@pytest.mark.long
 def test_the_best_times_for_a_decay_from_the_command_line(tmp_path):
     bj.save_model(decay(y={"sd": 0.1}, poor={"measures": "y", "sd": 1}), tmp_path / "model.toml")
     (tmp_path / "plan.toml").write_text("times = { between = [0, 10], count = 2 }\nchoose = 1\n")
@@ -165,6 +166,7 @@ def test_information_and_design_tell_of_clipping():
     assert_exports(best, "sd_after")
 
 
+@pytest.mark.long
 def test_a_design_that_samples_on_an_edge_is_called_fragile():
     sensors = {"edge": {"measures": "tanh(200 * (y - 1)) + y", "sd": 0.1}}
     model = bj.Model(variables={"y": 0}, parameters={"k": 1.0}, derivatives={"y": "k"}, sensors=sensors)
@@ -186,6 +188,7 @@ def line(**slope):
     )
 
 
+@pytest.mark.long
 def test_an_earlier_run_that_sets_a_free_name_says_nothing_of_the_new_runs():
     earlier = bj.Experiment([0, 1, 2], set={"y.initial": 5})
     found = bj.design(line(), ["a", "y.initial"], times=[1, 4], earlier=earlier, draws=4)
@@ -227,6 +230,7 @@ def test_the_command_carries_over_a_rescaled_fit_that_knows_only_a_sum(tmp_path,
     assert main([*words, "--fit", "fit"]) == 2 and "give its data as --earlier" in capsys.readouterr().err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("route", ["python", "command"])
 def test_a_fitted_run_that_sets_a_free_name_says_nothing_of_the_new_runs(route, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -94,6 +94,7 @@ def test_a_dose_is_timed_and_sized_under_a_limit_on_a_peak():
     assert_exports(found, "value")
 
 
+@pytest.mark.long
 def test_the_duration_and_a_start_are_chosen():
     plan = {"until": between(0.1, 5), "set": {"A.initial": between(1, 2)}}
     found = bj.optimise(chain(), minimise="-B", **plan, starts=4)

@@ -30,6 +30,7 @@ def assert_same(one, other, rtol):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=rtol), *summaries)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("origin", [None, pytest.param((0.0, {"X": np.linspace(1, 2, COUNT)}), marks=pytest.mark.slow)])
 def test_shares_give_what_one_loop_gives(origin, monkeypatch):
     whole = simulate(origin=origin)

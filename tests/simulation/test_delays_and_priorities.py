@@ -38,6 +38,7 @@ def ticking(**event):
     return bj.Model(variables={"count": 0, "stamp": 0}, parameters={"wait": 2.25}, events={"tick": tick})
 
 
+@pytest.mark.long
 def test_several_firings_wait_in_a_queue():
     result = bj.simulate(ticking(), [2.7, 2.75, 6])
     np.testing.assert_allclose([result.mean["count"], result.mean["stamp"]], [[0, 1, 4], [0, 2.75, 5.75]])
@@ -54,6 +55,7 @@ def test_values_from_the_time_of_the_trigger_and_firings_that_overtake_or_coinci
     np.testing.assert_allclose(together.mean["count"], [0, 4, 5])
 
 
+@pytest.mark.long
 def test_an_event_that_is_not_persistent_lapses_with_its_condition(tmp_path):
     bj.save_model(ticking(persistent=False, queue=2), tmp_path / "model.toml")
     model = bj.load_model(tmp_path / "model.toml").set(wait=[0.4, 0.6])

@@ -118,6 +118,7 @@ def test_a_lag_that_starts_from_zero(unit):
     assert bj.fit(culture, run, ["mu", "lag"]).values["lag"] / unit == close(2.6, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options", [{}, *(pytest.param(own, marks=slow) for own in ({"solver": "stiff"}, {"method": "lna"}))]
 )

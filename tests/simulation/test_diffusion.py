@@ -102,6 +102,7 @@ def test_gradients_are_finite_with_no_substrate():
     assert gradient["mu_max"] > 0
 
 
+@pytest.mark.long
 def test_float32():
     with jax.enable_x64(False):
         result = ensemble(fixed_start(bj.load_model("chemostat")), [100], dt=0.1)

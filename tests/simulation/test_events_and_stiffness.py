@@ -16,6 +16,7 @@ HARVESTED = bj.Model(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["explicit", "stiff"])
 def test_an_event_on_a_state_is_located(solver):
     result = bj.simulate(HARVESTED, [7.0], solver=solver, watch={"high": "X > 3"})
@@ -29,6 +30,7 @@ def test_the_derivative_follows_the_moment_of_an_event():
     np.testing.assert_allclose([gradient["full"], gradient["mu"]], [-np.exp(2) / 16, np.exp(2)], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_timed_events_cascades_and_the_start():
     events = {
         "on": {"when": "t >= 1", "set": {"a": "a + 1"}},

@@ -32,6 +32,7 @@ def assert_poisson(result, means):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:A species would have gone below zero")
 @pytest.mark.parametrize("method", ["ssa", "tau-leap"])
 def test_birth_and_death_closed_forms_and_answers(method):
@@ -100,6 +101,7 @@ def test_reference_leap_size():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "options"), [("ssa", {}), ("tau-leap", {}), ("tau-leap", {"dt": 1, "sampler": "exact"})]
 )

@@ -5,6 +5,7 @@ import bioreactor_jax as bj
 from tests.models import fixed_start, lag, last
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "time", "sd", "digit"),
     [

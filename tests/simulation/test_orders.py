@@ -72,6 +72,7 @@ def test_adaptive_steps_resolve_multiplicative_noise():
     assert abs(median.value - np.exp(-0.125)) < 4.5 * median.error
 
 
+@pytest.mark.long
 def test_pathwise_gradients_of_statistics():
     def statistics(values):
         result = ensemble(GEOMETRIC.set(a=values[0], c=values[1]), dt=0.01)

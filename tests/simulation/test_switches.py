@@ -83,6 +83,7 @@ def test_a_narrow_band_of_a_state(method):
         assert_mean(result, name, 1)
 
 
+@pytest.mark.long
 def test_conditions_that_hold_at_a_peak_or_for_an_instant():
     conditions = {
         "peak": "y > 0.999999",
